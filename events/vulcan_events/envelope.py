@@ -1,0 +1,81 @@
+"""The envelope that every event shares, and its JSON form."""
+
+from datetime import datetime
+from typing import Annotated, ClassVar
+
+import msgspec
+from msgspec import Meta, Struct
+
+TOKEN_PATTERN = r"^[A-Za-z0-9_-]{1,64}(?!\n)$"
+# Safe as one token of a NATS subject.
+Token = Annotated[str, Meta(pattern=TOKEN_PATTERN)]
+
+_FACTS: dict[tuple[str, int], type["Fact"]] = {}
+
+
+class Fact(Struct, frozen=True, kw_only=True):
+    """The `data` of an event. A subclass names its `type`, which makes it readable."""
+
+    type: ClassVar[str]
+    version: ClassVar[int] = 1
+
+    def __init_subclass__(cls) -> None:
+        _FACTS[cls.type, cls.version] = cls
+
+
+class Trace(Struct, frozen=True, omit_defaults=True):
+    """W3C trace context."""
+
+    traceparent: str
+    tracestate: str = ""
+
+
+class Origin(Struct, frozen=True):
+    """Who asks for a command."""
+
+    actor: str
+    trace: Trace | None = None
+
+
+class Event(Struct, frozen=True, kw_only=True):
+    id: str
+    type: str
+    version: int
+    time: Annotated[datetime, Meta(tz=True)]
+    tenant: Token
+    kind: Token
+    aggregate: Token
+    actor: str
+    command_id: str
+    trace: Trace | None = None
+    data: msgspec.Raw
+
+    def fact(self) -> Fact | None:
+        """The typed data, or None where this release does not know the type or cannot read the data."""
+        known = _FACTS.get((self.type, self.version))
+        try:
+            return msgspec.json.decode(self.data, type=known) if known else None
+        except (ValueError, RecursionError):
+            return None
+
+
+class Recorded(Struct, frozen=True):
+    """An event at its place in the log."""
+
+    sequence: int
+    event: Event
+
+
+_decoder = msgspec.json.Decoder(Event)
+
+
+def decode_event(payload: bytes) -> Event | None:
+    """None for a message that is not an event: a reader passes over it."""
+    try:
+        return _decoder.decode(payload)
+    except (ValueError, RecursionError):
+        return None
+
+
+def known_types() -> list[str]:
+    return sorted({name for name, _ in _FACTS})

@@ -1,0 +1,54 @@
+"""The object store, for what is too large for an event."""
+
+import hashlib
+from collections.abc import AsyncIterator
+
+from nats.aio.client import Client
+from nats.js.errors import BucketNotFoundError, NotFoundError
+from nats.js.object_store import ObjectStore
+from ulid import ULID
+
+from vulcan_events.content import Blob
+from vulcan_events.log.errors import BlobMissing, translating_errors
+from vulcan_events.log.stream import REQUEST_TIMEOUT_S, Stream, subject
+
+BUCKET = "VULCAN_BLOBS"
+
+
+class Blobs:
+    def __init__(self, client: Client, store: ObjectStore) -> None:
+        self._store = store
+        self._stream = Stream(client, f"OBJ_{BUCKET}")
+
+    @classmethod
+    async def open(cls, client: Client) -> "Blobs":
+        jetstream = client.jetstream(timeout=REQUEST_TIMEOUT_S)
+        with translating_errors():
+            try:
+                return cls(client, await jetstream.object_store(BUCKET))
+            except BucketNotFoundError:
+                return cls(client, await jetstream.create_object_store(BUCKET))
+
+    async def put(self, tenant: str, data: bytes) -> Blob:
+        # A name is never reused: overwriting an object purges it under its readers.
+        name = subject("tenant", tenant, str(ULID()))
+        with translating_errors():
+            await self._store.put(name, data)
+        return Blob(name, len(data), hashlib.sha256(data).hexdigest())
+
+    async def read(self, blob: Blob) -> AsyncIterator[bytes]:
+        """Piece by piece. The store's own `get` makes a consumer for each call and can wait for ever."""
+        with translating_errors():
+            try:
+                info = await self._store.get_info(blob.name)
+            except NotFoundError:
+                raise BlobMissing(f"the blob {blob.name} is no longer stored") from None
+        digest = hashlib.sha256()
+        async for message in self._stream.read(f"$O.{BUCKET}.C.{info.nuid}"):
+            digest.update(message.data)
+            yield message.data
+        if digest.hexdigest() != blob.sha256:
+            raise BlobMissing(f"the blob {blob.name} is damaged")
+
+    async def get(self, blob: Blob) -> bytes:
+        return b"".join([piece async for piece in self.read(blob)])

@@ -1,0 +1,88 @@
+"""What the scheduler and the nodes say to each other.
+
+None of it is stored and any of it may be lost or repeated: only an append to the log decides anything.
+"""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import msgspec
+import nats.errors
+from msgspec import Struct
+from nats.aio.client import Client
+from nats.aio.msg import Msg
+
+from vulcan_events.log.errors import translating_errors
+from vulcan_events.log.stream import subject
+from vulcan_events.workload import Submitted, Workload
+
+PREFIX = "vulcan.dispatch"
+_ROLL_CALL_TIMEOUT_S = 1.0
+
+
+class Offer(Struct, frozen=True, tag="offer"):
+    """Work for a node to claim, with the state to claim it from."""
+
+    workload: Workload
+    sequence: int
+    # Saves the node a read. Left out of a long queue, which would otherwise hold every program.
+    submitted: Submitted | None
+
+
+class Recheck(Struct, frozen=True, tag="recheck"):
+    """The node should look whether its attempt is still wanted."""
+
+    tenant: str
+    id: str
+
+
+class RollCall(Struct, frozen=True, tag="roll_call"):
+    """Asks a node which attempts it holds."""
+
+
+class Held(Struct, frozen=True):
+    tenant: str
+    id: str
+    attempt: int
+
+
+class Listener(Protocol):
+    def consider(self, offer: Offer) -> None: ...
+    def recheck(self, tenant: str, workload_id: str) -> None: ...
+    def held(self) -> list[Held]: ...
+
+
+_decode: Callable[[bytes], Offer | Recheck | RollCall] = msgspec.json.Decoder(Offer | Recheck | RollCall).decode
+
+
+class Dispatch:
+    def __init__(self, client: Client) -> None:
+        self._client = client
+
+    async def send(self, node_id: str, message: Offer | Recheck) -> None:
+        if self._client.is_connected:
+            with translating_errors():
+                await self._client.publish(subject(PREFIX, node_id), msgspec.json.encode(message))
+
+    async def roll_call(self, node_id: str) -> list[Held] | None:
+        """None where the node does not answer."""
+        try:
+            reply = await self._client.request(
+                subject(PREFIX, node_id), msgspec.json.encode(RollCall()), timeout=_ROLL_CALL_TIMEOUT_S
+            )
+            return msgspec.json.decode(reply.data, type=list[Held])
+        except (nats.errors.Error, ValueError):
+            return None
+
+    async def listen(self, node_id: str, listener: Listener) -> None:
+        async def receive(message: Msg) -> None:
+            match _decode(message.data):
+                case Offer() as offer:
+                    listener.consider(offer)
+                case Recheck(tenant, workload_id):
+                    listener.recheck(tenant, workload_id)
+                case RollCall():
+                    await message.respond(msgspec.json.encode(listener.held()))
+
+        with translating_errors():
+            await self._client.subscribe(subject(PREFIX, node_id), cb=receive)

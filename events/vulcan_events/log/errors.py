@@ -1,0 +1,44 @@
+"""What can go wrong between Vulcan and its log."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager
+from typing import TypeVar
+
+import nats.errors
+
+T = TypeVar("T")
+RETRY_DELAY_S = 0.2
+
+
+class LogUnavailable(Exception):
+    """NATS is away or refuses. Trying again later may work; a write may or may not have landed."""
+
+
+class LogReplaced(Exception):
+    """The streams are not the ones that this process or its database has been reading."""
+
+
+class Conflict(Exception):
+    """The subject's last message is not the expected one."""
+
+
+class BlobMissing(Exception):
+    """A blob is gone or damaged."""
+
+
+@contextmanager
+def translating_errors() -> Iterator[None]:
+    try:
+        yield
+    except (nats.errors.Error, OSError) as error:
+        raise LogUnavailable(f"the event log is unavailable: {error or type(error).__name__}") from error
+
+
+async def persistently(operation: Callable[[], Awaitable[T]]) -> T:
+    """Repeat until the log is back. The caller bounds this by cancelling it."""
+    while True:
+        try:
+            return await operation()
+        except LogUnavailable:
+            await asyncio.sleep(RETRY_DELAY_S)

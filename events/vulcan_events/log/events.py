@@ -1,0 +1,177 @@
+"""The event stream: one subject per aggregate, and commands as load, decide, append."""
+
+import logging
+from collections.abc import AsyncGenerator, AsyncIterator, Callable
+from contextlib import aclosing
+from datetime import UTC, datetime
+from typing import Generic, TypeVar
+
+import msgspec
+from msgspec import Struct
+from ulid import ULID
+
+from vulcan_events.envelope import Event, Fact, Origin, Recorded, decode_event
+from vulcan_events.log.errors import Conflict, LogUnavailable
+from vulcan_events.log.follow import follow
+from vulcan_events.log.stream import Message, Stream, subject
+
+PREFIX = "vulcan.events"
+TYPE_HEADER = "Vulcan-Event-Type"
+_MAX_CONFLICTS = 20
+
+State = TypeVar("State")
+logger = logging.getLogger(__name__)
+
+
+class NotFound(Exception):
+    """No such aggregate."""
+
+
+class Batch(Struct, frozen=True):
+    events: list[Recorded]
+    # May be past the last event, where a message was not an event.
+    last_sequence: int
+
+
+class Versioned(Struct, Generic[State], frozen=True):
+    """An aggregate's state, and the sequence of its subject's last message."""
+
+    state: State
+    sequence: int
+
+
+def _parse(message: Message) -> Recorded | None:
+    event = decode_event(message.data)
+    if event is None or message.subject != f"{PREFIX}.{event.kind}.{event.tenant}.{event.aggregate}":
+        logger.warning("message is not an event", extra={"sequence": message.seq})
+        return None
+    return Recorded(message.seq, event)
+
+
+class EventLog:
+    def __init__(self, stream: Stream) -> None:
+        self.stream = stream
+
+    async def head(self) -> int:
+        """A sequence that no acknowledged event is past."""
+        return (await self.stream.info()).last_sequence
+
+    async def read(self, tenant: str, kind: str | None, after: int) -> AsyncIterator[Recorded]:
+        matching = subject(subject(PREFIX, kind) if kind else f"{PREFIX}.*", tenant) + ".*"
+        async for message in self.stream.read(matching, after):
+            if recorded := _parse(message):
+                yield recorded
+
+    async def follow(self, after: int) -> AsyncGenerator[Batch, None]:
+        async with aclosing(follow(self.stream, after)) as batches:
+            async for messages in batches:
+                yield Batch([recorded for each in messages if (recorded := _parse(each))], messages[-1].seq)
+
+
+class Aggregates(Generic[State]):
+    """The aggregates of one kind."""
+
+    def __init__(
+        self,
+        stream: Stream,
+        kind: str,
+        evolve: Callable[[State | None, Event, Fact], State],
+        apply: Callable[[State | None, Event], State | None],
+    ) -> None:
+        self._stream = stream
+        self._kind = kind
+        self._evolve = evolve
+        self._apply = apply
+
+    async def history(self, tenant: str, aggregate: str) -> list[Recorded]:
+        return (await self._read(tenant, aggregate))[0]
+
+    async def first(self, tenant: str, aggregate: str) -> Event:
+        async for message in self._stream.read(self._subject(tenant, aggregate)):
+            if recorded := _parse(message):
+                return recorded.event
+        raise NotFound(f"{self._kind} not found")
+
+    async def last_sequence(self, tenant: str, aggregate: str) -> int:
+        message = await self._stream.last(self._subject(tenant, aggregate))
+        if message is None:
+            raise NotFound(f"{self._kind} not found")
+        return message.seq
+
+    async def load(self, tenant: str, aggregate: str) -> Versioned[State]:
+        return self._fold(*await self._read(tenant, aggregate))
+
+    async def create(self, tenant: str, aggregate: str, origin: Origin, fact: Fact) -> Versioned[State]:
+        """Raises Conflict where the aggregate exists."""
+        event = self._event(tenant, aggregate, origin, str(ULID()), fact)
+        return await self._append(None, event, fact, after=0)
+
+    async def execute(
+        self,
+        tenant: str,
+        aggregate: str,
+        origin: Origin,
+        decide: Callable[[State], Fact | None],
+        *,
+        known: Versioned[State] | None = None,
+        command_id: str | None = None,
+    ) -> Versioned[State]:
+        """Append what `decide` says, deciding again whenever another writer came first.
+
+        `known` saves the first load. A caller that repeats a command after LogUnavailable passes the
+        same `command_id`, so that a write that landed unacknowledged is recognised and not made twice.
+        """
+        command_id = command_id or str(ULID())
+        for _ in range(_MAX_CONFLICTS):
+            if known is None:
+                history, sequence = await self._read(tenant, aggregate)
+                known = self._fold(history, sequence)
+                if any(recorded.event.command_id == command_id for recorded in history):
+                    return known
+            fact = decide(known.state)
+            if fact is None:
+                return known
+            event = self._event(tenant, aggregate, origin, command_id, fact)
+            try:
+                return await self._append(known.state, event, fact, after=known.sequence)
+            except Conflict:
+                known = None
+        raise LogUnavailable(f"the {self._kind} is being changed by too many commands at once")
+
+    async def _append(self, state: State | None, event: Event, fact: Fact, after: int) -> Versioned[State]:
+        evolved = self._evolve(state, event, fact)
+        to = self._subject(event.tenant, event.aggregate)
+        payload = msgspec.json.encode(event)
+        sequence = await self._stream.append(to, payload, after=after, headers={TYPE_HEADER: event.type})
+        return Versioned(evolved, sequence)
+
+    async def _read(self, tenant: str, aggregate: str) -> tuple[list[Recorded], int]:
+        messages = [message async for message in self._stream.read(self._subject(tenant, aggregate))]
+        history = [recorded for message in messages if (recorded := _parse(message))]
+        return history, messages[-1].seq if messages else 0
+
+    def _fold(self, history: list[Recorded], sequence: int) -> Versioned[State]:
+        state = None
+        for recorded in history:
+            state = self._apply(state, recorded.event)
+        if state is None:
+            raise NotFound(f"{self._kind} not found")
+        return Versioned(state, sequence)
+
+    def _subject(self, tenant: str, aggregate: str) -> str:
+        return subject(PREFIX, self._kind, tenant, aggregate)
+
+    def _event(self, tenant: str, aggregate: str, origin: Origin, command_id: str, fact: Fact) -> Event:
+        return Event(
+            id=str(ULID()),
+            type=fact.type,
+            version=fact.version,
+            time=datetime.now(UTC),
+            tenant=tenant,
+            kind=self._kind,
+            aggregate=aggregate,
+            actor=origin.actor,
+            command_id=command_id,
+            trace=origin.trace,
+            data=msgspec.Raw(msgspec.json.encode(fact)),
+        )

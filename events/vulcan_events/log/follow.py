@@ -1,0 +1,117 @@
+"""Reading a stream as it grows: in order, without gap or repeat, in bounded memory.
+
+The reader owns its place. Its consumer is a throwaway that is made again from that place whenever
+anything looks wrong. nats-py's ordered consumers can restart from the beginning or leave a gap.
+"""
+
+import asyncio
+from collections.abc import AsyncGenerator
+from contextlib import aclosing, suppress
+from itertools import count
+
+import msgspec
+import nats.errors
+from nats.aio.msg import Msg
+from ulid import ULID
+
+from vulcan_events.log.errors import RETRY_DELAY_S, LogReplaced, LogUnavailable, translating_errors
+from vulcan_events.log.stream import Message, Stream
+
+BATCH_MESSAGES = 500
+_BATCH_BYTES = 4 << 20
+_PULL_S = 2
+_IDLE_CONSUMER_S = 30
+_NANOSECONDS = 10**9
+
+
+async def follow(stream: Stream, after: int) -> AsyncGenerator[list[Message], None]:
+    """Batches of whatever has arrived, for ever. Outlasts outages; raises only LogReplaced."""
+    while True:
+        try:
+            info = await stream.info()
+            if info.identity != stream.identity or info.last_sequence < after:
+                raise LogReplaced(f"the stream {stream.name} was replaced or cut short while in use")
+            async with aclosing(_Consumer(stream).batches(after)) as batches:
+                async for batch in batches:
+                    after = batch[-1].seq
+                    yield batch
+        except LogUnavailable:
+            await asyncio.sleep(RETRY_DELAY_S)
+
+
+class _Consumer:
+    def __init__(self, stream: Stream) -> None:
+        self._stream = stream
+        self._name = str(ULID())
+        self._inbox = stream.client.new_inbox()
+        self._arrived: list[Msg] = []
+        self._wake = asyncio.Event()
+        self._delivered = 0
+
+    async def batches(self, after: int) -> AsyncGenerator[list[Message], None]:
+        client = self._stream.client
+        with translating_errors():
+            subscription = await client.subscribe(f"{self._inbox}.*", cb=self._receive)
+        try:
+            await self._create(after)
+            for pull in count():
+                reply_to = f"{self._inbox}.{pull}"
+                await self._pull(reply_to)
+                wanted, ended = self._delivered + BATCH_MESSAGES, False
+                while self._delivered < wanted and not ended:
+                    batch, ended = await self._take(reply_to)
+                    if batch:
+                        yield batch
+        finally:
+            with suppress(nats.errors.Error):
+                await subscription.unsubscribe()
+                await client.publish(f"$JS.API.CONSUMER.DELETE.{self._stream.name}.{self._name}")
+
+    async def _create(self, after: int) -> None:
+        config = {
+            "name": self._name,
+            "deliver_policy": "by_start_sequence",
+            "opt_start_seq": after + 1,
+            "ack_policy": "none",
+            "mem_storage": True,
+            "num_replicas": 1,
+            "inactive_threshold": _IDLE_CONSUMER_S * _NANOSECONDS,
+        }
+        await self._stream.call("CONSUMER.CREATE", {"stream_name": self._stream.name, "config": config})
+
+    async def _pull(self, reply_to: str) -> None:
+        request = {"batch": BATCH_MESSAGES, "max_bytes": _BATCH_BYTES, "expires": _PULL_S * _NANOSECONDS}
+        to = f"$JS.API.CONSUMER.MSG.NEXT.{self._stream.name}.{self._name}"
+        with translating_errors():
+            await self._stream.client.publish(to, msgspec.json.encode(request), reply=reply_to)
+
+    async def _receive(self, message: Msg) -> None:
+        self._arrived.append(message)
+        self._wake.set()
+
+    async def _take(self, reply_to: str) -> tuple[list[Message], bool]:
+        """What has arrived, and whether the server ended the pull."""
+        with translating_errors():
+            async with asyncio.timeout(_PULL_S + 1):
+                await self._wake.wait()
+        self._wake.clear()
+        arrived, self._arrived = self._arrived, []
+        batch, ended = [], False
+        for message in arrived:
+            if message.reply:
+                # The reply subject ends: stream sequence, consumer sequence, time, pending.
+                *_, sequence, delivery, _, _ = message.reply.split(".")[:11]
+                self._delivered += 1
+                if int(delivery) != self._delivered:
+                    raise LogUnavailable("a delivery was missed")
+                batch.append(Message(message.subject, int(sequence), message.data))
+            elif message.subject == reply_to:
+                _require_ordinary_end(message.headers or {})
+                ended = True
+        return batch, ended
+
+
+def _require_ordinary_end(status: dict[str, str]) -> None:
+    description = status.get("Description", "")
+    if status.get("Status") != "408" and "MaxBytes" not in description and "Completed" not in description:
+        raise LogUnavailable(f"the consumer is gone: {description}")

@@ -1,0 +1,41 @@
+"""The nodes that have ever announced themselves, each with its latest heartbeat."""
+
+from contextlib import aclosing, suppress
+
+import msgspec
+
+from vulcan_events.log.follow import follow
+from vulcan_events.log.stream import Message, Stream, subject
+from vulcan_events.node import Node
+
+PREFIX = "vulcan.nodes"
+
+
+class Nodes:
+    def __init__(self, stream: Stream) -> None:
+        self._stream = stream
+        self._sequence = 0
+        self.known: dict[str, Node] = {}
+
+    async def announce(self, node: Node) -> None:
+        await self._stream.append(subject(PREFIX, node.id), msgspec.json.encode(node))
+
+    async def refresh(self) -> None:
+        """Bring `known` up to every heartbeat acknowledged so far."""
+        async for message in self._stream.read(f"{PREFIX}.*", self._sequence):
+            self._note(message)
+
+    async def watch(self) -> None:
+        """Keep `known` current, for ever."""
+        async with aclosing(follow(self._stream, self._sequence)) as batches:
+            async for messages in batches:
+                for message in messages:
+                    self._note(message)
+
+    def _note(self, message: Message) -> None:
+        if message.seq <= self._sequence:
+            return
+        self._sequence = message.seq
+        with suppress(ValueError):
+            node = msgspec.json.decode(message.data, type=Node)
+            self.known[node.id] = node

@@ -1,0 +1,131 @@
+"""One JetStream stream: conditional appends, and reads that its leader answers."""
+
+import re
+from collections.abc import AsyncIterator
+from typing import Any
+
+import msgspec
+from msgspec import Struct
+from nats.aio.client import Client
+from ulid import ULID
+
+from vulcan_events.envelope import TOKEN_PATTERN
+from vulcan_events.log.errors import Conflict, LogUnavailable, translating_errors
+
+REQUEST_TIMEOUT_S = 3.0
+_IDENTITY_KEY = "vulcan_id"
+# The server counts headers towards its payload limit and closes the connection past it.
+_HEADER_ALLOWANCE_BYTES = 4096
+_WRONG_LAST_SEQUENCE = (10071, 10164)
+_NO_MESSAGE = 10037
+_NO_STREAM = 10059
+_NAME_IN_USE = 10058
+_token = re.compile(TOKEN_PATTERN)
+
+
+class Message(Struct, frozen=True):
+    subject: str
+    seq: int
+    data: bytes = b""
+
+
+class _Failure(Struct):
+    err_code: int = 0
+    description: str = ""
+
+
+class _Config(Struct):
+    metadata: dict[str, str] = {}
+
+
+class _State(Struct):
+    last_seq: int = 0
+
+
+class _Reply(Struct):
+    error: _Failure | None = None
+    seq: int = 0
+    message: Message | None = None
+    config: _Config = msgspec.field(default_factory=_Config)
+    state: _State = msgspec.field(default_factory=_State)
+
+
+class StreamInfo(Struct, frozen=True):
+    # Made when the stream is created, so a stream of the same name that was made again differs.
+    identity: str
+    last_sequence: int
+
+
+_decoder = msgspec.json.Decoder(_Reply)
+
+
+def is_token(text: str) -> bool:
+    return _token.match(text) is not None
+
+
+def subject(prefix: str, *tokens: str) -> str:
+    """nats-py lets `.`, `*`, `>` and spaces through, which would address other subjects."""
+    for token in tokens:
+        if not is_token(token):
+            raise ValueError(f"{token!r} cannot be part of a subject")
+    return ".".join((prefix, *tokens))
+
+
+class Stream:
+    def __init__(self, client: Client, name: str) -> None:
+        self.client = client
+        self.name = name
+        self.identity = ""
+
+    async def ensure(self, subjects: str, **options: object) -> None:
+        """Create the stream unless it exists. An existing one keeps the settings that its operator gave it."""
+        if (await self.call("STREAM.INFO", allow=(_NO_STREAM,))).error:
+            config = {"name": self.name, "subjects": [subjects], "storage": "file", "discard": "new"}
+            metadata = {"metadata": {_IDENTITY_KEY: str(ULID())}}
+            await self.call("STREAM.CREATE", config | metadata | options, allow=(_NAME_IN_USE,))
+        self.identity = (await self.info()).identity
+
+    async def info(self) -> StreamInfo:
+        reply = await self.call("STREAM.INFO")
+        return StreamInfo(reply.config.metadata.get(_IDENTITY_KEY, ""), reply.state.last_seq)
+
+    async def append(
+        self, to: str, payload: bytes, *, after: int | None = None, headers: dict[str, str] | None = None
+    ) -> int:
+        """Store a message durably. With `after`, only if that is the sequence of the subject's last one."""
+        if len(payload) + _HEADER_ALLOWANCE_BYTES > self.client.max_payload:
+            raise LogUnavailable(f"a message of {len(payload)} bytes exceeds the NATS server's max_payload")
+        if after is not None:
+            headers = {**(headers or {}), "Nats-Expected-Last-Subject-Sequence": str(after)}
+        reply = await self._request(to, payload, headers, _WRONG_LAST_SEQUENCE)
+        if reply.error:
+            raise Conflict(reply.error.description)
+        return reply.seq
+
+    async def last(self, matching: str) -> Message | None:
+        return (await self.call("STREAM.MSG.GET", {"last_by_subj": matching}, allow=(_NO_MESSAGE,))).message
+
+    async def read(self, matching: str, after: int = 0) -> AsyncIterator[Message]:
+        """The stored messages, one request each: no consumer is made, and no stale follower answers."""
+        while True:
+            query = {"seq": after + 1, "next_by_subj": matching}
+            message = (await self.call("STREAM.MSG.GET", query, allow=(_NO_MESSAGE,))).message
+            if message is None:
+                return
+            after = message.seq
+            yield message
+
+    async def call(self, verb: str, body: dict[str, Any] | None = None, allow: tuple[int, ...] = ()) -> _Reply:
+        payload = msgspec.json.encode(body) if body else b""
+        return await self._request(f"$JS.API.{verb}.{self.name}", payload, None, allow)
+
+    async def _request(self, to: str, payload: bytes, headers: dict[str, str] | None, allow: tuple[int, ...]) -> _Reply:
+        # nats-py would buffer the request and send it long after its caller was told that it failed.
+        if not self.client.is_connected:
+            raise LogUnavailable("the event log is unavailable: not connected to NATS")
+        with translating_errors():
+            answer = await self.client.request(to, payload, timeout=REQUEST_TIMEOUT_S, headers=headers)
+        reply = _decoder.decode(answer.data)
+        if reply.error and reply.error.err_code not in allow:
+            raise LogUnavailable(f"the event log refused a request: {reply.error.description}")
+        return reply

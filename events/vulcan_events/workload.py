@@ -1,0 +1,265 @@
+"""The workload: one program, run to its end, in one or more attempts.
+
+A command is a function from the state to the fact that it adds. `evolve` applies a fact, and is the
+only judge of what is legal, so that commands, views and audits cannot disagree. Nothing here does I/O.
+"""
+
+from datetime import datetime
+from typing import Annotated, ClassVar, Literal
+
+from msgspec import Meta, Struct
+from msgspec.structs import replace
+
+from vulcan_events.content import Blob, Count
+from vulcan_events.envelope import Event, Fact, Token, Trace
+from vulcan_events.program import Limits, Program
+
+KIND = "workload"
+MAX_RERUNS_AFTER_LOSS = 3
+
+Status = Literal["pending", "running", "completed", "failed", "killed"]
+TRANSITIONS: dict[Status, tuple[Status, ...]] = {
+    "pending": ("running", "failed", "killed"),
+    "running": ("completed", "failed", "killed"),
+    "completed": (),
+    "failed": (),
+    "killed": (),
+}
+
+LabelKey = Annotated[str, Meta(pattern=r"^[A-Za-z0-9][A-Za-z0-9_./-]{0,62}(?!\n)$")]
+LabelValue = Annotated[str, Meta(max_length=256, pattern=r"^[^\x00-\x1f\x7f]*(?!\n)$")]
+Labels = Annotated[dict[LabelKey, LabelValue], Meta(max_length=32)]
+
+
+class Refused(Exception):
+    """The workload's state does not allow this."""
+
+
+class Artifact(Struct, frozen=True):
+    path: str
+    blob: Blob
+
+
+class Result(Struct, frozen=True, kw_only=True):
+    """How a workload ended."""
+
+    # exit, signal, timeout, oom, compile, lost or setup; None unless it failed.
+    reason: str | None = None
+    error: str = ""
+    exit_code: int | None = None
+    signal: str | None = None
+    duration_ms: Count | None = None
+    cpu_ms: Count | None = None
+    peak_mem_mb: Count | None = None
+    limits_reached: tuple[str, ...] = ()
+    artifacts: tuple[Artifact, ...] = ()
+    # The place of its last chunk in the output stream. Later chunks are not part of its output.
+    output_sequence: Count = 0
+
+
+class Submitted(Fact, frozen=True, kw_only=True, omit_defaults=True):
+    type: ClassVar[str] = "workload.submitted"
+    runtime: Token
+    isolation: Token
+    requested_isolation: Token
+    limits: Limits
+    held: bool
+    input_hash: str = ""
+    labels: Labels = {}
+    # A small program is in the event; a large one is a blob that holds the same JSON.
+    program: Program | None = None
+    program_blob: Blob | None = None
+    # Set with an idempotency key, to tell a repeated request from another one.
+    request_hash: str = ""
+    rerun_of: str | None = None
+
+
+class Queued(Fact, frozen=True):
+    type: ClassVar[str] = "workload.queued"
+
+
+class Started(Fact, frozen=True):
+    type: ClassVar[str] = "workload.started"
+    attempt: int
+    node_id: Token
+
+
+class Lost(Fact, frozen=True):
+    """An attempt ended without a result, and another will follow."""
+
+    type: ClassVar[str] = "workload.lost"
+    attempt: int
+    error: str
+    output_sequence: Count = 0
+
+
+class KillRequested(Fact, frozen=True):
+    """Asks the node to stop the program and hand in its output before the workload counts as killed."""
+
+    type: ClassVar[str] = "workload.kill_requested"
+
+
+class Completed(Fact, frozen=True):
+    type: ClassVar[str] = "workload.completed"
+    attempt: int
+    result: Result
+
+
+class Failed(Fact, frozen=True):
+    type: ClassVar[str] = "workload.failed"
+    attempt: int
+    result: Result
+
+
+class Killed(Fact, frozen=True):
+    type: ClassVar[str] = "workload.killed"
+    attempt: int
+    result: Result
+
+
+Ending = Completed | Failed | Killed
+_ENDS_AS: dict[type[Fact], Status] = {Completed: "completed", Failed: "failed", Killed: "killed"}
+
+
+class Workload(Struct, frozen=True, kw_only=True):
+    tenant: str
+    id: str
+    runtime: str
+    isolation: str
+    limits: Limits
+    input_hash: str
+    labels: dict[str, str]
+    rerun_of: str | None
+    trace: Trace | None
+    created_at: datetime
+    status: Status = "pending"
+    held: bool = False
+    attempt: int = 0
+    # Whether a node holds the current attempt. A workload stays `running` between attempts.
+    claimed: bool = False
+    node_id: str = ""
+    kill_requested: bool = False
+    started_at: datetime | None = None
+    finished_at: datetime | None = None
+    result: Result = Result()
+
+    @property
+    def finished(self) -> bool:
+        return not TRANSITIONS[self.status]
+
+    @property
+    def ready(self) -> bool:
+        """Whether it waits for a node."""
+        return not (self.finished or self.held or self.claimed)
+
+    def is_on(self, attempt: int) -> bool:
+        return self.claimed and self.attempt == attempt
+
+
+def evolve(workload: Workload | None, event: Event, fact: Fact) -> Workload:
+    """The state after `fact`. Raises Refused where the fact cannot follow this state."""
+    if workload is None:
+        if not isinstance(fact, Submitted):
+            raise Refused("the workload does not exist")
+        return _create(event, fact)
+    if workload.finished:
+        raise Refused(f"the workload is already {workload.status}")
+    match fact:
+        case Queued() if workload.held:
+            return replace(workload, held=False)
+        case Started() if workload.ready and fact.attempt == workload.attempt + 1:
+            return replace(
+                workload,
+                status="running",
+                attempt=fact.attempt,
+                claimed=True,
+                node_id=fact.node_id,
+                started_at=workload.started_at or event.time,
+            )
+        case Lost() if workload.is_on(fact.attempt) and not workload.kill_requested:
+            result = _keeping_output(workload, Result(output_sequence=fact.output_sequence))
+            return replace(workload, claimed=False, result=result)
+        case KillRequested() if workload.claimed:
+            return replace(workload, kill_requested=True)
+        case Completed() | Failed() | Killed() if fact.attempt == workload.attempt:
+            status = _ENDS_AS[type(fact)]
+            if status in TRANSITIONS[workload.status]:
+                result = _keeping_output(workload, fact.result)
+                return replace(workload, status=status, claimed=False, finished_at=event.time, result=result)
+    raise Refused(f"{fact.type} cannot happen to a workload that is {_describe(workload)}")
+
+
+def apply(workload: Workload | None, event: Event) -> Workload | None:
+    """`evolve` for readers of the log: an unknown or illegal event changes nothing."""
+    fact = event.fact()
+    try:
+        return evolve(workload, event, fact) if fact else workload
+    except Refused:
+        return workload
+
+
+def start(workload: Workload) -> Queued:
+    if workload.finished or not workload.held:
+        raise Refused(f"only a held workload can be started, and this one is {_describe(workload)}")
+    return Queued()
+
+
+def claim(workload: Workload, node_id: str) -> Started:
+    return Started(workload.attempt + 1, node_id)
+
+
+def finish(workload: Workload, attempt: int, result: Result) -> Ending:
+    _require_attempt(workload, attempt)
+    if workload.kill_requested:
+        return Killed(attempt, replace(result, reason=None, error=""))
+    return Failed(attempt, result) if result.reason else Completed(attempt, result)
+
+
+def lose(workload: Workload, attempt: int, error: str, output_sequence: int) -> Lost | Ending:
+    _require_attempt(workload, attempt)
+    if attempt <= MAX_RERUNS_AFTER_LOSS and not workload.kill_requested:
+        return Lost(attempt, error, output_sequence)
+    result = Result(reason="lost", error=f"{error} (attempt {attempt})", output_sequence=output_sequence)
+    return finish(workload, attempt, result)
+
+
+def kill(workload: Workload) -> KillRequested | Killed | None:
+    if not workload.claimed:
+        return abandon(workload, 0)
+    return None if workload.kill_requested else KillRequested()
+
+
+def abandon(workload: Workload, output_sequence: int) -> Killed:
+    """Kill without waiting for a node."""
+    return Killed(workload.attempt, Result(output_sequence=output_sequence))
+
+
+def _create(event: Event, fact: Submitted) -> Workload:
+    return Workload(
+        tenant=event.tenant,
+        id=event.aggregate,
+        runtime=fact.runtime,
+        isolation=fact.isolation,
+        limits=fact.limits,
+        input_hash=fact.input_hash,
+        labels=fact.labels,
+        rerun_of=fact.rerun_of,
+        trace=event.trace,
+        created_at=event.time,
+        held=fact.held,
+    )
+
+
+def _keeping_output(workload: Workload, result: Result) -> Result:
+    return replace(result, output_sequence=max(result.output_sequence, workload.result.output_sequence))
+
+
+def _require_attempt(workload: Workload, attempt: int) -> None:
+    if not workload.is_on(attempt):
+        raise Refused(f"attempt {attempt} no longer holds the workload, which is {_describe(workload)}")
+
+
+def _describe(workload: Workload) -> str:
+    if workload.status == "pending":
+        return "held" if workload.held else "queued"
+    return workload.status

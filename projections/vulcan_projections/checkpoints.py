@@ -1,0 +1,60 @@
+"""How far the views have got in a stream. It moves in the same transaction as their rows."""
+
+import asyncio
+from collections.abc import Sequence
+from contextlib import suppress
+
+from vulcan_events.log.stream import StreamInfo
+from vulcan_projections.database import Database, Write, WrongDatabase
+
+_ADOPT = "INSERT INTO checkpoints VALUES ($1, $2, 0) ON CONFLICT DO NOTHING"
+_READ = "SELECT sequence, stream_id FROM checkpoints WHERE stream = $1"
+_ADVANCE = "UPDATE checkpoints SET sequence = $3 WHERE stream = $1 AND sequence = $2"
+# Only where another process writes the views is a move not announced here.
+_POLL_S = 0.25
+
+
+class Overtaken(Exception):
+    """Another projector has applied this batch."""
+
+
+class Checkpoint:
+    def __init__(self, database: Database, stream: str) -> None:
+        self._database = database
+        self._stream = stream
+        self._moved = asyncio.Event()
+        self.sequence = 0
+
+    async def adopt(self, info: StreamInfo) -> None:
+        """Tie an empty database to this stream, or check that it is tied to it."""
+        await self._database.commit(_ADOPT, (self._stream, info.identity), ())
+        [(_, identity)] = await self._database.fetch(_READ, self._stream)
+        if identity != info.identity:
+            raise WrongDatabase(
+                f"the database was built from another log: the stream {self._stream} has been created again. "
+                "Point Vulcan at the original log, or delete the database to have it rebuilt from this one"
+            )
+        await self.reload()
+
+    async def reload(self) -> None:
+        [(sequence, _)] = await self._database.fetch(_READ, self._stream)
+        self._announce(sequence)
+
+    async def advance(self, start: int, end: int, writes: Sequence[Write]) -> None:
+        if not await self._database.commit(_ADVANCE, (self._stream, start, end), writes):
+            raise Overtaken
+        self._announce(end)
+
+    async def reach(self, sequence: int) -> None:
+        """The caller bounds the wait."""
+        while self.sequence < sequence:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(_POLL_S):
+                    await self._moved.wait()
+                continue
+            await self.reload()
+
+    def _announce(self, sequence: int) -> None:
+        self.sequence = sequence
+        self._moved.set()
+        self._moved = asyncio.Event()

@@ -1,0 +1,72 @@
+"""The projector role: the only writer of the views."""
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable
+from contextlib import aclosing
+
+from vulcan_events.log import Log
+from vulcan_events.log.errors import RETRY_DELAY_S, persistently
+from vulcan_projections import output
+from vulcan_projections.checkpoints import Checkpoint, Overtaken
+from vulcan_projections.database import ViewsUnavailable
+from vulcan_projections.views import Views
+
+_EXPECTED_OUTPUT_LAG_S = 1
+
+logger = logging.getLogger(__name__)
+
+
+class Projector:
+    def __init__(self, log: Log, views: Views) -> None:
+        self._log = log
+        self._views = views
+
+    async def project_events(self) -> None:
+        await self._keep_going(self._views.events_applied, self._apply_events)
+
+    async def project_output(self) -> None:
+        await self._keep_going(self._views.output_applied, self._apply_output)
+
+    async def _keep_going(self, checkpoint: Checkpoint, apply: Callable[[int], Awaitable[None]]) -> None:
+        problem = ""
+        while True:
+            try:
+                await checkpoint.reload()
+                problem = ""
+                self._views.changes.announce_all()
+                await apply(checkpoint.sequence)
+            except Overtaken:
+                continue
+            except ViewsUnavailable as error:
+                if problem != str(error):
+                    logger.warning("cannot write the views", extra={"error": (problem := str(error))})
+                await asyncio.sleep(RETRY_DELAY_S)
+
+    async def _apply_events(self, applied: int) -> None:
+        async with aclosing(self._log.events.follow(applied)) as batches:
+            async for batch in batches:
+                projected = await self._views.workloads.project(batch.events)
+                await self._await_output(projected.output_sequence)
+                await self._views.events_applied.advance(applied, batch.last_sequence, projected.writes)
+                applied = batch.last_sequence
+                events = [recorded.event for recorded in batch.events]
+                self._views.changes.announce((each.tenant, id_) for each in events for id_ in (each.aggregate, ""))
+
+    async def _apply_output(self, applied: int) -> None:
+        async with aclosing(self._log.output.follow(applied)) as batches:
+            async for chunks, reached in batches:
+                await self._views.output_applied.advance(applied, reached, [output.project(chunks)])
+                applied = reached
+                self._views.changes.announce((chunk.tenant, chunk.aggregate) for chunk in chunks)
+
+    async def _await_output(self, sequence: int) -> None:
+        """A workload is seen as finished only when all of its output can be read."""
+        applied = self._views.output_applied
+        while applied.sequence < sequence:
+            try:
+                async with asyncio.timeout(_EXPECTED_OUTPUT_LAG_S):
+                    await applied.reach(sequence)
+            except TimeoutError:
+                # An event may name output that was deleted or never written.
+                sequence = min(sequence, await persistently(self._log.output.head))

@@ -1,0 +1,64 @@
+"""All the views of one database."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+from vulcan_events.log import Log
+from vulcan_projections.changes import Changes
+from vulcan_projections.checkpoints import Checkpoint
+from vulcan_projections.database import Database, ViewsUnavailable, WrongDatabase
+from vulcan_projections.output import OutputView
+from vulcan_projections.sqlite import SQLite
+from vulcan_projections.stats import StatsView
+from vulcan_projections.workloads import WorkloadsView
+
+CATCH_UP_TIMEOUT_S = 5
+
+
+class Views:
+    def __init__(self, database: Database, log: Log) -> None:
+        self.database = database
+        self.workloads = WorkloadsView(database)
+        self.output = OutputView(database)
+        self.stats = StatsView(database)
+        self.changes = Changes()
+        self.events_applied = Checkpoint(database, log.events.stream.name)
+        self.output_applied = Checkpoint(database, log.output.stream.name)
+
+    async def catch_up(self, sequence: int) -> None:
+        """Wait until the views hold every event up to `sequence`. A reader never gets older data."""
+        if self.events_applied.sequence >= sequence:
+            return
+        try:
+            async with asyncio.timeout(CATCH_UP_TIMEOUT_S):
+                await self.events_applied.reach(sequence)
+        except TimeoutError:
+            behind = sequence - self.events_applied.sequence
+            raise ViewsUnavailable(f"the views are {behind} events behind the log") from None
+
+
+@asynccontextmanager
+async def open_views(log: Log, *, database_url: str = "", path: str = "") -> AsyncIterator[Views]:
+    """On Postgres where a URL is given, else on SQLite at `path`."""
+    if database_url:
+        from vulcan_projections.postgres import Postgres
+
+        database: Database = await Postgres.open(database_url)
+    else:
+        database = SQLite(path)
+    try:
+        views = Views(database, log)
+        for checkpoint, stream in (
+            (views.events_applied, log.events.stream),
+            (views.output_applied, log.output.stream),
+        ):
+            await checkpoint.adopt(await stream.info())
+            if checkpoint.sequence > (await stream.info()).last_sequence:
+                raise WrongDatabase(
+                    f"the database is ahead of the stream {stream.name}, which must have been restored from an "
+                    "older copy. Delete the database to have it rebuilt from the log"
+                )
+        yield views
+    finally:
+        await database.close()

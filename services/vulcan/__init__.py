@@ -1,0 +1,1 @@
+"""Vulcan runs untrusted code in real isolation and keeps a replayable history."""

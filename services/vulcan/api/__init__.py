@@ -1,0 +1,1 @@
+"""The API role. A face only translates: its routes, field names and error envelope."""

@@ -1,0 +1,105 @@
+"""Reading a request's body and query, with errors that name the cause."""
+
+import json
+import math
+import re
+from typing import Any, TypeVar
+
+import msgspec
+from litestar import Request
+
+from vulcan.api.errors import ApiError, BadRequest
+
+T = TypeVar("T")
+HttpRequest = Request[Any, Any, Any]
+
+_WHOLE_NUMBER = re.compile(r"[0-9]{1,18}")
+_LONE_SURROGATE = re.compile(r"surrogate|unexpected end of escaped utf-16", re.IGNORECASE)
+
+
+async def read_body(request: HttpRequest, max_bytes: int) -> bytes:
+    """The body as UTF-8, whatever its Content-Type says and however it was encoded."""
+    too_large = ApiError(413, f"the request body exceeds the limit of {max_bytes} bytes")
+    if int(request.headers.get("content-length") or 0) > max_bytes:
+        raise too_large
+    body, more = bytearray(), True
+    while more:
+        message = await request.receive()
+        if message["type"] != "http.request":
+            raise ApiError(408, "the request's body did not arrive")
+        body += message["body"]
+        more = message["more_body"]
+        if len(body) > max_bytes:
+            raise too_large
+    encoding = json.detect_encoding(body)
+    try:
+        text = body.decode(encoding)
+    except UnicodeDecodeError as error:
+        raise BadRequest(
+            f"invalid JSON: the body is not valid {error.encoding.upper()} at byte {error.start}"
+        ) from None
+    return bytes(body) if encoding == "utf-8" else text.encode()
+
+
+def parse(body: bytes, shape: type[T]) -> T:
+    if not body.strip():
+        raise BadRequest("invalid JSON: the body is empty")
+    try:
+        return msgspec.json.decode(body, type=shape)
+    except msgspec.ValidationError as error:
+        raise BadRequest(_explain(str(error), shape)) from None
+    except msgspec.DecodeError as error:
+        cause = str(error).removeprefix("JSON is malformed: ")
+        if _LONE_SURROGATE.search(cause):
+            cause = f"a string holds a lone surrogate, which is not text ({cause})"
+        raise BadRequest(f"invalid JSON: {cause}") from None
+    except RecursionError:
+        raise BadRequest("invalid JSON: it is nested too deeply") from None
+
+
+def _explain(problem: str, shape: type) -> str:
+    """msgspec's message, with the valid names beside an unknown one."""
+    problem = problem.replace("`$.", "`")
+    if "unknown field" not in problem:
+        return f"invalid request: {problem[:500]}"
+    place = re.search(r" - at `([\w.\[\]]*)`$", problem)
+    described = msgspec.inspect.type_info(shape)
+    for name in re.findall(r"[a-z_]+", place[1] if place else ""):
+        described = next((field.type for field in _fields(described) if field.encode_name == name), described)
+    return f"invalid request: {problem[:500]}; valid: {', '.join(field.encode_name for field in _fields(described))}"
+
+
+def _fields(described: msgspec.inspect.Type) -> tuple[msgspec.inspect.Field, ...]:
+    """Of the object that a type is, or that it holds."""
+    if isinstance(described, msgspec.inspect.StructType):
+        return described.fields
+    inner = [getattr(described, name) for name in ("type", "item_type", "value_type") if hasattr(described, name)]
+    return next((fields for each in getattr(described, "types", inner) if (fields := _fields(each))), ())
+
+
+def lenient_number(request: HttpRequest, name: str, default: int, minimum: int) -> int:
+    """An unusable value is the default."""
+    text = request.query_params.get(name, "")
+    return int(text) if _WHOLE_NUMBER.fullmatch(text) and int(text) >= minimum else default
+
+
+def whole_number(name: str, text: str | None) -> int | None:
+    if text is not None and not _WHOLE_NUMBER.fullmatch(text):
+        raise BadRequest(f"{name} must be a whole number, 0 or more")
+    return None if text is None else int(text)
+
+
+def seconds(request: HttpRequest, name: str, default: float, maximum: float) -> float:
+    try:
+        value = float(request.query_params.get(name, default))
+    except ValueError:
+        value = math.nan
+    if not 0 <= value <= maximum:
+        raise BadRequest(f"{name} must be a number of seconds from 0 to {maximum:g}")
+    return value
+
+
+def resume_from(request: HttpRequest) -> int | None:
+    """The first id that a stream should send. A reconnecting EventSource repeats its URL, so the header wins."""
+    last = whole_number("Last-Event-ID", request.headers.get("last-event-id") or None)
+    return whole_number("from", request.query_params.get("from")) if last is None else last + 1

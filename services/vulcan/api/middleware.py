@@ -1,0 +1,97 @@
+"""What every request passes through: request id, recovery, logging, metrics, and the origin guard."""
+
+import logging
+import re
+import time
+from collections.abc import Collection
+
+import msgspec
+from litestar.types import ASGIApp, Message, Receive, Scope, Send
+from prometheus_client import Counter, Histogram
+from ulid import ULID
+
+from vulcan.api.errors import Error, status_of
+from vulcan.api.listen import is_loopback
+
+_METHODS = frozenset({"GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"})
+_REQUEST_ID = re.compile(rb"[\x21-\x7e]{1,128}")
+_HOST = re.compile(r"(?:\[(?P<v6>[^]]*)\]|(?P<name>[^:]*))(?::\d*)?")
+_CLIENT_LEFT = 499
+
+logger = logging.getLogger("vulcan.http")
+_requests = Counter("vulcan_http_requests", "HTTP requests.", ["method", "path", "status"])
+_duration = Histogram("vulcan_http_request_duration_seconds", "Time to answer an HTTP request.", ["method", "path"])
+
+
+async def send_error(send: Send, status: int, message: str) -> None:
+    headers = [(b"content-type", b"application/json")]
+    await send({"type": "http.response.start", "status": status, "headers": headers})
+    await send({"type": "http.response.body", "body": msgspec.json.encode(Error(message)), "more_body": False})
+
+
+class Observe:
+    """Outermost, so that it also sees what no route matched and what the guard refused."""
+
+    def __init__(self, app: ASGIApp) -> None:
+        self._app = app
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        started, path, status = time.perf_counter(), scope["path"], 0
+        given = next((value for name, value in scope["headers"] if name == b"x-request-id"), b"")
+        request_id = scope["state"]["request_id"] = given.decode() if _REQUEST_ID.fullmatch(given) else str(ULID())
+
+        async def observed(message: Message) -> None:
+            nonlocal status
+            if message["type"] == "http.response.start":
+                status = message["status"]
+                added = [(b"x-request-id", request_id.encode()), (b"x-content-type-options", b"nosniff")]
+                message["headers"] = [*message["headers"], *added]
+            await send(message)
+
+        try:
+            await self._app(scope, receive, observed)
+        except Exception as error:
+            # After a response has begun, returning early makes the server cut it, which the client sees.
+            cause = error.__cause__ if isinstance(error.__cause__, Exception) else error
+            details = cause if status_of(cause) == 500 else None
+            logger.error("request failed", exc_info=details, extra={"request_id": request_id, "error": str(cause)})
+            if not status:
+                await send_error(observed, 500, "internal server error")
+        finally:
+            _record(scope, path, status or _CLIENT_LEFT, time.perf_counter() - started)
+
+
+def _record(scope: Scope, path: str, status: int, duration_s: float) -> None:
+    method = str(scope.get("method", "GET"))
+    labels = (method if method in _METHODS else "OTHER", scope.get("path_template") or "unmatched")
+    _requests.labels(*labels, status).inc()
+    _duration.labels(*labels).observe(duration_s)
+    fields = {"method": method, "path": path, "status": status, "duration_ms": round(duration_s * 1000, 3)}
+    logger.info("request", extra=fields | {"request_id": scope["state"]["request_id"]})
+
+
+class OriginGuard:
+    """Keeps web pages from using a server that asks for no credential, directly or by DNS rebinding."""
+
+    def __init__(self, app: ASGIApp, origins: Collection[str], *, loopback_only: bool) -> None:
+        self._app = app
+        self._origins = origins
+        self._loopback_only = loopback_only
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        headers = dict(scope["headers"])
+        host, origin = (headers.get(name, b"").decode("latin-1").lower() for name in (b"host", b"origin"))
+        if refusal := self.refusal(host, origin):
+            await send_error(send, 403, refusal)
+        else:
+            await self._app(scope, receive, send)
+
+    def refusal(self, host: str, origin: str) -> str:
+        if self._loopback_only and host:
+            parts = _HOST.fullmatch(host)
+            if not (parts and is_loopback(parts["v6"] or parts["name"] or "")):
+                return f"the host {host!r} is not loopback; a server for other names needs VULCAN_ALLOW_ANONYMOUS=true"
+        own = (f"http://{host}", f"https://{host}")
+        if origin and origin not in own and origin not in self._origins and "*" not in self._origins:
+            return f"the origin {origin!r} is not in VULCAN_CORS_ORIGINS"
+        return ""

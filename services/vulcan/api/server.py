@@ -1,0 +1,94 @@
+"""The HTTP server: the faces and middleware, on uvicorn."""
+
+import asyncio
+import socket
+from contextlib import suppress
+
+import uvicorn
+from litestar import Litestar
+from litestar.config.cors import CORSConfig
+from litestar.datastructures import State
+from litestar.types import ASGIApp
+
+from vulcan.api import errors, probes, v1
+from vulcan.api.context import Context
+from vulcan.api.middleware import Observe, OriginGuard
+from vulcan.api.protocol import BoundedProtocol
+from vulcan.api.streaming import Streams
+from vulcan.api.workloads import Workloads
+from vulcan.routing import Router
+from vulcan.settings import Settings
+from vulcan_events.log import Log
+from vulcan_events.log.errors import LogUnavailable
+from vulcan_projections.database import ViewsUnavailable
+from vulcan_projections.views import Views
+
+_LAST_ANSWERS_S = 1
+_KEEP_ALIVE_S = 75
+
+
+def build_app(context: Context) -> ASGIApp:
+    settings = context.settings
+    origins = [origin.strip().lower().rstrip("/") for origin in settings.cors_origins.split(",") if origin.strip()]
+    cors = CORSConfig(allow_origins=origins, expose_headers=["X-Request-Id", "Retry-After", "Location"])
+    app = Litestar(
+        [*probes.ROUTES, *v1.ROUTES],
+        state=State({"context": context}),
+        exception_handlers={Exception: errors.render},
+        cors_config=cors if origins else None,
+        openapi_config=None,
+        logging_config=None,
+    )
+    return Observe(OriginGuard(app, origins, loopback_only=not settings.allow_anonymous))
+
+
+class ApiServer:
+    def __init__(self, settings: Settings, log: Log, views: Views, router: Router) -> None:
+        streams = Streams(views.changes, settings.max_streams, settings.sse_heartbeat_s)
+        self._context = Context(settings, log, views, streams, Workloads(settings, log, views, router, streams))
+
+        class Protocol(BoundedProtocol):
+            header_timeout_s = settings.header_timeout_s
+            body_timeout_s = settings.body_timeout_s
+            write_timeout_s = settings.write_timeout_s
+
+        config = uvicorn.Config(
+            build_app(self._context),
+            http=Protocol,
+            ws="none",
+            lifespan="off",
+            log_config=None,
+            access_log=False,
+            server_header=False,
+            proxy_headers=False,
+            timeout_keep_alive=_KEEP_ALIVE_S,
+        )
+        config.load()
+        self._server = uvicorn.Server(config)
+        self._server.lifespan = config.lifespan_class(config)
+
+    async def start(self, sockets: list[socket.socket]) -> None:
+        await self._server.startup(sockets)
+
+    async def run(self) -> None:
+        await self._server.main_loop()
+
+    def stop_accepting(self) -> None:
+        for listener in self._server.servers:
+            listener.close()
+        for connection in list(self._server.server_state.connections):
+            connection.shutdown()
+
+    async def finish(self) -> None:
+        """End streams and waits, give their last answers a moment to leave, and cut what remains."""
+        state = self._server.server_state
+        if state.tasks:
+            with suppress(TimeoutError, LogUnavailable, ViewsUnavailable):
+                await asyncio.wait_for(self._context.current_views(), _LAST_ANSWERS_S)
+        self._context.streams.close()
+        if state.tasks:
+            await asyncio.wait(state.tasks, timeout=_LAST_ANSWERS_S)
+        for connection in list(state.connections):
+            connection.transport.abort()
+        for task in state.tasks:
+            task.cancel()

@@ -1,0 +1,71 @@
+"""The files that a workload left under /workspace/out."""
+
+import mimetypes
+from pathlib import PurePosixPath
+from urllib.parse import quote, unquote
+
+from litestar import get
+from litestar.types import ASGIApp
+from msgspec import Struct
+
+from vulcan.api.context import context_of
+from vulcan.api.identity import identify
+from vulcan.api.inputs import HttpRequest
+from vulcan.api.openapi import Contract
+from vulcan.api.streaming import Body, streamed
+from vulcan.api.v1.workloads import Id
+from vulcan_events.log.events import NotFound
+
+_BYTES = "application/octet-stream"
+
+
+class Artifact(Struct):
+    path: str
+    size: int
+    sha256: str
+
+
+class Artifacts(Struct):
+    workload_id: str
+    artifacts: list[Artifact]
+
+
+@get("/v1/workloads/{id:str}/artifacts", contract=Contract({200: Artifacts}))
+async def list_artifacts(request: HttpRequest, workload_id: Id) -> Artifacts:
+    """The files that the workload left under /workspace/out."""
+    workload = await context_of(request).workloads.get(identify(request).tenant, workload_id)
+    listed = [Artifact(each.path, each.blob.size_bytes, each.blob.sha256) for each in workload.result.artifacts]
+    return Artifacts(workload.id, listed)
+
+
+@get("/v1/workloads/{id:str}/artifacts/{path:path}", contract=Contract({200: "*/*"}))
+async def get_artifact(request: HttpRequest, workload_id: Id) -> ASGIApp:
+    """One artifact's bytes."""
+    context = context_of(request)
+    workload = await context.workloads.get(identify(request).tenant, workload_id)
+    # From the raw path: the router trims white space, which a file's name may end in.
+    path = unquote(request.scope["raw_path"].decode("latin-1")).partition("/artifacts/")[2]
+    blob = next((each.blob for each in workload.result.artifacts if each.path == path), None)
+    if blob is None:
+        raise NotFound("artifact not found")
+    pieces = context.log.blobs.read(blob)
+    # Read before answering, so that a missing blob is an error and not a cut response.
+    first = await anext(pieces, b"")
+
+    async def body() -> Body:
+        yield first
+        async for piece in pieces:
+            yield piece
+
+    name = PurePosixPath(path)
+    headers = {
+        "content-type": mimetypes.types_map.get(name.suffix.lower(), _BYTES),
+        "content-length": str(blob.size_bytes),
+        # A program wrote this file: a browser must not run it as a page of this server.
+        "content-disposition": f"attachment; filename*=UTF-8''{quote(name.name, safe='')}",
+        "content-security-policy": "sandbox; default-src 'none'",
+    }
+    return streamed(body(), 200, headers)
+
+
+ROUTES = [list_artifacts, get_artifact]

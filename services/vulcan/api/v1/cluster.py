@@ -1,0 +1,96 @@
+"""What the cluster offers and has done."""
+
+from datetime import UTC, datetime
+from typing import Literal
+
+from litestar import get
+from msgspec import Struct
+
+from vulcan.api.context import context_of
+from vulcan.api.identity import identify
+from vulcan.api.inputs import HttpRequest
+from vulcan.api.openapi import Contract
+from vulcan_events import node as model
+from vulcan_projections.stats import Stats
+
+
+class Capabilities(Struct):
+    name: str
+    supported_runtimes: list[str]
+    supported_isolations: list[str]
+    max_concurrency: int
+    details: dict[str, str]
+
+
+class Backend(Struct):
+    name: str
+    capabilities: Capabilities
+
+
+class Node(Struct, kw_only=True):
+    id: str
+    hostname: str
+    version: str
+    status: Literal["ready", "draining", "stopped", "lost"]
+    max_concurrency: int
+    backends: list[Backend]
+    started_at: datetime
+    lease_expires_at: datetime
+
+
+class Nodes(Struct):
+    nodes: list[Node]
+
+
+def _backends(nodes: list[model.Node]) -> list[Backend]:
+    """One entry for each isolation, over all of these nodes."""
+    merged: dict[str, Capabilities] = {}
+    for node in nodes:
+        for each in node.backends:
+            shown = merged.setdefault(each.isolation, Capabilities(each.name, [], [each.isolation], 0, each.details))
+            shown.supported_runtimes = list(dict.fromkeys((*shown.supported_runtimes, *each.runtimes)))
+            shown.max_concurrency += node.slots
+    return [Backend(name, merged[name]) for name in sorted(merged)]
+
+
+async def _nodes(request: HttpRequest) -> list[model.Node]:
+    nodes = context_of(request).log.nodes
+    await nodes.refresh()
+    return sorted(nodes.known.values(), key=lambda node: node.id)
+
+
+@get("/v1/backends", contract=Contract({200: list[Backend]}))
+async def list_backends(request: HttpRequest) -> list[Backend]:
+    """The backends that live nodes offer."""
+    now = datetime.now(UTC)
+    return _backends([node for node in await _nodes(request) if node.is_alive(now)])
+
+
+@get("/v1/nodes", contract=Contract({200: Nodes}))
+async def list_nodes(request: HttpRequest) -> Nodes:
+    """Every node that has announced itself."""
+    now = datetime.now(UTC)
+    shown = [
+        Node(
+            id=node.id,
+            hostname=node.hostname,
+            version=node.version,
+            status=node.state if node.is_alive(now) or node.state == "stopped" else "lost",
+            max_concurrency=node.slots,
+            backends=_backends([node]),
+            started_at=node.started_at,
+            lease_expires_at=node.expires_at,
+        )
+        for node in await _nodes(request)
+    ]
+    return Nodes(shown)
+
+
+@get("/v1/stats", contract=Contract({200: Stats}))
+async def get_stats(request: HttpRequest) -> Stats:
+    """Counts of the caller's workloads."""
+    tenant = identify(request).tenant
+    return await (await context_of(request).current_views()).stats.get(tenant)
+
+
+ROUTES = [list_backends, list_nodes, get_stats]

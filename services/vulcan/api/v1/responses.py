@@ -1,0 +1,93 @@
+"""A workload as /v1 shows it."""
+
+from datetime import datetime
+
+from msgspec import Struct
+
+from vulcan_events import workload as model
+from vulcan_projections.views import Views
+
+
+class Workload(Struct, kw_only=True):
+    id: str
+    status: model.Status
+    isolation: str
+    runtime: str
+    node_id: str
+    input_hash: str
+    output: bytes | None
+    exit_code: int | None
+    error: str
+    cpu_limit: int
+    mem_limit: int
+    timeout_s: int
+    duration_ms: int | None
+    created_at: datetime
+    started_at: datetime | None
+    finished_at: datetime | None
+    stdout: str | None
+    stderr: str | None
+    truncated: bool
+    reason: str | None
+    signal: str | None
+    limits_reached: tuple[str, ...]
+    attempt: int
+    cpu_ms: int | None
+    peak_mem_mb: int | None
+    tenant: str
+    labels: dict[str, str]
+    rerun_of: str | None
+
+
+class WorkloadPage(Struct):
+    workloads: list[Workload]
+    total: int
+    limit: int
+    offset: int
+
+
+class WorkloadBatch(Struct):
+    workloads: list[Workload]
+
+
+def summary(workload: model.Workload) -> Workload:
+    """Without its output."""
+    result = workload.result
+    return Workload(
+        id=workload.id,
+        status=workload.status,
+        isolation=workload.isolation,
+        runtime=workload.runtime,
+        node_id=workload.node_id,
+        input_hash=workload.input_hash,
+        output=None,
+        exit_code=result.exit_code,
+        error=result.error,
+        cpu_limit=workload.limits.cpus,
+        mem_limit=workload.limits.mem_mb,
+        timeout_s=workload.limits.timeout_s,
+        duration_ms=result.duration_ms,
+        created_at=workload.created_at,
+        started_at=workload.started_at,
+        finished_at=workload.finished_at,
+        stdout=None,
+        stderr=None,
+        truncated="output" in result.limits_reached,
+        reason=result.reason,
+        signal=result.signal,
+        limits_reached=result.limits_reached,
+        attempt=workload.attempt,
+        cpu_ms=result.cpu_ms,
+        peak_mem_mb=result.peak_mem_mb,
+        tenant=workload.tenant,
+        labels=workload.labels,
+        rerun_of=workload.rerun_of,
+    )
+
+
+async def whole(workload: model.Workload, views: Views) -> Workload:
+    shown = summary(workload)
+    stdout, stderr = await views.output.streams(workload) if workload.attempt else (b"", b"")
+    shown.output = stdout if workload.attempt else None
+    shown.stdout, shown.stderr = stdout.decode(errors="replace"), stderr.decode(errors="replace")
+    return shown

@@ -1,0 +1,185 @@
+"""Creating, reading, starting and killing workloads."""
+
+import re
+import time
+from typing import Annotated
+
+import msgspec
+from litestar import Response, delete, get, post
+from litestar.params import PathParameter
+from litestar.types import ASGIApp
+
+from vulcan import routing
+from vulcan.api import inputs
+from vulcan.api.context import Context, context_of
+from vulcan.api.errors import ApiError, BadRequest
+from vulcan.api.identity import identify
+from vulcan.api.inputs import HttpRequest
+from vulcan.api.openapi import JSON, Contract, Parameter
+from vulcan.api.streaming import Body, streamed
+from vulcan.api.v1 import requests
+from vulcan.api.v1.requests import BatchRequest, WorkloadRequest
+from vulcan.api.v1.responses import Workload, WorkloadBatch, WorkloadPage, summary, whole
+from vulcan_events import workload as model
+from vulcan_events.log.events import Versioned
+from vulcan_projections.stats import label_texts
+from vulcan_projections.workloads import Filter
+
+Id = Annotated[str, PathParameter(name="id")]
+
+_MAX_WAIT_S = 3600
+_DEFAULT_RUN_WAIT_S = 60
+_DEFAULT_PAGE, _MAX_PAGE = 20, 100
+_MAX_LABEL_FILTERS = 8
+_WAIT = Parameter("wait", Annotated[float, msgspec.Meta(ge=0, le=_MAX_WAIT_S)], "Seconds to wait for the end.")
+_KEY = Parameter("Idempotency-Key", str, "The same key and body give the same workload.", "header")
+_FILTERS = [
+    Parameter("limit", int, f"At most {_MAX_PAGE}; {_DEFAULT_PAGE} by default."),
+    Parameter("offset", int, "0 by default."),
+    Parameter("status", model.Status, "Only this status."),
+    Parameter("runtime", str, "Only this runtime."),
+    Parameter("isolation", str, "Only this isolation."),
+    Parameter("label", list[str], "key=value. Repeat it to require several."),
+]
+
+
+async def _submit(request: HttpRequest, *, held: bool) -> Versioned[model.Workload]:
+    context, caller = context_of(request), identify(request)
+    body = inputs.parse(await inputs.read_body(request, context.settings.max_request_bytes), WorkloadRequest)
+    order = requests.to_order(body, context.workloads, held=held)
+    [created] = await context.workloads.submit(
+        caller, [order], requests.idempotency(request, requests.meaning(body, order))
+    )
+    return created
+
+
+async def _accepted(context: Context, written: Versioned[model.Workload], status: int) -> Response[Workload]:
+    # A repeated request may find its workload under way, and its output is in the views.
+    workload = await context.workloads.settle(written, 0) if written.state.attempt else written.state
+    return await _answer(context, workload, status)
+
+
+async def _answer(context: Context, workload: model.Workload, status: int) -> Response[Workload]:
+    headers = {} if status == 200 else {"Location": f"/v1/workloads/{workload.id}"}
+    return Response(await whole(workload, context.views), status_code=status, headers=headers)
+
+
+@post("/v1/workloads", contract=Contract({201: Workload}, WorkloadRequest, [_KEY]))
+async def create_workload(request: HttpRequest) -> Response[Workload]:
+    """Record a workload and hold it until it is started or killed."""
+    return await _accepted(context_of(request), await _submit(request, held=True), 201)
+
+
+@post("/v1/workloads/async", contract=Contract({202: Workload}, WorkloadRequest, [_KEY]))
+async def queue_workload(request: HttpRequest) -> Response[Workload]:
+    """Queue a workload."""
+    return await _accepted(context_of(request), await _submit(request, held=False), 202)
+
+
+@post("/v1/workloads/run", contract=Contract({200: Workload, 202: Workload}, WorkloadRequest, [_WAIT, _KEY]))
+async def run_workload(request: HttpRequest) -> Response[Workload]:
+    """Queue a workload and wait for its end, 60 seconds by default."""
+    context = context_of(request)
+    wait_s = inputs.seconds(request, "wait", _DEFAULT_RUN_WAIT_S, _MAX_WAIT_S)
+    workload = await context.workloads.settle(await _submit(request, held=False), wait_s)
+    return await _answer(context, workload, 200 if workload.finished else 202)
+
+
+@post("/v1/workloads/batch", contract=Contract({200: WorkloadBatch, 202: WorkloadBatch}, BatchRequest, [_WAIT, _KEY]))
+async def queue_batch(request: HttpRequest) -> ASGIApp:
+    """Queue up to 1,000 workloads, or none if any is invalid."""
+    context, caller = context_of(request), identify(request)
+    wait_s = inputs.seconds(request, "wait", 0, _MAX_WAIT_S)
+    bodies = inputs.parse(await inputs.read_body(request, context.settings.max_request_bytes), BatchRequest).workloads
+    orders = []
+    for position, body in enumerate(bodies):
+        try:
+            orders.append(requests.to_order(body, context.workloads))
+            await context.workloads.route(orders[-1])
+        except (ApiError, routing.Unroutable) as error:
+            raise BadRequest(f"workloads[{position}]: {error}") from None
+    key = requests.idempotency(request, list(map(requests.meaning, bodies, orders)))
+    created = await context.workloads.submit(caller, orders, key)
+    deadline = time.monotonic() + wait_s
+    workloads = [
+        await context.workloads.settle(each, deadline - time.monotonic())
+        if wait_s or each.state.attempt
+        else each.state
+        for each in created
+    ]
+
+    async def one_at_a_time() -> Body:
+        yield b'{"workloads":['
+        for position, workload in enumerate(workloads):
+            yield b"," * bool(position) + msgspec.json.encode(await whole(workload, context.views))
+        yield b"]}"
+
+    finished = wait_s and all(workload.finished for workload in workloads)
+    return streamed(one_at_a_time(), 200 if finished else 202, {"content-type": JSON})
+
+
+@get("/v1/workloads", contract=Contract({200: WorkloadPage}, parameters=_FILTERS))
+async def list_workloads(request: HttpRequest) -> WorkloadPage:
+    """A page of workloads, newest first, without their output."""
+    tenant, where = identify(request).tenant, _filter(request)
+    limit = min(_MAX_PAGE, inputs.lenient_number(request, "limit", _DEFAULT_PAGE, minimum=1))
+    offset = inputs.lenient_number(request, "offset", 0, minimum=0)
+    views = await context_of(request).current_views()
+    workloads, total = await views.workloads.page(tenant, where, limit, offset)
+    return WorkloadPage(list(map(summary, workloads)), total, limit, offset)
+
+
+def _filter(request: HttpRequest) -> Filter:
+    query = request.query_params
+    valid = {"status": model.TRANSITIONS, "runtime": routing.RUNTIMES, "isolation": routing.SUPPORTED}
+    names = {what: routing.known_name(what, query[what], valid[what]) for what in valid if query.get(what)}
+    labels: list[str] = []
+    for text in filter(None, query.getall("label", [])):
+        pair = re.split("[=:]", text, maxsplit=1)
+        if len(pair) < 2 or len(labels) == _MAX_LABEL_FILTERS:
+            raise BadRequest(f"label must be key=value, at most {_MAX_LABEL_FILTERS} times")
+        labels += label_texts(requests.checked_labels({pair[0]: pair[1]}))
+    return Filter(labels=tuple(labels), **names)
+
+
+@get("/v1/workloads/{id:str}", contract=Contract({200: Workload}, parameters=[_WAIT]))
+async def get_workload(request: HttpRequest, workload_id: Id) -> Workload:
+    """One workload, with its output so far."""
+    context, wait_s = context_of(request), inputs.seconds(request, "wait", 0, _MAX_WAIT_S)
+    return await whole(await context.workloads.get(identify(request).tenant, workload_id, wait_s), context.views)
+
+
+@delete("/v1/workloads/{id:str}", status_code=200, contract=Contract({200: Workload}))
+async def kill_workload(request: HttpRequest, workload_id: Id) -> Workload:
+    """Kill a workload and every process that it started."""
+    context = context_of(request)
+    return await whole(await context.workloads.kill(identify(request), workload_id), context.views)
+
+
+@post("/v1/workloads/{id:str}/start", contract=Contract({202: Workload}))
+async def start_workload(request: HttpRequest, workload_id: Id) -> Response[Workload]:
+    """Queue a held workload."""
+    context = context_of(request)
+    return await _answer(context, await context.workloads.start(identify(request), workload_id), 202)
+
+
+@post("/v1/workloads/{id:str}/rerun", contract=Contract({202: Workload}, parameters=[_KEY]))
+async def rerun_workload(request: HttpRequest, workload_id: Id) -> Response[Workload]:
+    """Queue a new workload from the same request."""
+    context, caller = context_of(request), identify(request)
+    order = await context.workloads.reorder(caller, workload_id)
+    [created] = await context.workloads.submit(caller, [order], requests.idempotency(request, workload_id))
+    return await _accepted(context, created, 202)
+
+
+ROUTES = [
+    create_workload,
+    queue_workload,
+    run_workload,
+    queue_batch,
+    list_workloads,
+    get_workload,
+    kill_workload,
+    start_workload,
+    rerun_workload,
+]

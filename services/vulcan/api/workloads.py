@@ -1,0 +1,186 @@
+"""The commands and queries on workloads, beneath every face."""
+
+import asyncio
+import hashlib
+import time
+from collections.abc import Sequence
+from functools import partial
+
+from msgspec import Struct
+from msgspec.structs import replace
+from ulid import ULID
+
+from vulcan.api.errors import ApiError, BadRequest
+from vulcan.api.identity import Caller
+from vulcan.api.streaming import Streams
+from vulcan.routing import Router, Unroutable
+from vulcan.settings import MIN_MEM_MB, Settings
+from vulcan_events import workload as model
+from vulcan_events.content import Blob, to_bytes
+from vulcan_events.log import Log
+from vulcan_events.log.errors import Conflict
+from vulcan_events.log.events import NotFound, Versioned
+from vulcan_events.log.stream import is_token
+from vulcan_events.program import Limits, Program
+from vulcan_events.workload import Refused, Submitted, Workload
+from vulcan_projections.views import Views
+
+# How long a kill waits for the node to stop the program and hand in its output.
+_KILL_PATIENCE_S = 5
+_APPENDS_AT_ONCE = 64
+
+
+class Order(Struct, frozen=True, kw_only=True):
+    """A validated request for a workload."""
+
+    runtime: str
+    isolation: str
+    program: Program
+    limits: Limits
+    labels: dict[str, str]
+    held: bool = False
+    rerun_of: str | None = None
+
+
+class Idempotency(Struct, frozen=True):
+    key: str
+    request_hash: str
+
+    def workload_id(self, tenant: str, position: int) -> str:
+        """The key decides the id, so the log itself refuses a second workload, however much later."""
+        return str(ULID(hashlib.sha256(f"{tenant}\n{position}\n{self.key}".encode()).digest()[:16]))
+
+
+class Workloads:
+    def __init__(self, settings: Settings, log: Log, views: Views, router: Router, streams: Streams) -> None:
+        self._settings = settings
+        self._log = log
+        self._views = views
+        self._router = router
+        self._streams = streams
+
+    def limits(self, cpus: int | None, mem_mb: int | None, timeout_s: int | None) -> Limits:
+        """The operator's defaults, with what the caller asked for where that is allowed."""
+        asked = {"cpus": cpus, "mem_mb": mem_mb, "timeout_s": timeout_s}
+        for name, value in asked.items():
+            least, most = MIN_MEM_MB if name == "mem_mb" else 1, getattr(self._settings, f"max_{name}")
+            if value is not None and not least <= value <= most:
+                raise BadRequest(f"resources.{name} must be from {least} to {most}")
+        return replace(self._settings.default_limits(), **{name: value for name, value in asked.items() if value})
+
+    async def route(self, order: Order) -> str:
+        resolve = partial(self._router.resolve, order.isolation, order.runtime, self._log.nodes.known.values())
+        try:
+            return resolve()
+        except Unroutable:
+            # A node may have joined a moment ago.
+            await self._log.nodes.refresh()
+            return resolve()
+
+    async def submit(
+        self, caller: Caller, orders: Sequence[Order], idempotency: Idempotency | None
+    ) -> list[Versioned[Workload]]:
+        """Records none unless all can be routed."""
+        isolations = [await self.route(order) for order in orders]
+        create = [partial(self._create, caller, order, isolations[n], idempotency, n) for n, order in enumerate(orders)]
+        # The first goes alone: it finds out whether the key was used for another request.
+        created = [await create[0]()] if create else []
+        for start in range(1, len(create), _APPENDS_AT_ONCE):
+            created += await asyncio.gather(*(each() for each in create[start : start + _APPENDS_AT_ONCE]))
+        return created
+
+    async def reorder(self, caller: Caller, workload_id: str) -> Order:
+        """The request that a workload was made from, checked against today's limits."""
+        submitted = await self._log.submission(caller.tenant, checked(workload_id))
+        return Order(
+            runtime=submitted.runtime,
+            isolation=submitted.requested_isolation,
+            program=await self._log.program(submitted),
+            limits=self.limits(submitted.limits.cpus, submitted.limits.mem_mb, submitted.limits.timeout_s),
+            labels=submitted.labels,
+            rerun_of=workload_id,
+        )
+
+    async def start(self, caller: Caller, workload_id: str) -> Workload:
+        return (
+            await self._log.workloads.execute(caller.tenant, checked(workload_id), caller.origin, model.start)
+        ).state
+
+    async def kill(self, caller: Caller, workload_id: str) -> Workload:
+        execute = partial(self._log.workloads.execute, caller.tenant, checked(workload_id), caller.origin)
+        workload = await self.settle(await execute(model.kill), _KILL_PATIENCE_S)
+        if workload.finished:
+            return workload
+        output_sequence = await self._log.output.last_sequence(caller.tenant, workload_id)
+        killed = await execute(lambda state: None if state.finished else model.abandon(state, output_sequence))
+        return await self.settle(killed, 0)
+
+    async def get(self, tenant: str, workload_id: str, wait_s: float = 0) -> Workload:
+        """As of every write acknowledged so far. Waits up to `wait_s` for it to finish."""
+        sequence = await self._log.workloads.last_sequence(tenant, checked(workload_id))
+        return await self._await(tenant, workload_id, sequence, wait_s)
+
+    async def settle(self, written: Versioned[Workload], wait_s: float) -> Workload:
+        """`get` for a workload that the caller has just written."""
+        return await self._await(written.state.tenant, written.state.id, written.sequence, wait_s)
+
+    async def viewed(self, tenant: str, workload_id: str) -> Workload:
+        """As the view has it now."""
+        if workload := await self._views.workloads.get(tenant, workload_id):
+            return workload
+        raise NotFound("workload not found")
+
+    async def _await(self, tenant: str, workload_id: str, sequence: int, wait_s: float) -> Workload:
+        deadline = time.monotonic() + wait_s
+        await self._views.catch_up(sequence)
+        with self._views.changes.watch(tenant, workload_id) as changed:
+            while True:
+                workload = await self.viewed(tenant, workload_id)
+                remaining_s = deadline - time.monotonic()
+                if workload.finished or remaining_s <= 0 or self._streams.closing:
+                    return workload
+                await self._streams.pause(changed, remaining_s)
+
+    async def _create(
+        self, caller: Caller, order: Order, isolation: str, idempotency: Idempotency | None, position: int
+    ) -> Versioned[Workload]:
+        workload_id = idempotency.workload_id(caller.tenant, position) if idempotency else str(ULID())
+        if idempotency and (earlier := await self._earlier(caller.tenant, workload_id, idempotency)):
+            return earlier
+        stored = await self._log.store_program(caller.tenant, order.program)
+        stdin = to_bytes(order.program.input)
+        fact = Submitted(
+            runtime=order.runtime,
+            isolation=isolation,
+            requested_isolation=order.isolation,
+            limits=order.limits,
+            held=order.held,
+            input_hash=hashlib.sha256(stdin).hexdigest() if stdin else "",
+            labels=order.labels,
+            program=stored if isinstance(stored, Program) else None,
+            program_blob=stored if isinstance(stored, Blob) else None,
+            request_hash=idempotency.request_hash if idempotency else "",
+            rerun_of=order.rerun_of,
+        )
+        try:
+            return await self._log.workloads.create(caller.tenant, workload_id, caller.origin, fact)
+        except Conflict:
+            if idempotency and (earlier := await self._earlier(caller.tenant, workload_id, idempotency)):
+                return earlier
+            raise ApiError(503, "the same request is being recorded; try again") from None
+
+    async def _earlier(self, tenant: str, workload_id: str, idempotency: Idempotency) -> Versioned[Workload] | None:
+        try:
+            submitted = await self._log.submission(tenant, workload_id)
+        except NotFound:
+            return None
+        if submitted.request_hash != idempotency.request_hash:
+            raise Refused("this Idempotency-Key was used for another request")
+        return await self._log.workloads.load(tenant, workload_id)
+
+
+def checked(workload_id: str) -> str:
+    """An id that could not be part of a subject names no workload."""
+    if not is_token(workload_id):
+        raise NotFound("workload not found")
+    return workload_id

@@ -1,0 +1,143 @@
+"""`vulcan doctor`: runs real programs to find out what works on this machine."""
+
+import os
+import tempfile
+import textwrap
+from pathlib import Path
+from typing import NamedTuple
+
+import click
+from msgspec.structs import replace
+
+from vulcan import routing
+from vulcan.binaries import Missing
+from vulcan.embedded_nats import find_server
+from vulcan.executor.host import Host, open_host
+from vulcan.executor.link import MachineLost
+from vulcan.executor.pool import Pool
+from vulcan.executor.registry import Registry, open_registry
+from vulcan.executor.runner import Job, Runner
+from vulcan.settings import BadSetting, Settings
+from vulcan_events.program import Program
+from vulcan_events.workload import Result
+
+_EXITS_WITH_42 = {
+    "python": "raise SystemExit(42)",
+    "node": "process.exit(42)",
+    "bash": "exit 42",
+    "wasm": '(module (func (export "main") (result i32) i32.const 42))',
+}
+_CGROUP_ADVICE = (
+    "For exact limits give Vulcan a cgroup: `systemd-run --user --scope -p Delegate=yes vulcan serve`, "
+    "or Delegate=yes in its unit"
+)
+
+
+class _Trial(NamedTuple):
+    """A Python program that goes past one limit, and the limits that make that quick."""
+
+    code: str
+    limits: dict[str, int]
+
+
+_TRIALS = {
+    "time": _Trial("import time; time.sleep(9)", {"timeout_s": 1}),
+    "memory": _Trial("import time; kept = b'x' * (200 << 20); time.sleep(1)", {"mem_mb": 48}),
+    "cpu": _Trial("import os; os.fork(); os.fork()\nwhile True: pass", {"cpus": 1, "timeout_s": 2}),
+    "processes": _Trial("import os, time\nfor _ in range(20): os.fork() or time.sleep(9)", {"processes": 8}),
+    "disk": _Trial("open('big', 'wb').write(bytes(4 << 20))", {"disk_mb": 2}),
+    "output": _Trial("print('x' * 2000)", {"output_bytes": 1000}),
+}
+_COLOURS = {"ok": "green", "warn": "yellow", "absent": "yellow", "FAIL": "red"}
+
+
+class _Checkup:
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self.healthy = True
+
+    def say(self, verdict: str, what: str, detail: str) -> None:
+        self.healthy &= verdict != "FAIL"
+        wrapped = "\n".join(textwrap.wrap(detail, 78, break_on_hyphens=False, break_long_words=False))
+        text = textwrap.indent(wrapped, " " * 30).lstrip()
+        click.echo(f"  {click.style(f'{verdict:<7}', fg=_COLOURS[verdict])} {what:<19} {text}")
+
+    async def check_log(self) -> None:
+        click.echo("Log")
+        if self._settings.nats_url:
+            self.say("ok", "nats-server", "not needed: VULCAN_NATS_URL is set")
+            return
+        try:
+            found = await find_server(self._settings)
+            self.say("ok", "nats-server", f"{found.version} at {found.path}")
+        except Missing as error:
+            self.say("FAIL", "nats-server", str(error))
+
+    async def check_backends(self, host: Host, registry: Registry, runner: Runner) -> None:
+        click.echo("Backends")
+        for isolation, runtimes in reversed(routing.SUPPORTED.items()):
+            if isolation not in registry.backends:
+                why = registry.unavailable.get(isolation, "this release has no such backend")
+                self.say("absent" if registry.backends else "FAIL", isolation, why)
+                continue
+            offered = registry.backends[isolation].capabilities
+            for runtime in runtimes:
+                if runtime not in offered.runtimes:
+                    why = str(host.missing.get(runtime, "this release has no such runtime"))
+                    self.say("absent", f"{isolation}: {runtime}", why)
+                    continue
+                result = await self._run(runner, isolation, runtime, _Trial(_EXITS_WITH_42[runtime], {}))
+                works = result.exit_code == 42
+                detail = offered.details.get(runtime, "") if works else result.error or "a test program misbehaved"
+                self.say("ok" if works else "FAIL", f"{isolation}: {runtime}", detail)
+
+    async def check_limits(self, host: Host, runner: Runner) -> None:
+        click.echo("Limits")
+        if host.cgroups:
+            self.say("ok", "cgroups", host.enforcement)
+        else:
+            self.say(
+                "warn", "cgroups", f"none ({host.why_no_cgroups}), so {host.enforcement} stand in. {_CGROUP_ADVICE}"
+            )
+        for limit, trial in _TRIALS.items():
+            if limit == "cpu" and len(os.sched_getaffinity(0)) == 1:
+                self.say("ok", limit, "this machine has one CPU")
+            elif limit in (result := await self._run(runner, "jail", "python", trial)).limits_reached:
+                self.say("ok", limit, "enforced")
+            elif limit == "cpu":
+                self.say("warn", limit, "a test program never got more than one CPU; is this machine busy?")
+            else:
+                self.say(
+                    "FAIL", limit, f"a test program got past it ({result.error or 'it completed'}). {_CGROUP_ADVICE}"
+                )
+
+    async def _run(self, runner: Runner, isolation: str, runtime: str, trial: _Trial) -> Result:
+        limits = replace(self._settings.default_limits(), **trial.limits)
+        try:
+            return (
+                await runner.run(Job("doctor", runtime, isolation, Program(code=trial.code), limits, lambda *_: None))
+            ).result
+        except MachineLost as error:
+            return Result(reason="lost", error=str(error))
+
+
+async def examine() -> bool:
+    """Whether Vulcan can run programs here, with nothing broken."""
+    try:
+        settings = Settings.load()
+        routing.Router(settings)
+    except BadSetting as error:
+        raise click.ClickException(str(error)) from error
+    checkup = _Checkup(settings)
+    await checkup.check_log()
+    with tempfile.TemporaryDirectory(prefix="vulcan-doctor-") as directory:
+        async with open_host(settings, Path(directory)) as host, open_registry(host) as registry:
+            pool = Pool(registry.backends, budget_mb=0)
+            try:
+                runner = Runner(pool, settings)
+                await checkup.check_backends(host, registry, runner)
+                if "jail" in registry.backends:
+                    await checkup.check_limits(host, runner)
+            finally:
+                await pool.close()
+    return checkup.healthy

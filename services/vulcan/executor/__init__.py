@@ -1,0 +1,1 @@
+"""The executor role: claims workloads, runs them in machines, and reports."""

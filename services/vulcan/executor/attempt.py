@@ -1,0 +1,123 @@
+"""One attempt on this node: claim, run, report."""
+
+import asyncio
+import logging
+from collections.abc import Callable
+from functools import partial
+
+from msgspec.structs import replace
+from ulid import ULID
+
+from vulcan.executor.link import MachineLost
+from vulcan.executor.output import OutputWriter
+from vulcan.executor.runner import Job, Ran, Runner
+from vulcan_events import workload as model
+from vulcan_events.envelope import Fact, Origin
+from vulcan_events.log import Log
+from vulcan_events.log.dispatch import Held, Offer
+from vulcan_events.log.errors import BlobMissing, LogUnavailable, persistently
+from vulcan_events.log.events import NotFound, Versioned
+from vulcan_events.program import Program
+from vulcan_events.workload import Artifact, Refused, Result, Workload
+
+logger = logging.getLogger(__name__)
+
+
+class Attempt:
+    def __init__(self, log: Log, runner: Runner, node_id: str, offer: Offer) -> None:
+        self._log = log
+        self._runner = runner
+        self._node_id = node_id
+        self._submitted = offer.submitted
+        self._known = Versioned(offer.workload, offer.sequence)
+        self._origin = Origin(f"node:{node_id}", offer.workload.trace)
+        self._stop = asyncio.Event()
+        self._interruption = ""
+        self.held = Held(offer.workload.tenant, offer.workload.id, offer.workload.attempt + 1)
+        self.occupies_slot = True
+
+    async def run(self) -> None:
+        try:
+            await self._command(self._claim)
+            if self._known.state.is_on(self.held.attempt):
+                await self._run_claimed()
+        except (Refused, NotFound) as error:
+            logger.debug("attempt dropped", extra={"workload_id": self.held.id, "cause": str(error)})
+
+    async def recheck(self) -> None:
+        """Stop the program if the log says that it is killed or that another attempt replaced this one."""
+        latest = await persistently(partial(self._log.workloads.load, self.held.tenant, self.held.id))
+        state = latest.state
+        if state.kill_requested or (state.attempt >= self.held.attempt and not state.is_on(self.held.attempt)):
+            self._stop.set()
+
+    def interrupt(self, why: str) -> None:
+        """Stop the program, and give the workload back to be run again."""
+        self._interruption = why
+        self._stop.set()
+
+    def _claim(self, workload: Workload) -> Fact:
+        if workload.attempt + 1 != self.held.attempt:
+            raise Refused("another attempt came first")
+        return model.claim(workload, self._node_id)
+
+    async def _run_claimed(self) -> None:
+        output = OutputWriter(self._log.output, self._known.state)
+        try:
+            ran = await self._run_program(output)
+            await output.flush()
+        finally:
+            output.abort()
+        if isinstance(ran, str):
+            decide: Callable[[Workload], Fact] = partial(
+                model.lose, attempt=self.held.attempt, error=ran, output_sequence=output.last_sequence
+            )
+        else:
+            artifacts = tuple([await self._store(path, data) for path, data in ran.artifacts.items()])
+            result = replace(ran.result, artifacts=artifacts, output_sequence=output.last_sequence)
+            decide = partial(model.finish, attempt=self.held.attempt, result=result)
+        # The scheduler offers the slot again as soon as it sees this event.
+        self.occupies_slot = False
+        await self._command(decide)
+
+    async def _run_program(self, output: OutputWriter) -> Ran | str:
+        """How the program ended, or why the attempt is lost."""
+        workload = self._known.state
+        try:
+            program = await persistently(self._program)
+            job = Job(
+                workload.tenant,
+                workload.runtime,
+                workload.isolation,
+                program,
+                workload.limits,
+                output.write,
+                self._stop,
+            )
+            ran = await self._runner.run(job)
+        except MachineLost as error:
+            logger.warning("machine lost", extra={"workload_id": workload.id, "error": str(error)})
+            return f"the {workload.isolation} machine was lost: {error}"
+        except BlobMissing as error:
+            return Ran(Result(reason="setup", error=f"cannot read the program: {error}"))
+        except Exception as error:
+            logger.exception("attempt crashed", extra={"workload_id": workload.id})
+            return Ran(Result(reason="setup", error=f"the executor failed: {error!r:.500}"))
+        if self._interruption and ran.result.reason in ("signal", "compile"):
+            return self._interruption
+        return ran
+
+    async def _program(self) -> Program:
+        return await self._log.program(self._submitted or await self._log.submission(self.held.tenant, self.held.id))
+
+    async def _store(self, path: str, data: bytes) -> Artifact:
+        return Artifact(path, await persistently(partial(self._log.blobs.put, self.held.tenant, data)))
+
+    async def _command(self, decide: Callable[[Workload], Fact]) -> None:
+        execute = partial(
+            self._log.workloads.execute, self.held.tenant, self.held.id, self._origin, decide, command_id=str(ULID())
+        )
+        try:
+            self._known = await execute(known=self._known)
+        except LogUnavailable:
+            self._known = await persistently(execute)

@@ -1,0 +1,1 @@
+"""The backends: each is one way to start an isolated machine."""

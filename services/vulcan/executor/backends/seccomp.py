@@ -1,0 +1,61 @@
+"""The system calls that the jail allows: the ones known today, less those that reach too far."""
+
+import errno
+import socket
+
+from seccompy import Action, ArgCmp, CmpOp, Filter, syscalls
+
+from vulcan.executor.guest import linux
+
+_NEVER = """
+    acct add_key adjtimex bpf clock_adjtime clock_settime delete_module fanotify_init fanotify_mark
+    finit_module fsconfig fsmount fsopen fspick init_module ioperm iopl kcmp kexec_file_load kexec_load keyctl
+    lookup_dcookie lsm_set_self_attr migrate_pages modify_ldt mount_setattr move_mount move_pages
+    name_to_handle_at open_by_handle_at open_tree open_tree_attr perf_event_open pidfd_getfd pivot_root chroot
+    process_madvise process_vm_readv process_vm_writev ptrace quotactl quotactl_fd reboot request_key
+    setdomainname sethostname setns settimeofday swapoff swapon sync syncfs syslog umount2 uselib userfaultfd
+    vhangup vmsplice
+""".split()  # noqa: SIM905
+# Reported as absent, so that libraries fall back. A filter cannot read the flags of clone3.
+_ABSENT = ("clone3", "io_uring_enter", "io_uring_register", "io_uring_setup", "listns", "memfd_secret")
+# Memory that only a cgroup can count.
+_UNCOUNTED = ("memfd_create", "msgget", "semget", "shmget")
+_NAMESPACE_FLAGS = [value for name, value in vars(linux).items() if name.startswith("NEW_")]
+_TERMINAL_INJECTION = (0x5412, 0x541C)  # TIOCSTI, TIOCLINUX
+_INT = 0xFFFFFFFF
+
+
+def _int_is(index: int, value: int) -> ArgCmp:
+    """The kernel ignores the upper half of an int argument, so the filter must too."""
+    return ArgCmp(index, CmpOp.MASKED_EQ, value, mask=_INT)
+
+
+def zygote_filter(*, has_cgroups: bool) -> bytes:
+    """Loaded once and inherited, because a long filter is slow to load. It still allows making machines."""
+    rules = Filter(default=Action.ERRNO | errno.ENOSYS)
+    for family in (socket.AF_UNIX, socket.AF_INET, socket.AF_INET6):
+        rules.allow("socket", args=[_int_is(0, family)])
+    rules.allow("socket", args=[_int_is(0, socket.AF_NETLINK), _int_is(2, socket.NETLINK_ROUTE)])
+    rules.errno("socket", errno.EAFNOSUPPORT)
+    rules.errno("socketpair", errno.EAFNOSUPPORT, args=[ArgCmp(0, CmpOp.NE, socket.AF_UNIX)])
+    for request in _TERMINAL_INJECTION:
+        rules.errno("ioctl", errno.EPERM, args=[_int_is(1, request)])
+    # The agent, process 1, has the program's user id.
+    rules.errno("prlimit64", errno.EPERM, args=[_int_is(0, 1)])
+    absent = _ABSENT if has_cgroups else _ABSENT + _UNCOUNTED
+    for name in {"x86_64": syscalls.X86_64_SYSCALLS, "aarch64": syscalls.AARCH64_SYSCALLS}[syscalls.arch()]:
+        if name in _NEVER:
+            rules.errno(name, errno.EPERM)
+        elif name not in absent:
+            rules.allow(name)
+    return rules.program
+
+
+def machine_filter() -> bytes:
+    """Added in each machine once it is furnished."""
+    rules = Filter(default=Action.ALLOW)
+    rules.errno("mount", errno.EPERM)
+    rules.errno("unshare", errno.EPERM)
+    for flag in _NAMESPACE_FLAGS:
+        rules.errno("clone", errno.EPERM, args=[ArgCmp(0, CmpOp.MASKED_EQ, flag, mask=flag)])
+    return rules.program

@@ -1,0 +1,31 @@
+"""The first code of a machine, or of the warm parent that machines are forked from."""
+
+import gc
+import json
+import os
+import sys
+
+from . import agent, standby, zygote
+
+# Kept so that forgetting them frees nothing: freeing would copy pages that are shared with the parent.
+_forgotten: list[object] = []
+
+
+def run(modules_at_start: set[str]) -> None:
+    """Returns only in a process that is to run main.py."""
+    settings = json.loads(os.environ.pop("GUEST_BOOT"))
+    home = os.environ.pop("PYTHONPATH")
+    if settings["wasm"]:
+        from . import wasm
+
+        standby.ENTRIES["wasm"] = wasm.Host().main
+    sys.path.remove(home)
+    gc.collect()
+    gc.freeze()
+    try:
+        agent.Agent(zygote.serve(settings)).run()
+    except standby.RunMain:
+        # The user's json.py must win over the json that the agent imported.
+        _forgotten.extend(sys.modules.pop(name) for name in set(sys.modules) - modules_at_start)
+        return
+    os._exit(0)

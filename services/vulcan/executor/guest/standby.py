@@ -1,0 +1,88 @@
+"""Starting a program's process, which may be started early and wait to be told what to run."""
+
+import _signal  # type: ignore[import-not-found]
+import json
+import os
+import resource
+import sys
+from collections.abc import Callable
+from typing import NoReturn
+
+from . import layout, linux
+
+LAUNCH_DESCRIPTOR = 3
+_OPEN_FILES = 4096
+_CANNOT_EXECUTE, _NOT_FOUND = 126, 127
+
+
+class RunMain(BaseException):
+    """Unwinds a forked child out of the agent, so that the interpreter runs main.py."""
+
+
+def _run_main() -> NoReturn:
+    _signal.signal(_signal.SIGINT, _signal.default_int_handler)
+    raise RunMain
+
+
+# What a command of the form "@name" runs: code that is already loaded here.
+ENTRIES: dict[str, Callable[[], NoReturn]] = {"python": _run_main}
+
+
+class Process:
+    def __init__(self, argv: list[str], env: dict[str, str], max_tasks: int | None, waits: bool) -> None:
+        """With `waits`, the process reads its arguments and environment from LAUNCH_DESCRIPTOR."""
+        stdin, self.stdin = os.pipe()
+        self.stdout, stdout = os.pipe()
+        self.stderr, stderr = os.pipe()
+        launch, self._launch = os.pipe()
+        self.status: int | None = None
+        self.pid = os.fork()
+        if self.pid == 0:
+            _become([stdin, stdout, stderr, *([launch] if waits else [])], max_tasks)
+            _run(argv, env)
+        for descriptor in (stdin, stdout, stderr, launch):
+            os.close(descriptor)
+
+    def launch(self, args: list[str], env: dict[str, str]) -> None:
+        try:
+            with open(self._launch, "wb") as pipe:
+                pipe.write(json.dumps({"args": args, "env": env}).encode())
+        except BrokenPipeError:
+            pass  # It does not wait, or it died; its exit status tells.
+
+
+def _become(descriptors: list[int], max_tasks: int | None) -> None:
+    _signal.set_wakeup_fd(-1)
+    _signal.signal(_signal.SIGCHLD, _signal.SIG_DFL)
+    os.setsid()
+    for target, descriptor in enumerate(descriptors):
+        os.dup2(descriptor, target)
+    os.closerange(len(descriptors), 1 << 16)
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+    open_files = min(_OPEN_FILES, resource.getrlimit(resource.RLIMIT_NOFILE)[1])
+    resource.setrlimit(resource.RLIMIT_NOFILE, (open_files, open_files))
+    if max_tasks:
+        resource.setrlimit(resource.RLIMIT_NPROC, (max_tasks, max_tasks))
+    linux.drop_capabilities()
+    linux.set_dumpable(True)
+    # When memory runs out, the kernel takes the program and not the agent.
+    linux.write_file("/proc/self/oom_score_adj", b"1000")
+    os.chdir(layout.WORKSPACE)
+
+
+def _run(argv: list[str], env: dict[str, str]) -> NoReturn:
+    if argv[0].startswith("@"):
+        with open(LAUNCH_DESCRIPTOR, "rb") as pipe:
+            launch = json.loads(pipe.read() or os._exit(1))
+        os.environ.update(launch["env"])
+        sys.argv[1:] = launch["args"]
+        sys.orig_argv += launch["args"]
+        ENTRIES[argv[0][1:]]()
+    # Python ignores these, and an ignored signal stays ignored across exec.
+    for number in (_signal.SIGPIPE, _signal.SIGXFSZ):
+        _signal.signal(number, _signal.SIG_DFL)
+    try:
+        os.execvpe(argv[0], argv, {**os.environ, **env})
+    except OSError as error:
+        os.write(2, f"{argv[0]}: {error.strerror}\n".encode())
+        os._exit(_NOT_FOUND if isinstance(error, FileNotFoundError) else _CANNOT_EXECUTE)

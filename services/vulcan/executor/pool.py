@@ -1,0 +1,139 @@
+"""Machines started ahead of demand, for every backend. Each is handed out once."""
+
+import asyncio
+import logging
+import math
+import time
+from collections import deque
+from collections.abc import AsyncIterator, Mapping
+from contextlib import asynccontextmanager
+from dataclasses import dataclass, field
+
+from prometheus_client import Counter, Gauge
+
+from vulcan.executor.backends.base import Backend
+from vulcan.executor.link import GuestError, MachineLost
+from vulcan.executor.machine import Machine, MachineSpec
+from vulcan.tasks import Tasks
+
+Key = tuple[str, MachineSpec]
+
+_HALF_LIFE_S = 600
+_MEMORY_S = 3600
+_MAX_WARM = 4
+_MAX_SHELVES = 64
+_REVIEW_S = 30
+_PAUSE_AFTER_FAILURE_S = 5
+
+logger = logging.getLogger(__name__)
+_requests = Counter("vulcan_pool_requests", "Machines asked of the warm pool.", ["isolation", "result"])
+_warm = Gauge("vulcan_pool_warm_machines", "Machines waiting in the warm pool.", ["isolation"])
+
+
+@dataclass
+class Demand:
+    """Requests for one kind of machine, each counting half as much every ten minutes, for an hour."""
+
+    weight: float = 0
+    at: float = 0
+
+    def now(self, now: float) -> float:
+        age_s = now - self.at
+        return 0 if age_s > _MEMORY_S else self.weight * math.pow(0.5, age_s / _HALF_LIFE_S)
+
+    def add(self, now: float) -> None:
+        self.weight, self.at = self.now(now) + 1, now
+
+
+def allocate(wanted: Mapping[Key, tuple[float, int]], budget_mb: int) -> dict[Key, int]:
+    """How many to keep of each kind, given its demand and size: in turns, the busiest first."""
+    targets = dict.fromkeys(wanted, 0)
+    for turn in range(_MAX_WARM):
+        for key, (demand, size_mb) in sorted(wanted.items(), key=lambda item: -item[1][0]):
+            if math.log2(1 + demand) > turn and size_mb <= budget_mb:
+                targets[key] += 1
+                budget_mb -= size_mb
+    return targets
+
+
+@dataclass
+class _Shelf:
+    demand: Demand = field(default_factory=Demand)
+    machines: deque[Machine] = field(default_factory=deque)
+    starting: bool = False
+
+
+class Pool:
+    def __init__(self, backends: Mapping[str, Backend], budget_mb: int) -> None:
+        self._backends = backends
+        self._budget_mb = budget_mb
+        self._shelves: dict[Key, _Shelf] = {}
+        self._starts = Tasks()
+        self._disposals = Tasks()
+        self._closed = False
+
+    def expect(self, isolation: str, spec: MachineSpec) -> None:
+        """Count a request, so that a machine is ready for the next one."""
+        if (isolation, spec) in self._shelves or len(self._shelves) < _MAX_SHELVES:
+            self._shelves.setdefault((isolation, spec), _Shelf()).demand.add(time.monotonic())
+        self._rebalance()
+
+    @asynccontextmanager
+    async def machine(self, isolation: str, spec: MachineSpec) -> AsyncIterator[Machine]:
+        """A fresh machine, destroyed afterwards."""
+        machine = self._take((isolation, spec))
+        _requests.labels(isolation, "hit" if machine else "miss").inc()
+        machine = machine or await self._backends[isolation].start(spec)
+        try:
+            self.expect(isolation, spec)
+            yield machine
+        finally:
+            self._disposals.spawn(machine.destroy())
+
+    async def review(self) -> None:
+        """Follow demand as it fades, for ever."""
+        while True:
+            await asyncio.sleep(_REVIEW_S)
+            self._rebalance()
+
+    async def close(self) -> None:
+        self._closed = True
+        await self._starts.cancel()
+        self._rebalance()
+        await self._disposals.wait()
+
+    def _take(self, key: Key) -> Machine | None:
+        shelf = self._shelves.get(key)
+        while shelf and shelf.machines:
+            machine = shelf.machines.popleft()
+            _warm.labels(key[0]).dec()
+            if machine.alive:
+                return machine
+            self._disposals.spawn(machine.destroy())
+        return None
+
+    def _rebalance(self) -> None:
+        now = time.monotonic()
+        wanted = {
+            key: (shelf.demand.now(now), self._backends[key[0]].idle_mb(key[1])) for key, shelf in self._shelves.items()
+        }
+        for key, target in allocate(wanted, 0 if self._closed else self._budget_mb).items():
+            shelf = self._shelves[key]
+            while len(shelf.machines) > target and (machine := self._take(key)):
+                self._disposals.spawn(machine.destroy())
+            if len(shelf.machines) < target and not shelf.starting:
+                shelf.starting = True
+                self._starts.spawn(self._stock(key, shelf))
+            elif not target and not shelf.starting and (not wanted[key][0] or len(wanted) >= _MAX_SHELVES):
+                del self._shelves[key]
+
+    async def _stock(self, key: Key, shelf: _Shelf) -> None:
+        try:
+            shelf.machines.append(await self._backends[key[0]].start(key[1]))
+            _warm.labels(key[0]).inc()
+        except (MachineLost, GuestError) as error:
+            logger.warning("cannot warm a machine", extra={"isolation": key[0], "error": str(error)})
+            await asyncio.sleep(_PAUSE_AFTER_FAILURE_S)
+        finally:
+            shelf.starting = False
+        self._rebalance()

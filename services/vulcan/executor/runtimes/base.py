@@ -1,0 +1,50 @@
+"""What a runtime is: it says how a program becomes a command, on any backend."""
+
+from collections.abc import Callable, Iterable, Mapping
+
+from msgspec import Struct
+
+from vulcan_events.program import Limits, Program
+
+# Read by the dynamic loader or the C library when a process starts.
+_READ_BY_LIBC = ("LD_", "LC_", "LANG", "TZ", "GLIBC_", "MALLOC_")
+
+
+class Step(Struct, frozen=True, kw_only=True):
+    """One command in a fresh machine."""
+
+    # Paths relative to /workspace, or absolute.
+    files: Mapping[str, bytes]
+    # With a standby, only the arguments to add to it.
+    argv: tuple[str, ...]
+    standby: tuple[str, ...] = ()
+
+
+class Build(Struct, frozen=True, kw_only=True):
+    """A step before the program's own, under its own limits. What it makes is cached."""
+
+    step: Step
+    # The file that it makes, which the program's machine then gets at the same path.
+    product: str
+    # Part of the cache's key.
+    toolchain: str
+
+
+class Plan(Struct, frozen=True, kw_only=True):
+    run: Step
+    build: Build | None = None
+    # Where a runtime aborts with this message, it ran out of memory.
+    out_of_memory: bytes = b""
+
+
+Runtime = Callable[[Program, Limits], Plan]
+
+
+def source(program: Program, entry: str, code: str) -> dict[str, bytes]:
+    """`code` as the entry file, unless the program brings that among its files."""
+    return {} if entry in program.files else {entry: code.encode()}
+
+
+def needs_cold_start(env: Iterable[str], *prefixes: str) -> bool:
+    """Whether a variable would come too late for a process that is already running."""
+    return any(name.startswith(_READ_BY_LIBC + prefixes) for name in env)

@@ -1,0 +1,26 @@
+"""Node: `node main.js`, in a process that was started with the machine."""
+
+from vulcan.executor.guest import layout
+from vulcan.executor.runtimes.base import Plan, Step, needs_cold_start, source
+from vulcan_events.program import ENTRY_FILES, Limits, Program
+
+_ENTRY = ENTRY_FILES["node"]
+
+
+def plan(program: Program, limits: Limits) -> Plan:
+    command = (
+        "node",
+        # V8 would size its heap by the host's memory, and be killed before it saw a need to collect.
+        f"--max-old-space-size={max(16, limits.mem_mb * 3 // 4)}",
+        f"--max-semi-space-size={max(1, limits.mem_mb // 32)}",
+        "--require",
+        f"{layout.HOME}/guest/standby.cjs",
+        _ENTRY,
+    )
+    files = source(program, _ENTRY, program.code)
+    # Node may have looked for a package.json before the program's files arrive.
+    if needs_cold_start(program.env, "NODE_", "UV_", "OPENSSL_") or "package.json" in program.files:
+        step = Step(files=files, argv=(*command, *program.args))
+    else:
+        step = Step(files=files, argv=program.args, standby=command)
+    return Plan(run=step, out_of_memory=b"JavaScript heap out of memory")

@@ -1,0 +1,32 @@
+"""WebAssembly: compiled by wasmtime in one machine, and run with WASI in another."""
+
+import base64
+import binascii
+from importlib import metadata
+
+from vulcan.executor.runtimes.base import Build, Plan, Step
+from vulcan_events.content import to_bytes
+from vulcan_events.program import ENTRY_FILES, Limits, Program
+
+STANDBY = ("@wasm",)
+_ENTRY = ENTRY_FILES["wasm"]
+_COMPILED = "/tmp/main.cwasm"
+_TOOLCHAIN = f"wasmtime {metadata.version('wasmtime')}"
+
+
+def plan(program: Program, limits: Limits) -> Plan:
+    module = to_bytes(program.files[_ENTRY]) if _ENTRY in program.files else _module(program.code)
+    compile_ = Step(files={_ENTRY: module}, argv=("compile", _ENTRY, _COMPILED), standby=STANDBY)
+    return Plan(
+        build=Build(step=compile_, product=_COMPILED, toolchain=_TOOLCHAIN),
+        run=Step(files={}, argv=("run", _COMPILED, *program.args), standby=STANDBY),
+    )
+
+
+def _module(code: str) -> bytes:
+    """Base64, or else WAT text, which has brackets and so cannot be mistaken for it."""
+    text = code.removeprefix("\ufeff")
+    try:
+        return base64.b64decode("".join(text.split()), validate=True)
+    except (binascii.Error, ValueError):
+        return text.encode()

@@ -1,0 +1,104 @@
+"""Which isolation a workload gets: the names, the pairs that can work, and the auto-routing table."""
+
+from collections.abc import Collection, Iterable
+from datetime import UTC, datetime
+
+from vulcan.settings import BadSetting, Settings
+from vulcan_events.node import Node
+
+AUTO = "auto"
+RUNTIMES = ("bash", "go", "node", "oci", "python", "wasm")
+SUPPORTED = {
+    "microvm": ("python", "go", "bash", "node"),
+    "gvisor": ("oci", "python", "bash", "go", "node"),
+    "jail": ("python", "bash", "go", "node"),
+    "isolate": ("node", "wasm"),
+}
+_ALIASES = {"python3": "python", "js": "node", "javascript": "node", "nodejs": "node", "golang": "go", "sh": "bash"}
+_ROUTES = {
+    "node": "isolate",
+    "wasm": "isolate",
+    "python": "microvm",
+    "go": "microvm",
+    "bash": "microvm",
+    "oci": "gvisor",
+}
+_FALLBACKS = ("microvm", "gvisor", "jail")
+# isolate and jail have the same walls.
+_STRENGTH = {"isolate": 0, "jail": 0, "gvisor": 1, "microvm": 2}
+
+
+class Unroutable(Exception):
+    pass
+
+
+def known_name(what: str, text: str, valid: Collection[str]) -> str:
+    name = text.strip().lower()
+    name = _ALIASES.get(name, name) if what == "runtime" else name
+    if name not in valid:
+        raise Unroutable(f"unknown {what} {text[:64]!r}; valid: {', '.join(valid)}")
+    return name
+
+
+def runtime_name(text: str) -> str:
+    return known_name("runtime", text, RUNTIMES)
+
+
+def isolation_name(text: str) -> str:
+    return known_name("isolation", text, (AUTO, *SUPPORTED))
+
+
+class Router:
+    def __init__(self, settings: Settings) -> None:
+        try:
+            self._minimum = known_name("isolation", settings.min_isolation or "jail", SUPPORTED)
+        except Unroutable as error:
+            raise BadSetting(f"VULCAN_MIN_ISOLATION is not usable: {error}") from None
+        try:
+            self._routes = _ROUTES | _parse_routes(settings.routes)
+        except Unroutable as error:
+            raise BadSetting(f"VULCAN_ROUTES is not usable (write python=gvisor,node=jail): {error}") from None
+
+    def resolve(self, isolation: str, runtime: str, nodes: Iterable[Node]) -> str:
+        """A backend that is up comes first; one that is only down for now is still accepted, and queues."""
+        candidates = self._automatic(runtime) if isolation == AUTO else [_possible(isolation, runtime)]
+        allowed = [each for each in candidates if _STRENGTH[each] >= _STRENGTH[self._minimum]]
+        if not allowed:
+            raise Unroutable(
+                f"this server requires isolation {self._minimum} or stronger, "
+                f"which rules out {runtime} on {', '.join(candidates)}"
+            )
+        everyone = list(nodes)
+        now = datetime.now(UTC)
+        for group in ([node for node in everyone if node.is_alive(now)], everyone):
+            for each in allowed:
+                if any(node.offers(each, runtime) for node in group):
+                    return each
+        offered = sorted({f"{b.isolation} ({', '.join(b.runtimes)})" for node in everyone for b in node.backends})
+        raise Unroutable(
+            f"no node offers {runtime} on {' or '.join(allowed)}; on offer: {'; '.join(offered) or 'nothing'}. "
+            "`vulcan doctor` on a node says what to install"
+        )
+
+    def _automatic(self, runtime: str) -> list[str]:
+        first = self._routes[runtime]
+        after = _FALLBACKS.index(first) + 1 if first in _FALLBACKS else 0
+        # The stronger ones come last: they matter only where the minimum rules out the rest.
+        order = dict.fromkeys((first, *_FALLBACKS[after:], *_FALLBACKS[:after]))
+        return [each for each in order if runtime in SUPPORTED[each]]
+
+
+def _possible(isolation: str, runtime: str) -> str:
+    if runtime not in SUPPORTED[isolation]:
+        valid = ", ".join(each for each, runtimes in SUPPORTED.items() if runtime in runtimes)
+        raise Unroutable(f"isolation {isolation} cannot run {runtime}; valid for {runtime}: {valid}")
+    return isolation
+
+
+def _parse_routes(text: str) -> dict[str, str]:
+    routes = {}
+    for entry in filter(str.strip, text.split(",")):
+        runtime, _, isolation = entry.partition("=")
+        runtime = runtime_name(runtime)
+        routes[runtime] = _possible(known_name("isolation", isolation, SUPPORTED), runtime)
+    return routes

@@ -1,0 +1,140 @@
+"""Follows the log, offers work, and checks with each node that it still holds its attempts.
+
+Nothing here decides anything by itself: a claim or a loss is a conditional append, so a scheduler that
+is wrong, late or doubled only wastes a message.
+"""
+
+import asyncio
+import logging
+import time
+from contextlib import aclosing, suppress
+from datetime import UTC, datetime
+from functools import partial
+
+from vulcan.scheduler.board import Board, Entry
+from vulcan.tasks import all_of
+from vulcan_events import workload as model
+from vulcan_events.envelope import Origin, Recorded
+from vulcan_events.log import Log
+from vulcan_events.log.dispatch import Held, Offer, Recheck
+from vulcan_events.log.errors import LogUnavailable, persistently
+from vulcan_events.log.events import NotFound
+
+_BOOKMARK = "scheduler"
+_ROUND_S = 0.5
+_BOOKMARK_S = 5
+_PROGRAMS_KEPT = 256
+
+logger = logging.getLogger(__name__)
+
+
+class Scheduler:
+    def __init__(self, log: Log) -> None:
+        self._log = log
+        self._board = Board()
+        self._applied = 0
+        self._caught_up = asyncio.Event()
+
+    async def run(self) -> None:
+        self._applied = await persistently(partial(self._log.bookmarks.get, _BOOKMARK))
+        await all_of(self._follow(), self._make_rounds(), self._keep_bookmark())
+
+    async def _follow(self) -> None:
+        head = await persistently(self._log.events.head)
+        if self._applied >= head:
+            self._caught_up.set()
+        async with aclosing(self._log.events.follow(self._applied)) as batches:
+            async for batch in batches:
+                for recorded in batch.events:
+                    if recorded.event.kind == model.KIND:
+                        await self._apply(recorded)
+                self._applied = batch.last_sequence
+                if self._applied >= head:
+                    self._caught_up.set()
+                    await self._offer()
+
+    async def _apply(self, recorded: Recorded) -> None:
+        event = recorded.event
+        entry = self._board.entries.get((event.tenant, event.aggregate))
+        if entry is None:
+            if entry := await self._admit(recorded):
+                self._board.place(entry)
+            return
+        if recorded.sequence <= entry.sequence:
+            return
+        holder = entry.workload.node_id if entry.workload.claimed else ""
+        entry.workload = model.apply(entry.workload, event) or entry.workload
+        entry.sequence = recorded.sequence
+        self._board.place(entry)
+        if holder and event.actor != f"node:{holder}" and self._caught_up.is_set():
+            await self._send(holder, Recheck(*entry.key))
+
+    async def _admit(self, recorded: Recorded) -> Entry | None:
+        event, fact = recorded.event, recorded.event.fact()
+        if isinstance(fact, model.Submitted) and not fact.held:
+            kept = fact if len(self._board.entries) < _PROGRAMS_KEPT else None
+            return Entry(model.evolve(None, event, fact), recorded.sequence, recorded.sequence, kept)
+        if isinstance(fact, model.Queued):
+            # A held workload may stay held for ever, so the board does not keep it.
+            with suppress(NotFound):
+                loaded = await persistently(partial(self._log.workloads.load, event.tenant, event.aggregate))
+                return Entry(loaded.state, loaded.sequence, recorded.sequence)
+        return None
+
+    async def _offer(self) -> None:
+        now = datetime.now(UTC)
+        nodes = [node for node in self._log.nodes.known.values() if node.takes_work(now)]
+        offers = [
+            (entry.node_id, Offer(entry.workload, entry.sequence, entry.submitted))
+            for entry in self._board.offers(nodes, time.monotonic())
+        ]
+        for node_id, offer in offers:
+            await self._send(node_id, offer)
+
+    async def _make_rounds(self) -> None:
+        await self._caught_up.wait()
+        while True:
+            await self._offer()
+            await all_of(*map(self._call_roll, list(self._board.on_node)))
+            await asyncio.sleep(_ROUND_S)
+
+    async def _call_roll(self, node_id: str) -> None:
+        # Noted before asking: a node holds an attempt from before its claim, so the answer must list these.
+        claimed = [entry.workload for entry in self._board.on_node.get(node_id, {}).values() if entry.workload.claimed]
+        if not claimed:
+            return
+        held = await self._log.dispatch.roll_call(node_id)
+        with suppress(LogUnavailable):
+            if held is None and await self._holds_lease(node_id):
+                return
+            why = f"its node {node_id} " + ("stopped answering" if held is None else "was restarted")
+            for workload in claimed:
+                if Held(workload.tenant, workload.id, workload.attempt) not in (held or ()):
+                    await self._take_back(workload, why)
+                elif workload.kill_requested:
+                    await self._send(node_id, Recheck(workload.tenant, workload.id))
+
+    async def _holds_lease(self, node_id: str) -> bool:
+        await self._log.nodes.refresh()
+        node = self._log.nodes.known.get(node_id)
+        return node is not None and node.is_alive(datetime.now(UTC))
+
+    async def _take_back(self, workload: model.Workload, why: str) -> None:
+        output_sequence = await self._log.output.last_sequence(workload.tenant, workload.id)
+        lose = partial(model.lose, attempt=workload.attempt, error=why, output_sequence=output_sequence)
+        with suppress(model.Refused):
+            await self._log.workloads.execute(workload.tenant, workload.id, Origin("scheduler", workload.trace), lose)
+            logger.warning("attempt lost", extra={"workload_id": workload.id, "cause": why})
+
+    async def _keep_bookmark(self) -> None:
+        saved = self._applied
+        while True:
+            await asyncio.sleep(_BOOKMARK_S)
+            with suppress(LogUnavailable):
+                if (sequence := self._board.replay_after(self._applied)) != saved:
+                    await self._log.bookmarks.set(_BOOKMARK, sequence)
+                    saved = sequence
+
+    async def _send(self, node_id: str, message: Offer | Recheck) -> None:
+        with suppress(LogUnavailable):
+            await self._log.dispatch.send(node_id, message)
