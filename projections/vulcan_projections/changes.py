@@ -25,6 +25,9 @@ class Changes:
             if not watchers:
                 del self._watchers[tenant, aggregate]
 
+    def is_watched(self, tenant: str, aggregate: str) -> bool:
+        return (tenant, aggregate) in self._watchers
+
     def announce(self, topics: Iterable[Topic]) -> None:
         for topic in topics:
             for changed in self._watchers.get(topic, ()):

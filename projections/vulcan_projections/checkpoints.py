@@ -24,6 +24,9 @@ class Checkpoint:
         self._stream = stream
         self._moved = asyncio.Event()
         self.sequence = 0
+        # The furthest that a reader has asked for, and how it tells a projector that waits for a fuller batch.
+        self.wanted = 0
+        self.nudge = asyncio.Event()
 
     async def adopt(self, info: StreamInfo) -> None:
         """Tie an empty database to this stream, or check that it is tied to it."""
@@ -48,6 +51,8 @@ class Checkpoint:
     async def reach(self, sequence: int) -> None:
         """The caller bounds the wait."""
         while self.sequence < sequence:
+            self.wanted = max(self.wanted, sequence)
+            self.nudge.set()
             with suppress(TimeoutError):
                 async with asyncio.timeout(_POLL_S):
                     await self._moved.wait()

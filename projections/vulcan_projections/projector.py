@@ -2,16 +2,23 @@
 
 import asyncio
 import logging
+import time
 from collections.abc import Awaitable, Callable
 from contextlib import aclosing
 
+from vulcan_events.envelope import Recorded
 from vulcan_events.log import Log
 from vulcan_events.log.errors import RETRY_DELAY_S, persistently
+from vulcan_events.log.follow import BATCH_MESSAGES
+from vulcan_events.workload import Completed, Failed, Killed
 from vulcan_projections import output
 from vulcan_projections.checkpoints import Checkpoint, Overtaken
 from vulcan_projections.database import ViewsUnavailable
 from vulcan_projections.views import Views
 
+# Events wait this long for more, unless a reader waits. A short workload then costs one transaction.
+_LINGER_S = 0.1
+_ENDINGS = {Completed.type, Failed.type, Killed.type}
 _EXPECTED_OUTPUT_LAG_S = 1
 
 logger = logging.getLogger(__name__)
@@ -44,14 +51,31 @@ class Projector:
                 await asyncio.sleep(RETRY_DELAY_S)
 
     async def _apply_events(self, applied: int) -> None:
-        async with aclosing(self._log.events.follow(applied)) as batches:
+        checkpoint, held = self._views.events_applied, list[Recorded]()
+        deadline = 0.0
+        async with aclosing(self._log.events.follow(applied, checkpoint.nudge)) as batches:
             async for batch in batches:
-                projected = await self._views.workloads.project(batch.events)
-                await self._await_output(projected.output_sequence)
-                await self._views.events_applied.advance(applied, batch.last_sequence, projected.writes)
-                applied = batch.last_sequence
-                events = [recorded.event for recorded in batch.events]
-                self._views.changes.announce((each.tenant, id_) for each in events for id_ in (each.aggregate, ""))
+                if batch.last_sequence == applied:
+                    continue
+                held += batch.events
+                if not deadline:
+                    deadline = time.monotonic() + _LINGER_S
+                    timer = asyncio.get_running_loop().call_later(_LINGER_S + 0.002, checkpoint.nudge.set)
+                urgent = checkpoint.wanted > applied or any(map(self._is_awaited, batch.events))
+                if urgent or len(held) >= BATCH_MESSAGES or time.monotonic() >= deadline:
+                    timer.cancel()
+                    await self._commit(held, applied, batch.last_sequence)
+                    applied, held, deadline = batch.last_sequence, [], 0.0
+
+    def _is_awaited(self, recorded: Recorded) -> bool:
+        event, watched = recorded.event, self._views.changes.is_watched
+        return watched(event.tenant, "") or (event.type in _ENDINGS and watched(event.tenant, event.aggregate))
+
+    async def _commit(self, events: list[Recorded], start: int, end: int) -> None:
+        projected = await self._views.workloads.project(events)
+        await self._await_output(projected.output_sequence)
+        await self._views.events_applied.advance(start, end, projected.writes)
+        self._views.changes.announce((each.event.tenant, id_) for each in events for id_ in (each.event.aggregate, ""))
 
     async def _apply_output(self, applied: int) -> None:
         async with aclosing(self._log.output.follow(applied)) as batches:

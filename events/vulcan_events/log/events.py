@@ -1,5 +1,6 @@
 """The event stream: one subject per aggregate, and commands as load, decide, append."""
 
+import asyncio
 import logging
 from collections.abc import AsyncGenerator, AsyncIterator, Callable
 from contextlib import aclosing
@@ -62,10 +63,11 @@ class EventLog:
             if recorded := _parse(message):
                 yield recorded
 
-    async def follow(self, after: int) -> AsyncGenerator[Batch, None]:
-        async with aclosing(follow(self.stream, after)) as batches:
+    async def follow(self, after: int, nudge: asyncio.Event | None = None) -> AsyncGenerator[Batch, None]:
+        async with aclosing(follow(self.stream, after, nudge)) as batches:
             async for messages in batches:
-                yield Batch([recorded for each in messages if (recorded := _parse(each))], messages[-1].seq)
+                after = messages[-1].seq if messages else after
+                yield Batch([recorded for each in messages if (recorded := _parse(each))], after)
 
 
 class Aggregates(Generic[State]):

@@ -24,28 +24,34 @@ _IDLE_CONSUMER_S = 30
 _NANOSECONDS = 10**9
 
 
-async def follow(stream: Stream, after: int) -> AsyncGenerator[list[Message], None]:
-    """Batches of whatever has arrived, for ever. Outlasts outages; raises only LogReplaced."""
+async def follow(stream: Stream, after: int, nudge: asyncio.Event | None = None) -> AsyncGenerator[list[Message], None]:
+    """Batches of whatever has arrived, for ever. Outlasts outages; raises only LogReplaced.
+
+    With `nudge`, a batch may be empty: setting it makes one come at once.
+    """
     while True:
         try:
             info = await stream.info()
             if info.identity != stream.identity or info.last_sequence < after:
                 raise LogReplaced(f"the stream {stream.name} was replaced or cut short while in use")
-            async with aclosing(_Consumer(stream).batches(after)) as batches:
+            async with aclosing(_Consumer(stream, nudge or asyncio.Event()).batches(after)) as batches:
                 async for batch in batches:
-                    after = batch[-1].seq
-                    yield batch
+                    after = batch[-1].seq if batch else after
+                    if batch or nudge:
+                        yield batch
         except LogUnavailable:
+            if nudge:
+                yield []
             await asyncio.sleep(RETRY_DELAY_S)
 
 
 class _Consumer:
-    def __init__(self, stream: Stream) -> None:
+    def __init__(self, stream: Stream, wake: asyncio.Event) -> None:
         self._stream = stream
         self._name = str(ULID())
         self._inbox = stream.client.new_inbox()
         self._arrived: list[Msg] = []
-        self._wake = asyncio.Event()
+        self._wake = wake
         self._delivered = 0
 
     async def batches(self, after: int) -> AsyncGenerator[list[Message], None]:
@@ -57,11 +63,11 @@ class _Consumer:
             for pull in count():
                 reply_to = f"{self._inbox}.{pull}"
                 await self._pull(reply_to)
+                deadline = asyncio.get_running_loop().time() + _PULL_S + 1
                 wanted, ended = self._delivered + BATCH_MESSAGES, False
                 while self._delivered < wanted and not ended:
-                    batch, ended = await self._take(reply_to)
-                    if batch:
-                        yield batch
+                    batch, ended = await self._take(reply_to, deadline)
+                    yield batch
         finally:
             with suppress(nats.errors.Error):
                 await subscription.unsubscribe()
@@ -89,10 +95,10 @@ class _Consumer:
         self._arrived.append(message)
         self._wake.set()
 
-    async def _take(self, reply_to: str) -> tuple[list[Message], bool]:
+    async def _take(self, reply_to: str, deadline: float) -> tuple[list[Message], bool]:
         """What has arrived, and whether the server ended the pull."""
         with translating_errors():
-            async with asyncio.timeout(_PULL_S + 1):
+            async with asyncio.timeout_at(deadline):
                 await self._wake.wait()
         self._wake.clear()
         arrived, self._arrived = self._arrived, []

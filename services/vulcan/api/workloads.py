@@ -28,6 +28,7 @@ from vulcan_projections.views import Views
 # How long a kill waits for the node to stop the program and hand in its output.
 _KILL_PATIENCE_S = 5
 _APPENDS_AT_ONCE = 64
+_FIRST_CHANGE_S = 0.1
 
 
 class Order(Struct, frozen=True, kw_only=True):
@@ -132,8 +133,11 @@ class Workloads:
 
     async def _await(self, tenant: str, workload_id: str, sequence: int, wait_s: float) -> Workload:
         deadline = time.monotonic() + wait_s
-        await self._views.catch_up(sequence)
         with self._views.changes.watch(tenant, workload_id) as changed:
+            # Asking for the write at once would cost the projector a transaction that the end makes needless.
+            if wait_s > 0 and self._views.events_applied.sequence < sequence:
+                await self._streams.pause(changed, min(wait_s, _FIRST_CHANGE_S))
+            await self._views.catch_up(sequence)
             while True:
                 workload = await self.viewed(tenant, workload_id)
                 remaining_s = deadline - time.monotonic()

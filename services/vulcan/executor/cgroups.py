@@ -29,8 +29,11 @@ def _write(path: str, value: object) -> None:
 def _number(path: str, key: bytes | None = None) -> int:
     """A file's one number, or the one after `key`. 0 where this kernel has neither."""
     try:
-        with open(path, "rb", buffering=0) as file:
-            words = file.read(4096).split()
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            words = os.read(descriptor, 4096).split()
+        finally:
+            os.close(descriptor)
         return int(words[words.index(key) + 1] if key else words[0])
     except (OSError, ValueError):
         return 0

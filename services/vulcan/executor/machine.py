@@ -8,14 +8,13 @@ from contextlib import asynccontextmanager, suppress
 from typing import Annotated, Literal, Protocol
 
 from msgspec import Meta, Struct
+from msgspec.structs import replace
 
-from vulcan.executor.guest import layout, wire
+from vulcan.executor.guest import wire
 from vulcan.executor.link import Channel, GuestError, Link, MachineLost
 from vulcan_events.content import Count
 from vulcan_events.output import StreamName
-from vulcan_events.program import ARTIFACT_DIRECTORY
 
-ARTIFACTS = f"{layout.WORKSPACE}/{ARTIFACT_DIRECTORY}"
 _ANSWER_TIMEOUT_S = 30
 _KILL_TIMEOUT_S = 3
 
@@ -50,6 +49,8 @@ class Usage(Struct, frozen=True, kw_only=True):
 class Exit(Usage, frozen=True, kw_only=True):
     # The exit code, or minus the number of the signal.
     status: Annotated[int, Meta(ge=-64, le=255)]
+    # Whether there is anything in /workspace/out.
+    left_files: bool = False
 
 
 class Confinement(Protocol):
@@ -88,7 +89,6 @@ class Machine:
             "prepare",
             argv=spec.standby,
             env={"GUEST_STANDBY": "1"},
-            directories=[ARTIFACTS],
             unenforced=limits if self_limiting else None,
         ) as channel:
             await channel.result(_Done)
@@ -112,8 +112,8 @@ class Machine:
                 for helper in helpers:
                     helper.cancel()
         measured = self.usage() or reported
-        return Exit(
-            status=reported.status,
+        return replace(
+            reported,
             cpu_ms=measured.cpu_ms,
             peak_bytes=measured.peak_bytes or reported.peak_bytes,
             limits_reached=measured.limits_reached | reported.limits_reached,

@@ -49,7 +49,8 @@ class OutputWriter:
     async def _send(self) -> None:
         workload = self._workload
         while self._unsent:
-            if len(self._unsent) < 100 and sum(len(data) for _, data in self._unsent) < _CHUNK_BYTES:
+            # The first chunk leaves at once: a short program's is then stored while it is still exiting.
+            if self._index and not self._has_full_chunk():
                 with suppress(TimeoutError):
                     async with asyncio.timeout(_LINGER_S):
                         await self._closing.wait()
@@ -57,6 +58,9 @@ class OutputWriter:
             self.last_sequence = await persistently(partial(self._log.append, workload.tenant, workload.id, chunk))
             self._index += 1
         self._sender = None
+
+    def _has_full_chunk(self) -> bool:
+        return sum(len(data) + _PART_OVERHEAD_BYTES for _, data in self._unsent) >= _CHUNK_BYTES
 
     def _take(self) -> tuple[Part, ...]:
         parts, room = [], _CHUNK_BYTES

@@ -23,6 +23,8 @@ _MEMORY_S = 3600
 _MAX_WARM = 4
 _MAX_SHELVES = 64
 _REVIEW_S = 30
+_DISPOSAL_DELAY_S = 0.1
+_RESTOCK_DELAY_S = 0.002
 _PAUSE_AFTER_FAILURE_S = 5
 
 logger = logging.getLogger(__name__)
@@ -68,6 +70,7 @@ class Pool:
         self._backends = backends
         self._budget_mb = budget_mb
         self._shelves: dict[Key, _Shelf] = {}
+        self._spent: list[Machine] = []
         self._starts = Tasks()
         self._disposals = Tasks()
         self._closed = False
@@ -76,7 +79,8 @@ class Pool:
         """Count a request, so that a machine is ready for the next one."""
         if (isolation, spec) in self._shelves or len(self._shelves) < _MAX_SHELVES:
             self._shelves.setdefault((isolation, spec), _Shelf()).demand.add(time.monotonic())
-        self._rebalance()
+        # The program that took a machine gets going first.
+        asyncio.get_running_loop().call_later(_RESTOCK_DELAY_S, self._rebalance)
 
     @asynccontextmanager
     async def machine(self, isolation: str, spec: MachineSpec) -> AsyncIterator[Machine]:
@@ -87,8 +91,12 @@ class Pool:
         try:
             self.expect(isolation, spec)
             yield machine
-        finally:
+        except BaseException:
             self._disposals.spawn(machine.destroy())
+            raise
+        # Its processes have ended, and its result is more urgent than its remains.
+        self._spent.append(machine)
+        asyncio.get_running_loop().call_later(_DISPOSAL_DELAY_S, self._dispose_of_spent)
 
     async def review(self) -> None:
         """Follow demand as it fades, for ever."""
@@ -112,7 +120,12 @@ class Pool:
             self._disposals.spawn(machine.destroy())
         return None
 
+    def _dispose_of_spent(self) -> None:
+        while self._spent:
+            self._disposals.spawn(self._spent.pop().destroy())
+
     def _rebalance(self) -> None:
+        self._dispose_of_spent()
         now = time.monotonic()
         wanted = {
             key: (shelf.demand.now(now), self._backends[key[0]].idle_mb(key[1])) for key, shelf in self._shelves.items()

@@ -126,8 +126,6 @@ class Agent:
 
     def _do_prepare(self, _: Send, request: Request) -> Result:
         self._unenforced = request["unenforced"]
-        for directory in request["directories"]:
-            os.mkdir(directory)
         if request["argv"]:
             self._standby = self._spawn(request, waits=True)
         return {}

@@ -5,7 +5,7 @@ import json
 import os
 import sys
 
-from . import agent, standby, zygote
+from . import agent, linux, standby, zygote
 
 # Kept so that forgetting them frees nothing: freeing would copy pages that are shared with the parent.
 _forgotten: list[object] = []
@@ -22,6 +22,7 @@ def run(modules_at_start: set[str]) -> None:
     sys.path.remove(home)
     gc.collect()
     gc.freeze()
+    standby.INHERITED += linux.writable_regions()
     try:
         agent.Agent(zygote.serve(settings)).run()
     except standby.RunMain:

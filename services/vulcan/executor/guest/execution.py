@@ -73,6 +73,7 @@ class Execution(Channel):
             "cpu_ms": round((usage.ru_utime + usage.ru_stime) * 1000),
             "peak_bytes": max(usage.ru_maxrss << 10, self.watchdog.peak_bytes if self.watchdog else 0),
             "limits_reached": sorted(reached),
+            "left_files": _has_entries(layout.ARTIFACTS),
         }
 
 
@@ -80,6 +81,14 @@ def kill_everything() -> None:
     """Every process of the machine but the agent, which is its first."""
     with contextlib.suppress(ProcessLookupError):
         os.kill(-1, _signal.SIGKILL)
+
+
+def _has_entries(directory: str) -> bool:
+    try:
+        with os.scandir(directory) as entries:
+            return any(entries)
+    except OSError:
+        return False
 
 
 def _has_children() -> bool:

@@ -7,6 +7,7 @@ from . import linux
 USER_ID = 1000
 HOSTNAME = "sandbox"
 WORKSPACE = "/workspace"
+ARTIFACTS = "/workspace/out"
 HOME = "/opt/guest"
 _MAX_FILES = 65536
 
@@ -21,6 +22,7 @@ def mount_scratch(disk_mb: int) -> None:
         os.mkdir(source)
         os.chmod(source, mode)
         linux.mount(source, target, flags=linux.BIND)
+    os.mkdir(ARTIFACTS)
     os.chdir(WORKSPACE)
 
 

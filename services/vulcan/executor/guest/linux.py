@@ -23,12 +23,15 @@ _SET_DUMPABLE, _SET_SECCOMP, _DROP_BOUNDING, _SET_NO_NEW_PRIVILEGES = 4, 22, 24,
 _SECCOMP_FILTER = 2
 _CAPABILITY_VERSION = 0x20080522
 _DETACH = 2
+_POPULATE_WRITE = 23
+_MAX_REGION_BYTES = 4 << 20
 _SET_INTERFACE_FLAGS, _INTERFACE_UP = 0x8914, 1
 
 # PyDLL keeps the GIL during a call, which a fork requires.
 _libc = ctypes.PyDLL(None, use_errno=True)
 _libc.prctl.argtypes = [ctypes.c_int, *[ctypes.c_ulong] * 4]
 _libc.mount.argtypes = [*[ctypes.c_char_p] * 3, ctypes.c_ulong, ctypes.c_char_p]
+_libc.madvise.argtypes = [ctypes.c_size_t, ctypes.c_size_t, ctypes.c_int]
 _libc.syscall.argtypes = [ctypes.c_long] * 6
 _capset, _unshare = _libc.capset, _libc.unshare
 _before_fork = ctypes.pythonapi.PyOS_BeforeFork
@@ -92,6 +95,19 @@ def load_filter(program: bytes) -> None:
     instructions = ctypes.create_string_buffer(program)
     header = ctypes.create_string_buffer(struct.pack("HP", len(program) // 8, ctypes.addressof(instructions)))
     _check(_libc.prctl(_SET_SECCOMP, _SECCOMP_FILTER, ctypes.addressof(header), 0, 0), "load the seccomp filter")
+
+
+def writable_regions() -> list[tuple[int, int]]:
+    """The start and length of this process's private writable memory."""
+    rows = [line.split() for line in read_file("/proc/self/maps").splitlines()]
+    spans = [[int(bound, 16) for bound in row[0].split(b"-")] for row in rows if row[1] == b"rw-p"]
+    return [(start, end - start) for start, end in spans if end - start <= _MAX_REGION_BYTES]
+
+
+def own_pages(regions: list[tuple[int, int]]) -> None:
+    """Copy shared pages now, in bulk, and not one fault at a time later. An old kernel just refuses."""
+    for start, length in regions:
+        _libc.madvise(start, length, _POPULATE_WRITE)
 
 
 def read_file(path: str) -> bytes:

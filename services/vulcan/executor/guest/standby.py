@@ -4,6 +4,7 @@ import _signal  # type: ignore[import-not-found]
 import json
 import os
 import resource
+import select
 import sys
 from collections.abc import Callable
 from typing import NoReturn
@@ -26,6 +27,8 @@ def _run_main() -> NoReturn:
 
 # What a command of the form "@name" runs: code that is already loaded here.
 ENTRIES: dict[str, Callable[[], NoReturn]] = {"python": _run_main}
+# The interpreter's memory, as the warm parent left it.
+INHERITED: list[tuple[int, int]] = []
 
 
 class Process:
@@ -72,6 +75,9 @@ def _become(descriptors: list[int], max_tasks: int | None) -> None:
 
 def _run(argv: list[str], env: dict[str, str]) -> NoReturn:
     if argv[0].startswith("@"):
+        # Only where the launch has not come yet is there time to spare.
+        if not select.select([LAUNCH_DESCRIPTOR], [], [], 0)[0]:
+            linux.own_pages(INHERITED)
         with open(LAUNCH_DESCRIPTOR, "rb") as pipe:
             launch = json.loads(pipe.read() or os._exit(1))
         os.environ.update(launch["env"])

@@ -18,6 +18,10 @@ class Step(Struct, frozen=True, kw_only=True):
     # With a standby, only the arguments to add to it.
     argv: tuple[str, ...]
     standby: tuple[str, ...] = ()
+    env: Mapping[str, str] = {}
+    stdin: bytes = b""
+    # Where the runtime aborts with this message, it ran out of memory.
+    out_of_memory: bytes = b""
 
 
 class Build(Struct, frozen=True, kw_only=True):
@@ -33,8 +37,6 @@ class Build(Struct, frozen=True, kw_only=True):
 class Plan(Struct, frozen=True, kw_only=True):
     run: Step
     build: Build | None = None
-    # Where a runtime aborts with this message, it ran out of memory.
-    out_of_memory: bytes = b""
 
 
 Runtime = Callable[[Program, Limits], Plan]

@@ -5,6 +5,7 @@ from vulcan.executor.runtimes.base import Plan, Step, needs_cold_start, source
 from vulcan_events.program import ENTRY_FILES, Limits, Program
 
 _ENTRY = ENTRY_FILES["node"]
+_OUT_OF_MEMORY = b"JavaScript heap out of memory"
 
 
 def plan(program: Program, limits: Limits) -> Plan:
@@ -20,7 +21,5 @@ def plan(program: Program, limits: Limits) -> Plan:
     files = source(program, _ENTRY, program.code)
     # Node may have looked for a package.json before the program's files arrive.
     if needs_cold_start(program.env, "NODE_", "UV_", "OPENSSL_") or "package.json" in program.files:
-        step = Step(files=files, argv=(*command, *program.args))
-    else:
-        step = Step(files=files, argv=program.args, standby=command)
-    return Plan(run=step, out_of_memory=b"JavaScript heap out of memory")
+        return Plan(run=Step(files=files, argv=(*command, *program.args), out_of_memory=_OUT_OF_MEMORY))
+    return Plan(run=Step(files=files, argv=program.args, standby=command, out_of_memory=_OUT_OF_MEMORY))
