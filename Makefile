@@ -38,7 +38,8 @@ clean:
 
 $(VENV)/.made:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Vulcan needs Python 3.11 or later: make PYTHON=/path/to/python")'
-	$(PYTHON) -m venv $(VENV)
+	@# Debian and Ubuntu ship venv without its copy of pip; the system's pip can stand in.
+	$(PYTHON) -m venv $(VENV) || { $(PYTHON) -m venv --without-pip $(VENV) && $(PYTHON) -m pip --python $(BIN)/python install --quiet pip; }
 	@touch $@
 
 $(VENV)/.run: $(VENV)/.made locks/run.txt pyproject.toml

@@ -77,7 +77,7 @@ class EmbeddedNats:
                 write_private(self._directory / "nats-url", f"{self.url}\n")
                 return
         await self._process.wait()
-        raise LogUnavailable(f"nats-server did not start: {' '.join(self._last_lines)}")
+        raise LogUnavailable(f"{self._binary} did not start: {' '.join(self._last_lines)}")
 
     async def supervise(self) -> None:
         """For ever."""

@@ -3,6 +3,7 @@
 import json
 import math
 import re
+from itertools import islice
 from typing import Any, TypeVar
 
 import msgspec
@@ -13,8 +14,9 @@ from vulcan.api.errors import ApiError, BadRequest
 T = TypeVar("T")
 HttpRequest = Request[Any, Any, Any]
 
+_ESCAPES_SEARCHED = 200_000
 _WHOLE_NUMBER = re.compile(r"[0-9]{1,18}")
-_LONE_SURROGATE = re.compile(r"surrogate|unexpected end of escaped utf-16", re.IGNORECASE)
+_ESCAPE = re.compile(rb"\\(?:ud[89ab]..\\ud[c-f]..|(ud[89a-f]..)|.)", re.IGNORECASE)
 
 
 async def read_body(request: HttpRequest, max_bytes: int) -> bytes:
@@ -50,8 +52,8 @@ def parse(body: bytes, shape: type[T]) -> T:
         raise BadRequest(_explain(str(error), shape)) from None
     except msgspec.DecodeError as error:
         cause = str(error).removeprefix("JSON is malformed: ")
-        if _LONE_SURROGATE.search(cause):
-            cause = f"a string holds a lone surrogate, which is not text ({cause})"
+        if lone := next((found for found in islice(_ESCAPE.finditer(body), _ESCAPES_SEARCHED) if found[1]), None):
+            cause = f"a string holds a lone surrogate, which is not text, at byte {lone.start()}"
         raise BadRequest(f"invalid JSON: {cause}") from None
     except RecursionError:
         raise BadRequest("invalid JSON: it is nested too deeply") from None

@@ -48,11 +48,14 @@ class Demand:
 
 
 def allocate(wanted: Mapping[Key, tuple[float, int]], budget_mb: int) -> dict[Key, int]:
-    """How many to keep of each kind, given its demand and size: in turns, the busiest first."""
+    """How many to keep of each kind, given its demand and size: in turns, the busiest first.
+
+    Any demand earns one machine, and each further one takes four times the demand.
+    """
     targets = dict.fromkeys(wanted, 0)
     for turn in range(_MAX_WARM):
         for key, (demand, size_mb) in sorted(wanted.items(), key=lambda item: -item[1][0]):
-            if math.log2(1 + demand) > turn and size_mb <= budget_mb:
+            if math.log(1 + demand, 4) > turn and size_mb <= budget_mb:
                 targets[key] += 1
                 budget_mb -= size_mb
     return targets

@@ -28,5 +28,13 @@ def run(modules_at_start: set[str]) -> None:
     except standby.RunMain:
         # The user's json.py must win over the json that the agent imported.
         _forgotten.extend(sys.modules.pop(name) for name in set(sys.modules) - modules_at_start)
+        _renew_main_module()
         return
     os._exit(0)
+
+
+def _renew_main_module() -> None:
+    """The old one is frozen: the program's globals would never be finalised, nor its open files flushed."""
+    fresh = type(sys)("__main__")
+    vars(fresh).update(vars(sys.modules["__main__"]))
+    sys.modules["__main__"] = fresh

@@ -57,7 +57,7 @@ class Execution(Channel):
     def _sweep(self) -> None:
         self._swept = True
         if self.watchdog and _has_children():
-            self.watch()
+            self.watchdog.over_memory(just_ended=1)
         with contextlib.suppress(ChildProcessError):
             while True:
                 kill_everything()

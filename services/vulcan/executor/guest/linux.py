@@ -5,7 +5,7 @@ import ctypes
 import fcntl
 import os
 import struct
-from _signal import SIGCHLD  # type: ignore[import-not-found]
+from _signal import SIGCHLD, SIGKILL  # type: ignore[import-not-found]
 
 NEW_MOUNTS = 0x00020000
 NEW_CGROUP = 0x02000000
@@ -20,6 +20,7 @@ NO_SETUID, NO_DEVICES, NO_EXEC, BIND = 2, 4, 8, 4096
 _CLONE = {"x86_64": 56, "aarch64": 220}
 _CLONE_PIDFD = 0x1000
 _SET_DUMPABLE, _SET_SECCOMP, _DROP_BOUNDING, _SET_NO_NEW_PRIVILEGES = 4, 22, 24, 38
+_SET_PARENT_DEATH_SIGNAL = 1
 _SECCOMP_FILTER = 2
 _CAPABILITY_VERSION = 0x20080522
 _DETACH = 2
@@ -77,6 +78,10 @@ def raise_loopback() -> None:
 def set_dumpable(allowed: bool) -> None:
     """Whether processes of the same user may open this one's memory and descriptors."""
     _check(_libc.prctl(_SET_DUMPABLE, allowed, 0, 0, 0), "set dumpable")
+
+
+def die_with_parent() -> None:
+    _check(_libc.prctl(_SET_PARENT_DEATH_SIGNAL, SIGKILL, 0, 0, 0), "set the parent death signal")
 
 
 def forbid_new_privileges() -> None:

@@ -24,12 +24,12 @@ class Watchdog:
         self.peak_bytes = 0
         self.reached: set[str] = set()
 
-    def over_memory(self) -> bool:
+    def over_memory(self, just_ended: int = 0) -> bool:
         """Take a sample. Holds a program that uses too many CPUs to as many cores as it may use."""
         self.due = time.monotonic() + INTERVAL_S
         pids = [name for name in os.listdir("/proc") if name.isdigit() and name != "1"]
         statuses = [_fields(f"/proc/{pid}/status") for pid in pids]
-        if sum(status.get(b"Threads", 0) for status in statuses) >= self._max_tasks:
+        if sum(status.get(b"Threads", 0) for status in statuses) + just_ended >= self._max_tasks:
             self.reached.add("processes")
         self._limit_cpu(pids)
         used = _memory(statuses, b"RssAnon", b"RssShmem")

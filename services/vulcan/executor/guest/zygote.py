@@ -51,7 +51,9 @@ def _leave_root() -> None:
     os.setgroups([])
     os.setresgid(*[layout.USER_ID] * 3)
     os.setresuid(*[layout.USER_ID] * 3)
+    # Changing the user undid both.
     linux.set_dumpable(True)
+    linux.die_with_parent()
 
 
 def _furnish_or_exit(link: int, cgroups: list[int], request: dict[str, Any], machine_filter: bytes) -> None:

@@ -1,0 +1,15 @@
+"""`python -m benchmarks [NAME ...]`: each benchmark starts its own server, with default settings."""
+
+import sys
+import tempfile
+
+from benchmarks import jail
+
+BENCHMARKS = {"jail": jail.latency, "memory": jail.memory}
+
+if unknown := set(sys.argv[1:]) - set(BENCHMARKS):
+    sys.exit(f"unknown benchmark {min(unknown)}; valid: {', '.join(BENCHMARKS)}")
+for name in sys.argv[1:] or BENCHMARKS:
+    # Not /tmp, which may be in memory and make fsync free.
+    with tempfile.TemporaryDirectory(dir="/var/tmp") as directory:
+        BENCHMARKS[name](directory)

@@ -1,0 +1,152 @@
+"""A program sees nothing of the host or of other runs. Each probe aims only at what the test set up."""
+
+import json
+import socket
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+import pytest
+
+from tests.support.server import HOST_SECRET
+
+
+def host_paths(place, directory):
+    (directory / "canary").write_text("host")
+    directory.chmod(0o755)
+    return list(map(str, (directory / "canary", place.server.data, __file__, Path(sys.prefix, "pyvenv.cfg"))))
+
+
+def test_no_host_file_is_visible(python, directory):
+    code = """
+import json, os, sys
+roots = ['', '/proc/1/root', '/proc/self/root', '/workspace/../..']
+print([root + path for root in roots for path in json.load(open('paths')) if os.path.exists(root + path)])
+"""
+    paths = [*host_paths(python, directory), str(Path.home()), "/home", "/var", "/etc/shadow", "/sys/kernel"]
+    assert python.prints(code, files={"paths": json.dumps(paths)}) == "[]\n"
+
+
+def test_node_sees_no_host_file_or_variable(node, directory):
+    code = "console.log(process.argv.slice(2).filter(require('fs').existsSync), process.env.HOST_SECRET)"
+    assert node.prints(code, args=host_paths(node, directory)) == "[] undefined\n"
+
+
+def test_no_host_variable_is_visible(bash):
+    printed = bash.prints("env; cat /proc/[0-9]*/environ 2>/dev/null | tr '\\0' '\\n'; true")
+    assert "HOME=/workspace" in printed
+    assert HOST_SECRET not in printed
+    assert "VULCAN_" not in printed
+
+
+def test_the_servers_packages_cannot_be_imported(python):
+    names = ["vulcan", "vulcan_events", "nats", "msgspec", "wasmtime", "guest", "pip"]
+    assert python.prints(f"from importlib.util import find_spec\nprint(list(filter(find_spec, {names})))") == "[]\n"
+
+
+@pytest.fixture
+def listener():
+    with socket.create_server(("127.0.0.1", 0)) as tcp:
+        tcp.setblocking(False)
+        yield tcp.getsockname()[1]
+        with pytest.raises(BlockingIOError):
+            tcp.accept()
+
+
+def test_a_listener_on_the_host_cannot_be_reached(python, listener, directory):
+    code = """
+import socket, sys
+print(socket.socket().connect_ex(('127.0.0.1', int(sys.argv[1]))) != 0)
+print(socket.socket(socket.AF_UNIX).connect_ex('\\0' + sys.argv[2]) != 0)
+print([name for _, name in socket.if_nameindex()])
+"""
+    with socket.socket(socket.AF_UNIX) as abstract:
+        abstract.bind(f"\0{directory}")
+        abstract.listen()
+        assert python.prints(code, args=[str(listener), str(directory)]) == "True\nTrue\n['lo']\n"
+
+
+def test_node_cannot_reach_a_listener_on_the_host(node, listener):
+    code = f"require('net').connect({listener}, '127.0.0.1').on('error', (error) => console.log(error.code))"
+    assert node.prints(code) == "ECONNREFUSED\n"
+
+
+def test_a_program_has_a_loopback_of_its_own(python):
+    code = """
+import socket
+server = socket.create_server(('localhost', 8123))
+socket.create_connection(('localhost', 8123)).send(b'hi')
+print(server.accept()[0].recv(2))
+"""
+    assert python.prints(code) == "b'hi'\n"
+
+
+def test_nothing_of_an_earlier_or_a_concurrent_run_is_visible(python):
+    leave = """
+import pty, socket, time
+for place in ('/workspace', '/tmp', '/dev/shm'): open(place + '/mark', 'w').close()
+kept = socket.create_server(('127.0.0.1', 8124)), pty.openpty()
+print('ready'); time.sleep({})
+"""
+    look = """
+import os, socket
+print(*(sorted(os.listdir(place)) for place in ('/workspace', '/tmp', '/dev/shm', '/dev/pts')))
+print(socket.socket().connect_ex(('127.0.0.1', 8124)) != 0, sum(name.isdigit() for name in os.listdir('/proc')))
+print('LEFT' in os.environ)
+"""
+    python.prints(leave.format(0), env={"LEFT": "1"})
+    other = python.queue(leave.format(60), env={"LEFT": "1"})
+    python.server.until_printed(other, "ready")
+    try:
+        assert python.prints(look) == "['main.py', 'out'] [] [] ['ptmx']\nTrue 2\nFalse\n"
+    finally:
+        python.server.http.delete(f"/v1/workloads/{other}")
+
+
+def test_only_the_scratch_directories_are_writable(bash):
+    places = "/ /usr /usr/bin /usr/local/bin /etc /dev /opt /opt/guest /workspace /tmp /dev/shm"
+    code = f"pwd; for place in {places}; do touch $place/x 2>/dev/null && echo $place; done"
+    assert bash.prints(code) == "/workspace\n/workspace\n/tmp\n/dev/shm\n"
+
+
+def test_a_program_has_no_privilege_and_cannot_gain_one(python):
+    code = """
+import ctypes, os
+status = dict(line.split(':', 1) for line in open('/proc/self/status'))
+print(os.getuid(), [int(status[name], 16) for name in ('CapEff', 'CapPrm')], len(os.listdir('/proc/self/fd')))
+libc = ctypes.CDLL(None)
+print(libc.mount(b'x', b'/tmp', b'tmpfs', 0, None), libc.chroot(b'/tmp'), libc.setuid(0), libc.prctl(39, 0, 0, 0, 0))
+"""
+    assert python.prints(code) == "1000 [0, 0] 4\n-1 -1 -1 1\n"
+
+
+def test_the_jail_filters_system_calls(servers):
+    code = """
+import ctypes, resource, socket
+libc = ctypes.CDLL(None)
+print(libc.unshare(0x10000000), libc.ptrace(0, 0, 0, 0), libc.syscall(425, 1, bytes(120)), libc.klogctl(10, None, 0))
+print([libc.socket(family, socket.SOCK_STREAM, 0) for family in (socket.AF_VSOCK, socket.AF_ALG, socket.AF_PACKET)])
+print(libc.prlimit(1, resource.RLIMIT_NOFILE, bytes(16), None), libc.setpriority(0, 1, 19))
+"""
+    assert servers("own").run("python", code, isolation="jail")["stdout"] == "-1 -1 -1 -1\n[-1, -1, -1]\n-1 -1\n"
+
+
+def test_a_program_cannot_disturb_the_agent(bash):
+    code = (
+        "for name in KILL STOP TERM INT; do kill -$name 1; done 2>/dev/null; ls /proc/1/fd/ &>/dev/null || echo closed"
+    )
+    assert bash.prints(code) == "closed\n"
+
+
+def test_a_program_is_never_root_on_the_host(servers):
+    server = servers("own")
+    workload_id = server.queue("bash", "echo up; exec sleep 7103", isolation="jail")
+    server.until_printed(workload_id, "up")
+    owners = set()
+    for process in server.process.children(recursive=True):
+        with suppress(psutil.Error):
+            owners |= set(process.uids()) if process.name() in ("sleep", "bash") else set()
+    server.http.delete(f"/v1/workloads/{workload_id}")
+    assert owners
+    assert 0 not in owners

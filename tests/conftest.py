@@ -1,0 +1,62 @@
+import os
+import shutil
+import tempfile
+from contextlib import contextmanager
+from pathlib import Path
+
+import hypothesis
+import pytest
+
+pytest.register_assert_rewrite("tests.support")
+
+from tests.support.postgres import Postgres  # noqa: E402
+from tests.support.server import Server  # noqa: E402
+
+hypothesis.settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    report = yield
+    if report.skipped and os.environ.get("CI"):
+        report.outcome, report.longrepr = "failed", f"skipped in CI: {report.longrepr}"
+    return report
+
+
+@contextmanager
+def _scratch():
+    """Unlike pytest's own, gone afterwards, and short enough for a socket's path."""
+    directory = Path(tempfile.mkdtemp(prefix="vt-"))
+    try:
+        yield directory
+    finally:
+        shutil.rmtree(directory)
+
+
+@pytest.fixture(scope="session")
+def scratch():
+    return _scratch
+
+
+@pytest.fixture
+def directory():
+    with _scratch() as path:
+        yield path
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    with _scratch() as path:
+        server = Postgres(path)
+        server.start()
+        yield server
+        server.stop()
+
+
+@pytest.fixture(scope="session")
+def server():
+    """Shared by the tests that need nothing special. It must never log an error."""
+    with _scratch() as path, Server(path, sse_heartbeat_s=0.3, routes="python=jail,bash=jail") as running:
+        yield running
+        assert [entry for entry in running.log() if entry["level"] == "ERROR"] == []

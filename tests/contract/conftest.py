@@ -1,0 +1,56 @@
+import asyncio
+from contextlib import asynccontextmanager
+
+import pytest
+
+from vulcan.embedded_nats import run_embedded_nats
+from vulcan.settings import Settings
+from vulcan.tasks import all_of
+from vulcan_events.log import open_log
+from vulcan_projections.projector import Projector
+from vulcan_projections.views import open_views
+
+
+@pytest.fixture
+async def nats_url(scratch):
+    with scratch() as path:
+        async with run_embedded_nats(Settings(data_dir=str(path))) as url:
+            yield url
+
+
+@pytest.fixture
+async def log(nats_url):
+    async with open_log(nats_url) as opened:
+        yield opened
+
+
+@pytest.fixture(params=["sqlite", "postgres"])
+def new_database(request, directory):
+    """Makes the arguments for `open_views` on an empty database."""
+    if request.param == "postgres":
+        postgres = request.getfixturevalue("postgres")
+        return lambda: {"database_url": postgres.new_database()}
+    return lambda: {"path": str(directory / f"{len(list(directory.iterdir()))}.db")}
+
+
+@pytest.fixture
+def projecting(log):
+    @asynccontextmanager
+    async def project(database):
+        async with open_views(log, **database) as views:
+            projector = Projector(log, views)
+            task = asyncio.create_task(all_of(projector.project_events(), projector.project_output()))
+            try:
+                yield views
+                assert not task.done(), task.exception()
+            finally:
+                task.cancel()
+                await asyncio.wait([task])
+
+    return project
+
+
+@pytest.fixture
+async def views(projecting, new_database):
+    async with projecting(new_database()) as opened:
+        yield opened

@@ -1,0 +1,106 @@
+import asyncio
+import json
+import os
+from contextlib import aclosing
+from functools import partial
+
+import nats
+import pytest
+from msgspec.structs import replace
+
+from tests.support.facts import ORIGIN, submitted
+from vulcan_events import workload as model
+from vulcan_events.log.errors import BlobMissing, Conflict, LogReplaced, LogUnavailable
+from vulcan_events.log.events import NotFound
+from vulcan_events.log.follow import follow
+
+
+async def test_of_many_claims_exactly_one_wins(log):
+    known = await log.workloads.create("acme", "W", ORIGIN, submitted())
+    claims = [
+        log.workloads.execute("acme", "W", ORIGIN, partial(model.claim, node_id=f"n{n}"), known=known) for n in range(9)
+    ]
+    outcomes = await asyncio.gather(*claims, return_exceptions=True)
+    assert sum(not isinstance(each, model.Refused) for each in outcomes) == 1
+    assert len(await log.workloads.history("acme", "W")) == 2
+
+
+async def test_after_a_conflict_the_command_decides_again(log):
+    stale = await log.workloads.create("acme", "W", ORIGIN, submitted())
+    await log.workloads.execute("acme", "W", ORIGIN, partial(model.claim, node_id="n1"))
+    killed = await log.workloads.execute("acme", "W", ORIGIN, model.kill, known=stale)
+    assert (killed.state.status, killed.state.kill_requested) == ("running", True)
+
+
+async def test_repeating_a_command_that_landed_does_not_write_twice(log):
+    known = await log.workloads.create("acme", "W", ORIGIN, submitted(held=True))
+    start = partial(log.workloads.execute, "acme", "W", ORIGIN, model.start, known=known, command_id="same")
+    assert await start() == await start()
+
+
+async def test_an_aggregate_is_created_once_and_belongs_to_its_tenant(log):
+    await log.workloads.create("acme", "W", ORIGIN, submitted())
+    with pytest.raises(Conflict):
+        await log.workloads.create("acme", "W", ORIGIN, submitted())
+    with pytest.raises(NotFound):
+        await log.workloads.load("other", "W")
+
+
+@pytest.mark.parametrize("text", ["*", ">", "a.b", "a b", "", "a\n"])
+async def test_no_name_can_address_other_subjects(log, text):
+    for tenant, aggregate in ((text, "W"), ("acme", text)):
+        with pytest.raises(ValueError, match="cannot be part of a subject"):
+            await log.workloads.load(tenant, aggregate)
+
+
+async def test_a_plain_nats_client_can_read_an_event(log, nats_url):
+    await log.workloads.create("acme", "W", ORIGIN, submitted())
+    async with await nats.connect(nats_url) as client:
+        stored = await client.jetstream().get_msg("VULCAN_EVENTS", 1)
+    assert stored.subject == "vulcan.events.workload.acme.W"
+    assert stored.headers["Vulcan-Event-Type"] == "workload.submitted"
+    fields = {"id", "type", "version", "time", "tenant", "kind", "aggregate", "actor", "command_id", "trace", "data"}
+    assert set(json.loads(stored.data)) == fields
+
+
+async def test_an_oversize_message_is_refused_and_the_connection_lives(log):
+    with pytest.raises(LogUnavailable, match="max_payload"):
+        await log.output.stream.append("vulcan.logs.acme.W", bytes((1 << 20) - 10), after=0)
+    assert await log.output.stream.append("vulcan.logs.acme.W", b"small") == 1
+
+
+async def test_a_follower_sees_everything_once_in_order_though_its_consumer_is_deleted(log):
+    stream, seen = log.output.stream, []
+    # More messages than one pull holds, and more bytes.
+    await asyncio.gather(*(stream.append("vulcan.logs.a.b", bytes(600_000 if n < 12 else 1)) for n in range(1200)))
+    async with aclosing(follow(stream, 3)) as batches:
+        async for batch in batches:
+            if not seen:
+                jetstream = stream.client.jetstream()
+                [consumer] = await jetstream.consumers_info(stream.name)
+                await jetstream.delete_consumer(stream.name, consumer.name)
+            seen += [message.seq for message in batch]
+            if seen[-1] == 1200:
+                break
+    assert seen == list(range(4, 1201))
+
+
+async def test_a_follower_notices_that_its_stream_was_replaced(log):
+    stream = log.output.stream
+    await stream.client.jetstream().delete_stream(stream.name)
+    await stream.client.jetstream().add_stream(name=stream.name, subjects=["vulcan.logs.>"])
+    with pytest.raises(LogReplaced):
+        await anext(follow(stream, 0))
+
+
+@pytest.mark.parametrize("size", [0, 1, 3_000_000])
+async def test_blobs_come_back_whole(log, size):
+    data = os.urandom(size)
+    assert await log.blobs.get(await log.blobs.put("acme", data)) == data
+
+
+async def test_a_missing_or_damaged_blob_is_an_error(log):
+    blob = await log.blobs.put("acme", b"data")
+    for broken in (replace(blob, name="nothing"), replace(blob, sha256="0")):
+        with pytest.raises(BlobMissing):
+            await log.blobs.get(broken)

@@ -1,0 +1,154 @@
+"""A single server, stopped, killed and robbed of its parts."""
+
+import signal
+import socket
+import stat
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import psutil
+import pytest
+
+from tests.support.server import Server
+from tests.support.waiting import until
+
+JAIL = {"routes": "python=jail,bash=jail"}
+
+
+def cgroups_of(server):
+    return list(Path("/sys/fs/cgroup").glob(f"**/vulcan-*-{server.process.pid}-*"))
+
+
+def test_after_a_crash_nothing_is_left_and_all_work_is_done(directory):
+    server = Server(directory, max_concurrency=1, **JAIL)
+    with server:
+        interrupted = server.queue("bash", "echo begun; sleep 2; echo ended")
+        queued, held = server.queue("bash", "echo next"), server.hold()
+        server.until_printed(interrupted, "begun")
+        server.stop(signal.SIGKILL)
+        assert cgroups_of(server) == list(server.data.glob("vulcan-*")) == []
+    with server:
+        assert server.workload(queued, wait=60)["stdout"] == "next\n"
+        again = server.workload(interrupted, wait=60)
+        assert (again["status"], again["attempt"], again["stdout"]) == ("completed", 2, "begun\nended\n")
+        assert server.event_types(interrupted) == ["submitted", "started", "lost", "started", "completed"]
+        lines = server.get(f"/v1/workloads/{interrupted}/logs/history")["lines"]
+        assert [(line["seq"], line["attempt"], line["line"]) for line in lines] == [
+            (0, 1, "begun"),
+            (1, 2, "begun"),
+            (2, 2, "ended"),
+        ]
+        assert server.workload(held)["status"] == "pending"
+
+
+def test_sigterm_drains_and_exits_with_streams_open(directory):
+    server = Server(directory, shutdown_grace_s=2, **JAIL)
+    with server, ThreadPoolExecutor(4) as pool, socket.create_connection(("127.0.0.1", server.port)):
+        endless = server.queue("bash", "echo up; sleep 600")
+        server.until_printed(endless, "up")
+        streams = [pool.submit(server.streamed, path) for path in (f"/v1/workloads/{endless}/logs", "/v1/events")]
+        waiting = pool.submit(server.workload, endless, wait=100)
+        short = pool.submit(server.run, "bash", "sleep 1; echo drained")
+        until(lambda: server.get("/v1/stats")["by_status"] == {"running": 2})
+        server.process.terminate()
+        assert (short.result()["stdout"], waiting.result()["status"]) == ("drained\n", "running")
+        assert [event.data for event in streams[0].result()] == ["up"]
+        assert streams[1].result()
+        assert server.stop() == 0
+        assert {entry["level"] for entry in server.log()} <= {"INFO", "WARN"}
+    with server:
+        until(lambda: server.workload(endless)["attempt"] == 2)
+        assert server.http.delete(f"/v1/workloads/{endless}").json()["status"] == "killed"
+
+
+@pytest.mark.parametrize("database", ["sqlite", "postgres"])
+def test_a_deleted_database_comes_back_identical(directory, request, database):
+    def fresh():
+        for path in directory.glob("vulcan.db*"):
+            if path.is_file():
+                path.unlink()
+        url = request.getfixturevalue("postgres").new_database() if database == "postgres" else ""
+        return Server(directory, database_url=url, **JAIL)
+
+    def everything(server):
+        paths = [f"/v1/workloads/{each}{part}" for each in ids for part in ("", "/logs/history", "/artifacts")]
+        return [server.get(path) for path in (*paths, "/v1/workloads", "/v1/workloads?label=a=b", "/v1/stats")]
+
+    with fresh() as server:
+        ids = [
+            server.run("bash", r"seq 50000; printf '\0\377' >&2; echo x > out/x", labels={"a": "b"})["id"],
+            server.run("python", "raise ValueError('\\0')")["id"],
+            server.hold(),
+            server.http.delete(f"/v1/workloads/{server.hold()}").json()["id"],
+        ]
+        before = everything(server)
+    with fresh() as server:
+        assert everything(server) == before
+
+
+def test_nats_is_private_and_is_started_again_when_it_dies(directory):
+    with Server(directory, **JAIL) as server:
+        nats = server.child("nats-server")
+        [listening] = [each.laddr for each in nats.net_connections() if each.status == psutil.CONN_LISTEN]
+        assert (listening.ip, stat.S_IMODE(server.data.stat().st_mode)) == ("127.0.0.1", 0o700)
+        assert '"sync_interval": "always"' in (server.data / "nats.conf").read_text()
+        with socket.create_connection(listening, timeout=20) as stranger:
+            stranger.sendall(b"CONNECT {}\r\nPING\r\n")
+            assert b"Authorization Violation" in stranger.makefile("rb").read()
+
+        running = server.queue("bash", "echo before; sleep 0.5; echo after")
+        server.until_printed(running, "before")
+        nats.kill()
+        until(lambda: server.child("nats-server").pid != nats.pid and server.http.get("/readyz").is_success)
+        survived = server.workload(running, wait=60)
+        assert (survived["stdout"], survived["attempt"]) == ("before\nafter\n", 1)
+        assert server.run("bash", "echo again")["stdout"] == "again\n"
+
+
+def test_while_nats_hangs_requests_get_503(directory):
+    with Server(directory, **JAIL) as server:
+        nats = server.child("nats-server")
+        nats.suspend()
+        try:
+            with ThreadPoolExecutor() as pool:
+                ready, stats = pool.map(server.http.get, ("/readyz", "/v1/stats"))
+        finally:
+            nats.resume()
+        assert (stats.status_code, stats.headers["retry-after"]) == (503, "1")
+        assert (ready.status_code, "unavailable" in ready.json()["checks"]["log"]) == (503, True)
+        assert server.run("bash", "echo back")["stdout"] == "back\n"
+
+
+def test_a_jail_that_dies_loses_only_its_attempt(directory):
+    with Server(directory, **JAIL) as server:
+        workload_id = server.queue("bash", "echo up; sleep 1")
+        server.until_printed(workload_id, "up")
+        server.child("bwrap").kill()
+        workload = server.workload(workload_id, wait=60)
+        assert (workload["status"], workload["attempt"] > 1) == ("completed", True)
+
+
+def test_without_a_backend_nothing_runs_and_the_answer_says_why(directory):
+    with Server(directory, bwrap="/bin/false") as server:
+        assert "vulcan doctor" in server.post("/v1/workloads/run", 400, "wasm", "(module)")["error"]
+        assert server.get("/v1/backends") == []
+        assert server.http.get("/readyz").status_code == 503
+
+
+def test_a_server_can_use_another_ones_nats_and_they_share_the_work(directory, scratch):
+    with Server(directory, max_concurrency=1, **JAIL) as first, scratch() as other:
+        url = (first.data / "nats-url").read_text().strip()
+        with Server(other, nats_url=url, max_concurrency=1, **JAIL) as second:
+            assert "nats-server" not in [child.name() for child in second.process.children()]
+            ids = [server.queue("bash", "sleep 0.3") for server in (first, second) * 3]
+            workloads = [second.workload(each, wait=60) for each in ids]
+            assert {(each["status"], each["attempt"]) for each in workloads} == {("completed", 1)}
+            assert len({each["node_id"] for each in workloads}) == 2
+
+
+def test_the_servers_own_python_can_be_the_programs(directory):
+    with Server(directory, python=sys.executable, **JAIL) as server:
+        code = "import subprocess, sys; subprocess.run([sys.executable, '-c', 'import sys; print(sys.hexversion)'])"
+        assert server.run("python", code)["stdout"] == f"{sys.hexversion}\n"
+        assert server.run("bash", f"ls -d {Path.home()} || python3 -c 'import msgspec'")["stdout"] == ""

@@ -1,0 +1,18 @@
+from datetime import UTC, datetime, timedelta
+
+from vulcan.routing import SUPPORTED
+from vulcan_events.node import Capabilities, Node
+
+
+def node(*isolations, name="n1", slots=1, state="ready"):
+    now = datetime.now(UTC)
+    return Node(
+        id=name,
+        hostname=name,
+        version="0",
+        state=state,
+        slots=slots,
+        backends=tuple(Capabilities(isolation=each, name=each, runtimes=SUPPORTED[each]) for each in isolations),
+        started_at=now,
+        expires_at=now + timedelta(hours=1),
+    )

@@ -1,0 +1,135 @@
+"""A real `vulcan serve` on a free loopback port."""
+
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import httpx
+import psutil
+
+from tests.support.users import as_ordinary_user
+from tests.support.waiting import until
+from vulcan.client import sse
+
+VULCAN = str(Path(sys.executable).with_name("vulcan"))
+HOST_SECRET = "a value that only the host's environment has"
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return listener.getsockname()[1]
+
+
+def environment(directory, **settings):
+    inherited = {name: value for name, value in os.environ.items() if not name.startswith("VULCAN_")}
+    defaults = {"listen_addr": "127.0.0.1:0", "db_path": f"{directory}/vulcan.db", "cache_dir": f"{directory}/cache"}
+    chosen = {f"VULCAN_{name.upper()}": str(value) for name, value in (defaults | settings).items()}
+    return inherited | chosen | {"HOST_SECRET": HOST_SECRET}
+
+
+def is_gone(process):
+    try:
+        return not process.is_running() or process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+class Server:
+    def __init__(self, directory, *, ordinary_user=False, **settings):
+        self.directory = Path(directory)
+        self.data = self.directory / "vulcan.db.d"
+        self.settings = settings
+        self._prefix = as_ordinary_user(directory) if ordinary_user else []
+        self._child = None
+
+    def __enter__(self):
+        return self.start()
+
+    def __exit__(self, *_):
+        self.stop()
+
+    def start(self):
+        env = environment(self.directory, **self.settings) | ({"HOME": str(self.directory)} if self._prefix else {})
+        with (self.directory / "server.log").open("w") as log:
+            self._child = subprocess.Popen(
+                [*self._prefix, VULCAN, "serve"], env=env, cwd=self.directory, stdout=log, stderr=subprocess.STDOUT
+            )
+        until(lambda: self._child.poll() is not None or '"listening"' in self.log_text(), 60, "the server's start")
+        assert self._child.poll() is None, self.log_text()
+        self.process = psutil.Process(self._child.pid)
+        if self._prefix:
+            [self.process] = self.process.children()
+        self.url = next(entry["url"] for entry in self.log() if entry["msg"] == "listening")
+        self.port = int(self.url.rpartition(":")[2])
+        self.http = httpx.Client(base_url=self.url, timeout=120, trust_env=False)
+        return self
+
+    def stop(self, number=signal.SIGTERM):
+        """Returns its exit status, once it and all that it started are gone."""
+        child, self._child = self._child, None
+        if child is None:
+            return None
+        descendants = []
+        with suppress(psutil.NoSuchProcess):
+            descendants = self.process.children(recursive=True)
+            self.process.send_signal(number)
+        try:
+            status = child.wait(30)
+        finally:
+            child.kill()
+            self.http.close()
+        until(lambda: all(map(is_gone, descendants)), what="the end of the server's children")
+        return status
+
+    def log_text(self):
+        return (self.directory / "server.log").read_text()
+
+    def log(self):
+        return [json.loads(line) for line in self.log_text().split("\n")[:-1]]
+
+    def child(self, name):
+        return until(lambda: next((p for p in self.process.children() if p.name() == name and not is_gone(p)), None))
+
+    def post(self, path, expect, runtime, code, *, headers=None, **fields):
+        response = self.http.post(path, json={"runtime": runtime, "code": code, **fields}, headers=headers)
+        assert response.status_code == expect, response.text
+        return response.json()
+
+    def run(self, runtime, code, **fields):
+        return self.post("/v1/workloads/run?wait=110", 200, runtime, code, **fields)
+
+    def queue(self, runtime, code, **fields):
+        return self.post("/v1/workloads/async", 202, runtime, code, **fields)["id"]
+
+    def hold(self, runtime="python", code="", **fields):
+        return self.post("/v1/workloads", 201, runtime, code, **fields)["id"]
+
+    def get(self, path, **options):
+        response = self.http.get(path, **options)
+        assert response.status_code == 200, response.text
+        return response.json()
+
+    def workload(self, workload_id, wait=0):
+        return self.get(f"/v1/workloads/{workload_id}?wait={wait}")
+
+    def until_printed(self, workload_id, text):
+        until(lambda: text in self.workload(workload_id)["stdout"], 60, f"the output {text!r}")
+
+    def event_types(self, workload_id):
+        events = self.get(f"/v1/workloads/{workload_id}/events")["events"]
+        return [event["type"].removeprefix("workload.") for event in events]
+
+    @contextmanager
+    def stream(self, path, **options):
+        with self.http.stream("GET", path, **options) as response:
+            assert response.status_code == 200
+            yield sse.parse(response.iter_bytes())
+
+    def streamed(self, path, **options):
+        with self.stream(path, **options) as events:
+            return list(events)

@@ -1,0 +1,44 @@
+"""The host's side of the link, against an agent that misbehaves."""
+
+import socket
+
+import pytest
+
+from vulcan.executor.guest import wire
+from vulcan.executor.link import Link, MachineLost
+from vulcan.executor.machine import Exit
+
+FRAMES = wire.frame(1, wire.DATA, b"abc") + wire.frame(2, wire.EOF)
+
+
+@pytest.mark.parametrize("size", [1, 5, len(FRAMES)])
+def test_frames_are_parsed_however_they_arrive(size):
+    parser, stream = wire.Parser(), FRAMES + b"\0\0"
+    parsed = [frame for at in range(0, len(stream), size) for frame in parser.feed(stream[at : at + size])]
+    assert parsed == [(1, wire.DATA, b"abc"), (2, wire.EOF, b"")]
+
+
+MISBEHAVIOUR = {
+    "an endless frame": (wire.HEADER.pack(1, wire.DATA, 1 << 31), "protocol"),
+    "an unknown kind": (wire.frame(1, 99), "protocol"),
+    "a host's frame": (wire.frame(1, wire.OPEN, b"{}"), "protocol"),
+    "empty data": (wire.frame(1, wire.DATA), "protocol"),
+    "data past the window": (wire.frame(1, wire.DATA, bytes(wire.WINDOW_BYTES + 1)), "protocol"),
+    "no JSON": (wire.frame(1, wire.CLOSE, b"\xff"), "malformed"),
+    "deep JSON": (wire.frame(1, wire.CLOSE, b'{"a":' + b"[" * 100_000), "malformed"),
+    "an impossible status": (wire.frame(1, wire.CLOSE, b'{"status": 999}'), "malformed"),
+    "an impossible figure": (wire.frame(1, wire.CLOSE, b'{"status": 0, "cpu_ms": 1e30}'), "malformed"),
+}
+
+
+@pytest.mark.parametrize("name", MISBEHAVIOUR)
+async def test_a_misbehaving_agent_only_loses_its_machine(name):
+    sent, cause = MISBEHAVIOUR[name]
+    ours, theirs = socket.socketpair()
+    with theirs:
+        link = await Link.over(ours)
+        channel = link.open("exec")
+        link.data_received(sent)
+        with pytest.raises(MachineLost, match=cause):
+            await channel.result(Exit)
+        link.close("done")

@@ -1,0 +1,117 @@
+import itertools
+import json
+from pathlib import Path
+
+import msgspec
+import pytest
+
+from tests.support.facts import after, event_of, submitted
+from vulcan_events import workload as model
+from vulcan_events.content import to_bytes
+from vulcan_events.envelope import decode_event, known_types
+from vulcan_events.output import decode_chunk
+from vulcan_events.workload import (
+    Completed,
+    Failed,
+    Killed,
+    KillRequested,
+    Lost,
+    Queued,
+    Refused,
+    Result,
+    Started,
+)
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+FAILURE = Result(reason="exit", exit_code=1)
+
+
+def running():
+    return after(submitted(), Started(1, "n1"))
+
+
+def test_every_history_together_makes_exactly_the_specified_transitions():
+    facts = [submitted(), Queued(), KillRequested()]
+    for n in range(3):
+        facts += [Started(n, "n1"), Lost(n, ""), Completed(n, Result()), Failed(n, FAILURE), Killed(n, Result())]
+    frontier, seen = [after(submitted()), after(submitted(held=True))], set()
+    for _ in range(5):
+        reached = []
+        for state, fact in itertools.product(frontier, facts):
+            if (evolved := model.apply(state, event_of(fact))) is not state:
+                seen.add((state.status, evolved.status))
+                reached.append(evolved)
+        frontier = reached
+    assert {(a, b) for a, b in seen if a != b} == {
+        ("pending", "running"),
+        ("pending", "failed"),
+        ("pending", "killed"),
+        ("running", "completed"),
+        ("running", "failed"),
+        ("running", "killed"),
+    }
+
+
+def test_a_held_workload_cannot_be_claimed_until_it_is_started():
+    held = after(submitted(held=True))
+    with pytest.raises(Refused):
+        after(model.claim(held, "n1"), state=held)
+    assert after(model.start(held), model.claim(held, "n1"), state=held).status == "running"
+
+
+@pytest.mark.parametrize("state", [after(submitted()), running(), after(submitted(held=True), Killed(0, Result()))])
+def test_only_a_held_workload_can_be_started(state):
+    with pytest.raises(Refused, match="only a held workload"):
+        model.start(state)
+
+
+def test_a_claimed_workload_cannot_be_claimed_again():
+    with pytest.raises(Refused):
+        after(model.claim(running(), "n2"), state=running())
+
+
+def test_a_workload_stays_running_between_attempts_and_the_old_one_is_fenced():
+    between = after(model.lose(running(), 1, "gone", 7), state=running())
+    assert (between.status, between.ready, between.result.output_sequence) == ("running", True, 7)
+    second = after(model.claim(between, "n2"), state=between)
+    with pytest.raises(Refused, match="no longer holds"):
+        model.finish(second, 1, Result())
+
+
+def test_a_lost_workload_runs_three_more_times_and_then_fails():
+    state = after(submitted())
+    while not state.finished:
+        state = after(model.claim(state, "n1"), state=state)
+        state = after(model.lose(state, state.attempt, "gone", 0), state=state)
+    assert (state.status, state.attempt, state.result.reason) == ("failed", 4, "lost")
+
+
+@pytest.mark.parametrize("end", [lambda w: model.finish(w, 1, FAILURE), lambda w: model.lose(w, 1, "gone", 0)])
+def test_once_a_kill_is_requested_any_ending_is_a_kill(end):
+    asked = after(model.kill(running()), state=running())
+    assert (asked.status, model.kill(asked)) == ("running", None)
+    ended = after(end(asked), state=asked)
+    assert (ended.status, ended.result.reason) == ("killed", None)
+
+
+def test_readers_pass_over_unknown_types_and_fields():
+    raw = json.loads(msgspec.json.encode(event_of(Started(1, "n1"))))
+    queued = after(submitted())
+    extended = raw | {"colour": "red", "data": raw["data"] | {"rack": 4}}
+    assert model.apply(queued, decode_event(json.dumps(extended).encode())).status == "running"
+    for change in ({"type": "workload.paused"}, {"version": 99}, {"data": []}):
+        assert model.apply(queued, decode_event(json.dumps(raw | change).encode())) is queued
+
+
+def test_the_stored_form_of_every_event_type_still_loads():
+    states = {}
+    events = [decode_event(line) for line in (FIXTURES / "events-v1.jsonl").read_bytes().splitlines()]
+    for event in events:
+        states[event.aggregate] = model.evolve(states.get(event.aggregate), event, event.fact())
+    assert sorted({event.type for event in events}) == known_types()
+    assert [(each.status, each.attempt) for each in states.values()] == [("completed", 1), ("failed", 1), ("killed", 2)]
+
+
+def test_the_stored_form_of_output_still_loads():
+    chunk = decode_chunk((FIXTURES / "chunk-v1.json").read_bytes())
+    assert [(part.stream, to_bytes(part.data)) for part in chunk.parts] == [("stdout", b"hi\n"), ("stderr", b"\xff")]
