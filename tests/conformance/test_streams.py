@@ -62,8 +62,9 @@ def test_files_arguments_and_environment_arrive_as_text(bash):
     assert printed == "text 00 ff\nran\n<a b><><$HOME;*><'\"\n=>"
 
 
-def test_a_script_from_windows_runs(bash):
-    assert bash.prints("\ufeffif true; then\r\n  echo fine\r\nfi\r\n") == "fine\n"
+@pytest.mark.parametrize("line_end", ["\r\n", "\r"])
+def test_a_script_with_a_mark_and_foreign_line_ends_runs(bash, line_end):
+    assert bash.prints(line_end.join(["\ufeffif true; then", "echo fine", "fi", ""])) == "fine\n"
 
 
 def test_bash_behaves_as_in_a_shell(bash):
