@@ -9,6 +9,7 @@ import pytest
 
 pytest.register_assert_rewrite("tests.support")
 
+from tests.support import system  # noqa: E402
 from tests.support.postgres import Postgres  # noqa: E402
 from tests.support.server import Server  # noqa: E402
 
@@ -46,6 +47,16 @@ def directory():
 
 
 @pytest.fixture(scope="session")
+def prepared_cache():
+    """A cache directory after `vulcan setup microvm`, where that can be done."""
+    with _scratch() as path:
+        (path / "cache").mkdir()
+        if not system.lacking("microvm"):
+            assert "microvm is ready" in Server(path, disk_mb=32, max_processes=48).operate("setup", "microvm")
+        yield path / "cache"
+
+
+@pytest.fixture(scope="session")
 def postgres():
     with _scratch() as path:
         server = Postgres(path)
@@ -57,6 +68,6 @@ def postgres():
 @pytest.fixture(scope="session")
 def server():
     """Shared by the tests that need nothing special. It must never log an error."""
-    with _scratch() as path, Server(path, sse_heartbeat_s=0.3, routes="python=jail,bash=jail") as running:
+    with _scratch() as path, Server(path, sse_heartbeat_s=0.3) as running:
         yield running
         assert [entry for entry in running.log() if entry["level"] == "ERROR"] == []

@@ -6,6 +6,7 @@ from typing import Literal
 from msgspec import Struct
 
 from vulcan_events.envelope import Token
+from vulcan_events.image import registry
 
 
 class Capabilities(Struct, frozen=True, kw_only=True):
@@ -18,6 +19,15 @@ class Capabilities(Struct, frozen=True, kw_only=True):
     details: dict[str, str] = {}
 
 
+class Needs(Struct, frozen=True):
+    """What a node must have to run a workload."""
+
+    isolation: str
+    runtime: str
+    environment: str | None = None
+    image: str | None = None
+
+
 class Node(Struct, frozen=True, kw_only=True):
     id: Token
     hostname: str
@@ -27,6 +37,17 @@ class Node(Struct, frozen=True, kw_only=True):
     backends: tuple[Capabilities, ...]
     started_at: datetime
     expires_at: datetime
+    environments: tuple[str, ...] = ()
+    # The images that it holds, and the registries that it may pull others from.
+    images: tuple[str, ...] = ()
+    registries: tuple[str, ...] = ()
+
+    def meets(self, needs: Needs) -> bool:
+        return (
+            self.offers(needs.isolation, needs.runtime)
+            and (needs.environment is None or needs.environment in self.environments)
+            and (needs.image is None or needs.image in self.images or registry(needs.image) in self.registries)
+        )
 
     def offers(self, isolation: str, runtime: str) -> bool:
         return any(backend.isolation == isolation and runtime in backend.runtimes for backend in self.backends)

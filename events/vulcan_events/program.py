@@ -25,6 +25,8 @@ class Limits(Struct, frozen=True, kw_only=True):
 class Program(Struct, frozen=True, kw_only=True, omit_defaults=True):
     code: str = ""
     input: Content = ""
+    # Replaces an image's entrypoint.
+    command: tuple[str, ...] = ()
     args: tuple[str, ...] = ()
     env: dict[str, str] = {}
     files: dict[str, Content] = {}

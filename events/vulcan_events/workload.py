@@ -12,6 +12,7 @@ from msgspec.structs import replace
 
 from vulcan_events.content import Blob, Count
 from vulcan_events.envelope import Event, Fact, Token, Trace
+from vulcan_events.node import Needs
 from vulcan_events.program import Limits, Program
 
 KIND = "workload"
@@ -64,6 +65,9 @@ class Submitted(Fact, frozen=True, kw_only=True, omit_defaults=True):
     requested_isolation: Token
     limits: Limits
     held: bool
+    environment: Token | None = None
+    # A canonical reference.
+    image: str | None = None
     input_hash: str = ""
     labels: Labels = {}
     # A small program is in the event; a large one is a blob that holds the same JSON.
@@ -132,6 +136,8 @@ class Workload(Struct, frozen=True, kw_only=True):
     rerun_of: str | None
     trace: Trace | None
     created_at: datetime
+    environment: str | None = None
+    image: str | None = None
     status: Status = "pending"
     held: bool = False
     attempt: int = 0
@@ -151,6 +157,10 @@ class Workload(Struct, frozen=True, kw_only=True):
     def ready(self) -> bool:
         """Whether it waits for a node."""
         return not (self.finished or self.held or self.claimed)
+
+    @property
+    def needs(self) -> Needs:
+        return Needs(self.isolation, self.runtime, self.environment, self.image)
 
     def is_on(self, attempt: int) -> bool:
         return self.claimed and self.attempt == attempt
@@ -246,6 +256,8 @@ def _create(event: Event, fact: Submitted) -> Workload:
         rerun_of=fact.rerun_of,
         trace=event.trace,
         created_at=event.time,
+        environment=fact.environment,
+        image=fact.image,
         held=fact.held,
     )
 

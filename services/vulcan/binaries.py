@@ -1,16 +1,20 @@
 """Finds a program: the one that a setting names, else a recent one on PATH, else the packaged one."""
 
 import asyncio
+import ctypes
 import importlib.util
+import os
 import re
 import shutil
-from collections.abc import Awaitable
+import signal
+from collections.abc import Awaitable, Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 T = TypeVar("T")
 _ANSWER_TIMEOUT_S = 20
+_SET_PARENT_DEATH_SIGNAL = 1
 
 
 class Missing(Exception):
@@ -46,11 +50,13 @@ async def version_of(path: Path) -> tuple[int, ...]:
     return tuple(map(int, found[0].split("."))) if found else ()
 
 
-async def output(*argv: str) -> str | None:
+async def output(*argv: str, env: Mapping[str, str] | None = None) -> str | None:
     """What a command prints, or None where it fails."""
     null = asyncio.subprocess.DEVNULL
     try:
-        process = await asyncio.create_subprocess_exec(*argv, stdin=null, stdout=asyncio.subprocess.PIPE, stderr=null)
+        process = await asyncio.create_subprocess_exec(
+            *argv, env=env, stdin=null, stdout=asyncio.subprocess.PIPE, stderr=null
+        )
     except OSError:
         return None
     try:
@@ -61,6 +67,18 @@ async def output(*argv: str) -> str | None:
         with suppress(ProcessLookupError):
             process.kill()
     return None if process.returncode else printed.decode(errors="replace")
+
+
+def dying_with_us(signal_number: int = signal.SIGKILL) -> Callable[[], None]:
+    """A `preexec_fn` after which the child gets this signal when we end, even by SIGKILL."""
+    prctl, parent = ctypes.CDLL(None).prctl, os.getpid()
+
+    def arrange() -> None:
+        prctl(_SET_PARENT_DEATH_SIGNAL, signal_number)
+        if os.getppid() != parent:
+            os._exit(1)
+
+    return arrange
 
 
 def package_directory(name: str) -> Path:

@@ -1,7 +1,6 @@
 """A real nats-server as a child: on loopback, behind a generated password, restarted if it dies."""
 
 import asyncio
-import ctypes
 import json
 import logging
 import os
@@ -22,9 +21,7 @@ from vulcan_events.log.errors import LogUnavailable
 _MIN_VERSION = (2, 12)
 _RESTART_DELAYS_S = (0.1, 0.5, 1, 2, 5)
 _STOP_TIMEOUT_S = 10
-_SET_PARENT_DEATH_SIGNAL = 1
 _LISTENING = re.compile(r"Listening for client connections on 127\.0\.0\.1:(\d+)")
-_prctl = ctypes.CDLL(None).prctl
 
 logger = logging.getLogger(__name__)
 
@@ -51,13 +48,6 @@ class EmbeddedNats:
         return f"nats://vulcan:{self._password}@127.0.0.1:{self._port}"
 
     async def start(self) -> None:
-        parent = os.getpid()
-
-        def die_with_parent() -> None:
-            _prctl(_SET_PARENT_DEATH_SIGNAL, signal.SIGKILL)
-            if os.getppid() != parent:
-                os._exit(1)
-
         self._process = await asyncio.create_subprocess_exec(
             self._binary,
             "--config",
@@ -66,7 +56,7 @@ class EmbeddedNats:
             stdin=asyncio.subprocess.DEVNULL,
             stdout=asyncio.subprocess.DEVNULL,
             stderr=asyncio.subprocess.PIPE,
-            preexec_fn=die_with_parent,
+            preexec_fn=binaries.dying_with_us(),
             # A Ctrl-C is for the server, which still needs its log to drain.
             start_new_session=True,
         )

@@ -3,8 +3,10 @@
 from collections.abc import Collection, Iterable
 from datetime import UTC, datetime
 
-from vulcan.settings import BadSetting, Settings
-from vulcan_events.node import Node
+from msgspec.structs import replace
+
+from vulcan.settings import BadSetting, Settings, listed
+from vulcan_events.node import Needs, Node
 
 AUTO = "auto"
 RUNTIMES = ("bash", "go", "node", "oci", "python", "wasm")
@@ -26,6 +28,12 @@ _ROUTES = {
 _FALLBACKS = ("microvm", "gvisor", "jail")
 # isolate and jail have the same walls.
 _STRENGTH = {"isolate": 0, "jail": 0, "gvisor": 1, "microvm": 2}
+_HINTS = {
+    "go": "go needs Go on PATH, or Vulcan's `go` extra. ",
+    "oci": "oci needs skopeo and umoci. ",
+    "gvisor": "gvisor needs runsc. ",
+    "microvm": "microvm needs QEMU and `vulcan setup microvm`. ",
+}
 
 
 class Unroutable(Exception):
@@ -59,9 +67,10 @@ class Router:
         except Unroutable as error:
             raise BadSetting(f"VULCAN_ROUTES is not usable (write python=gvisor,node=jail): {error}") from None
 
-    def resolve(self, isolation: str, runtime: str, nodes: Iterable[Node]) -> str:
+    def resolve(self, asked: Needs, nodes: Iterable[Node]) -> str:
         """A backend that is up comes first; one that is only down for now is still accepted, and queues."""
-        candidates = self._automatic(runtime) if isolation == AUTO else [_possible(isolation, runtime)]
+        runtime = asked.runtime
+        candidates = self._automatic(runtime) if asked.isolation == AUTO else [_possible(asked.isolation, runtime)]
         allowed = [each for each in candidates if _STRENGTH[each] >= _STRENGTH[self._minimum]]
         if not allowed:
             raise Unroutable(
@@ -72,13 +81,9 @@ class Router:
         now = datetime.now(UTC)
         for group in ([node for node in everyone if node.is_alive(now)], everyone):
             for each in allowed:
-                if any(node.offers(each, runtime) for node in group):
+                if any(node.meets(replace(asked, isolation=each)) for node in group):
                     return each
-        offered = sorted({f"{b.isolation} ({', '.join(b.runtimes)})" for node in everyone for b in node.backends})
-        raise Unroutable(
-            f"no node offers {runtime} on {' or '.join(allowed)}; on offer: {'; '.join(offered) or 'nothing'}. "
-            "`vulcan doctor` on a node says what to install"
-        )
+        raise Unroutable(_what_is_lacking(asked, allowed, everyone))
 
     def _automatic(self, runtime: str) -> list[str]:
         first = self._routes[runtime]
@@ -86,6 +91,30 @@ class Router:
         # The stronger ones come last: they matter only where the minimum rules out the rest.
         order = dict.fromkeys((first, *_FALLBACKS[after:], *_FALLBACKS[:after]))
         return [each for each in order if runtime in SUPPORTED[each]]
+
+
+def _what_is_lacking(asked: Needs, isolations: list[str], nodes: list[Node]) -> str:
+    able = [node for node in nodes if any(node.offers(each, asked.runtime) for each in isolations)]
+    if not able:
+        offered = sorted({f"{b.isolation} ({', '.join(b.runtimes)})" for node in nodes for b in node.backends})
+        hints = [_HINTS[name] for name in (asked.runtime, isolations[-1]) if name in _HINTS]
+        return (
+            f"no node offers {asked.runtime} on {' or '.join(isolations)}; "
+            f"on offer: {'; '.join(offered) or 'nothing'}. "
+            f"{''.join(hints)}`vulcan doctor` on a node says what is missing"
+        )
+    if asked.image:
+        registries = sorted({name for node in able for name in node.registries})
+        return (
+            f"no node has the image {asked.image} or may pull it; "
+            f"allowed registries: {', '.join(registries) or 'none'}. "
+            "Use `vulcan images import` on a node, or add the registry to its VULCAN_REGISTRIES"
+        )
+    names = sorted({name for node in able for name in node.environments})
+    return (
+        f"no node has the environment {asked.environment!r}; valid: {', '.join(names) or 'none'}. "
+        f"Make it with `vulcan env add {asked.environment} --pip PACKAGE` on a node"
+    )
 
 
 def _possible(isolation: str, runtime: str) -> str:
@@ -97,7 +126,7 @@ def _possible(isolation: str, runtime: str) -> str:
 
 def _parse_routes(text: str) -> dict[str, str]:
     routes = {}
-    for entry in filter(str.strip, text.split(",")):
+    for entry in listed(text):
         runtime, _, isolation = entry.partition("=")
         runtime = runtime_name(runtime)
         routes[runtime] = _possible(known_name("isolation", isolation, SUPPORTED), runtime)

@@ -14,7 +14,7 @@ from vulcan.api import listen
 from vulcan.api.server import ApiServer
 from vulcan.binaries import Missing
 from vulcan.embedded_nats import run_embedded_nats
-from vulcan.executor.role import open_executor
+from vulcan.executor.role import Executor, open_runner
 from vulcan.routing import Router
 from vulcan.scheduler.role import Scheduler
 from vulcan.settings import BadSetting, Settings
@@ -56,17 +56,20 @@ async def _running(
     settings: Settings, router: Router, sockets: list[socket.socket]
 ) -> AsyncIterator[asyncio.Task[None]]:
     async with AsyncExitStack() as stack:
+        # Trying the backends takes about as long as starting NATS, so both go on at once.
+        machines = await stack.enter_async_context(AsyncExitStack())
+        trying = asyncio.create_task(machines.enter_async_context(open_runner(settings, settings.data_path)))
+        stack.push_async_callback(asyncio.wait, [trying])
         url = settings.nats_url or await stack.enter_async_context(run_embedded_nats(settings))
         log = await stack.enter_async_context(open_log(url))
         views = await stack.enter_async_context(
             open_views(log, database_url=settings.database_url, path=settings.db_path)
         )
-        executor = await stack.enter_async_context(
-            open_executor(settings, log, data_directory.node_id(settings.data_path))
-        )
+        api = ApiServer(settings, log, views, router)
+        executor = Executor(*await trying, log, data_directory.node_id(settings.data_path))
+        await executor.join()
         await log.nodes.refresh()
         projector = Projector(log, views)
-        api = ApiServer(settings, log, views, router)
         await api.start(sockets)
         roles = asyncio.create_task(
             all_of(

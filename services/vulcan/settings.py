@@ -1,6 +1,7 @@
 """The operator's settings. Each field is the environment variable VULCAN_<NAME>."""
 
 import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Literal
@@ -14,6 +15,8 @@ Positive = Annotated[int, Meta(ge=1, le=2**40)]
 Size = Annotated[int, Meta(ge=0, le=2**40)]
 Seconds = Annotated[float, Meta(gt=0, le=86400)]
 MIN_MEM_MB = 16
+ISOLATIONS = ("isolate", "jail", "gvisor", "microvm")
+_REGISTRY = re.compile(r"(?P<scheme>https?://)?(?P<host>[a-z0-9.-]+(:[0-9]+)?)/?")
 _BUILD_MESSAGE_BYTES = 256 << 10
 _WORDS = {"yes": "true", "on": "true", "no": "false", "off": "false", "warning": "warn"}
 
@@ -36,6 +39,12 @@ class Settings(Struct, frozen=True, kw_only=True):
 
     routes: str = ""
     min_isolation: str = ""
+    backends: str = ""
+
+    registries: str = ""
+    registry_auth_file: str = ""
+    images_mb: Size = 10240
+    pull_timeout_s: Positive = 600
 
     default_timeout_s: Positive = 30
     default_mem_mb: Annotated[int, Meta(ge=MIN_MEM_MB)] = 256
@@ -59,7 +68,7 @@ class Settings(Struct, frozen=True, kw_only=True):
     sse_heartbeat_s: Seconds = 10
 
     max_concurrency: Positive = max(10, 2 * (os.cpu_count() or 1))
-    pool_mb: Size = 128
+    pool_mb: Size = 384
     lease_s: Seconds = 15
     shutdown_grace_s: Annotated[float, Meta(ge=0)] = 3
     cgroups: bool = True
@@ -68,6 +77,9 @@ class Settings(Struct, frozen=True, kw_only=True):
     bwrap: str = ""
     node: str = ""
     python: str = ""
+    go: str = ""
+    runsc: str = ""
+    kernel: str = ""
 
     @classmethod
     def load(cls, environment: Mapping[str, str] = os.environ) -> "Settings":
@@ -84,6 +96,8 @@ class Settings(Struct, frozen=True, kw_only=True):
         for name in ("timeout_s", "mem_mb", "cpus"):
             if getattr(settings, f"default_{name}") > getattr(settings, f"max_{name}"):
                 raise BadSetting(f"VULCAN_DEFAULT_{name.upper()} is above VULCAN_MAX_{name.upper()}")
+        settings.wanted_backends()
+        settings.allowed_registries()
         return settings
 
     @property
@@ -101,6 +115,19 @@ class Settings(Struct, frozen=True, kw_only=True):
         if not (port.isascii() and port.isdigit() and int(port) < 1 << 16):
             raise BadSetting(f"VULCAN_LISTEN_ADDR={self.listen_addr} is not usable: expected :PORT or HOST:PORT")
         return host.strip("[]"), int(port)
+
+    def wanted_backends(self) -> list[str]:
+        names = listed(self.backends.lower()) or list(ISOLATIONS)
+        if not set(names) <= set(ISOLATIONS):
+            raise BadSetting(f"VULCAN_BACKENDS={self.backends} is not usable: expected some of {', '.join(ISOLATIONS)}")
+        return names
+
+    def allowed_registries(self) -> dict[str, bool]:
+        """Each host, and whether it must be reached over verified TLS."""
+        found = [_REGISTRY.fullmatch(entry) for entry in listed(self.registries.lower())]
+        if not all(found):
+            raise BadSetting(f"VULCAN_REGISTRIES={self.registries} is not usable: expected HOST or http://HOST:PORT")
+        return {entry["host"]: entry["scheme"] != "http://" for entry in found if entry}
 
     def default_limits(self) -> Limits:
         return Limits(
@@ -121,6 +148,10 @@ class Settings(Struct, frozen=True, kw_only=True):
             disk_mb=self.build_mem_mb,
             output_bytes=_BUILD_MESSAGE_BYTES,
         )
+
+
+def listed(text: str) -> list[str]:
+    return [entry.strip() for entry in text.split(",") if entry.strip()]
 
 
 def _expectation(kind: object, error: msgspec.ValidationError) -> str:

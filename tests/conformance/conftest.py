@@ -5,21 +5,30 @@ from dataclasses import dataclass
 
 import pytest
 
+from tests.support import system
 from tests.support.server import Server
-from vulcan.routing import SUPPORTED
+from vulcan.routing import RUNTIMES, SUPPORTED
 
-ISOLATIONS = ("isolate", "jail")
 # As the tests' own user with whatever cgroups it has, and as an ordinary user with none.
 USERS = ("own", "ordinary")
-LIMITS = {"disk_mb": 32, "max_processes": 48}
+SETTINGS = {"disk_mb": 32, "max_processes": 48, "backends": ""}
 
 
 def pytest_generate_tests(metafunc):
-    """A test that asks for the fixture `python`, `bash` and so on gets each place where that runtime runs."""
-    for runtime in ("python", "bash", "node", "wasm"):
-        if runtime in metafunc.fixturenames:
-            places = [(user, each) for user in USERS for each in ISOLATIONS if runtime in SUPPORTED[each]]
-            metafunc.parametrize(runtime, places, indirect=True, ids="-".join)
+    """A test that asks for the fixture `python`, `bash` and so on gets each place where that runtime runs.
+
+    The stronger backends are slow here, and the host's user matters to them only at their walls. So they run
+    as the ordinary user only in the tests marked `walls`.
+    """
+    walls = metafunc.definition.get_closest_marker("walls")
+    for runtime in set(RUNTIMES) & set(metafunc.fixturenames):
+        places = [
+            (user, isolation)
+            for user in USERS
+            for isolation, runtimes in sorted(SUPPORTED.items())
+            if runtime in runtimes and (walls or user == "own" or isolation in ("isolate", "jail"))
+        ]
+        metafunc.parametrize(runtime, places, indirect=True, ids="-".join)
 
 
 @dataclass
@@ -30,7 +39,7 @@ class Place:
 
     def __call__(self, code, **fields):
         workload = self.server.run(self.runtime, code, isolation=self.isolation, **fields)
-        assert (workload["isolation"], workload["attempt"]) == (self.isolation, 1)
+        assert (workload["isolation"], workload["attempt"]) == (self.isolation, 1), workload
         return workload
 
     def prints(self, code, **fields):
@@ -41,17 +50,24 @@ class Place:
     def queue(self, code, **fields):
         return self.server.queue(self.runtime, code, isolation=self.isolation, **fields)
 
+    def seconds(self, usual):
+        """A time limit that lets a program get going, also under emulation."""
+        return {"timeout_s": usual * (4 if self.isolation == "microvm" else 1)}
+
 
 @pytest.fixture(scope="package")
-def servers(scratch):
+def servers(scratch, prepared_cache):
     started = {}
     with ExitStack() as stack:
 
         def server_of(user):
             if user not in started:
+                directory = stack.enter_context(scratch())
                 options = {"ordinary_user": True, "cgroups": False} if user == "ordinary" else {}
-                started[user] = stack.enter_context(Server(stack.enter_context(scratch()), **LIMITS, **options))
-                assert user == "own" or started[user].process.uids().real != 0
+                server = Server(directory, **SETTINGS, **options)
+                server.adopt_cache(prepared_cache)
+                started[user] = stack.enter_context(server)
+                assert user == "own" or server.process.uids().real != 0
             return started[user]
 
         yield server_of
@@ -61,9 +77,10 @@ def _place(runtime):
     @pytest.fixture(name=runtime)
     def fixture(request, servers):
         user, isolation = request.param
+        system.require(isolation, runtime)
         return Place(servers(user), runtime, isolation)
 
     return fixture
 
 
-_python, _bash, _node, _wasm = map(_place, ("python", "bash", "node", "wasm"))
+_python, _bash, _node, _wasm, _go, _oci = map(_place, ("python", "bash", "node", "wasm", "go", "oci"))

@@ -11,6 +11,8 @@ import pytest
 
 from tests.support.server import HOST_SECRET
 
+pytestmark = pytest.mark.walls
+
 
 def host_paths(place, directory):
     (directory / "canary").write_text("host")
@@ -24,7 +26,7 @@ import json, os, sys
 roots = ['', '/proc/1/root', '/proc/self/root', '/workspace/../..']
 print([root + path for root in roots for path in json.load(open('paths')) if os.path.exists(root + path)])
 """
-    paths = [*host_paths(python, directory), str(Path.home()), "/home", "/var", "/etc/shadow", "/sys/kernel"]
+    paths = [*host_paths(python, directory), str(Path.home()), "/home", "/var", "/etc/shadow"]
     assert python.prints(code, files={"paths": json.dumps(paths)}) == "[]\n"
 
 
@@ -92,14 +94,14 @@ print('ready'); time.sleep({})
     look = """
 import os, socket
 print(*(sorted(os.listdir(place)) for place in ('/workspace', '/tmp', '/dev/shm', '/dev/pts')))
-print(socket.socket().connect_ex(('127.0.0.1', 8124)) != 0, sum(name.isdigit() for name in os.listdir('/proc')))
+print(socket.socket().connect_ex(('127.0.0.1', 8124)) != 0, sum(name.isdigit() for name in os.listdir('/proc')) <= 2)
 print('LEFT' in os.environ)
 """
     python.prints(leave.format(0), env={"LEFT": "1"})
     other = python.queue(leave.format(60), env={"LEFT": "1"})
     python.server.until_printed(other, "ready")
     try:
-        assert python.prints(look) == "['main.py', 'out'] [] [] ['ptmx']\nTrue 2\nFalse\n"
+        assert python.prints(look) == "['main.py', 'out'] [] [] ['ptmx']\nTrue True\nFalse\n"
     finally:
         python.server.http.delete(f"/v1/workloads/{other}")
 

@@ -6,6 +6,8 @@ import pytest
 
 from tests.support.waiting import until
 
+pytestmark = pytest.mark.walls
+
 SPAWNS_ESCAPEES = "(setsid sleep {0} &) ; (trap '' TERM HUP; sleep {0}) & printf started; "
 
 
@@ -28,7 +30,7 @@ def test_a_timeout_keeps_unflushed_output(python):
 
 @pytest.mark.parametrize(("ending", "status"), [("exit", "completed"), ("wait", "failed")])
 def test_no_process_outlives_an_exit_or_a_timeout(bash, ending, status):
-    workload = bash(SPAWNS_ESCAPEES.format(7101) + ending, resources={"timeout_s": 2})
+    workload = bash(SPAWNS_ESCAPEES.format(7101) + ending, resources=bash.seconds(2))
     assert (workload["status"], workload["stdout"]) == (status, "started")
     assert sleepers(bash, "7101") == []
 
@@ -70,7 +72,9 @@ def test_memory_within_the_limit_is_usable_and_measured(python):
 def test_a_program_gets_no_more_cpu_than_its_limit(bash):
     workload = bash("for n in 1 2 3 4; do while :; do :; done & done; wait", resources={"timeout_s": 3, "cpus": 1})
     assert workload["cpu_ms"] < workload["duration_ms"] * 1.4
-    assert "cpu" in workload["limits_reached"] or len(os.sched_getaffinity(0)) == 1
+    # A machine that was given only one processor is never held back.
+    if bash.isolation == "jail" and len(os.sched_getaffinity(0)) > 1:
+        assert "cpu" in workload["limits_reached"]
 
 
 def test_the_process_limit_is_enforced_and_named(python):

@@ -6,6 +6,7 @@ import os
 
 import pytest
 
+from tests.support import system
 from vulcan.executor.guest import wire
 from vulcan.executor.host import open_host
 from vulcan.executor.link import GuestError, MachineLost
@@ -13,7 +14,7 @@ from vulcan.executor.machine import Command, MachineSpec
 from vulcan.executor.registry import open_registry
 from vulcan.settings import Settings
 
-SPEC = MachineSpec(cpus=1, mem_mb=128, processes=32, disk_mb=8)
+SPEC = MachineSpec(cpus=1, mem_mb=128, processes=32, disk_mb=32)
 SHOUTS = """
 import socket, time
 server = socket.create_server(('127.0.0.1', 8125)); print('up')
@@ -23,14 +24,15 @@ connection.sendall(connection.makefile('rb').read().upper()); connection.close()
 
 
 @pytest.fixture(scope="module")
-async def registry(scratch):
+async def registry(scratch, prepared_cache):
     with scratch() as path:
-        async with open_host(Settings(cache_dir=str(path)), path) as host, open_registry(host) as opened:
+        async with open_host(Settings(cache_dir=str(prepared_cache)), path) as host, open_registry(host) as opened:
             yield opened
 
 
-@pytest.fixture(params=["jail"])
+@pytest.fixture(params=["jail", "gvisor", "microvm"])
 async def machine(request, registry):
+    system.require(request.param)
     started = await registry.backends[request.param].start(SPEC)
     yield started
     await started.destroy()
@@ -57,7 +59,7 @@ async def test_a_failed_operation_names_its_cause_and_leaves_the_machine_usable(
         errno.ENOENT: machine.read_file("/tmp/none", 9),
         errno.EFBIG: machine.read_file("/tmp/small", 4),
         errno.EINVAL: machine.read_file("/dev/zero", 9),
-        errno.ENOSPC: machine.write_file("/tmp/large", bytes(9 << 20)),
+        errno.ENOSPC: machine.write_file("/tmp/large", bytes(33 << 20)),
         errno.ECONNREFUSED: machine.connect(8125).result(dict),
     }
     for number, operation in failures.items():

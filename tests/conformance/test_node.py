@@ -50,7 +50,7 @@ def test_each_run_has_fresh_randomness_and_globals(node):
 
 
 def test_a_busy_loop_stops_at_its_deadline(node):
-    workload = node("console.log('looping'); while (true);", resources={"timeout_s": 2})
+    workload = node("console.log('looping'); while (true);", resources=node.seconds(2))
     assert (workload["reason"], workload["stdout"]) == ("timeout", "looping\n")
 
 

@@ -1,6 +1,7 @@
 import signal
 import subprocess
 import sys
+from functools import partial
 
 import pytest
 import wasmtime
@@ -13,7 +14,9 @@ def vulcan(directory):
     def start(*arguments, **settings):
         env = environment(directory, **settings) | {"TMPDIR": str(directory)}
         pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
-        return subprocess.Popen([VULCAN, *arguments], env=env, cwd=directory, **pipes)
+        # A shell starts a background job, as these tests may be, with SIGINT ignored.
+        heeding = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+        return subprocess.Popen([VULCAN, *arguments], env=env, cwd=directory, preexec_fn=heeding, **pipes)
 
     return start
 

@@ -14,7 +14,7 @@ from tests.support.waiting import until
 @pytest.fixture(scope="module")
 def strict(scratch):
     timeouts = {"header_timeout_s": 0.5, "body_timeout_s": 0.5, "write_timeout_s": 0.5}
-    with scratch() as path, Server(path, cors_origins="https://App.test/", routes="bash=jail", **timeouts) as server:
+    with scratch() as path, Server(path, cors_origins="https://App.test/", **timeouts) as server:
         yield server
 
 

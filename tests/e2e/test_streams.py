@@ -44,7 +44,7 @@ def test_a_silent_stream_has_heartbeats(server):
 
 
 def test_a_reader_that_stalls_past_the_write_timeout_loses_no_line(directory):
-    with Server(directory, write_timeout_s=0.2, routes="bash=jail") as server:
+    with Server(directory, write_timeout_s=0.2) as server:
         workload_id = server.hold("bash", "seq 0 599999; sleep 1")
         with server.stream(f"/v1/workloads/{workload_id}/logs") as events:
             server.http.post(f"/v1/workloads/{workload_id}/start")

@@ -13,15 +13,13 @@ import pytest
 from tests.support.server import Server
 from tests.support.waiting import until
 
-JAIL = {"routes": "python=jail,bash=jail"}
-
 
 def cgroups_of(server):
     return list(Path("/sys/fs/cgroup").glob(f"**/vulcan-*-{server.process.pid}-*"))
 
 
 def test_after_a_crash_nothing_is_left_and_all_work_is_done(directory):
-    server = Server(directory, max_concurrency=1, **JAIL)
+    server = Server(directory, max_concurrency=1)
     with server:
         interrupted = server.queue("bash", "echo begun; sleep 2; echo ended")
         queued, held = server.queue("bash", "echo next"), server.hold()
@@ -43,7 +41,7 @@ def test_after_a_crash_nothing_is_left_and_all_work_is_done(directory):
 
 
 def test_sigterm_drains_and_exits_with_streams_open(directory):
-    server = Server(directory, shutdown_grace_s=2, **JAIL)
+    server = Server(directory, shutdown_grace_s=2)
     with server, ThreadPoolExecutor(4) as pool, socket.create_connection(("127.0.0.1", server.port)):
         endless = server.queue("bash", "echo up; sleep 600")
         server.until_printed(endless, "up")
@@ -69,7 +67,7 @@ def test_a_deleted_database_comes_back_identical(directory, request, database):
             if path.is_file():
                 path.unlink()
         url = request.getfixturevalue("postgres").new_database() if database == "postgres" else ""
-        return Server(directory, database_url=url, **JAIL)
+        return Server(directory, database_url=url)
 
     def everything(server):
         paths = [f"/v1/workloads/{each}{part}" for each in ids for part in ("", "/logs/history", "/artifacts")]
@@ -88,7 +86,7 @@ def test_a_deleted_database_comes_back_identical(directory, request, database):
 
 
 def test_nats_is_private_and_is_started_again_when_it_dies(directory):
-    with Server(directory, **JAIL) as server:
+    with Server(directory) as server:
         nats = server.child("nats-server")
         [listening] = [each.laddr for each in nats.net_connections() if each.status == psutil.CONN_LISTEN]
         assert (listening.ip, stat.S_IMODE(server.data.stat().st_mode)) == ("127.0.0.1", 0o700)
@@ -107,7 +105,7 @@ def test_nats_is_private_and_is_started_again_when_it_dies(directory):
 
 
 def test_while_nats_hangs_requests_get_503(directory):
-    with Server(directory, **JAIL) as server:
+    with Server(directory) as server:
         nats = server.child("nats-server")
         nats.suspend()
         try:
@@ -121,7 +119,7 @@ def test_while_nats_hangs_requests_get_503(directory):
 
 
 def test_a_jail_that_dies_loses_only_its_attempt(directory):
-    with Server(directory, **JAIL) as server:
+    with Server(directory) as server:
         workload_id = server.queue("bash", "echo up; sleep 1")
         server.until_printed(workload_id, "up")
         server.child("bwrap").kill()
@@ -137,9 +135,9 @@ def test_without_a_backend_nothing_runs_and_the_answer_says_why(directory):
 
 
 def test_a_server_can_use_another_ones_nats_and_they_share_the_work(directory, scratch):
-    with Server(directory, max_concurrency=1, **JAIL) as first, scratch() as other:
+    with Server(directory, max_concurrency=1) as first, scratch() as other:
         url = (first.data / "nats-url").read_text().strip()
-        with Server(other, nats_url=url, max_concurrency=1, **JAIL) as second:
+        with Server(other, nats_url=url, max_concurrency=1) as second:
             assert "nats-server" not in [child.name() for child in second.process.children()]
             ids = [server.queue("bash", "sleep 0.3") for server in (first, second) * 3]
             workloads = [second.workload(each, wait=60) for each in ids]
@@ -148,7 +146,7 @@ def test_a_server_can_use_another_ones_nats_and_they_share_the_work(directory, s
 
 
 def test_the_servers_own_python_can_be_the_programs(directory):
-    with Server(directory, python=sys.executable, **JAIL) as server:
+    with Server(directory, python=sys.executable) as server:
         code = "import subprocess, sys; subprocess.run([sys.executable, '-c', 'import sys; print(sys.hexversion)'])"
         assert server.run("python", code)["stdout"] == f"{sys.hexversion}\n"
         assert server.run("bash", f"ls -d {Path.home()} || python3 -c 'import msgspec'")["stdout"] == ""

@@ -12,7 +12,7 @@ from pathlib import Path
 import httpx
 import psutil
 
-from tests.support.users import as_ordinary_user
+from tests.support.users import ORDINARY_ID, as_ordinary_user
 from tests.support.waiting import until
 from vulcan.client import sse
 
@@ -28,6 +28,8 @@ def free_port():
 def environment(directory, **settings):
     inherited = {name: value for name, value in os.environ.items() if not name.startswith("VULCAN_")}
     defaults = {"listen_addr": "127.0.0.1:0", "db_path": f"{directory}/vulcan.db", "cache_dir": f"{directory}/cache"}
+    # So that a test means the same whatever else is installed.
+    defaults["backends"] = "isolate,jail"
     chosen = {f"VULCAN_{name.upper()}": str(value) for name, value in (defaults | settings).items()}
     return inherited | chosen | {"HOST_SECRET": HOST_SECRET}
 
@@ -54,7 +56,7 @@ class Server:
         self.stop()
 
     def start(self):
-        env = environment(self.directory, **self.settings) | ({"HOME": str(self.directory)} if self._prefix else {})
+        env = self._environment()
         with (self.directory / "server.log").open("w") as log:
             self._child = subprocess.Popen(
                 [*self._prefix, VULCAN, "serve"], env=env, cwd=self.directory, stdout=log, stderr=subprocess.STDOUT
@@ -85,6 +87,31 @@ class Server:
             self.http.close()
         until(lambda: all(map(is_gone, descendants)), what="the end of the server's children")
         return status
+
+    def adopt_cache(self, cache):
+        """Start from a copy of a prepared cache directory."""
+        subprocess.run(["cp", "-a", "--sparse=always", cache, self.directory / "cache"], check=True)
+        if self._prefix:
+            subprocess.run(["chown", "-R", f"{ORDINARY_ID}:{ORDINARY_ID}", self.directory / "cache"], check=True)
+
+    def command(self, *arguments, cwd=None, **variables):
+        """Runs `vulcan` as this server's user and with its settings."""
+        return subprocess.run(
+            [*self._prefix, VULCAN, *map(str, arguments)],
+            env=self._environment() | variables,
+            cwd=cwd or self.directory,
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            text=True,
+        )
+
+    def operate(self, *arguments, **options):
+        done = self.command(*arguments, **options)
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    def _environment(self):
+        return environment(self.directory, **self.settings) | ({"HOME": str(self.directory)} if self._prefix else {})
 
     def log_text(self):
         return (self.directory / "server.log").read_text()

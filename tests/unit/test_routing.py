@@ -3,12 +3,13 @@ import pytest
 from tests.support.nodes import node
 from vulcan.routing import SUPPORTED, Router, Unroutable, isolation_name, runtime_name
 from vulcan.settings import BadSetting, Settings
+from vulcan_events.node import Needs
 
 EVERYTHING = [node(*SUPPORTED)]
 
 
 def resolve(runtime, nodes, isolation="auto", **settings):
-    return Router(Settings(**settings)).resolve(isolation, runtime, nodes)
+    return Router(Settings(**settings)).resolve(Needs(isolation, runtime), nodes)
 
 
 def test_auto_follows_the_specified_table():

@@ -5,6 +5,7 @@ import logging
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
+from datetime import UTC, datetime
 
 import msgspec
 import nats.errors
@@ -18,6 +19,7 @@ from vulcan_events.log.dispatch import Dispatch
 from vulcan_events.log.errors import RETRY_DELAY_S, BlobMissing, LogUnavailable
 from vulcan_events.log.events import Aggregates, EventLog, NotFound
 from vulcan_events.log.stream import Stream
+from vulcan_events.node import Node
 from vulcan_events.program import Program
 
 _CONNECT_TIMEOUT_S = 5
@@ -35,6 +37,14 @@ class Log:
     nodes: nodes.Nodes
     bookmarks: bookmarks.Bookmarks
     dispatch: Dispatch
+
+    async def current_nodes(self) -> list[Node]:
+        """Every known node, after asking the live ones to announce what has changed."""
+        now = datetime.now(UTC)
+        alive = [node.id for node in self.nodes.known.values() if node.is_alive(now)]
+        await asyncio.gather(*map(self.dispatch.ask_to_announce, alive))
+        await self.nodes.refresh()
+        return list(self.nodes.known.values())
 
     async def store_program(self, tenant: str, program: Program) -> Program | Blob:
         """The program itself where it fits in an event, else the blob that now holds it."""

@@ -3,7 +3,7 @@
 None of it is stored and any of it may be lost or repeated: only an append to the log decides anything.
 """
 
-from collections.abc import Callable
+from contextlib import suppress
 from typing import Protocol
 
 import msgspec
@@ -17,7 +17,7 @@ from vulcan_events.log.stream import subject
 from vulcan_events.workload import Submitted, Workload
 
 PREFIX = "vulcan.dispatch"
-_ROLL_CALL_TIMEOUT_S = 1.0
+_ANSWER_TIMEOUT_S = 1.0
 
 
 class Offer(Struct, frozen=True, tag="offer"):
@@ -40,6 +40,10 @@ class RollCall(Struct, frozen=True, tag="roll_call"):
     """Asks a node which attempts it holds."""
 
 
+class Announce(Struct, frozen=True, tag="announce"):
+    """Asks a node to announce itself now if what it offers has changed."""
+
+
 class Held(Struct, frozen=True):
     tenant: str
     id: str
@@ -50,9 +54,10 @@ class Listener(Protocol):
     def consider(self, offer: Offer) -> None: ...
     def recheck(self, tenant: str, workload_id: str) -> None: ...
     def held(self) -> list[Held]: ...
+    async def announce_changes(self) -> None: ...
 
 
-_decode: Callable[[bytes], Offer | Recheck | RollCall] = msgspec.json.Decoder(Offer | Recheck | RollCall).decode
+_decoder = msgspec.json.Decoder(Offer | Recheck | RollCall | Announce)
 
 
 class Dispatch:
@@ -67,22 +72,30 @@ class Dispatch:
     async def roll_call(self, node_id: str) -> list[Held] | None:
         """None where the node does not answer."""
         try:
-            reply = await self._client.request(
-                subject(PREFIX, node_id), msgspec.json.encode(RollCall()), timeout=_ROLL_CALL_TIMEOUT_S
-            )
-            return msgspec.json.decode(reply.data, type=list[Held])
+            return msgspec.json.decode(await self._ask(node_id, RollCall()), type=list[Held])
         except (nats.errors.Error, ValueError):
             return None
 
+    async def ask_to_announce(self, node_id: str) -> None:
+        with suppress(nats.errors.Error):
+            await self._ask(node_id, Announce())
+
+    async def _ask(self, node_id: str, question: RollCall | Announce) -> bytes:
+        to = subject(PREFIX, node_id)
+        return (await self._client.request(to, msgspec.json.encode(question), timeout=_ANSWER_TIMEOUT_S)).data
+
     async def listen(self, node_id: str, listener: Listener) -> None:
         async def receive(message: Msg) -> None:
-            match _decode(message.data):
+            match _decoder.decode(message.data):
                 case Offer() as offer:
                     listener.consider(offer)
                 case Recheck(tenant, workload_id):
                     listener.recheck(tenant, workload_id)
                 case RollCall():
                     await message.respond(msgspec.json.encode(listener.held()))
+                case Announce():
+                    await listener.announce_changes()
+                    await message.respond(b"")
 
         with translating_errors():
             await self._client.subscribe(subject(PREFIX, node_id), cb=receive)

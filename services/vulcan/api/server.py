@@ -17,7 +17,7 @@ from vulcan.api.protocol import BoundedProtocol
 from vulcan.api.streaming import Streams
 from vulcan.api.workloads import Workloads
 from vulcan.routing import Router
-from vulcan.settings import Settings
+from vulcan.settings import Settings, listed
 from vulcan_events.log import Log
 from vulcan_events.log.errors import LogUnavailable
 from vulcan_projections.database import ViewsUnavailable
@@ -29,7 +29,7 @@ _KEEP_ALIVE_S = 75
 
 def build_app(context: Context) -> ASGIApp:
     settings = context.settings
-    origins = [origin.strip().lower().rstrip("/") for origin in settings.cors_origins.split(",") if origin.strip()]
+    origins = [origin.rstrip("/") for origin in listed(settings.cors_origins.lower())]
     cors = CORSConfig(allow_origins=origins, expose_headers=["X-Request-Id", "Retry-After", "Location"])
     app = Litestar(
         [*probes.ROUTES, *v1.ROUTES],

@@ -21,6 +21,7 @@ from vulcan_events.log import Log
 from vulcan_events.log.errors import Conflict
 from vulcan_events.log.events import NotFound, Versioned
 from vulcan_events.log.stream import is_token
+from vulcan_events.node import Needs
 from vulcan_events.program import Limits, Program
 from vulcan_events.workload import Refused, Submitted, Workload
 from vulcan_projections.views import Views
@@ -34,8 +35,8 @@ _FIRST_CHANGE_S = 0.1
 class Order(Struct, frozen=True, kw_only=True):
     """A validated request for a workload."""
 
-    runtime: str
-    isolation: str
+    # Its isolation may be `auto`.
+    needs: Needs
     program: Program
     limits: Limits
     labels: dict[str, str]
@@ -70,12 +71,12 @@ class Workloads:
         return replace(self._settings.default_limits(), **{name: value for name, value in asked.items() if value})
 
     async def route(self, order: Order) -> str:
-        resolve = partial(self._router.resolve, order.isolation, order.runtime, self._log.nodes.known.values())
+        resolve = partial(self._router.resolve, order.needs, self._log.nodes.known.values())
         try:
             return resolve()
         except Unroutable:
-            # A node may have joined a moment ago.
-            await self._log.nodes.refresh()
+            # A node may have joined, or been given an environment or an image, a moment ago.
+            await self._log.current_nodes()
             return resolve()
 
     async def submit(
@@ -94,8 +95,7 @@ class Workloads:
         """The request that a workload was made from, checked against today's limits."""
         submitted = await self._log.submission(caller.tenant, checked(workload_id))
         return Order(
-            runtime=submitted.runtime,
-            isolation=submitted.requested_isolation,
+            needs=Needs(submitted.requested_isolation, submitted.runtime, submitted.environment, submitted.image),
             program=await self._log.program(submitted),
             limits=self.limits(submitted.limits.cpus, submitted.limits.mem_mb, submitted.limits.timeout_s),
             labels=submitted.labels,
@@ -154,9 +154,11 @@ class Workloads:
         stored = await self._log.store_program(caller.tenant, order.program)
         stdin = to_bytes(order.program.input)
         fact = Submitted(
-            runtime=order.runtime,
+            runtime=order.needs.runtime,
             isolation=isolation,
-            requested_isolation=order.isolation,
+            requested_isolation=order.needs.isolation,
+            environment=order.needs.environment,
+            image=order.needs.image,
             limits=order.limits,
             held=order.held,
             input_hash=hashlib.sha256(stdin).hexdigest() if stdin else "",

@@ -5,6 +5,8 @@ from pathlib import Path
 
 import click
 
+from vulcan.cli import provisioning
+
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(package_name="vulcan-engine", prog_name="vulcan")
@@ -34,6 +36,7 @@ def serve() -> None:
 @click.argument("args", nargs=-1, type=click.UNPROCESSED)
 @click.option("--runtime", help="The runtime, where FILE's extension does not say.")
 @click.option("--isolation", help="The isolation. Default: auto.")
+@click.option("--environment", help="An environment from `vulcan env add`.")
 @click.option("--timeout", type=int, metavar="SECONDS", help="The time limit.")
 @click.option("--memory", type=int, metavar="MB", help="The memory limit.")
 def run(
@@ -41,6 +44,7 @@ def run(
     args: tuple[str, ...],
     runtime: str | None,
     isolation: str | None,
+    environment: str | None,
     timeout: int | None,
     memory: int | None,
 ) -> None:
@@ -53,6 +57,7 @@ def run(
 
     request = sources.read_program(file, runtime) | {
         "isolation": isolation,
+        "environment": environment,
         "args": args,
         "input": sources.piped_input(),
         "resources": {"timeout_s": timeout, "mem_mb": memory},
@@ -68,3 +73,7 @@ def doctor() -> None:
     from vulcan.cli import checkup
 
     sys.exit(0 if uvloop.run(checkup.examine()) else 1)
+
+
+for group in (provisioning.setup, provisioning.env, provisioning.images):
+    main.add_command(group)

@@ -1,5 +1,6 @@
 """`vulcan doctor`: runs real programs to find out what works on this machine."""
 
+import logging
 import os
 import tempfile
 import textwrap
@@ -12,12 +13,13 @@ from msgspec.structs import replace
 from vulcan import routing
 from vulcan.binaries import Missing
 from vulcan.embedded_nats import find_server
-from vulcan.executor.host import Host, open_host
+from vulcan.executor.host import Host
 from vulcan.executor.link import MachineLost
-from vulcan.executor.pool import Pool
-from vulcan.executor.registry import Registry, open_registry
+from vulcan.executor.registry import Registry
+from vulcan.executor.role import open_runner
 from vulcan.executor.runner import Job, Runner
 from vulcan.settings import BadSetting, Settings
+from vulcan_events.node import Needs
 from vulcan_events.program import Program
 from vulcan_events.workload import Result
 
@@ -25,6 +27,7 @@ _EXITS_WITH_42 = {
     "python": "raise SystemExit(42)",
     "node": "process.exit(42)",
     "bash": "exit 42",
+    "go": 'package main\nimport "syscall"\nfunc main() { syscall.Exit(42) }',
     "wasm": '(module (func (export "main") (result i32) i32.const 42))',
 }
 _CGROUP_ADVICE = (
@@ -76,15 +79,17 @@ class _Checkup:
     async def check_backends(self, host: Host, registry: Registry, runner: Runner) -> None:
         click.echo("Backends")
         for isolation, runtimes in reversed(routing.SUPPORTED.items()):
-            if isolation not in registry.backends:
-                why = registry.unavailable.get(isolation, "this release has no such backend")
-                self.say("absent" if registry.backends else "FAIL", isolation, why)
+            if isolation in registry.unavailable:
+                self.say("absent" if registry.offered else "FAIL", isolation, registry.unavailable[isolation])
                 continue
             offered = registry.backends[isolation].capabilities
+            self.say("ok", isolation, "; ".join(f"{k}: {v}" for k, v in offered.details.items() if k not in runtimes))
             for runtime in runtimes:
                 if runtime not in offered.runtimes:
-                    why = str(host.missing.get(runtime, "this release has no such runtime"))
-                    self.say("absent", f"{isolation}: {runtime}", why)
+                    self.say("absent", f"{isolation}: {runtime}", str(host.missing[runtime]))
+                    continue
+                if runtime == "oci":
+                    self.say("ok", f"{isolation}: {runtime}", "skopeo and umoci are installed")
                     continue
                 result = await self._run(runner, isolation, runtime, _Trial(_EXITS_WITH_42[runtime], {}))
                 works = result.exit_code == 42
@@ -111,11 +116,23 @@ class _Checkup:
                     "FAIL", limit, f"a test program got past it ({result.error or 'it completed'}). {_CGROUP_ADVICE}"
                 )
 
+    def check_store(self, host: Host) -> None:
+        click.echo("Environments and images")
+        for environment in host.environments.all():
+            problem = host.environments.problem(environment)
+            self.say(
+                "FAIL" if problem else "ok", environment.name, problem or " ".join(environment.pip + environment.npm)
+            )
+        registries = ", ".join(self._settings.allowed_registries()) or "none (VULCAN_REGISTRIES)"
+        self.say("ok", "images", f"{len(host.images.all())} stored; registries: {registries}")
+
     async def _run(self, runner: Runner, isolation: str, runtime: str, trial: _Trial) -> Result:
         limits = replace(self._settings.default_limits(), **trial.limits)
         try:
             return (
-                await runner.run(Job("doctor", runtime, isolation, Program(code=trial.code), limits, lambda *_: None))
+                await runner.run(
+                    Job("doctor", Needs(isolation, runtime), Program(code=trial.code), limits, lambda *_: None)
+                )
             ).result
         except MachineLost as error:
             return Result(reason="lost", error=str(error))
@@ -128,16 +145,14 @@ async def examine() -> bool:
         routing.Router(settings)
     except BadSetting as error:
         raise click.ClickException(str(error)) from error
+    # The report says it all; warnings would only repeat it.
+    logging.disable(logging.WARNING)
     checkup = _Checkup(settings)
     await checkup.check_log()
     with tempfile.TemporaryDirectory(prefix="vulcan-doctor-") as directory:
-        async with open_host(settings, Path(directory)) as host, open_registry(host) as registry:
-            pool = Pool(registry.backends, budget_mb=0)
-            try:
-                runner = Runner(pool, settings)
-                await checkup.check_backends(host, registry, runner)
-                if "jail" in registry.backends:
-                    await checkup.check_limits(host, runner)
-            finally:
-                await pool.close()
+        async with open_runner(replace(settings, pool_mb=0), Path(directory)) as (host, registry, runner):
+            await checkup.check_backends(host, registry, runner)
+            if "jail" in registry.backends:
+                await checkup.check_limits(host, runner)
+            checkup.check_store(host)
     return checkup.healthy

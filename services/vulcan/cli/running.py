@@ -1,6 +1,5 @@
 """`vulcan run`: find or start a server, run one program on it, and relay its output."""
 
-import ctypes
 import json
 import os
 import signal
@@ -13,12 +12,12 @@ from typing import Any
 
 import click
 
+from vulcan.binaries import dying_with_us
 from vulcan.client.session import ClientError, Session
 from vulcan.settings import BadSetting, Settings
 
 # As timeout(1) and the shells have it.
 _TIMED_OUT, _NOT_RUN, _BY_SIGNAL = 124, 125, 128
-_SET_PARENT_DEATH_SIGNAL = 1
 # A temporary server must not touch the operator's own log or database.
 _STORAGE = ("VULCAN_NATS_URL", "VULCAN_DATABASE_URL", "VULCAN_DATA_DIR")
 
@@ -88,7 +87,6 @@ def _server() -> Iterator[str]:
 
 @contextmanager
 def temporary_server() -> Iterator[str]:
-    prctl = ctypes.CDLL(None).prctl
     with tempfile.TemporaryDirectory(prefix="vulcan-run-") as directory, open(f"{directory}/errors", "w+") as errors:
         environment = {name: value for name, value in os.environ.items() if name not in _STORAGE} | {
             "VULCAN_LISTEN_ADDR": "127.0.0.1:0",
@@ -104,7 +102,7 @@ def temporary_server() -> Iterator[str]:
             stdout=subprocess.PIPE,
             stderr=errors,
             start_new_session=True,
-            preexec_fn=lambda: prctl(_SET_PARENT_DEATH_SIGNAL, signal.SIGTERM),
+            preexec_fn=dying_with_us(signal.SIGTERM),
         ) as server:
             try:
                 entries = map(json.loads, server.stdout or ())

@@ -85,15 +85,7 @@ class Attempt:
         workload = self._known.state
         try:
             program = await persistently(self._program)
-            job = Job(
-                workload.tenant,
-                workload.runtime,
-                workload.isolation,
-                program,
-                workload.limits,
-                output.write,
-                self._stop,
-            )
+            job = Job(workload.tenant, workload.needs, program, workload.limits, output.write, self._stop)
             ran = await self._runner.run(job)
         except MachineLost as error:
             logger.warning("machine lost", extra={"workload_id": workload.id, "error": str(error)})

@@ -10,13 +10,15 @@ from typing import Annotated, Literal, Protocol
 from msgspec import Meta, Struct
 from msgspec.structs import replace
 
-from vulcan.executor.guest import wire
+from vulcan.executor.guest import layout, wire
 from vulcan.executor.link import Channel, GuestError, Link, MachineLost
 from vulcan_events.content import Count
 from vulcan_events.output import StreamName
+from vulcan_events.program import Limits
 
 _ANSWER_TIMEOUT_S = 30
 _KILL_TIMEOUT_S = 3
+_GREETING_S = 0.5
 
 Limit = Literal["time", "memory", "cpu", "processes", "disk", "output", "artifacts"]
 
@@ -30,6 +32,19 @@ class MachineSpec(Struct, frozen=True, kw_only=True):
     disk_mb: int
     # A command that is started with the machine and waits for its arguments.
     standby: tuple[str, ...] = ()
+    # Directories of the store that the machine gets, read-only. An image becomes its root.
+    environment: str = ""
+    go_cache: str = ""
+    image: str = ""
+    image_user: str = ""
+
+    @classmethod
+    def within(cls, limits: Limits) -> "MachineSpec":
+        return cls(cpus=limits.cpus, mem_mb=limits.mem_mb, processes=limits.processes, disk_mb=limits.disk_mb)
+
+    def attached(self) -> dict[str, str]:
+        places = {layout.ENVIRONMENT: self.environment, layout.GO_CACHE: self.go_cache, layout.IMAGE: self.image}
+        return {inside: stored for inside, stored in places.items() if stored}
 
 
 class Command(Struct, frozen=True, kw_only=True):
@@ -37,6 +52,7 @@ class Command(Struct, frozen=True, kw_only=True):
     argv: tuple[str, ...]
     env: Mapping[str, str] = {}
     stdin: bytes = b""
+    cwd: str = layout.WORKSPACE
     standby: bool = False
 
 
@@ -82,14 +98,25 @@ class Machine:
     def alive(self) -> bool:
         return not self._link.failure
 
-    async def prepare(self, spec: MachineSpec, *, self_limiting: bool) -> None:
-        """Wait for the agent, and start the standby. With `self_limiting` the agent enforces the limits."""
+    async def greet(self) -> None:
+        """Wait for the agent of a booting guest, which drops what arrives before it listens. The caller bounds this."""
+        while True:
+            with self._link.open("ping") as channel, suppress(TimeoutError):
+                await asyncio.wait_for(channel.result(_Done), _GREETING_S)
+                return
+
+    async def prepare(self, spec: MachineSpec, *, self_limiting: bool = True, **for_platform: object) -> None:
+        """Have the agent furnish the machine and start the standby. With `self_limiting` it enforces the limits."""
         limits = {"mem_mb": spec.mem_mb, "cpus": spec.cpus, "processes": spec.processes}
         async with self._request(
             "prepare",
             argv=spec.standby,
             env={"GUEST_STANDBY": "1"},
-            unenforced=limits if self_limiting else None,
+            cwd=layout.WORKSPACE,
+            disk_mb=spec.disk_mb,
+            limits=limits,
+            self_limiting=self_limiting,
+            **for_platform,
         ) as channel:
             await channel.result(_Done)
 
@@ -98,7 +125,7 @@ class Machine:
     ) -> Exit:
         """Run to the end, or until `stop`. Every process of the machine ends with the command."""
         self._confinement.begin()
-        request = {"argv": command.argv, "env": command.env, "standby": command.standby}
+        request = {"argv": command.argv, "env": command.env, "cwd": command.cwd, "standby": command.standby}
         with self._link.open("exec", output_bytes=output_bytes, **request) as channel:
             helpers = [
                 asyncio.create_task(_feed(channel, command.stdin)),

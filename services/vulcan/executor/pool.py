@@ -11,10 +11,12 @@ from dataclasses import dataclass, field
 
 from prometheus_client import Counter, Gauge
 
+from vulcan.binaries import Missing
 from vulcan.executor.backends.base import Backend
 from vulcan.executor.link import GuestError, MachineLost
 from vulcan.executor.machine import Machine, MachineSpec
-from vulcan.tasks import Tasks
+from vulcan.executor.tools import SetupFailed
+from vulcan.tasks import Tasks, unless_stopped
 
 Key = tuple[str, MachineSpec]
 
@@ -25,7 +27,6 @@ _MAX_SHELVES = 64
 _REVIEW_S = 30
 _DISPOSAL_DELAY_S = 0.1
 _RESTOCK_DELAY_S = 0.002
-_PAUSE_AFTER_FAILURE_S = 5
 
 logger = logging.getLogger(__name__)
 _requests = Counter("vulcan_pool_requests", "Machines asked of the warm pool.", ["isolation", "result"])
@@ -86,11 +87,12 @@ class Pool:
         asyncio.get_running_loop().call_later(_RESTOCK_DELAY_S, self._rebalance)
 
     @asynccontextmanager
-    async def machine(self, isolation: str, spec: MachineSpec) -> AsyncIterator[Machine]:
+    async def machine(self, isolation: str, spec: MachineSpec, stop: asyncio.Event) -> AsyncIterator[Machine]:
         """A fresh machine, destroyed afterwards."""
         machine = self._take((isolation, spec))
         _requests.labels(isolation, "hit" if machine else "miss").inc()
-        machine = machine or await self._backends[isolation].start(spec)
+        if machine is None:
+            machine = await unless_stopped(stop, self._backends[isolation].start(spec))
         try:
             self.expect(isolation, spec)
             yield machine
@@ -147,9 +149,10 @@ class Pool:
         try:
             shelf.machines.append(await self._backends[key[0]].start(key[1]))
             _warm.labels(key[0]).inc()
-        except (MachineLost, GuestError) as error:
+        except (MachineLost, GuestError, SetupFailed, Missing) as error:
             logger.warning("cannot warm a machine", extra={"isolation": key[0], "error": str(error)})
-            await asyncio.sleep(_PAUSE_AFTER_FAILURE_S)
+            # What it needs may be gone for good. The next request makes it try again.
+            shelf.demand = Demand()
         finally:
             shelf.starting = False
         self._rebalance()

@@ -4,37 +4,39 @@ import asyncio
 import logging
 import socket
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
+from contextlib import aclosing, asynccontextmanager, suppress
 from datetime import UTC, datetime, timedelta
 from importlib import metadata
+from pathlib import Path
 
 from msgspec.structs import replace
 
 from vulcan.executor.attempt import Attempt
-from vulcan.executor.host import open_host
-from vulcan.executor.pool import Pool
+from vulcan.executor.host import Host, open_host
 from vulcan.executor.registry import Registry, open_registry
 from vulcan.executor.runner import Runner
+from vulcan.routing import AUTO, Router, Unroutable
 from vulcan.settings import Settings
 from vulcan.tasks import Tasks, all_of
 from vulcan_events.log import Log
 from vulcan_events.log.dispatch import Held, Offer
 from vulcan_events.log.errors import LogUnavailable
-from vulcan_events.node import Node
+from vulcan_events.node import Needs, Node
 
 _HEARTBEATS_PER_LEASE = 3
 _REPORT_TIMEOUT_S = 4
-_WARM_AT_START = (("jail", "python"), ("isolate", "node"))
+_WARM_AT_START = ("python", "node")
 
 logger = logging.getLogger(__name__)
 
 
 class Executor:
-    def __init__(self, settings: Settings, log: Log, node_id: str, registry: Registry, pool: Pool) -> None:
-        self._settings = settings
+    def __init__(self, host: Host, registry: Registry, runner: Runner, log: Log, node_id: str) -> None:
+        self._settings = settings = host.settings
+        self._host = host
+        self._registry = registry
+        self._runner = runner
         self._log = log
-        self._pool = pool
-        self._runner = Runner(pool, settings)
         self._attempts: dict[Held, Attempt] = {}
         self._tasks = Tasks()
         self._rechecks = Tasks()
@@ -45,20 +47,21 @@ class Executor:
             version=metadata.version("vulcan-engine"),
             state="ready",
             slots=settings.max_concurrency,
-            backends=tuple(backend.capabilities for backend in registry.backends.values()),
+            backends=(),
+            registries=tuple(settings.allowed_registries()),
             started_at=now,
             expires_at=now,
         )
 
     async def join(self) -> None:
-        for isolation, runtime in _WARM_AT_START:
-            if self._node.offers(isolation, runtime):
-                self._runner.warm(isolation, runtime)
         await self._log.dispatch.listen(self._node.id, self)
         await self._announce()
+        for runtime in _WARM_AT_START:
+            with suppress(Unroutable):
+                self._runner.warm(Router(self._settings).resolve(Needs(AUTO, runtime), [self._node]), runtime)
 
     async def run(self) -> None:
-        await all_of(self._keep_lease(), self._pool.review())
+        await all_of(self._keep_lease(), self._runner.pool.review())
 
     async def drain(self) -> None:
         """Take no more work, let what runs finish within the grace, and give the rest back."""
@@ -75,7 +78,7 @@ class Executor:
 
     def consider(self, offer: Offer) -> None:
         busy = sum(attempt.occupies_slot for attempt in self._attempts.values())
-        fits = self._node.offers(offer.workload.isolation, offer.workload.runtime)
+        fits = self._node.meets(offer.workload.needs)
         if self._node.state != "ready" or busy >= self._node.slots or not fits:
             return
         attempt = Attempt(self._log, self._runner, self._node.id, offer)
@@ -91,28 +94,38 @@ class Executor:
     def held(self) -> list[Held]:
         return list(self._attempts)
 
+    async def announce_changes(self) -> None:
+        if self._surveyed() != self._node:
+            await self._announce()
+
+    def _surveyed(self) -> Node:
+        environments = self._host.environments
+        return replace(
+            self._node,
+            backends=tuple(backend.capabilities for backend in self._registry.offered.values()),
+            environments=tuple(each.name for each in environments.all() if not environments.problem(each)),
+            images=tuple(each.reference for each in self._host.images.all()),
+        )
+
     async def _keep_lease(self) -> None:
         while True:
             await asyncio.sleep(self._settings.lease_s / _HEARTBEATS_PER_LEASE)
             await self._announce()
 
     async def _announce(self) -> None:
+        self._node = self._surveyed()
         expires_at = datetime.now(UTC) + timedelta(seconds=self._settings.lease_s)
         with suppress(LogUnavailable):
             await self._log.nodes.announce(replace(self._node, expires_at=expires_at))
 
 
 @asynccontextmanager
-async def open_executor(settings: Settings, log: Log, node_id: str) -> AsyncIterator[Executor]:
-    async with open_host(settings, settings.data_path) as host, open_registry(host) as registry:
+async def open_runner(settings: Settings, directory: Path) -> AsyncIterator[tuple[Host, Registry, Runner]]:
+    """All that it takes to run programs on this machine. It needs no log."""
+    async with open_host(settings, directory) as host, open_registry(host) as registry:
         for isolation, why in registry.unavailable.items():
-            logger.warning("backend unavailable", extra={"isolation": isolation, "cause": why})
+            logger.info("backend unavailable", extra={"isolation": isolation, "cause": why})
         if not host.cgroups:
             logger.warning("limits use rlimits and a watchdog", extra={"cause": host.why_no_cgroups})
-        pool = Pool(registry.backends, settings.pool_mb)
-        try:
-            executor = Executor(settings, log, node_id, registry, pool)
-            await executor.join()
-            yield executor
-        finally:
-            await pool.close()
+        async with aclosing(Runner(host, registry.backends)) as runner:
+            yield host, registry, runner

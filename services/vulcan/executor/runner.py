@@ -7,16 +7,22 @@ from dataclasses import dataclass, field
 
 from msgspec.structs import replace
 
+from vulcan.binaries import Missing
+from vulcan.executor.backends.base import Backend
 from vulcan.executor.build_cache import BuildCache
+from vulcan.executor.go_cache import GoCache
 from vulcan.executor.guest import layout
+from vulcan.executor.host import Host
 from vulcan.executor.link import GuestError, MachineLost
 from vulcan.executor.machine import Machine, MachineSpec
 from vulcan.executor.pool import Pool
 from vulcan.executor.runtimes import RUNTIMES
-from vulcan.executor.runtimes.base import Build, Step
+from vulcan.executor.runtimes.base import Build, Inputs
 from vulcan.executor.step import OnOutput, run_step
-from vulcan.settings import Settings
+from vulcan.executor.tools import SetupFailed
+from vulcan.tasks import Stopped, Tasks, unless_stopped
 from vulcan_events.content import to_bytes
+from vulcan_events.node import Needs
 from vulcan_events.program import Limits, Program
 from vulcan_events.workload import Result
 
@@ -24,13 +30,15 @@ from vulcan_events.workload import Result
 MAX_ARTIFACTS = 200
 MAX_ARTIFACT_PATH_BYTES = 255
 _MAX_PRODUCT_BYTES = 256 << 20
+# Compiling runs none of the user's code, and would take many times as long under gVisor or emulation.
+BUILD_ISOLATION = "jail"
+_WARM_UNASKED_MB = 64
 
 
 @dataclass(frozen=True)
 class Job:
     tenant: str
-    runtime: str
-    isolation: str
+    needs: Needs
     program: Program
     limits: Limits
     on_output: OnOutput
@@ -43,35 +51,59 @@ class Ran:
     artifacts: Mapping[str, bytes] = field(default_factory=dict)
 
 
-def _spec(step: Step, limits: Limits) -> MachineSpec:
-    return MachineSpec(
-        cpus=limits.cpus, mem_mb=limits.mem_mb, processes=limits.processes, disk_mb=limits.disk_mb, standby=step.standby
-    )
-
-
 class Runner:
-    def __init__(self, pool: Pool, settings: Settings) -> None:
-        self._pool = pool
-        self._settings = settings
-        self._builds = BuildCache(settings.cache_path / "builds", settings.build_cache_mb << 20)
+    def __init__(self, host: Host, backends: Mapping[str, Backend]) -> None:
+        self._host = host
+        self._settings = host.settings
+        self._backends = backends
+        self._versions = {name: toolchain.version for name, toolchain in host.toolchains.items()}
+        self._builds = BuildCache(self._settings.cache_path / "builds", self._settings.build_cache_mb << 20)
+        self._go_cache = GoCache(host.store, host.toolchains["go"]) if "go" in host.toolchains else None
+        self._go_warming: asyncio.Task[None] | None = None
+        self._background = Tasks()
+        self.pool = Pool(backends, self._settings.pool_mb)
 
     def warm(self, isolation: str, runtime: str) -> None:
-        """Have a machine ready for a first workload with the default limits."""
+        """Have a machine ready for a first workload with the default limits, if it is a small one."""
         limits = self._settings.default_limits()
-        self._pool.expect(isolation, _spec(RUNTIMES[runtime](Program(), limits).run, limits))
+        step = RUNTIMES[runtime](Inputs(program=Program(), limits=limits, versions=self._versions)).run
+        spec = replace(MachineSpec.within(limits), standby=step.standby)
+        if self._backends[isolation].idle_mb(spec) <= _WARM_UNASKED_MB:
+            self.pool.expect(isolation, spec)
 
     async def run(self, job: Job) -> Ran:
         """Raises MachineLost where the machine failed through no known fault of the program."""
-        program = job.program
-        plan = RUNTIMES[job.runtime](program, job.limits)
+        try:
+            return await self._run(job)
+        except (SetupFailed, Missing, GuestError) as error:
+            return Ran(Result(reason="setup", error=str(error)))
+        except Stopped:
+            return Ran(Result(reason="signal", error="it was stopped before it started"))
+
+    async def aclose(self) -> None:
+        await self._background.cancel()
+        await self.pool.close()
+
+    async def _run(self, job: Job) -> Ran:
+        program, needs = job.program, job.needs
+        image = await unless_stopped(job.stop, self._host.images.get(needs.image)) if needs.image else None
+        plan = RUNTIMES[needs.runtime](Inputs(program=program, limits=job.limits, versions=self._versions, image=image))
         files = {path: to_bytes(content) for path, content in program.files.items()} | dict(plan.run.files)
         if plan.build:
             built = await self._build(job, plan.build)
             if isinstance(built, Result):
                 return Ran(built)
             files[plan.build.product] = built
-        step = replace(plan.run, files=files, env={**plan.run.env, **program.env}, stdin=to_bytes(program.input))
-        async with self._pool.machine(job.isolation, _spec(step, job.limits)) as machine:
+        spec = replace(MachineSpec.within(job.limits), standby=plan.run.standby)
+        env = dict(plan.run.env)
+        if image:
+            spec = replace(spec, image=image.root, image_user=image.process.user or "")
+        if needs.environment:
+            spec = replace(spec, environment=self._host.environments.get(needs.environment).directory)
+            # Numerical libraries would start a thread for each of the host's cores.
+            env["OMP_NUM_THREADS"] = str(job.limits.cpus)
+        step = replace(plan.run, files=files, env=env | program.env, stdin=to_bytes(program.input))
+        async with self.pool.machine(needs.isolation, spec, job.stop) as machine:
             finished = await run_step(machine, step, job.limits, job.on_output, job.stop)
             artifacts, complete = await self._collect(machine) if finished.left_files else ({}, True)
         result = finished.result
@@ -85,7 +117,10 @@ class Runner:
             return product
         limits = self._settings.build_limits()
         messages = bytearray()
-        async with self._pool.machine(job.isolation, _spec(build.step, limits)) as machine:
+        spec = replace(MachineSpec.within(limits), standby=build.step.standby)
+        if job.needs.runtime == "go" and self._go_cache:
+            spec = replace(spec, go_cache=self._go_cache.current())
+        async with self.pool.machine(BUILD_ISOLATION, spec, job.stop) as machine:
             result = (
                 await run_step(machine, build.step, limits, lambda _, data: messages.extend(data), job.stop)
             ).result
@@ -95,11 +130,19 @@ class Runner:
                 except GuestError as error:
                     return Result(reason="compile", error=f"compilation made no usable program: {error}")
                 self._builds.put(key, product)
+                if job.needs.runtime == "go" and not spec.go_cache:
+                    self._warm_go_cache()
                 return product
         if messages:
             job.on_output("stderr", bytes(messages))
         cause = messages[:1000].decode(errors="replace").strip() if result.reason == "exit" else result.error
         return Result(reason="compile", error=f"compilation failed: {cause}", exit_code=result.exit_code)
+
+    def _warm_go_cache(self) -> None:
+        """Once, in the background, and not on a node that is told to prepare nothing ahead."""
+        if self._go_cache and self._settings.pool_mb and not self._go_warming:
+            warming = self._go_cache.warm(self._backends[BUILD_ISOLATION], self._settings)
+            self._go_warming = self._background.spawn(warming)
 
     async def _collect(self, machine: Machine) -> tuple[dict[str, bytes], bool]:
         """The files under /workspace/out that fit the limits, and whether that is all of them."""

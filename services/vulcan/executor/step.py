@@ -59,7 +59,7 @@ async def run_step(machine: Machine, step: Step, limits: Limits, on_output: OnOu
         reached.add("time")
         stop.set()
 
-    command = Command(argv=step.argv, env=step.env, stdin=step.stdin, standby=bool(step.standby))
+    command = Command(argv=step.argv, env=step.env, stdin=step.stdin, cwd=step.cwd, standby=bool(step.standby))
     started, timer = time.monotonic(), None
     try:
         await _place(machine, step.files)

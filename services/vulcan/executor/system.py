@@ -1,18 +1,22 @@
 """The read-only system that a program sees: a small generated root, with parts of the host mounted on it."""
 
+import json
 import shutil
 import sys
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
-from vulcan.executor import guest
+from vulcan import binaries
+from vulcan.executor import guest, store
 from vulcan.executor.guest import layout
 from vulcan.executor.toolchains import Toolchain
+from vulcan_events.program import ENTRY_FILES
 
 _TOP_LEVEL = ("bin", "sbin", "lib", "lib32", "lib64")
 # Not all of /usr: /usr/local, /usr/src and the like are where operators keep their own things.
 _SYSTEM = (*(f"/usr/{name}" for name in (*_TOP_LEVEL, "libexec", "share", "include")), "/etc/alternatives")
 _PACKAGE_DIRECTORIES = ("python*/site-packages", "python*/dist-packages", "node_modules")
+_ATTACHMENT_POINTS = (layout.STORE, layout.ENVIRONMENT, layout.IMAGE, layout.GO_CACHE)
 _ETC = {
     "passwd": f"root:x:0:0::/:/bin/sh\nsandbox:x:{layout.USER_ID}:{layout.USER_ID}::{layout.WORKSPACE}:/bin/bash\n"
     "nobody:x:65534:65534::/:/bin/false\n",
@@ -21,7 +25,8 @@ _ETC = {
     "nsswitch.conf": "passwd: files\ngroup: files\nhosts: files\n",
 }
 _ENVIRONMENT = {
-    "PATH": "/usr/local/bin:/usr/bin:/bin",
+    "PATH": f"/usr/local/bin:/usr/bin:/bin:{layout.ENVIRONMENT}/bin",
+    "PYTHONUSERBASE": layout.ENVIRONMENT,
     "HOME": layout.WORKSPACE,
     "USER": "sandbox",
     "LANG": "C.UTF-8",
@@ -29,6 +34,9 @@ _ENVIRONMENT = {
     "PYTHONUNBUFFERED": "1",
 }
 PYTHON = "/usr/local/bin/python3"
+AGENT = (PYTHON, ENTRY_FILES["python"])
+# Where a cell gets the one file that its monitor needs: runsc itself, or an environment's disk.
+MONITOR = f"{layout.HOME}/monitor"
 GUEST_LIBRARY = f"{layout.HOME}/wasmtime"
 
 
@@ -41,7 +49,8 @@ class System:
         self._empty.mkdir(mode=0o755)
         self._private = [path.resolve() for path in (*private, Path.home(), Path(sys.prefix))]
         self._mounts = {path: Path(path) for path in _SYSTEM if Path(path).is_dir() and not Path(path).is_symlink()}
-        links = {}
+        # Node looks for packages in every directory above the program.
+        links = {"/node_modules": f"{layout.ENVIRONMENT}/node_modules"}
         for path in (Path(parent, name) for parent in ("/", "/usr") for name in _TOP_LEVEL):
             if path.is_symlink():
                 links[str(path)] = str(path.readlink())
@@ -64,13 +73,23 @@ class System:
             mounts += [(f"{target}/{path.relative_to(source)}", self._empty) for path in outermost]
         return mounts + list(extra.items())
 
+    def agent_environment(self, **options: object) -> dict[str, str]:
+        return self.env | {"PYTHONPATH": layout.HOME, "GUEST_BOOT": json.dumps(options)}
+
+    async def compile_agent(self, python: Toolchain) -> None:
+        """Each gVisor machine starts the agent anew, and could not keep what it compiled."""
+        home = self.root / layout.HOME.lstrip("/")
+        await binaries.output(str(python.found_at), "-I", "-S", "-m", "compileall", "-d", layout.HOME, str(home))
+        store.make_readable(home)
+
     def add_file(self, path: str, content: bytes) -> None:
         self._place(path).write_bytes(content)
         self._place(path).chmod(0o444)
 
     def _build(self, links: dict[str, str]) -> None:
-        for path in ("/proc", "/dev", "/tmp", layout.WORKSPACE, GUEST_LIBRARY):
+        for path in ("/proc", "/dev", "/tmp", layout.WORKSPACE, GUEST_LIBRARY, *_ATTACHMENT_POINTS):
             self._place(path).mkdir()
+        self._place(MONITOR).touch()
         for path, source in self._mounts.items():
             self._place(path).mkdir(exist_ok=True) if source.is_dir() else self._place(path).touch()
         for path, target in links.items():

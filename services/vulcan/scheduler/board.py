@@ -4,7 +4,7 @@ from collections import OrderedDict, defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-from vulcan_events.node import Node
+from vulcan_events.node import Needs, Node
 from vulcan_events.workload import Submitted, Workload
 
 Key = tuple[str, str]
@@ -33,8 +33,8 @@ class Board:
     def __init__(self) -> None:
         self.entries: dict[Key, Entry] = {}
         self.on_node: dict[str, dict[Key, Entry]] = defaultdict(dict)
-        # A queue for each isolation and runtime, so that work which no node can take blocks nothing.
-        self._waiting: dict[tuple[str, str], OrderedDict[Key, Entry]] = defaultdict(OrderedDict)
+        # A queue for each kind of need, so that work which no node can take blocks nothing.
+        self._waiting: dict[Needs, OrderedDict[Key, Entry]] = defaultdict(OrderedDict)
         self._offered_at: dict[Key, float] = {}
 
     def place(self, entry: Entry) -> None:
@@ -49,7 +49,7 @@ class Board:
             entry.submitted = None
             self._assign(entry, workload.node_id)
         else:
-            self._waiting[workload.isolation, workload.runtime][entry.key] = entry
+            self._waiting[workload.needs][entry.key] = entry
 
     def offers(self, nodes: Iterable[Node], now: float) -> Iterator[Entry]:
         """Assign waiting work, oldest first, each to the node with the most room."""
@@ -72,8 +72,8 @@ class Board:
         free = sorted((node for node in nodes if self._room(node) > 0), key=self._room, reverse=True)
         matches = [
             (next(iter(queue.values())), node)
-            for kind, queue in self._waiting.items()
-            if queue and (node := next((node for node in free if node.offers(*kind)), None))
+            for needs, queue in self._waiting.items()
+            if (node := next((node for node in free if node.meets(needs)), None))
         ]
         return min(matches, key=lambda match: match[0].queued_at, default=None)
 
@@ -85,7 +85,10 @@ class Board:
         self.on_node[node_id][entry.key] = entry
 
     def _unfile(self, entry: Entry) -> None:
-        self._waiting[entry.workload.isolation, entry.workload.runtime].pop(entry.key, None)
+        queue = self._waiting[entry.workload.needs]
+        queue.pop(entry.key, None)
+        if not queue:
+            del self._waiting[entry.workload.needs]
         self._offered_at.pop(entry.key, None)
         if entry.node_id:
             del self.on_node[entry.node_id][entry.key]

@@ -34,6 +34,9 @@ class Node(Struct, kw_only=True):
     status: Literal["ready", "draining", "stopped", "lost"]
     max_concurrency: int
     backends: list[Backend]
+    environments: tuple[str, ...]
+    images: tuple[str, ...]
+    registries: tuple[str, ...]
     started_at: datetime
     lease_expires_at: datetime
 
@@ -54,9 +57,7 @@ def _backends(nodes: list[model.Node]) -> list[Backend]:
 
 
 async def _nodes(request: HttpRequest) -> list[model.Node]:
-    nodes = context_of(request).log.nodes
-    await nodes.refresh()
-    return sorted(nodes.known.values(), key=lambda node: node.id)
+    return sorted(await context_of(request).log.current_nodes(), key=lambda node: node.id)
 
 
 @get("/v1/backends", contract=Contract({200: list[Backend]}))
@@ -78,6 +79,9 @@ async def list_nodes(request: HttpRequest) -> Nodes:
             status=node.state if node.is_alive(now) or node.state == "stopped" else "lost",
             max_concurrency=node.slots,
             backends=_backends([node]),
+            environments=node.environments,
+            images=node.images,
+            registries=node.registries,
             started_at=node.started_at,
             lease_expires_at=node.expires_at,
         )

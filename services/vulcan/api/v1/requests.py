@@ -12,7 +12,10 @@ from vulcan import routing
 from vulcan.api.errors import BadRequest
 from vulcan.api.inputs import HttpRequest
 from vulcan.api.workloads import Idempotency, Order, Workloads
+from vulcan_events import image
 from vulcan_events.content import Binary, Content
+from vulcan_events.log.stream import is_token
+from vulcan_events.node import Needs
 from vulcan_events.program import ARTIFACT_DIRECTORY, ENTRY_FILES, Program
 from vulcan_events.workload import LabelKey, Labels, LabelValue
 
@@ -23,6 +26,7 @@ _MAX_PATH_BYTES, _MAX_NAME_BYTES = 1024, 255
 _MAX_ARGUMENT_BYTES = 128 << 10
 _ENV_NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
 _IDEMPOTENCY_KEY = re.compile(r"[\x20-\x7e]{1,255}")
+_USE_ENVIRONMENTS = ("python", "node", "bash")
 _NO_INPUT = Raw(b"null")
 
 
@@ -47,6 +51,9 @@ class WorkloadRequest(Struct, forbid_unknown_fields=True):
     env: dict[str, str] | None = None
     files: Annotated[dict[str, str | BinaryFile], Meta(max_length=_MAX_FILES)] | None = None
     labels: dict[str, str] | None = None
+    environment: str | None = None
+    image: str | None = None
+    command: list[str] | str | None = None
 
 
 class BatchRequest(Struct, forbid_unknown_fields=True):
@@ -57,12 +64,19 @@ def to_order(request: WorkloadRequest, workloads: Workloads, *, held: bool = Fal
     runtime = routing.runtime_name(request.runtime)
     resources = request.resources or Resources()
     args, env = request.args or [], request.env or {}
-    _check_arguments(args, env)
+    command = ["/bin/sh", "-c", request.command] if isinstance(request.command, str) else request.command or []
+    _check_arguments([*command, *args], env)
     files = _files(request.files or {}, ENTRY_FILES.get(runtime), has_code=bool(request.code))
     return Order(
-        runtime=runtime,
-        isolation=routing.isolation_name(request.isolation or routing.AUTO),
-        program=Program(code=request.code or "", input=_stdin(request.input), args=tuple(args), env=env, files=files),
+        needs=_needs(request, runtime, held=held),
+        program=Program(
+            code=request.code or "",
+            input=_stdin(request.input),
+            command=tuple(command),
+            args=tuple(args),
+            env=env,
+            files=files,
+        ),
         limits=workloads.limits(resources.cpus, resources.mem_mb, resources.timeout_s),
         labels=checked_labels(request.labels or {}),
         held=held,
@@ -81,7 +95,7 @@ def idempotency(request: HttpRequest, meaning: object) -> Idempotency | None:
 
 def meaning(request: WorkloadRequest, order: Order) -> object:
     """Leaves out the operator's defaults, which may change between a request and its repeat."""
-    return (order.runtime, order.isolation, order.program, order.labels, order.held, request.resources or Resources())
+    return (order.needs, order.program, order.labels, order.held, request.resources or Resources())
 
 
 def checked_labels(labels: dict[str, str]) -> dict[str, str]:
@@ -95,6 +109,26 @@ def checked_labels(labels: dict[str, str]) -> dict[str, str]:
     if not _fits(labels, Labels):
         raise BadRequest("labels: at most 32 are allowed")
     return labels
+
+
+def _needs(request: WorkloadRequest, runtime: str, *, held: bool) -> Needs:
+    problems = {
+        "image and command are for the runtime oci": runtime != "oci" and (request.image or request.command),
+        "the runtime oci needs an image": runtime == "oci" and not (request.image or held),
+        "the runtime oci takes a command and files, not code": runtime == "oci" and request.code,
+        f"an environment is for {', '.join(_USE_ENVIRONMENTS)}": request.environment
+        and runtime not in _USE_ENVIRONMENTS,
+        "an environment's name is 1 to 64 letters, digits, '_' or '-'": not is_token(request.environment or "none"),
+    }
+    if problem := next((text for text, found in problems.items() if found), None):
+        raise BadRequest(problem)
+    try:
+        reference = image.canonical(request.image) if request.image else None
+    except image.BadReference as error:
+        raise BadRequest(f"image: {error}") from None
+    return Needs(
+        routing.isolation_name(request.isolation or routing.AUTO), runtime, request.environment or None, reference
+    )
 
 
 def _fits(value: object, shape: object) -> bool:
@@ -117,7 +151,7 @@ def _check_arguments(args: list[str], env: dict[str, str]) -> None:
     if sum(len(text.encode()) + 9 for text in (*args, *env, *env.values())) > _MAX_ARGUMENT_BYTES:
         raise BadRequest(f"args and env together exceed {_MAX_ARGUMENT_BYTES} bytes; use input or files")
     if any("\0" in argument for argument in args):
-        raise BadRequest("args cannot hold NUL")
+        raise BadRequest("args and command cannot hold NUL")
     for name, value in env.items():
         if not _ENV_NAME.fullmatch(name):
             raise BadRequest(f"env name {name[:80]!r} must be letters, digits and _, not starting with a digit")

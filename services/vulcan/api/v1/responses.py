@@ -36,6 +36,8 @@ class Workload(Struct, kw_only=True):
     peak_mem_mb: int | None
     tenant: str
     labels: dict[str, str]
+    environment: str | None
+    image: str | None
     rerun_of: str | None
 
 
@@ -81,6 +83,8 @@ def summary(workload: model.Workload) -> Workload:
         peak_mem_mb=result.peak_mem_mb,
         tenant=workload.tenant,
         labels=workload.labels,
+        environment=workload.environment,
+        image=workload.image,
         rerun_of=workload.rerun_of,
     )
 

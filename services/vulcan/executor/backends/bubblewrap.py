@@ -5,6 +5,7 @@ import os
 import socket
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack, suppress
+from functools import partial
 from pathlib import Path
 
 import msgspec
@@ -41,6 +42,7 @@ class Confined:
         cls,
         bwrap: Path,
         mounts: Iterable[tuple[str, Path]],
+        devices: Sequence[Path],
         argv: Sequence[str],
         env: Mapping[str, str],
         descriptors: Sequence[int],
@@ -49,7 +51,12 @@ class Confined:
         options = [*_ISOLATED, "--hostname", layout.HOSTNAME]
         for target, source in mounts:
             options += ["--ro-bind", str(source), target]
-        options += ["--proc", "/proc", "--dev", "/dev", "--remount-ro", "/dev", "--chdir", layout.WORKSPACE]
+        options += ["--proc", "/proc", "--dev", "/dev"]
+        for device in map(str, devices):
+            options += ["--dev-bind", device, device]
+        options += ["--remount-ro", "/dev", "--chdir", layout.WORKSPACE]
+        # Of root's groups it keeps only those that open its devices.
+        groups = [gid for device in devices if (gid := device.stat().st_gid)]
         options += ["--clearenv", *(word for pair in env.items() for word in ("--setenv", *pair))]
         with ExitStack() as closing:
             ours, theirs = map(closing.enter_context, socket.socketpair())
@@ -69,6 +76,7 @@ class Confined:
                 stdout=asyncio.subprocess.PIPE,
                 stderr=asyncio.subprocess.STDOUT,
                 start_new_session=True,
+                preexec_fn=partial(os.setgroups, groups) if os.getuid() == 0 else None,
             )
             confined = cls(process)
             if os.getuid() == 0:

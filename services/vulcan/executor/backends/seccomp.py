@@ -1,10 +1,13 @@
 """The system calls that the jail allows: the ones known today, less those that reach too far."""
 
 import errno
+import os
 import socket
 
 from seccompy import Action, ArgCmp, CmpOp, Filter, syscalls
+from seccompy.errors import UnsupportedError
 
+from vulcan.binaries import Missing
 from vulcan.executor.guest import linux
 
 _NEVER = """
@@ -32,6 +35,10 @@ def _int_is(index: int, value: int) -> ArgCmp:
 
 def zygote_filter(*, has_cgroups: bool) -> bytes:
     """Loaded once and inherited, because a long filter is slow to load. It still allows making machines."""
+    try:
+        known = {"x86_64": syscalls.X86_64_SYSCALLS, "aarch64": syscalls.AARCH64_SYSCALLS}[syscalls.arch()]
+    except UnsupportedError as error:
+        raise Missing(f"the jail runs on x86_64 and aarch64: {error}") from error
     rules = Filter(default=Action.ERRNO | errno.ENOSYS)
     for family in (socket.AF_UNIX, socket.AF_INET, socket.AF_INET6):
         rules.allow("socket", args=[_int_is(0, family)])
@@ -43,11 +50,23 @@ def zygote_filter(*, has_cgroups: bool) -> bytes:
     # The agent, process 1, has the program's user id.
     rules.errno("prlimit64", errno.EPERM, args=[_int_is(0, 1)])
     absent = _ABSENT if has_cgroups else _ABSENT + _UNCOUNTED
-    for name in {"x86_64": syscalls.X86_64_SYSCALLS, "aarch64": syscalls.AARCH64_SYSCALLS}[syscalls.arch()]:
+    for name in known:
         if name in _NEVER:
             rules.errno(name, errno.EPERM)
         elif name not in absent:
             rules.allow(name)
+    return rules.program
+
+
+def opens_as_descriptor_zero() -> bytes:
+    """Makes a plain open for reading and writing return descriptor 0, which is what an "error" of 0 does.
+
+    QEMU before 8.2 opens a guest's memory file that way even when it maps it privately, and it opens
+    nothing else so. This lets it have a read-only descriptor, with which a guest that takes QEMU over
+    cannot change the memory that later guests start from.
+    """
+    rules = Filter(default=Action.ALLOW)
+    rules.errno("openat", 0, args=[_int_is(2, os.O_RDWR)])
     return rules.program
 
 

@@ -1,26 +1,56 @@
-"""The host's handle on a warm parent, and on the machines that it forks."""
+"""The host's handle on a warm parent, and on the cells that it forks.
+
+A cell is a set of fresh namespaces in a cgroup. It holds a jail's agent, or the runsc or QEMU of a
+stronger machine, so every backend has the same outer wall and is ended in the same way.
+"""
 
 import asyncio
 import os
 import signal
 import socket
-from collections.abc import Mapping
-from contextlib import ExitStack, suppress
+from collections.abc import AsyncIterator, Mapping, Sequence
+from contextlib import ExitStack, asynccontextmanager, suppress
 from pathlib import Path
 
 import msgspec
+from msgspec import Struct
 
 from vulcan.executor import system
 from vulcan.executor.backends.bubblewrap import Confined
-from vulcan.executor.cgroups import Group
 from vulcan.executor.guest import layout
+from vulcan.executor.guest.cgroup import Group
 from vulcan.executor.host import Host
 from vulcan.executor.link import Link, MachineLost
-from vulcan.executor.machine import Machine, MachineSpec, Usage
-from vulcan_events.program import ENTRY_FILES
+from vulcan.executor.machine import Limit, Machine, Usage
 
+LINK, MESSAGES, PASSED = range(3)
 _FORK_TIMEOUT_S = 20
 _DEATH_TIMEOUT_S = 10
+
+
+class Monitor(Struct, frozen=True, kw_only=True):
+    """A program for a cell to run in place of the agent."""
+
+    argv: Sequence[str]
+    # What its descriptors 0, 1, 2 and so on are: LINK, MESSAGES, or PASSED + the index of a passed one.
+    descriptors: Sequence[int] = (LINK, MESSAGES, MESSAGES)
+    files: Mapping[str, str] = {}
+    # One more filter, in hex.
+    seccomp: str = ""
+    # To pin it to, where there is no cgroup.
+    cores: Sequence[int] = ()
+
+
+class CellSpec(Struct, frozen=True, kw_only=True):
+    cpus: int
+    mem_mb: int
+    tasks: int
+    disk_mb: int
+    # Paths in the cell, to paths in the store.
+    attached: Mapping[str, str] = {}
+    monitor: Monitor | None = None
+    # What the cell's cgroup says about the program, as opposed to its monitor.
+    tells_of: frozenset[Limit] = frozenset({"memory", "cpu", "processes"})
 
 
 async def _readable(descriptor: int) -> None:
@@ -34,21 +64,35 @@ async def _readable(descriptor: int) -> None:
 
 
 class _Cell:
-    """A machine's first process, whose death ends all the others, and its cgroup."""
-
-    def __init__(self, group: Group | None) -> None:
+    def __init__(self, spec: CellSpec, group: Group | None) -> None:
+        self._spec = spec
         self._group = group
+        # Of its first process, whose death ends all the others.
         self.pidfd: int | None = None
+        # Read only after a failure. A monitor that floods it stalls itself.
+        self.messages: socket.socket | None = None
 
     def begin(self) -> None:
         if self._group:
             self._group.begin()
 
     def usage(self) -> Usage | None:
-        return self._group.usage() if self._group else None
+        if self._group is None:
+            return None
+        cpu_ms, peak_bytes, reached = self._group.usage()
+        limits = frozenset(limit for limit in self._spec.tells_of if limit in reached)
+        return Usage(cpu_ms=cpu_ms, peak_bytes=0 if self._spec.monitor else peak_bytes, limits_reached=limits)
+
+    def last_words(self) -> str:
+        with suppress(OSError):
+            if self.messages:
+                return self.messages.recv(1 << 18, socket.MSG_DONTWAIT)[-1500:].decode(errors="replace").strip()
+        return ""
 
     async def destroy(self) -> None:
         pidfd, self.pidfd = self.pidfd, None
+        if self.messages:
+            self.messages.close()
         with suppress(TimeoutError), ExitStack() as closing:
             async with asyncio.timeout(_DEATH_TIMEOUT_S):
                 if pidfd is not None:
@@ -63,34 +107,49 @@ class _Cell:
 class Zygote:
     """Started on first use, and again after it has died."""
 
-    def __init__(self, host: Host, bwrap: Path, mounts: Mapping[str, Path], *, wasm: bool) -> None:
+    def __init__(
+        self,
+        host: Host,
+        mounts: Mapping[str, Path] | None = None,
+        *,
+        devices: Sequence[Path] = (),
+        wasm: bool = False,
+        seccomp: bool = True,
+    ) -> None:
         self._host = host
-        self._bwrap = bwrap
-        self._mounts = mounts
-        self._wasm = wasm
+        self._mounts = {layout.STORE: host.store.root, **(mounts or {})}
+        self._devices = devices
+        self._options = {"platform": "jail", "wasm": wasm, "seccomp": seccomp}
         self._running: tuple[Confined, socket.socket] | None = None
         self._turn = asyncio.Lock()
 
-    async def fork(self, spec: MachineSpec) -> Machine:
+    @asynccontextmanager
+    async def starting(self, spec: CellSpec, passed: Sequence[int] = ()) -> AsyncIterator[Machine]:
+        """A machine for the caller to get ready. It is destroyed if that fails."""
         group = self._host.cgroups.new_group() if self._host.cgroups else None
-        cell = _Cell(group)
+        cell = _Cell(spec, group)
         ours, theirs = socket.socketpair()
         machine = Machine(await Link.over(ours), cell)
         try:
             with theirs, ExitStack() as closing:
                 if group:
-                    # One more task, for the agent.
-                    group.create(spec.cpus, spec.mem_mb << 20, spec.processes + 1)
-                descriptors = [theirs.fileno(), *(group.entrances(closing) if group else ())]
+                    group.create(spec.cpus, spec.mem_mb << 20, spec.tasks)
+                cgroups = group.entrances(closing) if group else []
+                descriptors = [*cgroups, theirs.fileno()]
+                if spec.monitor:
+                    cell.messages, speaker = socket.socketpair()
+                    descriptors += [closing.enter_context(speaker).fileno(), *passed]
+                request = {"cgroups": len(cgroups), "disk_mb": spec.disk_mb, "attached": spec.attached}
                 async with self._turn:
-                    cell.pidfd = await self._request(spec, descriptors)
-            await machine.prepare(spec, self_limiting=group is None)
+                    cell.pidfd = await self._fork(request | {"monitor": spec.monitor}, descriptors)
+            yield machine
         except BaseException as error:
+            words = cell.last_words()
             await machine.destroy()
-            if isinstance(error, OSError):
-                raise MachineLost(f"cannot start a machine: {error}") from error
+            if isinstance(error, OSError | MachineLost):
+                cause = str(error) or "it took too long"
+                raise MachineLost(f"cannot start a machine: {cause}{': ' * bool(words)}{words}") from error
             raise
-        return machine
 
     async def stop(self) -> str:
         running, self._running = self._running, None
@@ -99,13 +158,13 @@ class Zygote:
         running[1].close()
         return await running[0].stop()
 
-    async def _request(self, spec: MachineSpec, descriptors: list[int]) -> int:
+    async def _fork(self, request: Mapping[str, object], descriptors: list[int]) -> int:
         if self._running and self._running[0].process.returncode is not None:
             await self.stop()
         self._running = self._running or await self._start()
         control = self._running[1]
         try:
-            socket.send_fds(control, [msgspec.json.encode({"disk_mb": spec.disk_mb})], descriptors)
+            socket.send_fds(control, [msgspec.json.encode(request)], descriptors)
             async with asyncio.timeout(_FORK_TIMEOUT_S):
                 await _readable(control.fileno())
             answer, pidfds, _, _ = socket.recv_fds(control, 4096, 1)
@@ -125,15 +184,15 @@ class Zygote:
 
     async def _start(self) -> tuple[Confined, socket.socket]:
         ours, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
-        boot = msgspec.json.encode({"control": theirs.fileno(), "wasm": self._wasm}).decode()
         root = self._host.system
         with theirs, ExitStack() as undo:
             undo.enter_context(ours)
             confined = await Confined.start(
-                self._bwrap,
+                self._host.bwrap.path,
                 [("/", root.root), *root.mounts(self._mounts)],
-                [system.PYTHON, ENTRY_FILES["python"]],
-                root.env | {"PYTHONPATH": layout.HOME, "GUEST_BOOT": boot},
+                self._devices,
+                system.AGENT,
+                root.agent_environment(control=theirs.fileno(), **self._options),
                 [theirs.fileno()],
             )
             undo.pop_all()

@@ -13,15 +13,17 @@ from typing import Any
 from . import channel, linux, wire
 from .channel import Channel, Result
 from .execution import Execution
+from .platforms import Platform
 from .standby import Process
-from .watchdog import Watchdog
 
 Request = dict[str, Any]
 Send = Callable[[int, bytes], None]
 
+_LONGEST_SLEEP_S = 3600
+
 
 class Agent:
-    def __init__(self, link: int) -> None:
+    def __init__(self, link: int, platform: Platform) -> None:
         # It signals "every process", which is safe only as the first process of a machine.
         if os.getpid() != 1:
             raise SystemExit("the agent runs only inside a machine")
@@ -31,7 +33,7 @@ class Agent:
         self._channels: dict[int, Channel] = {}
         self._standby: Process | None = None
         self._execution: Execution | None = None
-        self._unenforced: dict[str, int] | None = None
+        self._platform = platform
         self._child_ended, wake = os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC)
         linux.set_dumpable(False)
         os.umask(0o022)
@@ -60,14 +62,14 @@ class Agent:
                 owners[each.sink] = each
         poller.register(self._link, select.POLLIN)
         poller.register(self._child_ended, select.POLLIN)
-        watchdog = self._execution.watchdog if self._execution else None
-        ready = dict(poller.poll(max(0, watchdog.due - time.monotonic()) * 1000 if watchdog else None))
+        due_s = self._execution.meter.due - time.monotonic() if self._execution else _LONGEST_SLEEP_S
+        ready = dict(poller.poll(min(max(0, due_s), _LONGEST_SLEEP_S) * 1000))
         for descriptor in ready.keys() & owners.keys():
             if descriptor == owners[descriptor].sink:
                 owners[descriptor].write()
             else:
                 owners[descriptor].read(descriptor)
-        if self._execution and watchdog and time.monotonic() >= watchdog.due:
+        if self._execution:
             self._execution.watch()
         if self._child_ended in ready:
             self._reap()
@@ -120,13 +122,18 @@ class Agent:
             self._execution = None
 
     def _spawn(self, request: Request, waits: bool) -> Process:
-        # The agent is one of the user's tasks.
-        max_tasks = self._unenforced["processes"] + 1 if self._unenforced else None
-        return Process(request["argv"], request["env"], max_tasks, waits)
+        return Process(request["argv"], request["env"], request["cwd"], self._platform, waits)
+
+    def _do_ping(self, _: Send, request: Request) -> Result:
+        return {}
 
     def _do_prepare(self, _: Send, request: Request) -> Result:
-        self._unenforced = request["unenforced"]
-        if request["argv"]:
+        self._platform.prepare(request)
+        # A restored microVM is prepared again, and may have the wrong standby.
+        if self._standby and self._standby.argv != request["argv"]:
+            self._standby.discard()
+            self._standby = None
+        if request["argv"] and not self._standby:
             self._standby = self._spawn(request, waits=True)
         return {}
 
@@ -134,19 +141,21 @@ class Agent:
         if self._execution or bool(self._standby) != request["standby"]:
             raise OSError(errno.EBUSY, "The machine runs one command at a time, its standby first")
         process, self._standby = self._standby or self._spawn(request, waits=False), None
+        meter = self._platform.meter()
         process.launch(request["argv"], request["env"])
-        watchdog = Watchdog(**self._unenforced) if self._unenforced else None
-        self._execution = Execution(send, process, request["output_bytes"], watchdog)
+        self._execution = Execution(send, process, request["output_bytes"], meter)
         return self._execution
 
     def _do_write(self, send: Send, request: Request) -> Channel:
-        os.makedirs(os.path.dirname(request["path"]), exist_ok=True)
-        flags = os.O_WRONLY | os.O_CREAT | os.O_TRUNC
-        return Channel(send, channel.open_regular(request["path"], flags, request["mode"]), {})
+        with self._platform.as_user():
+            os.makedirs(os.path.dirname(request["path"]), exist_ok=True)
+            flags = os.O_WRONLY | os.O_CREAT | os.O_TRUNC
+            return Channel(send, channel.open_regular(request["path"], flags, request["mode"]), {})
 
     def _do_read(self, send: Send, request: Request) -> Channel:
         path = os.fsdecode(bytes.fromhex(request["path"]))
-        return Channel(send, None, {channel.open_regular(path, os.O_RDONLY): wire.DATA})
+        with self._platform.as_user():
+            return Channel(send, None, {channel.open_regular(path, os.O_RDONLY): wire.DATA})
 
     def _do_list(self, _: Send, request: Request) -> Result:
         return channel.list_files(request["path"], request["limit"])

@@ -3,22 +3,20 @@
 import _signal  # type: ignore[import-not-found]
 import contextlib
 import os
-import resource
+import time
 from collections.abc import Callable
 
 from . import layout, wire
 from .channel import Channel, Result
+from .meters import Meter
 from .standby import Process
-from .watchdog import Watchdog
 
 
 class Execution(Channel):
-    def __init__(
-        self, send: Callable[[int, bytes], None], process: Process, output_bytes: int, watchdog: Watchdog | None
-    ) -> None:
+    def __init__(self, send: Callable[[int, bytes], None], process: Process, output_bytes: int, meter: Meter) -> None:
         super().__init__(send, process.stdin, {process.stdout: wire.DATA, process.stderr: wire.STDERR})
         self.process = process
-        self.watchdog = watchdog
+        self.meter = meter
         self._allowance = {wire.DATA: output_bytes, wire.STDERR: output_bytes}
         self._swept = False
 
@@ -35,7 +33,7 @@ class Execution(Channel):
             super().forward(kind, data)
 
     def watch(self) -> None:
-        if self.watchdog and self.watchdog.over_memory():
+        if time.monotonic() >= self.meter.due and self.meter.over_memory():
             kill_everything()
 
     def result(self) -> Result | None:
@@ -56,22 +54,21 @@ class Execution(Channel):
 
     def _sweep(self) -> None:
         self._swept = True
-        if self.watchdog and _has_children():
-            self.watchdog.over_memory(just_ended=1)
+        if _has_children():
+            self.meter.over_memory(just_ended=1)
         with contextlib.suppress(ChildProcessError):
             while True:
                 kill_everything()
                 os.wait()
 
     def _report(self, status: int) -> Result:
-        usage = resource.getrusage(resource.RUSAGE_CHILDREN)
-        reached = set(self.watchdog.reached) if self.watchdog else set()
+        cpu_ms, peak_bytes, reached = self.meter.usage()
         if layout.scratch_usage()[1]:
             reached.add("disk")
         return {
             "status": os.waitstatus_to_exitcode(status),
-            "cpu_ms": round((usage.ru_utime + usage.ru_stime) * 1000),
-            "peak_bytes": max(usage.ru_maxrss << 10, self.watchdog.peak_bytes if self.watchdog else 0),
+            "cpu_ms": cpu_ms,
+            "peak_bytes": peak_bytes,
             "limits_reached": sorted(reached),
             "left_files": _has_entries(layout.ARTIFACTS),
         }

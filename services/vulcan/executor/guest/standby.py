@@ -5,11 +5,13 @@ import json
 import os
 import resource
 import select
+import site
 import sys
 from collections.abc import Callable
 from typing import NoReturn
 
-from . import layout, linux
+from . import linux
+from .platforms import Platform
 
 LAUNCH_DESCRIPTOR = 3
 _OPEN_FILES = 4096
@@ -17,11 +19,17 @@ _CANNOT_EXECUTE, _NOT_FOUND = 126, 127
 
 
 class RunMain(BaseException):
-    """Unwinds a forked child out of the agent, so that the interpreter runs main.py."""
+    """Unwinds a forked child out of the agent, so that the interpreter runs main.py.
+
+    Its arguments are directories of packages to add.
+    """
 
 
 def _run_main() -> NoReturn:
     _signal.signal(_signal.SIGINT, _signal.default_int_handler)
+    # At start-up the interpreter looked for an environment, but the warm parent has none.
+    if site.USER_SITE and site.USER_SITE not in sys.path and os.path.isdir(site.USER_SITE):
+        raise RunMain(site.USER_SITE)
     raise RunMain
 
 
@@ -32,18 +40,31 @@ INHERITED: list[tuple[int, int]] = []
 
 
 class Process:
-    def __init__(self, argv: list[str], env: dict[str, str], max_tasks: int | None, waits: bool) -> None:
+    def __init__(self, argv: list[str], env: dict[str, str], cwd: str, platform: Platform, waits: bool) -> None:
         """With `waits`, the process reads its arguments and environment from LAUNCH_DESCRIPTOR."""
-        stdin, self.stdin = os.pipe()
-        self.stdout, stdout = os.pipe()
-        self.stderr, stderr = os.pipe()
-        launch, self._launch = os.pipe()
+        # The program must own them to open /dev/stdout and the like.
+        with platform.as_user():
+            stdin, self.stdin = os.pipe()
+            self.stdout, stdout = os.pipe()
+            self.stderr, stderr = os.pipe()
+            launch, self._launch = os.pipe()
+        self.argv = argv
         self.status: int | None = None
         self.pid = os.fork()
         if self.pid == 0:
-            _become([stdin, stdout, stderr, *([launch] if waits else [])], max_tasks)
-            _run(argv, env)
+            try:
+                _become([stdin, stdout, stderr, *([launch] if waits else [])], platform)
+                os.chdir(cwd)
+                _run(argv, env)
+            except OSError as error:
+                os.write(2, f"{error.filename or argv[0]}: {error.strerror}\n".encode())
+                os._exit(_NOT_FOUND if isinstance(error, FileNotFoundError) else _CANNOT_EXECUTE)
         for descriptor in (stdin, stdout, stderr, launch):
+            os.close(descriptor)
+
+    def discard(self) -> None:
+        os.kill(self.pid, _signal.SIGKILL)
+        for descriptor in (self.stdin, self.stdout, self.stderr, self._launch):
             os.close(descriptor)
 
     def launch(self, args: list[str], env: dict[str, str]) -> None:
@@ -54,7 +75,7 @@ class Process:
             pass  # It does not wait, or it died; its exit status tells.
 
 
-def _become(descriptors: list[int], max_tasks: int | None) -> None:
+def _become(descriptors: list[int], platform: Platform) -> None:
     _signal.set_wakeup_fd(-1)
     _signal.signal(_signal.SIGCHLD, _signal.SIG_DFL)
     os.setsid()
@@ -64,13 +85,9 @@ def _become(descriptors: list[int], max_tasks: int | None) -> None:
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     open_files = min(_OPEN_FILES, resource.getrlimit(resource.RLIMIT_NOFILE)[1])
     resource.setrlimit(resource.RLIMIT_NOFILE, (open_files, open_files))
-    if max_tasks:
-        resource.setrlimit(resource.RLIMIT_NPROC, (max_tasks, max_tasks))
+    platform.enter()
     linux.drop_capabilities()
     linux.set_dumpable(True)
-    # When memory runs out, the kernel takes the program and not the agent.
-    linux.write_file("/proc/self/oom_score_adj", b"1000")
-    os.chdir(layout.WORKSPACE)
 
 
 def _run(argv: list[str], env: dict[str, str]) -> NoReturn:
@@ -90,5 +107,4 @@ def _run(argv: list[str], env: dict[str, str]) -> NoReturn:
     try:
         os.execvpe(argv[0], argv, {**os.environ, **env})
     except OSError as error:
-        os.write(2, f"{argv[0]}: {error.strerror}\n".encode())
-        os._exit(_NOT_FOUND if isinstance(error, FileNotFoundError) else _CANNOT_EXECUTE)
+        raise OSError(error.errno, error.strerror, argv[0]) from None

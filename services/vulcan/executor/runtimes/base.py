@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterable, Mapping
 
 from msgspec import Struct
 
+from vulcan.executor.guest import layout
+from vulcan.executor.images import Image
 from vulcan_events.program import Limits, Program
 
 # Read by the dynamic loader or the C library when a process starts.
@@ -20,6 +22,7 @@ class Step(Struct, frozen=True, kw_only=True):
     standby: tuple[str, ...] = ()
     env: Mapping[str, str] = {}
     stdin: bytes = b""
+    cwd: str = layout.WORKSPACE
     # Where the runtime aborts with this message, it ran out of memory.
     out_of_memory: bytes = b""
 
@@ -39,7 +42,15 @@ class Plan(Struct, frozen=True, kw_only=True):
     build: Build | None = None
 
 
-Runtime = Callable[[Program, Limits], Plan]
+class Inputs(Struct, frozen=True, kw_only=True):
+    program: Program
+    limits: Limits
+    # Of this node's toolchains.
+    versions: Mapping[str, str]
+    image: Image | None = None
+
+
+Runtime = Callable[[Inputs], Plan]
 
 
 def source(program: Program, entry: str, code: str) -> dict[str, bytes]:

@@ -1,14 +1,15 @@
 """Node: `node main.js`, in a process that was started with the machine."""
 
 from vulcan.executor.guest import layout
-from vulcan.executor.runtimes.base import Plan, Step, needs_cold_start, source
-from vulcan_events.program import ENTRY_FILES, Limits, Program
+from vulcan.executor.runtimes.base import Inputs, Plan, Step, needs_cold_start, source
+from vulcan_events.program import ENTRY_FILES
 
 _ENTRY = ENTRY_FILES["node"]
 _OUT_OF_MEMORY = b"JavaScript heap out of memory"
 
 
-def plan(program: Program, limits: Limits) -> Plan:
+def plan(inputs: Inputs) -> Plan:
+    program, limits = inputs.program, inputs.limits
     command = (
         "node",
         # V8 would size its heap by the host's memory, and be killed before it saw a need to collect.

@@ -3,16 +3,18 @@
 import re
 
 from vulcan.executor import system
-from vulcan.executor.runtimes.base import Plan, Step, needs_cold_start, source
-from vulcan_events.program import ENTRY_FILES, Limits, Program
+from vulcan.executor.runtimes.base import Inputs, Plan, Step, needs_cold_start, source
+from vulcan_events.program import ENTRY_FILES
 
+STANDBY = ("@python",)
 _ENTRY = ENTRY_FILES["python"]
 _DECLARED_ENCODING = re.compile(r"\A((?:[^\n]{0,500}\n)??\ufeff?[ \t\f]*#[^\n]{0,500}?coding[:=][ \t]*)[-\w.]+")
 
 
-def plan(program: Program, limits: Limits) -> Plan:
+def plan(inputs: Inputs) -> Plan:
+    program = inputs.program
     # The code arrived as text and is stored as UTF-8, whatever the file that it came from declared.
     files = source(program, _ENTRY, _DECLARED_ENCODING.sub(r"\g<1>utf-8", program.code))
     if needs_cold_start(program.env, "PYTHON"):
         return Plan(run=Step(files=files, argv=(system.PYTHON, _ENTRY, *program.args)))
-    return Plan(run=Step(files=files, argv=program.args, standby=("@python",)))
+    return Plan(run=Step(files=files, argv=program.args, standby=STANDBY))

@@ -4,9 +4,9 @@ import base64
 import binascii
 from importlib import metadata
 
-from vulcan.executor.runtimes.base import Build, Plan, Step
+from vulcan.executor.runtimes.base import Build, Inputs, Plan, Step
 from vulcan_events.content import to_bytes
-from vulcan_events.program import ENTRY_FILES, Limits, Program
+from vulcan_events.program import ENTRY_FILES
 
 STANDBY = ("@wasm",)
 _ENTRY = ENTRY_FILES["wasm"]
@@ -14,7 +14,8 @@ _COMPILED = "/tmp/main.cwasm"
 _TOOLCHAIN = f"wasmtime {metadata.version('wasmtime')}"
 
 
-def plan(program: Program, limits: Limits) -> Plan:
+def plan(inputs: Inputs) -> Plan:
+    program = inputs.program
     module = to_bytes(program.files[_ENTRY]) if _ENTRY in program.files else _module(program.code)
     compile_ = Step(files={_ENTRY: module}, argv=("compile", _ENTRY, _COMPILED), standby=STANDBY)
     return Plan(

@@ -1,47 +1,83 @@
-"""Memory and CPU limits for a machine that has no cgroup, by sampling /proc."""
+"""Measures a program from inside its machine, and limits it where the host's cgroups cannot."""
 
 import contextlib
+import math
 import os
+import resource
 import time
 
 from . import layout, linux
+from .cgroup import Group
 
-INTERVAL_S = 0.02
+_INTERVAL_S = 0.02
 _CPU_WINDOW_S = 0.2
 # The kernel counts CPU time in ticks, so a short window reads high now and then.
 _CPU_TOLERANCE = 1.25
 _TICKS_PER_S = os.sysconf("SC_CLK_TCK")
 
 
-class Watchdog:
+class Meter:
+    """For a machine whose limits the host enforces."""
+
+    due = math.inf
+
+    def over_memory(self, just_ended: int = 0) -> bool:
+        """Take a sample. True where the program must be killed."""
+        return False
+
+    def usage(self) -> tuple[int, int, set[str]]:
+        """Milliseconds of CPU, peak bytes, and the limits that were reached."""
+        used = resource.getrusage(resource.RUSAGE_CHILDREN)
+        return round((used.ru_utime + used.ru_stime) * 1000), used.ru_maxrss << 10, set()
+
+
+class CgroupMeter(Meter):
+    def __init__(self, group: Group) -> None:
+        self._group = group
+        group.begin()
+
+    def usage(self) -> tuple[int, int, set[str]]:
+        return self._group.usage()
+
+
+class Watchdog(Meter):
+    """Samples /proc. Holds a program that uses too many CPUs to as many cores as it may use."""
+
     def __init__(self, mem_mb: int, cpus: int, processes: int) -> None:
         self._max_bytes = mem_mb << 20
         self._cpus = cpus
         self._max_tasks = processes
         self._window: tuple[float, dict[str, int]] = (time.monotonic(), {})
         self._cores: list[int] = []
-        self.due = time.monotonic() + INTERVAL_S
-        self.peak_bytes = 0
-        self.reached: set[str] = set()
+        self._peak_bytes = 0
+        self._reached: set[str] = set()
+        self.due = time.monotonic() + _INTERVAL_S
 
     def over_memory(self, just_ended: int = 0) -> bool:
-        """Take a sample. Holds a program that uses too many CPUs to as many cores as it may use."""
-        self.due = time.monotonic() + INTERVAL_S
         pids = [name for name in os.listdir("/proc") if name.isdigit() and name != "1"]
         statuses = [_fields(f"/proc/{pid}/status") for pid in pids]
         if sum(status.get(b"Threads", 0) for status in statuses) + just_ended >= self._max_tasks:
-            self.reached.add("processes")
+            self._reached.add("processes")
         self._limit_cpu(pids)
-        used = _memory(statuses, b"RssAnon", b"RssShmem")
+        used = self._memory_used(pids, statuses)
+        self._peak_bytes = max(self._peak_bytes, used)
         if used > self._max_bytes:
-            # Forked processes share pages. This count is exact, and too slow for every sample.
-            shares = [_fields(f"/proc/{pid}/smaps_rollup") for pid in pids]
-            exact = [share or _as_share(status) for share, status in zip(shares, statuses, strict=True)]
-            used = _memory(exact, b"Pss_Anon", b"Pss_Shmem")
-        self.peak_bytes = max(self.peak_bytes, used)
-        if used > self._max_bytes:
-            self.reached.add("memory")
+            self._reached.add("memory")
+        self.due = time.monotonic() + _INTERVAL_S
         return used > self._max_bytes
+
+    def usage(self) -> tuple[int, int, set[str]]:
+        cpu_ms, largest_process_bytes, _ = super().usage()
+        return cpu_ms, max(largest_process_bytes, self._peak_bytes), self._reached
+
+    def _memory_used(self, pids: list[str], statuses: list[dict[bytes, int]]) -> int:
+        used = _memory(statuses, b"RssAnon", b"RssShmem")
+        if used <= self._max_bytes:
+            return used
+        # Forked processes share pages. This count is exact, and too slow for every sample.
+        shares = [_fields(f"/proc/{pid}/smaps_rollup") for pid in pids]
+        exact = [share or _as_share(status) for share, status in zip(shares, statuses, strict=True)]
+        return _memory(exact, b"Pss_Anon", b"Pss_Shmem")
 
     def _limit_cpu(self, pids: list[str]) -> None:
         since, before = self._window
@@ -53,12 +89,22 @@ class Watchdog:
         used_s = sum(max(0, count - before.get(pid, 0)) for pid, count in ticks.items()) / _TICKS_PER_S
         if not before or used_s <= (now - since) * self._cpus * _CPU_TOLERANCE:
             return
-        self.reached.add("cpu")
+        self._reached.add("cpu")
         self._cores = self._cores or sorted(os.sched_getaffinity(0), key=lambda _: os.urandom(4))[: self._cpus]
         for pid in pids:
             with contextlib.suppress(OSError):
                 for task in os.listdir(f"/proc/{pid}/task"):
                     os.sched_setaffinity(int(task), self._cores)
+
+
+class GVisorWatchdog(Watchdog):
+    """gVisor's /proc/meminfo covers just this machine, files included. The host limits its CPU."""
+
+    def _memory_used(self, pids: list[str], statuses: list[dict[bytes, int]]) -> int:
+        return _fields("/proc/meminfo").get(b"AnonPages", 0) << 10
+
+    def _limit_cpu(self, pids: list[str]) -> None:
+        pass
 
 
 def _memory(processes: list[dict[bytes, int]], private: bytes, shared: bytes) -> int:

@@ -1,0 +1,193 @@
+"""The operator's commands that prepare a node: `setup`, `env` and `images`. A running server sees the last two."""
+
+import tempfile
+from collections.abc import Awaitable, Callable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+if TYPE_CHECKING:
+    from vulcan.executor.host import Host
+
+
+def _on_this_node(work: Callable[["Host"], Awaitable[None]]) -> None:
+    import uvloop
+
+    from vulcan.binaries import Missing
+    from vulcan.executor.host import open_host
+    from vulcan.executor.link import MachineLost
+    from vulcan.executor.store import Store
+    from vulcan.executor.tools import SetupFailed
+    from vulcan.settings import BadSetting, Settings
+    from vulcan_events.image import BadReference
+
+    async def run(directory: Path) -> None:
+        settings = Settings.load()
+        # A server makes do without its cache directory, but what is made here would be lost.
+        Store(settings.cache_path)
+        async with open_host(settings, directory) as host:
+            await work(host)
+
+    try:
+        with tempfile.TemporaryDirectory(prefix="vulcan-setup-") as directory:
+            uvloop.run(run(Path(directory)))
+    except (BadReference, BadSetting, MachineLost, Missing, OSError, SetupFailed) as error:
+        raise click.ClickException(str(error)) from error
+
+
+def _progress(line: str) -> None:
+    click.echo(line, err=True)
+
+
+def _require(host: "Host", *names: str) -> None:
+    for name in names:
+        if name in host.missing:
+            raise host.missing[name]
+
+
+@click.group()
+def setup() -> None:
+    """Build what a backend or a runtime needs, once."""
+
+
+@setup.command("microvm")
+def setup_microvm() -> None:
+    """Build the guest image and its snapshot. Restart a running server afterwards."""
+
+    async def work(host: "Host") -> None:
+        from vulcan.executor.backends import microvm
+
+        _require(host, "jail")
+        async with microvm.opening(host) as backend:
+            await backend.set_up(_progress)
+            click.echo(f"microvm is ready, under {backend.snapshots.accelerator()}")
+
+    _on_this_node(work)
+
+
+@setup.command("go")
+def setup_go() -> None:
+    """Compile Go's standard library now. Otherwise a server does it after its first Go workload."""
+
+    async def work(host: "Host") -> None:
+        from vulcan.executor.backends.jail import open_jails
+        from vulcan.executor.go_cache import GoCache
+
+        _require(host, "jail", "go")
+        _progress(f"Compiling the standard library of Go {host.toolchains['go'].version}; this takes a minute or two")
+        async with open_jails(host) as (_, jail):
+            await GoCache(host.store, host.toolchains["go"]).warm(jail, host.settings)
+        click.echo("go is ready")
+
+    _on_this_node(work)
+
+
+@click.group()
+def env() -> None:
+    """Sets of packages that workloads can ask for by name."""
+
+
+@env.command("add", context_settings={"ignore_unknown_options": True})
+@click.argument("name")
+@click.argument("words", nargs=-1, type=click.UNPROCESSED, metavar="[--pip PACKAGE...] [--npm PACKAGE...]")
+def add_environment(name: str, words: tuple[str, ...]) -> None:
+    """Install packages as the environment NAME, replacing one of that name."""
+    packages: dict[str, list[str]] = {"--pip": [], "--npm": []}
+    chosen = None
+    for word in words:
+        if word in packages:
+            chosen = packages[word]
+        elif chosen is None or word.startswith("-"):
+            raise click.UsageError(f"expected --pip or --npm and then packages, not {word!r}")
+        else:
+            chosen.append(word)
+    if not any(packages.values()):
+        raise click.UsageError("name at least one package after --pip or --npm")
+
+    async def work(host: "Host") -> None:
+        await host.environments.add(name, packages["--pip"], packages["--npm"], _progress)
+        click.echo(f'Ready: add "environment": "{name}" to a request')
+
+    _on_this_node(work)
+
+
+@env.command("list")
+def list_environments() -> None:
+    """Show this node's environments."""
+
+    async def work(host: "Host") -> None:
+        for each in host.environments.all():
+            click.echo(f"{each.name}\t{host.environments.problem(each) or ' '.join(each.pip + each.npm)}")
+
+    _on_this_node(work)
+
+
+@env.command("remove")
+@click.argument("name")
+def remove_environment(name: str) -> None:
+    """Delete the environment NAME."""
+
+    async def work(host: "Host") -> None:
+        host.environments.remove(name)
+
+    _on_this_node(work)
+
+
+@click.group()
+def images() -> None:
+    """The OCI images that this node holds."""
+
+
+@images.command("import")
+@click.argument("path", type=click.Path(exists=True, path_type=Path))
+@click.argument("name")
+@click.option("--tag", default="", help="Which image to take, where PATH holds several.")
+def import_image(path: Path, name: str, tag: str) -> None:
+    """Store the OCI layout or `docker save` archive at PATH as the image NAME."""
+
+    async def work(host: "Host") -> None:
+        from vulcan_events.image import canonical
+
+        image = await host.images.import_from(path, canonical(name), tag, _progress)
+        click.echo(f"{image.reference}\t{image.digest}")
+
+    _on_this_node(work)
+
+
+@images.command("pull")
+@click.argument("name")
+def pull_image(name: str) -> None:
+    """Fetch NAME from its registry now, or again if its tag has moved."""
+
+    async def work(host: "Host") -> None:
+        from vulcan_events.image import canonical
+
+        image = await host.images.pull(canonical(name), _progress)
+        click.echo(f"{image.reference}\t{image.digest}")
+
+    _on_this_node(work)
+
+
+@images.command("list")
+def list_images() -> None:
+    """Show the stored images."""
+
+    async def work(host: "Host") -> None:
+        for image in host.images.all():
+            click.echo(f"{image.reference}\t{image.digest}\t{image.size_bytes / 2**20:.1f} MB")
+
+    _on_this_node(work)
+
+
+@images.command("remove")
+@click.argument("name")
+def remove_image(name: str) -> None:
+    """Delete the image NAME, and any files that no image uses."""
+
+    async def work(host: "Host") -> None:
+        from vulcan_events.image import canonical
+
+        host.images.remove(canonical(name))
+
+    _on_this_node(work)

@@ -1,0 +1,23 @@
+# Builds the Go module in /workspace into /tmp/main. As a standby it gets ready, then waits for the sources.
+set -e
+unset HOME # Without one, Go starts no telemetry.
+export CGO_ENABLED=0 GOTOOLCHAIN=local GOPROXY=off GOFLAGS='-trimpath -buildvcs=false'
+export GOCACHE=/tmp/cache GOPATH=/tmp/go
+
+# Go needs a cache that it can write to. Links to the read-only warm one give it that, and end with the machine.
+cp -rs --no-preserve=mode /opt/go-cache "$GOCACHE"
+
+if [ "$1" = std ]; then
+  nice go build std
+  go list -deps std >/dev/null
+  exit
+fi
+
+cat <&3 >/dev/null
+exec 3<&-
+go build -ldflags='-s -w' -o /tmp/main .
+read -rn 4 magic </tmp/main
+if [ "$magic" != $'\x7fELF' ]; then
+  echo "the program must be in package main" >&2
+  exit 1
+fi
