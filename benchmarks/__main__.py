@@ -1,11 +1,17 @@
-"""`python -m benchmarks [NAME ...]`: each benchmark starts its own server, with default settings."""
+"""`python -m benchmarks [NAME ...]`: each benchmark starts its own server."""
 
 import sys
 import tempfile
 
-from benchmarks import jail
+from benchmarks import jail, strong
 
-BENCHMARKS = {"jail": jail.latency, "memory": jail.memory}
+BENCHMARKS = {
+    "jail": jail.latency,
+    "memory": jail.memory,
+    "gvisor": strong.gvisor,
+    "microvm": strong.microvms,
+    "go": strong.go,
+}
 
 if unknown := set(sys.argv[1:]) - set(BENCHMARKS):
     sys.exit(f"unknown benchmark {min(unknown)}; valid: {', '.join(BENCHMARKS)}")

@@ -38,7 +38,7 @@ def memory(directory):
         pss, rss = (sum(getattr(each, kind) for each in usage) >> 20 for kind in ("pss", "rss"))
         print(f"Idle {when}: {pss} MB proportional, {rss} MB resident, in {len(usage)} processes")
 
-    with Server(directory) as server:
+    with Server(directory, backends="") as server:
         report("after start")
         for _ in range(50):
             for runtime, code in (("python", PYTHON), ("node", NODE), ("wasm", '(module (func (export "_start")))')):

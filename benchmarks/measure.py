@@ -26,10 +26,13 @@ def command(argv, **options):
 
 
 def milliseconds(call, pause_s):
+    """A call returns what was printed, or that and its own measure of the time in seconds."""
     time.sleep(pause_s)
     started = time.perf_counter()
     printed = call()
     elapsed = time.perf_counter() - started
+    if isinstance(printed, tuple):
+        printed, elapsed = printed
     assert printed == ANSWER, printed
     return elapsed * 1000
 
@@ -45,4 +48,4 @@ def compare(title, ours, peer, *, rounds=10, runs=30, peer_runs=None, pause_s=0.
         theirs.append([milliseconds(peer, 0) for _ in range(peer_runs or runs)])
     ratios = [statistics.median(a) / statistics.median(b) for a, b in zip(mine, theirs, strict=True)]
     a, b = (statistics.median([each for round_ in side for each in round_]) for side in (mine, theirs))
-    print(f"{title}: {a:.1f} ms against {b:.1f} ms, ratio {a / b:.2f} ({min(ratios):.2f} to {max(ratios):.2f})")
+    print(f"{title}: {a:.1f} ms against {b:.1f} ms, ratio {a / b:.2g} ({min(ratios):.2g} to {max(ratios):.2g})")

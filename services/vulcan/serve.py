@@ -66,11 +66,11 @@ async def _running(
             open_views(log, database_url=settings.database_url, path=settings.db_path)
         )
         api = ApiServer(settings, log, views, router)
+        await api.start(sockets)
         executor = Executor(*await trying, log, data_directory.node_id(settings.data_path))
         await executor.join()
         await log.nodes.refresh()
         projector = Projector(log, views)
-        await api.start(sockets)
         roles = asyncio.create_task(
             all_of(
                 log.nodes.watch(),

@@ -44,7 +44,9 @@ class Place:
 
     def prints(self, code, **fields):
         workload = self(code, **fields)
-        assert (workload["status"], workload["exit_code"], workload["stderr"]) == ("completed", 0, ""), workload
+        assert (workload["status"], workload["exit_code"], workload["stderr"]) == ("completed", 0, ""), workload[
+            "error"
+        ]
         return workload["stdout"]
 
     def queue(self, code, **fields):
@@ -65,7 +67,7 @@ def servers(scratch, prepared_cache):
                 directory = stack.enter_context(scratch())
                 options = {"ordinary_user": True, "cgroups": False} if user == "ordinary" else {}
                 server = Server(directory, **SETTINGS, **options)
-                server.adopt_cache(prepared_cache)
+                server.adopt(prepared_cache, "cache")
                 started[user] = stack.enter_context(server)
                 assert user == "own" or server.process.uids().real != 0
             return started[user]

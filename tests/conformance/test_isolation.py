@@ -11,8 +11,6 @@ import pytest
 
 from tests.support.server import HOST_SECRET
 
-pytestmark = pytest.mark.walls
-
 
 def host_paths(place, directory):
     (directory / "canary").write_text("host")
@@ -20,6 +18,7 @@ def host_paths(place, directory):
     return list(map(str, (directory / "canary", place.server.data, __file__, Path(sys.prefix, "pyvenv.cfg"))))
 
 
+@pytest.mark.walls
 def test_no_host_file_is_visible(python, directory):
     code = """
 import json, os, sys
@@ -56,6 +55,7 @@ def listener():
             tcp.accept()
 
 
+@pytest.mark.walls
 def test_a_listener_on_the_host_cannot_be_reached(python, listener, directory):
     code = """
 import socket, sys
@@ -112,6 +112,7 @@ def test_only_the_scratch_directories_are_writable(bash):
     assert bash.prints(code) == "/workspace\n/workspace\n/tmp\n/dev/shm\n"
 
 
+@pytest.mark.walls
 def test_a_program_has_no_privilege_and_cannot_gain_one(python):
     code = """
 import ctypes, os
@@ -141,14 +142,17 @@ def test_a_program_cannot_disturb_the_agent(bash):
     assert bash.prints(code) == "closed\n"
 
 
-def test_a_program_is_never_root_on_the_host(servers):
-    server = servers("own")
-    workload_id = server.queue("bash", "echo up; exec sleep 7103", isolation="jail")
+def test_neither_a_program_nor_its_monitor_is_root_on_the_host(bash):
+    server = bash.server
+    workload_id = bash.queue("echo up; exec sleep 7103")
     server.until_printed(workload_id, "up")
     owners = set()
+    names = {"jail": ("sleep", "bash"), "gvisor": ("exe", "monitor"), "microvm": ("qemu-system-x86_64",)}[
+        bash.isolation
+    ]
     for process in server.process.children(recursive=True):
         with suppress(psutil.Error):
-            owners |= set(process.uids()) if process.name() in ("sleep", "bash") else set()
+            owners |= set(process.uids()) if process.name() in names else set()
     server.http.delete(f"/v1/workloads/{workload_id}")
     assert owners
     assert 0 not in owners

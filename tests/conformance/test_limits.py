@@ -6,8 +6,6 @@ import pytest
 
 from tests.support.waiting import until
 
-pytestmark = pytest.mark.walls
-
 SPAWNS_ESCAPEES = "(setsid sleep {0} &) ; (trap '' TERM HUP; sleep {0}) & printf started; "
 
 
@@ -30,11 +28,14 @@ def test_a_timeout_keeps_unflushed_output(python):
 
 @pytest.mark.parametrize(("ending", "status"), [("exit", "completed"), ("wait", "failed")])
 def test_no_process_outlives_an_exit_or_a_timeout(bash, ending, status):
-    workload = bash(SPAWNS_ESCAPEES.format(7101) + ending, resources=bash.seconds(2))
+    workload = bash(
+        SPAWNS_ESCAPEES.format(7101) + ending, resources={"timeout_s": 3 if bash.isolation == "microvm" else 1}
+    )
     assert (workload["status"], workload["stdout"]) == (status, "started")
     assert sleepers(bash, "7101") == []
 
 
+@pytest.mark.walls
 def test_a_kill_ends_every_process_and_keeps_the_output(bash):
     workload_id = bash.queue(SPAWNS_ESCAPEES.format(7102) + "wait")
     bash.server.until_printed(workload_id, "started")
@@ -45,6 +46,7 @@ def test_a_kill_ends_every_process_and_keeps_the_output(bash):
     assert sleepers(bash, "7102") == []
 
 
+@pytest.mark.walls
 def test_running_out_of_memory_is_named(python):
     workload = python("kept = []\nwhile True: kept.append(b'x' * 5_000_000)", resources={"mem_mb": 64})
     assert (workload["reason"], "memory" in workload["limits_reached"]) == ("oom", True)
@@ -69,6 +71,7 @@ def test_memory_within_the_limit_is_usable_and_measured(python):
     assert 70 <= workload["peak_mem_mb"] <= 128
 
 
+@pytest.mark.walls
 def test_a_program_gets_no_more_cpu_than_its_limit(bash):
     workload = bash("for n in 1 2 3 4; do while :; do :; done & done; wait", resources={"timeout_s": 3, "cpus": 1})
     assert workload["cpu_ms"] < workload["duration_ms"] * 1.4
@@ -77,8 +80,13 @@ def test_a_program_gets_no_more_cpu_than_its_limit(bash):
         assert "cpu" in workload["limits_reached"]
 
 
+@pytest.mark.walls
 def test_the_process_limit_is_enforced_and_named(python):
-    workload = python("import os, time\nfor n in range(500): os.fork() or time.sleep(60); print(n)")
+    # A fork costs several megabytes under gVisor.
+    workload = python(
+        "import os, time\nfor n in range(500): os.fork() or time.sleep(60); print(n)",
+        resources={"mem_mb": 1024} if python.isolation == "gvisor" else None,
+    )
     assert 40 <= len(workload["stdout"].split()) < 48
     assert "processes" in workload["limits_reached"]
     assert "limit of 48 processes" in workload["error"]

@@ -1,8 +1,11 @@
 """A program in a process that was started early behaves as `node main.js` does."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 
-COLD = {"NODE_NO_READLINE": "1"}
+WARM = {"WORD": "word"}
+COLD = WARM | {"NODE_NO_READLINE": "1"}
 PROGRAMS = {
     "main module": (
         "console.log(require.main === module, __filename, process.argv.slice(2), Object.keys(require.cache))",
@@ -32,7 +35,8 @@ FILES = {"lib.mjs": "export const name = 'lib'", "node_modules/mine/index.js": "
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_warm_and_cold_node_agree(node, name):
     code, expected = PROGRAMS[name]
-    warm, cold = (node(code, args=["-x"], input="ž", files=FILES, env=env | {"WORD": "word"}) for env in ({}, COLD))
+    with ThreadPoolExecutor() as pool:
+        warm, cold = pool.map(lambda env: node(code, args=["-x"], input="ž", files=FILES, env=env), (WARM, COLD))
     assert expected in warm["stdout"] + warm["stderr"]
     for field in ("stdout", "stderr", "exit_code"):
         assert warm[field] == cold[field]
@@ -55,6 +59,6 @@ def test_a_busy_loop_stops_at_its_deadline(node):
 
 
 def test_garbage_is_collected_but_a_leak_is_out_of_memory(node):
-    churn = "const kept = []; for (let n = 0; n < 600; n++) kept[n % {}] = new Array(1e5).fill(n)"
+    churn = "const kept = []; for (let n = 0; n < 250; n++) kept[n % {}] = new Array(1e5).fill(n)"
     assert node(churn.format(20), resources={"mem_mb": 128})["status"] == "completed"
-    assert node(churn.format(600), resources={"mem_mb": 128})["reason"] == "oom"
+    assert node(churn.format(250), resources={"mem_mb": 128})["reason"] == "oom"

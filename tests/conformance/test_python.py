@@ -1,5 +1,8 @@
 """A program that is forked from a warm interpreter behaves as `python main.py` does."""
 
+import time
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 
 # A variable that the interpreter reads at start-up makes it start cold.
@@ -51,7 +54,8 @@ PROGRAMS = {
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_warm_and_cold_python_agree(python, name):
     code, expected = PROGRAMS[name]
-    warm, cold = (python(code, args=["-x"], input="ž", env=env) for env in ({}, COLD))
+    with ThreadPoolExecutor() as pool:
+        warm, cold = pool.map(lambda env: python(code, args=["-x"], input="ž", env=env), ({}, COLD))
     assert expected in warm["stdout"] + warm["stderr"]
     for field in ("stdout", "stderr", "exit_code", "signal"):
         assert warm[field] == cold[field]
@@ -66,6 +70,11 @@ def test_the_users_modules_come_first(python):
 def test_each_run_has_fresh_randomness(python):
     code = "import os, random, uuid; print(random.random(), os.urandom(8).hex(), uuid.uuid4())"
     assert len({word for _ in range(3) for word in python.prints(code).split()}) == 9
+
+
+def test_the_clock_is_right(python):
+    before = time.time()
+    assert before - 1 < float(python.prints("import time; print(time.time())")) < time.time() + 1
 
 
 def test_variables_that_python_reads_at_start_up_take_effect(python):

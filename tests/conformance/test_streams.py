@@ -72,6 +72,7 @@ def test_bash_behaves_as_in_a_shell(bash):
         bash.prints("yes | head -1; cat <(echo sub); cat <<E\nhere\nE\necho 3 | awk '{print $1}'")
         == "y\nsub\nhere\n3\n"
     )
+    assert bash.prints("ls -d out; stat -c %s main.sh").startswith("out\n")
     missing = bash("no-such-tool")
     assert (missing["exit_code"], "not found" in missing["stderr"]) == (127, True)
 

@@ -47,6 +47,13 @@ REFUSED = {
     "file over the artifacts": (body(files={"out": ""}), "both a file and a directory"),
     "one file twice": (body(files={"a": "", "./a": ""}), "twice"),
     "file over the code": (body(code="1", files={"main.py": ""}), "where `code` goes"),
+    "backend not offered": (body(isolation="microvm"), "vulcan setup microvm"),
+    "unknown environment": (body(environment="data"), "vulcan env add data"),
+    "environment as a path": (body(environment="../x"), "environment's name"),
+    "environment for wasm": (body(runtime="wasm", environment="data"), "is for python, node, bash"),
+    "image without oci": (body(image="alpine"), "for the runtime oci"),
+    "code with oci": (body(runtime="oci", image="alpine", code="1"), "not code"),
+    "image as a path": (body(runtime="oci", image="oci:/etc"), "not an image reference"),
     "bad base64": (body(files={"a": {"base64": "!"}}), "base64"),
 }
 

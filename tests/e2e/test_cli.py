@@ -89,10 +89,18 @@ def test_a_users_mistake_gets_a_message_and_no_traceback(vulcan, directory, serv
 
 
 def test_doctor_tries_each_backend_and_limit(vulcan):
-    status, stdout, _ = outcome(vulcan("doctor", cgroups="false"))
+    status, stdout, _ = outcome(vulcan("doctor", cgroups="false", go="none"))
     report = " ".join(stdout.decode().split())
     assert status == 0, report
-    for line in ("ok isolate: wasm", "ok jail: python", "warn cgroups", "watchdog", "ok memory", "ok processes"):
+    for line in (
+        "ok isolate: wasm",
+        "ok jail: python",
+        "`go` extra",
+        "warn cgroups",
+        "watchdog",
+        "ok memory",
+        "ok processes",
+    ):
         assert line in report
 
 

@@ -14,10 +14,6 @@ from tests.support.server import Server
 from tests.support.waiting import until
 
 
-def cgroups_of(server):
-    return list(Path("/sys/fs/cgroup").glob(f"**/vulcan-*-{server.process.pid}-*"))
-
-
 def test_after_a_crash_nothing_is_left_and_all_work_is_done(directory):
     server = Server(directory, max_concurrency=1)
     with server:
@@ -25,7 +21,7 @@ def test_after_a_crash_nothing_is_left_and_all_work_is_done(directory):
         queued, held = server.queue("bash", "echo next"), server.hold()
         server.until_printed(interrupted, "begun")
         server.stop(signal.SIGKILL)
-        assert cgroups_of(server) == list(server.data.glob("vulcan-*")) == []
+        assert server.cgroups() == list(server.data.glob("vulcan-*")) == []
     with server:
         assert server.workload(queued, wait=60)["stdout"] == "next\n"
         again = server.workload(interrupted, wait=60)

@@ -88,11 +88,11 @@ class Server:
         until(lambda: all(map(is_gone, descendants)), what="the end of the server's children")
         return status
 
-    def adopt_cache(self, cache):
-        """Start from a copy of a prepared cache directory."""
-        subprocess.run(["cp", "-a", "--sparse=always", cache, self.directory / "cache"], check=True)
+    def adopt(self, prepared, place):
+        """Take a copy of something that is slow to make."""
+        subprocess.run(["cp", "-aT", "--sparse=always", prepared, self.directory / place], check=True)
         if self._prefix:
-            subprocess.run(["chown", "-R", f"{ORDINARY_ID}:{ORDINARY_ID}", self.directory / "cache"], check=True)
+            subprocess.run(["chown", "-R", f"{ORDINARY_ID}:{ORDINARY_ID}", self.directory / place], check=True)
 
     def command(self, *arguments, cwd=None, **variables):
         """Runs `vulcan` as this server's user and with its settings."""
@@ -118,6 +118,10 @@ class Server:
 
     def log(self):
         return [json.loads(line) for line in self.log_text().split("\n")[:-1]]
+
+    def cgroups(self, below=""):
+        roots = Path("/sys/fs/cgroup").glob(f"**/vulcan-*-{self.process.pid}-*")
+        return [path for root in roots for path in (root.glob(below) if below else [root])]
 
     def child(self, name):
         return until(lambda: next((p for p in self.process.children() if p.name() == name and not is_gone(p)), None))

@@ -1,4 +1,5 @@
 import pytest
+from msgspec.structs import replace
 
 from tests.support.nodes import node
 from vulcan.routing import SUPPORTED, Router, Unroutable, isolation_name, runtime_name
@@ -31,6 +32,18 @@ def test_auto_prefers_a_backend_that_is_up_but_accepts_one_that_is_down():
 def test_an_explicit_isolation_is_never_replaced():
     with pytest.raises(Unroutable, match=r"no node offers python on microvm.*vulcan doctor"):
         resolve("python", [node("jail")], "microvm")
+
+
+def test_an_environment_or_an_image_needs_a_node_that_has_it():
+    router, bare = Router(Settings()), node("microvm", "gvisor")
+    equipped = replace(node("gvisor"), environments=("data",), images=("a.test/own:1",), registries=("b.test",))
+    for image in ("a.test/own:1", "b.test/any:2"):
+        assert router.resolve(Needs("auto", "oci", image=image), [bare, equipped]) == "gvisor"
+    assert router.resolve(Needs("auto", "python", "data"), [bare, equipped]) == "gvisor"
+    with pytest.raises(Unroutable, match=r"valid: data.*vulcan env add other"):
+        router.resolve(Needs("auto", "python", "other"), [bare, equipped])
+    with pytest.raises(Unroutable, match=r"allowed registries: b\.test.*vulcan images import"):
+        router.resolve(Needs("auto", "oci", image="b.test.evil.test/any:2"), [bare, equipped])
 
 
 def test_an_impossible_pair_lists_what_is_valid():

@@ -23,7 +23,15 @@ def test_values_are_read_as_people_write_them():
 
 
 @pytest.mark.parametrize(
-    ("name", "value"), [("LOG_LEVEL", "loud"), ("DISK_MB", "-1"), ("LEASE_S", "soon"), ("DEFAULT_MEM_MB", "99999")]
+    ("name", "value"),
+    [
+        ("LOG_LEVEL", "loud"),
+        ("DISK_MB", "-1"),
+        ("LEASE_S", "soon"),
+        ("DEFAULT_MEM_MB", "99999"),
+        ("BACKENDS", "docker"),
+        ("REGISTRIES", "*"),
+    ],
 )
 def test_a_bad_value_names_its_variable(name, value):
     with pytest.raises(BadSetting, match=f"VULCAN_{name}"):

@@ -1,5 +1,6 @@
 """What every request passes through: request id, recovery, logging, metrics, and the origin guard."""
 
+import asyncio
 import logging
 import re
 import time
@@ -68,6 +69,19 @@ def _record(scope: Scope, path: str, status: int, duration_s: float) -> None:
     _duration.labels(*labels).observe(duration_s)
     fields = {"method": method, "path": path, "status": status, "duration_ms": round(duration_s * 1000, 3)}
     logger.info("request", extra=fields | {"request_id": scope["state"]["request_id"]})
+
+
+class StartupGate:
+    """Holds requests back until the server knows its backends, so that the first is routed like the rest."""
+
+    def __init__(self, app: ASGIApp, opened: asyncio.Event) -> None:
+        self._app = app
+        self._opened = opened
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["path"] != "/healthz":
+            await self._opened.wait()
+        await self._app(scope, receive, send)
 
 
 class OriginGuard:

@@ -12,7 +12,7 @@ from litestar.types import ASGIApp
 
 from vulcan.api import errors, probes, v1
 from vulcan.api.context import Context
-from vulcan.api.middleware import Observe, OriginGuard
+from vulcan.api.middleware import Observe, OriginGuard, StartupGate
 from vulcan.api.protocol import BoundedProtocol
 from vulcan.api.streaming import Streams
 from vulcan.api.workloads import Workloads
@@ -27,7 +27,7 @@ _LAST_ANSWERS_S = 1
 _KEEP_ALIVE_S = 75
 
 
-def build_app(context: Context) -> ASGIApp:
+def build_app(context: Context, opened: asyncio.Event) -> ASGIApp:
     settings = context.settings
     origins = [origin.rstrip("/") for origin in listed(settings.cors_origins.lower())]
     cors = CORSConfig(allow_origins=origins, expose_headers=["X-Request-Id", "Retry-After", "Location"])
@@ -39,11 +39,12 @@ def build_app(context: Context) -> ASGIApp:
         openapi_config=None,
         logging_config=None,
     )
-    return Observe(OriginGuard(app, origins, loopback_only=not settings.allow_anonymous))
+    return Observe(OriginGuard(StartupGate(app, opened), origins, loopback_only=not settings.allow_anonymous))
 
 
 class ApiServer:
     def __init__(self, settings: Settings, log: Log, views: Views, router: Router) -> None:
+        self._opened = asyncio.Event()
         streams = Streams(views.changes, settings.max_streams, settings.sse_heartbeat_s)
         self._context = Context(settings, log, views, streams, Workloads(settings, log, views, router, streams))
 
@@ -53,7 +54,7 @@ class ApiServer:
             write_timeout_s = settings.write_timeout_s
 
         config = uvicorn.Config(
-            build_app(self._context),
+            build_app(self._context, self._opened),
             http=Protocol,
             ws="none",
             lifespan="off",
@@ -68,9 +69,11 @@ class ApiServer:
         self._server.lifespan = config.lifespan_class(config)
 
     async def start(self, sockets: list[socket.socket]) -> None:
+        """Only /healthz is answered until `run`."""
         await self._server.startup(sockets)
 
     async def run(self) -> None:
+        self._opened.set()
         await self._server.main_loop()
 
     def stop_accepting(self) -> None:

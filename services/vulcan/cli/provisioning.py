@@ -188,6 +188,6 @@ def remove_image(name: str) -> None:
     async def work(host: "Host") -> None:
         from vulcan_events.image import canonical
 
-        host.images.remove(canonical(name))
+        await host.images.remove(canonical(name))
 
     _on_this_node(work)

@@ -104,10 +104,14 @@ class Images:
                     failures.append(f"as {transport}, {str(error).replace(str(source), str(path))}")
         raise SetupFailed("; ".join(failures))
 
-    def remove(self, reference: str) -> None:
+    async def remove(self, reference: str) -> None:
         if not self._record(reference).exists():
             raise SetupFailed(f"there is no image {reference}")
-        self._record(reference).unlink()
+        async with self._store.workbench(_AREA, "fetch"):
+            self._record(reference).unlink()
+            self._prune()
+
+    def _prune(self) -> None:
         used = {self._store.root / each.root for each in self.all()}
         for root in set(self._store.area(_AREA).glob("sha256-*")) - used:
             store.remove_tree(root)
@@ -125,6 +129,7 @@ class Images:
             if (bench / "root").exists():
                 (bench / "root").rename(self._store.root / image.root)
             store.replace_file(self._record(reference), msgspec.json.encode(image))
+            await asyncio.to_thread(self._prune)
             return image
 
     async def _fetch(self, reference: str, source: list[str], bench: Path, progress: Progress | None) -> Image:

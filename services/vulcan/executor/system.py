@@ -51,6 +51,7 @@ class System:
         self._mounts = {path: Path(path) for path in _SYSTEM if Path(path).is_dir() and not Path(path).is_symlink()}
         # Node looks for packages in every directory above the program.
         links = {"/node_modules": f"{layout.ENVIRONMENT}/node_modules"}
+        links |= {f"{layout.STAND_INS}/{name}": "/bin/busybox" for name in ("ls", "stat")}
         for path in (Path(parent, name) for parent in ("/", "/usr") for name in _TOP_LEVEL):
             if path.is_symlink():
                 links[str(path)] = str(path.readlink())

@@ -12,6 +12,8 @@ HOME = "/opt/guest"
 ENVIRONMENT = "/opt/environment"
 # The executor's store. A machine gets the parts that it needs, and the rest is covered.
 STORE = "/opt/store"
+# BusyBox's ls and stat, for a gVisor so old that it refuses a flag that GNU's use.
+STAND_INS = "/opt/stand-ins"
 IMAGE = "/opt/image"
 GO_CACHE = "/opt/go-cache"
 _MAX_FILES = 65536

@@ -24,6 +24,7 @@ _SET_PARENT_DEATH_SIGNAL = 1
 _SECCOMP_FILTER = 2
 _CAPABILITY_VERSION = 0x20080522
 _DETACH = 2
+_WORKING_DIRECTORY, _NO_AUTOMOUNT = -100, 0x800
 _POPULATE_WRITE = 23
 _MAX_REGION_BYTES = 4 << 20
 _SET_INTERFACE_FLAGS, _INTERFACE_UP = 0x8914, 1
@@ -113,6 +114,10 @@ def own_pages(regions: list[tuple[int, int]]) -> None:
     """Copy shared pages now, in bulk, and not one fault at a time later. An old kernel just refuses."""
     for start, length in regions:
         _libc.madvise(start, length, _POPULATE_WRITE)
+
+
+def understands_no_automount() -> bool:
+    return bool(_libc.statx(_WORKING_DIRECTORY, b"/", _NO_AUTOMOUNT, 0, ctypes.create_string_buffer(256)) == 0)
 
 
 def read_file(path: str) -> bytes:

@@ -100,6 +100,11 @@ class Watchdog(Meter):
 class GVisorWatchdog(Watchdog):
     """gVisor's /proc/meminfo covers just this machine, files included. The host limits its CPU."""
 
+    def usage(self) -> tuple[int, int, set[str]]:
+        # gVisor counts a process that waits for a host's core as running.
+        cpu_ms, peak_bytes, reached = super().usage()
+        return min(cpu_ms, round((time.monotonic() - self._window[0]) * 1000) * self._cpus), peak_bytes, reached
+
     def _memory_used(self, pids: list[str], statuses: list[dict[bytes, int]]) -> int:
         return _fields("/proc/meminfo").get(b"AnonPages", 0) << 10
 

@@ -72,6 +72,8 @@ class GVisor(_OwnKernel):
         super().prepare(request)
         if request["image_user"] is not None:
             self._enter_image(request["image_user"])
+        elif not linux.understands_no_automount():
+            os.environ["PATH"] = f"{layout.STAND_INS}:{os.environ['PATH']}"
         layout.mount_scratch(request["disk_mb"], self._user, limit_files=False)
 
     def enter(self) -> None:
@@ -82,11 +84,10 @@ class GVisor(_OwnKernel):
         return GVisorWatchdog(**self._limits)
 
     def _enter_image(self, user: str) -> None:
+        for place in ("/proc", "/dev", "/dev/pts"):
+            linux.mount(place, layout.IMAGE + place, flags=linux.BIND)
         os.chroot(layout.IMAGE)
         os.chdir("/")
-        linux.mount("proc", "/proc", "proc")
-        linux.mount("dev", "/dev", "devtmpfs")
-        linux.mount("devpts", "/dev/pts", "devpts")
         name, _, group = user.partition(":")
         account = _look_up("/etc/passwd", name or "0") or ["", "", name or "0", "0", "", layout.WORKSPACE]
         self._user = (

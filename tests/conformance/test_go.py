@@ -1,0 +1,77 @@
+import hashlib
+import json
+
+import pytest
+
+from tests.support.waiting import until
+
+
+def program(body, *imports):
+    return f"package main\nimport ({';'.join(map(json.dumps, imports))})\nfunc main() {{ {body} }}"
+
+
+def warm_cache(server):
+    return next(server.directory.glob("cache/store/go/[!.]*"), None)
+
+
+@pytest.fixture(autouse=True)
+def warmed(servers):
+    """The first Go workload makes the server compile the standard library; the others wait for that."""
+    server = servers("own")
+    if not warm_cache(server):
+        assert server.run("go", program("println()"), isolation="jail")["status"] == "completed"
+        until(lambda: warm_cache(server), 280, "Go's warm cache")
+        servers("ordinary").adopt(warm_cache(server).parent, "cache/store/go")
+
+
+def test_a_program_gets_its_arguments_input_and_files(go):
+    body = 'in, _ := io.ReadAll(os.Stdin); f, _ := os.ReadFile("f"); fmt.Println(os.Args[1], string(in), string(f))'
+    code = "\ufeff" + program(body, "fmt", "io", "os").replace("\n", "\r\n")
+    assert go.prints(code, args=["arg"], input="ž", files={"f": "file"}) == "arg ž file\n"
+
+
+def test_a_module_may_have_packages(go):
+    files = {"go.mod": "module mine\ngo 1.19", "part/p.go": "package part\nconst Word = `part`"}
+    assert go.prints(None, files=files | {"app.go": program("fmt.Print(part.Word)", "fmt", "mine/part")}) == "part"
+
+
+@pytest.mark.parametrize(
+    ("code", "cause"),
+    [
+        (program("missing()"), "main.go:3:15: undefined: missing"),
+        (program("", "example.test/absent"), "example.test/absent"),
+        ("package library", "package main"),
+    ],
+    ids=["undefined", "no such module", "not main"],
+)
+def test_a_compile_error_has_the_compilers_message(go, code, cause):
+    workload = go(code)
+    assert (workload["reason"], cause in workload["stderr"], cause in workload["error"]) == ("compile", True, True)
+
+
+def test_a_panic_names_the_users_line(go):
+    workload = go(program('panic("boom")'))
+    assert (workload["exit_code"], "main.go:3" in workload["stderr"]) == (2, True)
+
+
+def test_compiling_does_not_count_against_the_programs_limits(go):
+    code = program("fmt.Print(http.StatusOK)", "fmt", "net/http")
+    assert go.prints(code, resources={"mem_mb": 32} | go.seconds(1)) == "200"
+
+
+def test_running_out_of_memory_is_named(go):
+    body = "var kept [][]byte; for { kept = append(kept, bytes.Repeat([]byte{1}, 1<<22)) }"
+    assert go(program(body, "bytes"), resources={"mem_mb": 64})["reason"] == "oom"
+
+
+def test_no_run_can_change_the_standard_librarys_cache(servers):
+    def fingerprint():
+        files = sorted(warm_cache(server).rglob("*-?"))
+        return len(files), hashlib.sha256(repr([(path, path.stat().st_ctime_ns) for path in files]).encode()).digest()
+
+    server = servers("own")
+    before = fingerprint()
+    body = 'a, _ := os.ReadDir("/opt/go-cache"); b, _ := os.ReadDir("/opt/store"); fmt.Print(len(a), len(b))'
+    assert server.run("go", program(body, "fmt", "os"), isolation="jail")["stdout"] == "0 0"
+    assert before[0] > 300
+    assert fingerprint() == before
