@@ -49,3 +49,4 @@ def compare(title, ours, peer, *, rounds=10, runs=30, peer_runs=None, pause_s=0.
     ratios = [statistics.median(a) / statistics.median(b) for a, b in zip(mine, theirs, strict=True)]
     a, b = (statistics.median([each for round_ in side for each in round_]) for side in (mine, theirs))
     print(f"{title}: {a:.1f} ms against {b:.1f} ms, ratio {a / b:.2g} ({min(ratios):.2g} to {max(ratios):.2g})")
+    print(f"    our mean: {statistics.mean(each for round_ in mine for each in round_):.1f} ms")

@@ -3,6 +3,7 @@
 import asyncio
 import itertools
 import os
+import tempfile
 import time
 from pathlib import Path
 
@@ -36,11 +37,11 @@ def microvms(directory):
     settings = Settings(cache_dir=f"{directory}/cache")
     spec = MachineSpec.within(settings.default_limits())
 
-    async def boot():
+    async def boot(in_memory):
         """The same QEMU, kernel and disk, from power-on to the program's end."""
         async with open_host(settings, Path(directory)) as host, microvm.opening(host) as backend:
             printed, started = [], time.perf_counter()
-            cold = Snapshot(Path(directory), Shape.fitting(spec), backend.snapshots.accelerator())
+            cold = Snapshot(Path(in_memory), Shape.fitting(spec), backend.snapshots.accelerator())
             async with backend.qemu.booted(cold) as (machine, _):
                 await machine.prepare(replace(spec, standby=STANDBY))
                 await machine.write_file("/workspace/main.py", PYTHON.encode())
@@ -48,12 +49,17 @@ def microvms(directory):
                 await machine.exec(hello, lambda _, data: printed.append(data), 99, asyncio.Event())
                 return b"".join(printed).decode(), time.perf_counter() - started
 
+    def peer():
+        # A guest's memory in a file on disk would slow the boot down.
+        with tempfile.TemporaryDirectory(dir="/dev/shm") as in_memory:
+            return asyncio.run(boot(in_memory))
+
     Server(directory).operate("setup", "microvm")
     for title, pool, pause_s in (("empty pool", {"pool_mb": 0}, 0.1), ("from the pool, one a second", {}, 1)):
         with Server(directory, backends="microvm", **pool) as server:
             ours = over_http(server, "python", PYTHON)
             title = f"Python on microvm, {title} / cold boot"
-            compare(title, ours, lambda: asyncio.run(boot()), rounds=6, runs=6, peer_runs=1, pause_s=pause_s)
+            compare(title, ours, peer, rounds=6, runs=6, peer_runs=1, pause_s=pause_s)
 
 
 def go(directory):

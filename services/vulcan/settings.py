@@ -68,7 +68,7 @@ class Settings(Struct, frozen=True, kw_only=True):
     sse_heartbeat_s: Seconds = 10
 
     max_concurrency: Positive = max(10, 2 * (os.cpu_count() or 1))
-    pool_mb: Size = 384
+    pool_mb: Size = 256
     lease_s: Seconds = 15
     shutdown_grace_s: Annotated[float, Meta(ge=0)] = 3
     cgroups: bool = True

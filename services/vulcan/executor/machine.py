@@ -16,9 +16,9 @@ from vulcan_events.content import Count
 from vulcan_events.output import StreamName
 from vulcan_events.program import Limits
 
-_ANSWER_TIMEOUT_S = 30
+# Long, because many emulated guests may be starting Node at once.
+_ANSWER_TIMEOUT_S = 90
 _KILL_TIMEOUT_S = 3
-_GREETING_S = 0.5
 
 Limit = Literal["time", "memory", "cpu", "processes", "disk", "output", "artifacts"]
 
@@ -99,11 +99,9 @@ class Machine:
         return not self._link.failure
 
     async def greet(self) -> None:
-        """Wait for the agent of a booting guest, which drops what arrives before it listens. The caller bounds this."""
-        while True:
-            with self._link.open("ping") as channel, suppress(TimeoutError):
-                await asyncio.wait_for(channel.result(_Done), _GREETING_S)
-                return
+        """Wait until the agent is up and has loaded all its code. The caller bounds this."""
+        with self._link.open("ping") as channel:
+            await channel.result(_Done)
 
     async def prepare(self, spec: MachineSpec, *, self_limiting: bool = True, **for_platform: object) -> None:
         """Have the agent furnish the machine and start the standby. With `self_limiting` it enforces the limits."""

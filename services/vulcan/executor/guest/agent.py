@@ -10,7 +10,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from . import channel, linux, wire
+from . import channel, layout, linux, wire
 from .channel import Channel, Result
 from .execution import Execution
 from .platforms import Platform
@@ -125,9 +125,10 @@ class Agent:
         return Process(request["argv"], request["env"], request["cwd"], self._platform, waits)
 
     def _do_ping(self, _: Send, request: Request) -> Result:
+        self._platform.settle()
         return {}
 
-    def _do_prepare(self, _: Send, request: Request) -> Result:
+    def _do_prepare(self, send: Send, request: Request) -> Result | Channel:
         self._platform.prepare(request)
         # A restored microVM is prepared again, and may have the wrong standby.
         if self._standby and self._standby.argv != request["argv"]:
@@ -135,6 +136,8 @@ class Agent:
             self._standby = None
         if request["argv"] and not self._standby:
             self._standby = self._spawn(request, waits=True)
+            # The time that it takes to start is not the program's.
+            return Channel(send, None, {self._standby.ready: wire.DATA})
         return {}
 
     def _do_exec(self, send: Send, request: Request) -> Channel:
@@ -148,7 +151,8 @@ class Agent:
 
     def _do_write(self, send: Send, request: Request) -> Channel:
         with self._platform.as_user():
-            os.makedirs(os.path.dirname(request["path"]), exist_ok=True)
+            if (parent := os.path.dirname(request["path"])) != layout.WORKSPACE:
+                os.makedirs(parent, exist_ok=True)
             flags = os.O_WRONLY | os.O_CREAT | os.O_TRUNC
             return Channel(send, channel.open_regular(request["path"], flags, request["mode"]), {})
 

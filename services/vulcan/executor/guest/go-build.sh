@@ -13,6 +13,7 @@ if [ "$1" = std ]; then
   exit
 fi
 
+exec 4>&-
 cat <&3 >/dev/null
 exec 3<&-
 go build -ldflags='-s -w' -o /tmp/main .

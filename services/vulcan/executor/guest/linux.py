@@ -25,7 +25,7 @@ _SECCOMP_FILTER = 2
 _CAPABILITY_VERSION = 0x20080522
 _DETACH = 2
 _WORKING_DIRECTORY, _NO_AUTOMOUNT = -100, 0x800
-_POPULATE_WRITE = 23
+_POPULATE_READ, _POPULATE_WRITE = 22, 23
 _MAX_REGION_BYTES = 4 << 20
 _SET_INTERFACE_FLAGS, _INTERFACE_UP = 0x8914, 1
 
@@ -105,9 +105,19 @@ def load_filter(program: bytes) -> None:
 
 def writable_regions() -> list[tuple[int, int]]:
     """The start and length of this process's private writable memory."""
+    return _regions(b"rw-p")
+
+
+def _regions(*permissions: bytes) -> list[tuple[int, int]]:
     rows = [line.split() for line in read_file("/proc/self/maps").splitlines()]
-    spans = [[int(bound, 16) for bound in row[0].split(b"-")] for row in rows if row[1] == b"rw-p"]
+    spans = [[int(bound, 16) for bound in row[0].split(b"-")] for row in rows if row[1] in permissions]
     return [(start, end - start) for start, end in spans if end - start <= _MAX_REGION_BYTES]
+
+
+def map_files() -> None:
+    """Read in and map all of this process's code."""
+    for start, length in _regions(b"r-xp", b"r--p"):
+        _libc.madvise(start, length, _POPULATE_READ)
 
 
 def own_pages(regions: list[tuple[int, int]]) -> None:

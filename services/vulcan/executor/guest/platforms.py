@@ -36,6 +36,9 @@ class Platform:
         # When memory runs out, the kernel takes the program and not the agent.
         linux.write_file("/proc/self/oom_score_adj", b"1000")
 
+    def settle(self) -> None:
+        """Do now what would otherwise be done bit by bit, while a program waits."""
+
     def meter(self) -> Meter:
         return Watchdog(**self._limits) if self._self_limiting else Meter()
 
@@ -141,6 +144,10 @@ class MicroVm(_OwnKernel):
     def enter(self) -> None:
         cgroup.write(f"{_CGROUPS}/program/cgroup.procs", 0)
         super().enter()
+
+    def settle(self) -> None:
+        linux.map_files()
+        linux.own_pages(linux.writable_regions())
 
     def meter(self) -> Meter:
         return CgroupMeter(self._group)

@@ -5,6 +5,7 @@
 const fs = require("node:fs");
 
 const LAUNCH_DESCRIPTOR = 3;
+const READY_DESCRIPTOR = 4;
 
 // Child processes and workers must not inherit this file.
 process.execArgv.splice(process.execArgv.indexOf("--require"), 2);
@@ -15,6 +16,7 @@ for (const stream of [process.stdout, process.stderr]) stream._handle?.setBlocki
 
 if (process.env.GUEST_STANDBY) {
   delete process.env.GUEST_STANDBY;
+  fs.closeSync(READY_DESCRIPTOR);
   const launch = JSON.parse(fs.readFileSync(LAUNCH_DESCRIPTOR, "utf8"));
   fs.closeSync(LAUNCH_DESCRIPTOR);
   process.argv.push(...launch.args);

@@ -4,7 +4,6 @@ import _signal  # type: ignore[import-not-found]
 import json
 import os
 import resource
-import select
 import site
 import sys
 from collections.abc import Callable
@@ -13,7 +12,8 @@ from typing import NoReturn
 from . import linux
 from .platforms import Platform
 
-LAUNCH_DESCRIPTOR = 3
+# A standby closes the second when it is ready, and then reads its arguments and environment from the first.
+LAUNCH_DESCRIPTOR, READY_DESCRIPTOR = 3, 4
 _OPEN_FILES = 4096
 _CANNOT_EXECUTE, _NOT_FOUND = 126, 127
 
@@ -41,26 +41,31 @@ INHERITED: list[tuple[int, int]] = []
 
 class Process:
     def __init__(self, argv: list[str], env: dict[str, str], cwd: str, platform: Platform, waits: bool) -> None:
-        """With `waits`, the process reads its arguments and environment from LAUNCH_DESCRIPTOR."""
+        """With `waits` it is a standby, and the caller takes over `ready`."""
         # The program must own them to open /dev/stdout and the like.
         with platform.as_user():
             stdin, self.stdin = os.pipe()
             self.stdout, stdout = os.pipe()
             self.stderr, stderr = os.pipe()
             launch, self._launch = os.pipe()
+            self.ready, ready = os.pipe()
         self.argv = argv
         self.status: int | None = None
         self.pid = os.fork()
         if self.pid == 0:
             try:
-                _become([stdin, stdout, stderr, *([launch] if waits else [])], platform)
+                _become([stdin, stdout, stderr, *([launch, ready] if waits else [])], platform)
                 os.chdir(cwd)
+                if argv[0].startswith("@"):
+                    platform.settle()
                 _run(argv, env)
             except OSError as error:
                 os.write(2, f"{error.filename or argv[0]}: {error.strerror}\n".encode())
                 os._exit(_NOT_FOUND if isinstance(error, FileNotFoundError) else _CANNOT_EXECUTE)
-        for descriptor in (stdin, stdout, stderr, launch):
+        for descriptor in (stdin, stdout, stderr, launch, ready):
             os.close(descriptor)
+        if not waits:
+            os.close(self.ready)
 
     def discard(self) -> None:
         os.kill(self.pid, _signal.SIGKILL)
@@ -92,9 +97,8 @@ def _become(descriptors: list[int], platform: Platform) -> None:
 
 def _run(argv: list[str], env: dict[str, str]) -> NoReturn:
     if argv[0].startswith("@"):
-        # Only where the launch has not come yet is there time to spare.
-        if not select.select([LAUNCH_DESCRIPTOR], [], [], 0)[0]:
-            linux.own_pages(INHERITED)
+        linux.own_pages(INHERITED)
+        os.close(READY_DESCRIPTOR)
         with open(LAUNCH_DESCRIPTOR, "rb") as pipe:
             launch = json.loads(pipe.read() or os._exit(1))
         os.environ.update(launch["env"])

@@ -28,9 +28,7 @@ _KVM_DEVICE = Path("/dev/kvm")
 # Nehalem is the x86-64-v2 that current wheels assume; more features only slow emulation down.
 _ACCELERATORS = {KVM: ("kvm", "host"), EMULATION: ("tcg,tb-size=64", "Nehalem-v1,+rdrand")}
 _BOOT_TIMEOUT_S = {KVM: 15, EMULATION: 120}
-_RESTORE_TIMEOUT_S = 15
-# For the standby to get ready. Too short a time would only cost each copy the rest.
-_SETTLE_S = 0.7
+_RESTORE_TIMEOUT_S = 30
 # A guest serves one run and is the boundary itself, so its kernel need not be hardened against its own program.
 _KERNEL_OPTIONS = (
     "console=ttyS0 quiet panic=-1 reboot=t no_timer_check tsc=reliable cryptomgr.notests "
@@ -150,7 +148,7 @@ class Qemu:
         spec = msgspec.structs.replace(usual, disk_mb=snapshot.shape.disk_mb, standby=python.STANDBY)
         async with self.booted(snapshot) as (machine, control), asyncio.timeout(_BOOT_TIMEOUT_S[EMULATION]):
             await machine.prepare(spec)
-            await asyncio.sleep(_SETTLE_S)
+            await machine.greet()
             await control.call("stop")
             with snapshot.devices.open("wb") as file:
                 await control.call("getfd", [file.fileno()], fdname="snapshot")
@@ -162,11 +160,12 @@ class Qemu:
     async def restored(self, snapshot: Snapshot, environment_disk: str) -> AsyncIterator[Machine]:
         with snapshot.memory.open("rb") as memory, snapshot.devices.open("rb") as devices:
             starting = self._started(snapshot, environment_disk, [memory.fileno(), devices.fileno()], restoring=True)
-            async with starting as (machine, control), asyncio.timeout(_RESTORE_TIMEOUT_S):
-                await control.call("migrate-incoming", uri="fd:5")
-                # Nothing is sent before the devices are loaded: an interrupt raised then can be lost.
-                await control.until_not("query-status", "inmigrate")
-                await control.call("cont")
+            async with starting as (machine, control):
+                async with asyncio.timeout(_RESTORE_TIMEOUT_S):
+                    await control.call("migrate-incoming", uri="fd:5")
+                    # Nothing is sent before the devices are loaded: an interrupt raised then can be lost.
+                    await control.until_not("query-status", "inmigrate")
+                    await control.call("cont")
                 yield machine
 
     async def stop(self) -> None:
