@@ -136,10 +136,10 @@ print(libc.prlimit(1, resource.RLIMIT_NOFILE, bytes(16), None), libc.setpriority
 
 
 def test_a_program_cannot_disturb_the_agent(bash):
-    code = (
-        "for name in KILL STOP TERM INT; do kill -$name 1; done 2>/dev/null; ls /proc/1/fd/ &>/dev/null || echo closed"
-    )
-    assert bash.prints(code) == "closed\n"
+    code = """exec 2>/dev/null
+        for name in KILL STOP TERM INT; do kill -$name 1; done
+        for path in /proc/1/fd/{0..9} /proc/1/mem; do (: >>$path) && echo $path; done; echo alive"""
+    assert bash.prints(code) == "alive\n"
 
 
 def test_neither_a_program_nor_its_monitor_is_root_on_the_host(bash):

@@ -31,6 +31,7 @@ class Platform:
     def enter(self) -> None:
         """Runs in the program's process, while it still has the agent's privileges."""
         if self._self_limiting:
+            # The agent counts too.
             _limit_tasks(self._limits["processes"] + 1)
         linux.set_dumpable(True)
         # When memory runs out, the kernel takes the program and not the agent.
@@ -80,7 +81,8 @@ class GVisor(_OwnKernel):
         layout.mount_scratch(request["disk_mb"], self._user, limit_files=False)
 
     def enter(self) -> None:
-        _limit_tasks(self._limits["processes"] + (self._user[0] == 0))
+        # gVisor goes on counting this process as root's, beside the agent.
+        _limit_tasks(self._limits["processes"] + (1 if self._user[0] == 0 else -1))
         super().enter()
 
     def meter(self) -> Meter:
@@ -154,7 +156,6 @@ class MicroVm(_OwnKernel):
 
 
 def _limit_tasks(count: int) -> None:
-    """The agent counts too, where it has the same user."""
     resource.setrlimit(resource.RLIMIT_NPROC, (count, count))
 
 
