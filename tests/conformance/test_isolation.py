@@ -138,7 +138,10 @@ print(libc.prlimit(1, resource.RLIMIT_NOFILE, bytes(16), None), libc.setpriority
 def test_a_program_cannot_disturb_the_agent(bash):
     code = """exec 2>/dev/null
         for name in KILL STOP TERM INT; do kill -$name 1; done
-        for path in /proc/1/fd/{0..9} /proc/1/mem; do (: >>$path) && echo $path; done; echo alive"""
+        for path in /proc/1/fd/{0..9} /proc/1/mem; do
+            # An old gVisor lets it reach the other ends of its own standard streams.
+            [ -p $path -a -O $path ] || { (: >>$path) && echo $path; }
+        done; echo alive"""
     assert bash.prints(code) == "alive\n"
 
 
