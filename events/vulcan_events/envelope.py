@@ -77,5 +77,9 @@ def decode_event(payload: bytes) -> Event | None:
         return None
 
 
+def fact_types() -> list[type[Fact]]:
+    return list(_FACTS.values())
+
+
 def known_types() -> list[str]:
     return sorted({name for name, _ in _FACTS})

@@ -1,5 +1,6 @@
 """The node: an executor, with what it can run, how much, and a lease that it renews."""
 
+from collections.abc import Collection
 from datetime import datetime
 from typing import Literal
 
@@ -26,6 +27,8 @@ class Needs(Struct, frozen=True):
     runtime: str
     environment: str | None = None
     image: str | None = None
+    cpus: int = 0
+    mem_mb: int = 0
 
 
 class Node(Struct, frozen=True, kw_only=True):
@@ -33,10 +36,14 @@ class Node(Struct, frozen=True, kw_only=True):
     hostname: str
     version: str
     state: Literal["ready", "draining", "stopped"]
+    # What its running workloads may add up to.
     slots: int
+    cpus: int
+    mem_mb: int
     backends: tuple[Capabilities, ...]
     started_at: datetime
     expires_at: datetime
+    lease_s: float
     environments: tuple[str, ...] = ()
     # The images that it holds, and the registries that it may pull others from.
     images: tuple[str, ...] = ()
@@ -45,8 +52,17 @@ class Node(Struct, frozen=True, kw_only=True):
     def meets(self, needs: Needs) -> bool:
         return (
             self.offers(needs.isolation, needs.runtime)
+            and needs.cpus <= self.cpus
+            and needs.mem_mb <= self.mem_mb
             and (needs.environment is None or needs.environment in self.environments)
             and (needs.image is None or needs.image in self.images or registry(needs.image) in self.registries)
+        )
+
+    def has_room(self, needs: Needs, running: Collection[Needs]) -> bool:
+        return (
+            len(running) < self.slots
+            and needs.cpus + sum(each.cpus for each in running) <= self.cpus
+            and needs.mem_mb + sum(each.mem_mb for each in running) <= self.mem_mb
         )
 
     def offers(self, isolation: str, runtime: str) -> bool:

@@ -4,7 +4,7 @@ A command is a function from the state to the fact that it adds. `evolve` applie
 only judge of what is legal, so that commands, views and audits cannot disagree. Nothing here does I/O.
 """
 
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Annotated, ClassVar, Literal
 
 from msgspec import Meta, Struct
@@ -17,6 +17,8 @@ from vulcan_events.program import Limits, Program
 
 KIND = "workload"
 MAX_RERUNS_AFTER_LOSS = 3
+DEFAULT_PRIORITY = 5
+_MAX_BACKOFF_S = 3600
 
 Status = Literal["pending", "running", "completed", "failed", "killed"]
 TRANSITIONS: dict[Status, tuple[Status, ...]] = {
@@ -27,6 +29,8 @@ TRANSITIONS: dict[Status, tuple[Status, ...]] = {
     "killed": (),
 }
 
+Priority = Annotated[int, Meta(ge=0, le=10)]
+Instant = Annotated[datetime, Meta(tz=True)]
 LabelKey = Annotated[str, Meta(pattern=r"^[A-Za-z0-9][A-Za-z0-9_./-]{0,62}(?!\n)$")]
 LabelValue = Annotated[str, Meta(max_length=256, pattern=r"^[^\x00-\x1f\x7f]*(?!\n)$")]
 Labels = Annotated[dict[LabelKey, LabelValue], Meta(max_length=32)]
@@ -58,6 +62,19 @@ class Result(Struct, frozen=True, kw_only=True):
     output_sequence: Count = 0
 
 
+class Retry(Struct, frozen=True, kw_only=True):
+    # Attempts that were lost do not count.
+    max_attempts: Annotated[int, Meta(ge=1, le=100)] = 1
+    backoff: Literal["fixed", "exponential"] = "exponential"
+    delay_s: Annotated[float, Meta(ge=0, le=86400)] = 1
+    on_lost: bool = True
+
+    def pause_s(self, failures: int, jitter: float) -> float:
+        """`jitter` is from 0 to 1, and adds up to a quarter."""
+        doubled = min(self.delay_s * 2.0 ** (failures - 1), max(self.delay_s, _MAX_BACKOFF_S))
+        return (self.delay_s if self.backoff == "fixed" else doubled) * (1 + jitter / 4)
+
+
 class Submitted(Fact, frozen=True, kw_only=True, omit_defaults=True):
     type: ClassVar[str] = "workload.submitted"
     runtime: Token
@@ -70,6 +87,9 @@ class Submitted(Fact, frozen=True, kw_only=True, omit_defaults=True):
     image: str | None = None
     input_hash: str = ""
     labels: Labels = {}
+    priority: Priority = DEFAULT_PRIORITY
+    not_before: Instant | None = None
+    retry: Retry | None = None
     # A small program is in the event; a large one is a blob that holds the same JSON.
     program: Program | None = None
     program_blob: Blob | None = None
@@ -95,6 +115,15 @@ class Lost(Fact, frozen=True):
     attempt: int
     error: str
     output_sequence: Count = 0
+
+
+class Retrying(Fact, frozen=True):
+    """An attempt failed, and another will follow."""
+
+    type: ClassVar[str] = "workload.retrying"
+    attempt: int
+    result: Result
+    not_before: Instant
 
 
 class KillRequested(Fact, frozen=True):
@@ -140,7 +169,12 @@ class Workload(Struct, frozen=True, kw_only=True):
     image: str | None = None
     status: Status = "pending"
     held: bool = False
+    priority: int = DEFAULT_PRIORITY
+    # Of the next attempt.
+    not_before: datetime | None = None
+    retry: Retry = Retry()
     attempt: int = 0
+    losses: int = 0
     # Whether a node holds the current attempt. A workload stays `running` between attempts.
     claimed: bool = False
     node_id: str = ""
@@ -160,7 +194,7 @@ class Workload(Struct, frozen=True, kw_only=True):
 
     @property
     def needs(self) -> Needs:
-        return Needs(self.isolation, self.runtime, self.environment, self.image)
+        return Needs(self.isolation, self.runtime, self.environment, self.image, self.limits.cpus, self.limits.mem_mb)
 
     def is_on(self, attempt: int) -> bool:
         return self.claimed and self.attempt == attempt
@@ -188,7 +222,10 @@ def evolve(workload: Workload | None, event: Event, fact: Fact) -> Workload:
             )
         case Lost() if workload.is_on(fact.attempt) and not workload.kill_requested:
             result = _keeping_output(workload, Result(output_sequence=fact.output_sequence))
-            return replace(workload, claimed=False, result=result)
+            return replace(workload, claimed=False, losses=workload.losses + 1, result=result)
+        case Retrying() if workload.is_on(fact.attempt) and not workload.kill_requested:
+            result = _keeping_output(workload, Result(output_sequence=fact.result.output_sequence))
+            return replace(workload, claimed=False, not_before=fact.not_before, result=result)
         case KillRequested() if workload.claimed:
             return replace(workload, kill_requested=True)
         case Completed() | Failed() | Killed() if fact.attempt == workload.attempt:
@@ -218,6 +255,14 @@ def claim(workload: Workload, node_id: str) -> Started:
     return Started(workload.attempt + 1, node_id)
 
 
+def report(workload: Workload, attempt: int, result: Result, now: datetime, jitter: float) -> Retrying | Ending:
+    """`finish`, unless the workload has an attempt left. What does not compile will not compile next time."""
+    ending, failures = finish(workload, attempt, result), attempt - workload.losses
+    if isinstance(ending, Failed) and result.reason != "compile" and failures < workload.retry.max_attempts:
+        return Retrying(attempt, result, now + timedelta(seconds=workload.retry.pause_s(failures, jitter)))
+    return ending
+
+
 def finish(workload: Workload, attempt: int, result: Result) -> Ending:
     _require_attempt(workload, attempt)
     if workload.kill_requested:
@@ -227,7 +272,7 @@ def finish(workload: Workload, attempt: int, result: Result) -> Ending:
 
 def lose(workload: Workload, attempt: int, error: str, output_sequence: int) -> Lost | Ending:
     _require_attempt(workload, attempt)
-    if attempt <= MAX_RERUNS_AFTER_LOSS and not workload.kill_requested:
+    if workload.retry.on_lost and workload.losses < MAX_RERUNS_AFTER_LOSS and not workload.kill_requested:
         return Lost(attempt, error, output_sequence)
     result = Result(reason="lost", error=f"{error} (attempt {attempt})", output_sequence=output_sequence)
     return finish(workload, attempt, result)
@@ -259,6 +304,9 @@ def _create(event: Event, fact: Submitted) -> Workload:
         environment=fact.environment,
         image=fact.image,
         held=fact.held,
+        priority=fact.priority,
+        not_before=fact.not_before,
+        retry=fact.retry or Retry(),
     )
 
 

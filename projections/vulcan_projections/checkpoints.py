@@ -1,7 +1,7 @@
 """How far the views have got in a stream. It moves in the same transaction as their rows."""
 
 import asyncio
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 from vulcan_events.log.stream import StreamInfo
@@ -27,6 +27,7 @@ class Checkpoint:
         # The furthest that a reader has asked for, and how it tells a projector that waits for a fuller batch.
         self.wanted = 0
         self.nudge = asyncio.Event()
+        self.on_wanted: Callable[[], None] = lambda: None
 
     async def adopt(self, info: StreamInfo) -> None:
         """Tie an empty database to this stream, or check that it is tied to it."""
@@ -35,31 +36,37 @@ class Checkpoint:
         if identity != info.identity:
             raise WrongDatabase(
                 f"the database was built from another log: the stream {self._stream} has been created again. "
-                "Point Vulcan at the original log, or delete the database to have it rebuilt from this one"
+                "Point Vulcan at the original log, or run `vulcan projections rebuild` to replace the views"
             )
         await self.reload()
 
     async def reload(self) -> None:
+        known = self.sequence
         [(sequence, _)] = await self._database.fetch(_READ, self._stream)
-        self._announce(sequence)
+        # It may have moved further while this answer was on its way.
+        self.announce(sequence if self.sequence == known else max(sequence, self.sequence))
 
     async def advance(self, start: int, end: int, writes: Sequence[Write]) -> None:
         if not await self._database.commit(_ADVANCE, (self._stream, start, end), writes):
             raise Overtaken
-        self._announce(end)
+        self.announce(end)
+
+    def want(self, sequence: int) -> None:
+        self.wanted = max(self.wanted, sequence)
+        self.nudge.set()
 
     async def reach(self, sequence: int) -> None:
         """The caller bounds the wait."""
         while self.sequence < sequence:
-            self.wanted = max(self.wanted, sequence)
-            self.nudge.set()
+            self.want(sequence)
+            self.on_wanted()
             with suppress(TimeoutError):
                 async with asyncio.timeout(_POLL_S):
                     await self._moved.wait()
                 continue
             await self.reload()
 
-    def _announce(self, sequence: int) -> None:
+    def announce(self, sequence: int) -> None:
         self.sequence = sequence
         self._moved.set()
         self._moved = asyncio.Event()

@@ -15,6 +15,10 @@ _READ = """
     WHERE tenant = $1 AND aggregate_id = $2 AND sequence > $3 AND sequence <= $4
     ORDER BY sequence LIMIT $5
 """
+_EXPIRE = """
+    DELETE FROM output_chunks
+    WHERE sequence IN (SELECT sequence FROM output_chunks WHERE sequence < $1 ORDER BY sequence LIMIT 200)
+"""
 _CHUNKS_AT_ONCE = 8
 _NO_END = 2**62
 
@@ -51,6 +55,14 @@ class OutputView:
 
     def cursor(self) -> OutputCursor:
         return OutputCursor(self._database)
+
+    async def has_expired(self, workload: Workload) -> bool:
+        last = workload.result.output_sequence
+        return bool(last) and not await self._database.fetch(_READ, workload.tenant, workload.id, 0, last, 1)
+
+    async def expire(self, before: int) -> bool:
+        """Drop some of the chunks that the stream no longer has. False once there are none."""
+        return await self._database.commit(_EXPIRE, (before,), ())
 
     async def streams(self, workload: Workload) -> tuple[bytes, bytes]:
         """The stdout and stderr of the latest attempt, so far."""

@@ -4,28 +4,31 @@ import asyncio
 import logging
 import time
 from collections.abc import Awaitable, Callable
-from contextlib import aclosing
+from contextlib import aclosing, suppress
 
 from vulcan_events.envelope import Recorded
 from vulcan_events.log import Log
-from vulcan_events.log.errors import RETRY_DELAY_S, persistently
+from vulcan_events.log.errors import RETRY_DELAY_S, LogUnavailable, persistently
 from vulcan_events.log.follow import BATCH_MESSAGES
 from vulcan_events.workload import Completed, Failed, Killed
 from vulcan_projections import output
 from vulcan_projections.checkpoints import Checkpoint, Overtaken
 from vulcan_projections.database import ViewsUnavailable
+from vulcan_projections.relay import Moved, Relay
 from vulcan_projections.views import Views
 
 # Events wait this long for more, unless a reader waits. A short workload then costs one transaction.
 _LINGER_S = 0.1
 _ENDINGS = {Completed.type, Failed.type, Killed.type}
 _EXPECTED_OUTPUT_LAG_S = 1
+_EXPIRY_S = 5
 
 logger = logging.getLogger(__name__)
 
 
 class Projector:
-    def __init__(self, log: Log, views: Views) -> None:
+    def __init__(self, log: Log, views: Views, relay: Relay | None = None) -> None:
+        self._relay = relay or Relay(log, views)
         self._log = log
         self._views = views
 
@@ -34,6 +37,15 @@ class Projector:
 
     async def project_output(self) -> None:
         await self._keep_going(self._views.output_applied, self._apply_output)
+
+    async def expire_output(self) -> None:
+        """The views keep no output that the log has dropped."""
+        while True:
+            with suppress(LogUnavailable, ViewsUnavailable):
+                first = (await self._log.output.stream.info()).first_sequence
+                while first > 1 and await self._views.output.expire(first):  # noqa: ASYNC110
+                    await asyncio.sleep(0)
+            await asyncio.sleep(_EXPIRY_S)
 
     async def _keep_going(self, checkpoint: Checkpoint, apply: Callable[[int], Awaitable[None]]) -> None:
         problem = ""
@@ -69,20 +81,22 @@ class Projector:
 
     def _is_awaited(self, recorded: Recorded) -> bool:
         event, watched = recorded.event, self._views.changes.is_watched
-        return watched(event.tenant, "") or (event.type in _ENDINGS and watched(event.tenant, event.aggregate))
+        awaited = self._relay.has_audience() or watched(event.tenant, event.aggregate)
+        return watched(event.tenant, "") or (event.type in _ENDINGS and awaited)
 
     async def _commit(self, events: list[Recorded], start: int, end: int) -> None:
         projected = await self._views.workloads.project(events)
         await self._await_output(projected.output_sequence)
         await self._views.events_applied.advance(start, end, projected.writes)
-        self._views.changes.announce((each.event.tenant, id_) for each in events for id_ in (each.event.aggregate, ""))
+        topics = {(each.event.tenant, id_) for each in events for id_ in (each.event.aggregate, "")}
+        await self._relay.tell(Moved("events", start, end, topics))
 
     async def _apply_output(self, applied: int) -> None:
         async with aclosing(self._log.output.follow(applied)) as batches:
             async for chunks, reached in batches:
                 await self._views.output_applied.advance(applied, reached, [output.project(chunks)])
+                await self._relay.tell(Moved("output", applied, reached, {(c.tenant, c.aggregate) for c in chunks}))
                 applied = reached
-                self._views.changes.announce((chunk.tenant, chunk.aggregate) for chunk in chunks)
 
     async def _await_output(self, sequence: int) -> None:
         """A workload is seen as finished only when all of its output can be read."""

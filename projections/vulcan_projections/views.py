@@ -4,6 +4,8 @@ import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
+from ulid import ULID
+
 from vulcan_events.log import Log
 from vulcan_projections.changes import Changes
 from vulcan_projections.checkpoints import Checkpoint
@@ -14,6 +16,7 @@ from vulcan_projections.stats import StatsView
 from vulcan_projections.workloads import WorkloadsView
 
 CATCH_UP_TIMEOUT_S = 5
+_NAME = "INSERT INTO identity VALUES (1, $1) ON CONFLICT DO NOTHING"
 
 
 class Views:
@@ -23,6 +26,7 @@ class Views:
         self.output = OutputView(database)
         self.stats = StatsView(database)
         self.changes = Changes()
+        self.identity = ""
         self.events_applied = Checkpoint(database, log.events.stream.name)
         self.output_applied = Checkpoint(database, log.output.stream.name)
 
@@ -41,6 +45,12 @@ class Views:
 @asynccontextmanager
 async def open_views(log: Log, *, database_url: str = "", path: str = "") -> AsyncIterator[Views]:
     """On Postgres where a URL is given, else on SQLite at `path`."""
+    async with open_database(database_url, path) as database:
+        yield await adopt(database, log)
+
+
+@asynccontextmanager
+async def open_database(database_url: str, path: str) -> AsyncIterator[Database]:
     if database_url:
         from vulcan_projections.postgres import Postgres
 
@@ -48,17 +58,24 @@ async def open_views(log: Log, *, database_url: str = "", path: str = "") -> Asy
     else:
         database = SQLite(path)
     try:
-        views = Views(database, log)
-        for checkpoint, stream in (
-            (views.events_applied, log.events.stream),
-            (views.output_applied, log.output.stream),
-        ):
-            await checkpoint.adopt(await stream.info())
-            if checkpoint.sequence > (await stream.info()).last_sequence:
-                raise WrongDatabase(
-                    f"the database is ahead of the stream {stream.name}, which must have been restored from an "
-                    "older copy. Delete the database to have it rebuilt from the log"
-                )
-        yield views
+        yield database
     finally:
         await database.close()
+
+
+async def adopt(database: Database, log: Log) -> Views:
+    """Raises WrongDatabase unless the database is empty or was built from this log."""
+    views = Views(database, log)
+    await database.commit(_NAME, (str(ULID()),), ())
+    [(views.identity,)] = await database.fetch("SELECT id FROM identity")
+    for checkpoint, stream in (
+        (views.events_applied, log.events.stream),
+        (views.output_applied, log.output.stream),
+    ):
+        await checkpoint.adopt(await stream.info())
+        if checkpoint.sequence > (await stream.info()).last_sequence:
+            raise WrongDatabase(
+                f"the database is ahead of the stream {stream.name}, which must have been restored from an "
+                "older copy. Run `vulcan projections rebuild`"
+            )
+    return views

@@ -41,5 +41,7 @@ def node_id(directory: Path) -> str:
 
 
 def write_private(path: Path, text: str) -> None:
-    path.touch(0o600)
-    path.write_text(text)
+    # Rewriting what has not changed would fail on a full disk.
+    if not (path.exists() and path.read_text() == text):
+        path.touch(0o600)
+        path.write_text(text)

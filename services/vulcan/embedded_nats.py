@@ -18,9 +18,11 @@ from vulcan.data_directory import write_private
 from vulcan.settings import Settings
 from vulcan_events.log.errors import LogUnavailable
 
+URL_FILE = "nats-url"
 _MIN_VERSION = (2, 12)
-_RESTART_DELAYS_S = (0.1, 0.5, 1, 2, 5)
+_RESTART_DELAYS_S = (0.1, 0.5, 1, 2)
 _STOP_TIMEOUT_S = 10
+_GAVE_UP = re.compile(r"out of resources|no space left on device|critical write error", re.IGNORECASE)
 _LISTENING = re.compile(r"Listening for client connections on 127\.0\.0\.1:(\d+)")
 
 logger = logging.getLogger(__name__)
@@ -64,7 +66,8 @@ class EmbeddedNats:
             if listening := _LISTENING.search(line):
                 self._port = int(listening[1])
             elif "Server is ready" in line:
-                write_private(self._directory / "nats-url", f"{self.url}\n")
+                write_private(self._directory / URL_FILE, f"{self.url}\n")
+                self._write_config()
                 return
         await self._process.wait()
         raise LogUnavailable(f"{self._binary} did not start: {' '.join(self._last_lines)}")
@@ -73,19 +76,22 @@ class EmbeddedNats:
         """For ever."""
         failures = 0
         while True:
-            while await self._next_line():
-                pass
             assert self._process
+            while line := await self._next_line():
+                # After a full disk it writes nothing more until it is started again.
+                if _GAVE_UP.search(line):
+                    with suppress(ProcessLookupError):
+                        self._process.kill()
             logger.error("nats-server ended; starting it again", extra={"status": await self._process.wait()})
             await asyncio.sleep(_RESTART_DELAYS_S[min(failures, len(_RESTART_DELAYS_S) - 1)])
             try:
                 await self.start()
                 failures = 0
-            except LogUnavailable:
+            except (LogUnavailable, OSError):
                 failures += 1
 
     async def stop(self) -> None:
-        (self._directory / "nats-url").unlink(missing_ok=True)
+        (self._directory / URL_FILE).unlink(missing_ok=True)
         with suppress(ProcessLookupError):
             if self._process:
                 self._process.send_signal(signal.SIGINT)
@@ -111,7 +117,8 @@ class EmbeddedNats:
             "logtime": False,
             "authorization": {"user": "vulcan", "password": self._password},
             # Without `always`, an acknowledged write can be lost with the power.
-            "jetstream": {"store_dir": str(self._directory), "sync_interval": "always"},
+            # Without `max_file` its limit is the space that was free at its start, for good.
+            "jetstream": {"store_dir": str(self._directory), "sync_interval": "always", "max_file": 1 << 50},
         }
         path = self._directory / "nats.conf"
         write_private(path, json.dumps(config, ensure_ascii=False, indent=2))

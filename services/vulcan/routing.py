@@ -103,6 +103,9 @@ def _what_is_lacking(asked: Needs, isolations: list[str], nodes: list[Node]) -> 
             f"on offer: {'; '.join(offered) or 'nothing'}. "
             f"{''.join(hints)}`vulcan doctor` on a node says what is missing"
         )
+    if not any(asked.cpus <= node.cpus and asked.mem_mb <= node.mem_mb for node in able):
+        sizes = sorted({f"{node.cpus} CPUs and {node.mem_mb} MB" for node in able})
+        return f"no node could ever fit {asked.cpus} CPUs and {asked.mem_mb} MB; nodes have {', '.join(sizes)}"
     if asked.image:
         registries = sorted({name for node in able for name in node.registries})
         return (

@@ -1,16 +1,22 @@
-"""Composes the roles into one server, and takes them down in order."""
+"""Composes any set of roles into one process, and takes them down in order."""
 
 import asyncio
 import gc
 import logging
+import os
 import resource
 import signal
 import socket
-from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager
+from collections.abc import Awaitable, Callable, Coroutine, Set
+from contextlib import AsyncExitStack
+from functools import partial
+from typing import Any
 
-from vulcan import data_directory
+from ulid import ULID
+
+from vulcan import data_directory, storage
 from vulcan.api import listen
+from vulcan.api.context import Context
 from vulcan.api.server import ApiServer
 from vulcan.binaries import Missing
 from vulcan.embedded_nats import run_embedded_nats
@@ -19,19 +25,21 @@ from vulcan.routing import Router
 from vulcan.scheduler.role import Scheduler
 from vulcan.settings import BadSetting, Settings
 from vulcan.tasks import all_of
-from vulcan_events.log import open_log
+from vulcan_events.log import Log
 from vulcan_events.log.errors import LogReplaced, LogUnavailable
 from vulcan_projections.database import ViewsUnavailable, WrongDatabase
 from vulcan_projections.projector import Projector
-from vulcan_projections.views import open_views
+from vulcan_projections.relay import Relay
+from vulcan_projections.views import Views, open_views
 
+ROLES = frozenset({"api", "scheduler", "executor", "projector"})
 # Each explains itself to the operator.
 CANNOT_SERVE = (BadSetting, Missing, LogReplaced, LogUnavailable, ViewsUnavailable, WrongDatabase)
 
 logger = logging.getLogger(__name__)
 
 
-async def serve(settings: Settings) -> None:
+async def serve(settings: Settings, roles: Set[str]) -> None:
     """Until SIGINT or SIGTERM."""
     stop = asyncio.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
@@ -39,56 +47,105 @@ async def serve(settings: Settings) -> None:
     # Every machine and every connection takes descriptors.
     _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
-    router = Router(settings)
-    with data_directory.claim(settings.data_path), listen.bind(settings) as sockets:
-        async with _running(settings, router, sockets) as roles:
-            # What exists now lives for good; the collector need not walk it again.
-            gc.freeze()
-            logger.info("listening", extra={"url": listen.url(sockets[0]), "data_dir": str(settings.data_path)})
-            roles.add_done_callback(lambda _: stop.set())
+    Router(settings)
+    async with AsyncExitStack() as stack:
+        process = _Process(settings, roles, stack)
+        await process.assemble()
+        running = asyncio.create_task(all_of(*(duty() for duty in process.duties)))
+        running.add_done_callback(lambda _: stop.set())
+        # What exists now lives for good; the collector need not walk it again.
+        gc.freeze()
+        url = listen.url(process.sockets[0]) if process.sockets else None
+        logger.info("listening", extra={"url": url, "roles": sorted(roles), "data_dir": str(settings.data_path)})
+        try:
             await stop.wait()
             logger.info("shutting down")
+            await process.wind_down()
+        finally:
+            running.cancel()
+            await asyncio.wait([running])
+        if not running.cancelled():
+            running.result()
     logger.info("stopped")
 
 
-@asynccontextmanager
-async def _running(
-    settings: Settings, router: Router, sockets: list[socket.socket]
-) -> AsyncIterator[asyncio.Task[None]]:
-    async with AsyncExitStack() as stack:
-        # Trying the backends takes about as long as starting NATS, so both go on at once.
-        machines = await stack.enter_async_context(AsyncExitStack())
-        trying = asyncio.create_task(machines.enter_async_context(open_runner(settings, settings.data_path)))
-        stack.push_async_callback(asyncio.wait, [trying])
-        url = settings.nats_url or await stack.enter_async_context(run_embedded_nats(settings))
-        log = await stack.enter_async_context(open_log(url))
-        views = await stack.enter_async_context(
+class _Process:
+    def __init__(self, settings: Settings, roles: Set[str], stack: AsyncExitStack) -> None:
+        self._settings = settings
+        self._roles = roles
+        self._stack = stack
+        self._name = str(ULID())
+        self._checks: dict[str, Callable[[], Awaitable[str]]] = {}
+        self._executor: Executor | None = None
+        self.sockets: list[socket.socket] = []
+        self.duties: list[Callable[[], Coroutine[Any, Any, None]]] = []
+
+    async def assemble(self) -> None:
+        settings, roles, stack = self._settings, self._roles, self._stack
+        if "executor" in roles or not settings.nats_url:
+            stack.enter_context(data_directory.claim(settings.data_path))
+            self._name = data_directory.node_id(settings.data_path)
+        # Other roles serve their probes only where asked to, so that many can share a host.
+        if "api" in roles or os.environ.get("VULCAN_LISTEN_ADDR"):
+            self.sockets = stack.enter_context(listen.bind(settings))
+        if "executor" in roles:
+            # Trying the backends takes about as long as starting NATS, so both go on at once.
+            machines = await stack.enter_async_context(AsyncExitStack())
+            trying = asyncio.create_task(machines.enter_async_context(open_runner(settings, settings.data_path)))
+            stack.push_async_callback(asyncio.wait, [trying])
+        log = await self._open_log()
+        context = await self._open_views(log) if roles & {"api", "projector"} else None
+        self._http = ApiServer(settings, context if "api" in roles else None, self._checks)
+        await self._http.start(self.sockets)
+        self.duties.append(self._http.run)
+        if "executor" in roles:
+            self._executor = Executor(*await trying, log, self._name)
+            await self._executor.join()
+            self._checks.setdefault("backends", self._executor.check)
+            self.duties.append(self._executor.run)
+        if "scheduler" in roles:
+            self.duties.append(partial(log.leaders.lead, "scheduler", self._name, lambda: Scheduler(log).run()))
+        if roles & {"api", "scheduler"}:
+            await log.nodes.refresh()
+            self.duties.append(log.nodes.watch)
+
+    async def wind_down(self) -> None:
+        # Requests that wait for a running workload still get its result while the executor drains.
+        self._http.stop_accepting()
+        if self._executor:
+            await self._executor.drain()
+        await self._http.finish()
+
+    async def _open_log(self) -> Log:
+        settings, enter = self._settings, self._stack.enter_async_context
+        connection = storage.external(settings) if settings.nats_url else await enter(run_embedded_nats(settings))
+        log = await enter(storage.configured_log(settings, connection))
+
+        async def check() -> str:
+            await log.events.head()
+            return ""
+
+        self._checks["log"] = check
+        return log
+
+    async def _open_views(self, log: Log) -> Context:
+        settings = self._settings
+        views = await self._stack.enter_async_context(
             open_views(log, database_url=settings.database_url, path=settings.db_path)
         )
-        api = ApiServer(settings, log, views, router)
-        await api.start(sockets)
-        executor = Executor(*await trying, log, data_directory.node_id(settings.data_path))
-        await executor.join()
-        await log.nodes.refresh()
-        projector = Projector(log, views)
-        roles = asyncio.create_task(
-            all_of(
-                log.nodes.watch(),
-                projector.project_events(),
-                projector.project_output(),
-                Scheduler(log).run(),
-                executor.run(),
-                api.run(),
-            )
-        )
-        try:
-            yield roles
-        finally:
-            # Requests that wait for a running workload still get its result while the executor drains.
-            api.stop_accepting()
-            await executor.drain()
-            await api.finish()
-            roles.cancel()
-            await asyncio.wait([roles])
-        if not roles.cancelled():
-            roles.result()
+        context, relay = Context.of(settings, log, views), Relay(log, views)
+        self._checks["views"] = context.check_views
+        if "projector" in self._roles:
+            duty = f"projector-{views.identity}"
+            self.duties.append(partial(log.leaders.lead, duty, self._name, partial(_project, log, views, relay)))
+        if "api" in self._roles:
+            self._checks["backends"] = context.check_backends
+            self.duties.append(relay.listen)
+        return context
+
+
+async def _project(log: Log, views: Views, relay: Relay) -> None:
+    projector = Projector(log, views, relay)
+    await all_of(
+        projector.project_events(), projector.project_output(), projector.expire_output(), relay.answer_readers()
+    )

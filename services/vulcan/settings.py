@@ -36,6 +36,12 @@ class Settings(Struct, frozen=True, kw_only=True):
     data_dir: str = ""
     cache_dir: str = ""
     nats_url: str = ""
+    nats_creds: str = ""
+    nats_ca: str = ""
+    nats_cert: str = ""
+    nats_key: str = ""
+    nats_replicas: Annotated[int, Meta(ge=1, le=5)] | None = None
+    retention_days: Annotated[float, Meta(ge=0, le=36500)] | None = None
 
     routes: str = ""
     min_isolation: str = ""
@@ -68,6 +74,9 @@ class Settings(Struct, frozen=True, kw_only=True):
     sse_heartbeat_s: Seconds = 10
 
     max_concurrency: Positive = max(10, 2 * (os.cpu_count() or 1))
+    node_cpus: Positive | None = None
+    node_mem_mb: Positive = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") * 3 // 4 >> 20
+    max_queued: Positive = 100_000
     pool_mb: Size = 256
     lease_s: Seconds = 15
     shutdown_grace_s: Annotated[float, Meta(ge=0)] = 3

@@ -7,7 +7,7 @@ from functools import partial
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.support.facts import ORIGIN, submitted
+from tests.support.facts import NOW, ORIGIN, submitted
 from vulcan_events import workload as model
 from vulcan_events.log.errors import Conflict
 from vulcan_events.log.events import NotFound
@@ -20,6 +20,7 @@ READ = "read"
 submissions = st.builds(
     submitted,
     held=st.booleans(),
+    retry=st.sampled_from([None, model.Retry(max_attempts=2, on_lost=False)]),
     isolation=st.sampled_from(["jail", "gvisor"]),
     labels=st.dictionaries(st.sampled_from("kl"), st.sampled_from(["", "v"])),
 )
@@ -30,7 +31,7 @@ decisions = st.one_of(
     st.sampled_from([model.start, model.kill, partial(model.abandon, output_sequence=0)]),
     st.just(partial(model.claim, node_id="n1")),
     st.just(lambda w: model.lose(w, w.attempt, "gone", 0)),
-    results.map(lambda result: lambda w: model.finish(w, w.attempt, result)),
+    results.map(lambda result: lambda w: model.report(w, w.attempt, result, NOW, 0)),
 )
 # A read ends the projector's batch, so the same history is cut into batches in many ways.
 commands = st.lists(

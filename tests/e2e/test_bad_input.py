@@ -54,6 +54,11 @@ REFUSED = {
     "image without oci": (body(image="alpine"), "for the runtime oci"),
     "code with oci": (body(runtime="oci", image="alpine", code="1"), "not code"),
     "image as a path": (body(runtime="oci", image="oci:/etc"), "not an image reference"),
+    "priority too high": (body(priority=11), "priority"),
+    "time without a zone": (body(not_before="2030-01-01T00:00:00"), "timezone"),
+    "time out of range": (body(not_before="9999-12-31T23:59:59-20:00"), "not_before"),
+    "unknown backoff": (body(retry={"backoff": "linear"}), "retry.backoff"),
+    "unknown retry field": (body(retry={"tries": 2}), "valid: max_attempts"),
     "bad base64": (body(files={"a": {"base64": "!"}}), "base64"),
 }
 

@@ -5,11 +5,13 @@ import socket
 import stat
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from pathlib import Path
 
 import psutil
 import pytest
 
+from tests.faults.cluster import fill, small_file_system
 from tests.support.server import Server
 from tests.support.waiting import until
 
@@ -98,6 +100,25 @@ def test_nats_is_private_and_is_started_again_when_it_dies(directory):
         survived = server.workload(running, wait=60)
         assert (survived["stdout"], survived["attempt"]) == ("before\nafter\n", 1)
         assert server.run("bash", "echo again")["stdout"] == "again\n"
+
+
+def test_a_full_disk_loses_nothing_and_the_server_recovers_unaided(directory):
+    with ExitStack() as stack:
+        disk = stack.enter_context(small_file_system(directory / "small"))
+        (directory / "vulcan.db.d").mkdir()
+        (directory / "vulcan.db.d/jetstream").symlink_to(disk)
+        server = stack.enter_context(Server(directory))
+        acknowledged = [server.hold()]
+        fill(disk / "ballast")
+        for _ in range(200):
+            response = server.http.post("/v1/workloads", json={"runtime": "bash", "code": "#" * 9000})
+            if response.status_code != 201:
+                break
+            acknowledged.append(response.json()["id"])
+        assert response.status_code == 503
+        (disk / "ballast").unlink()
+        until(lambda: server.http.post("/v1/workloads", json={"runtime": "bash"}).is_success, 60)
+        assert {server.workload(each)["status"] for each in acknowledged} == {"pending"}
 
 
 def test_while_nats_hangs_requests_get_503(directory):

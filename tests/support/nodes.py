@@ -4,7 +4,7 @@ from vulcan.routing import SUPPORTED
 from vulcan_events.node import Capabilities, Node
 
 
-def node(*isolations, name="n1", slots=1, state="ready"):
+def node(*isolations, name="n1", slots=1, cpus=99, mem_mb=99_999, state="ready"):
     now = datetime.now(UTC)
     return Node(
         id=name,
@@ -12,6 +12,9 @@ def node(*isolations, name="n1", slots=1, state="ready"):
         version="0",
         state=state,
         slots=slots,
+        cpus=cpus,
+        mem_mb=mem_mb,
+        lease_s=15,
         backends=tuple(Capabilities(isolation=each, name=each, runtimes=SUPPORTED[each]) for each in isolations),
         started_at=now,
         expires_at=now + timedelta(hours=1),

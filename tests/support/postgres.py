@@ -40,7 +40,7 @@ class Postgres:
             (process.children()[0] if self._prefix else process).send_signal(signal.SIGINT)
         self._child.wait(30)
 
-    def new_database(self):
-        name = f"test_{next(self._numbers)}"
+    def new_database(self, name=None):
+        name = name or f"test_{next(self._numbers)}"
         subprocess.run([_BIN / "createdb", *self._client, name], check=True)
         return f"postgresql://vulcan@127.0.0.1:{self._port}/{name}"

@@ -42,11 +42,12 @@ def is_gone(process):
 
 
 class Server:
-    def __init__(self, directory, *, ordinary_user=False, **settings):
+    def __init__(self, directory, *, ordinary_user=False, roles=(), **settings):
         self.directory = Path(directory)
         self.data = self.directory / "vulcan.db.d"
         self.settings = settings
         self._prefix = as_ordinary_user(directory) if ordinary_user else []
+        self._roles = [f"--role={role}" for role in roles]
         self._child = None
 
     def __enter__(self):
@@ -59,7 +60,11 @@ class Server:
         env = self._environment()
         with (self.directory / "server.log").open("w") as log:
             self._child = subprocess.Popen(
-                [*self._prefix, VULCAN, "serve"], env=env, cwd=self.directory, stdout=log, stderr=subprocess.STDOUT
+                [*self._prefix, VULCAN, "serve", *self._roles],
+                env=env,
+                cwd=self.directory,
+                stdout=log,
+                stderr=subprocess.STDOUT,
             )
         until(lambda: self._child.poll() is not None or '"listening"' in self.log_text(), 60, "the server's start")
         assert self._child.poll() is None, self.log_text()

@@ -1,6 +1,6 @@
 from msgspec.structs import replace
 
-from tests.support.facts import after, submitted
+from tests.support.facts import NOW, after, submitted
 from tests.support.nodes import node
 from vulcan.scheduler.board import OFFER_TIMEOUT_S, Board, Entry
 from vulcan_events.workload import Completed, Result, Started
@@ -53,3 +53,52 @@ def test_a_replay_starts_before_the_oldest_unfinished_workload():
     assert board.replay_after(9) == 1
     record(board, "2", Started(1, "n1"), Completed(1, Result()))
     assert board.replay_after(9) == 9
+
+
+def queue(board, workload_id, tenant="acme", limits=None, **fields):
+    workload = replace(after(submitted(**fields)), id=workload_id, tenant=tenant)
+    workload = replace(workload, limits=replace(workload.limits, **limits or {}))
+    board.place(Entry(workload, len(board.entries), len(board.entries)))
+
+
+def finish_all(board):
+    for entry in [entry for entries in board.on_node.values() for entry in entries.values()]:
+        entry.workload = after(Started(1, entry.node_id), Completed(1, Result()), state=entry.workload)
+        board.place(entry)
+
+
+def test_priority_comes_before_age_and_a_time_is_waited_for():
+    board = Board()
+    queue(board, "old")
+    queue(board, "later", priority=10, not_before=NOW)
+    queue(board, "urgent", priority=9, limits={"mem_mb": 64})
+    nodes, before = [node("jail", slots=9)], NOW.timestamp() - 0.1
+    assert [name for name, _ in offered(board, nodes, before)] == ["urgent", "old"]
+    assert offered(board, nodes, NOW.timestamp()) == [("later", "n1")]
+
+
+def test_ten_thousand_of_one_tenant_delay_anothers_first_by_one_slots_turn():
+    board, nodes = Board(), [node("jail")]
+    for number in range(10_000):
+        queue(board, str(number), priority=10)
+    offered(board, nodes)
+    for name in ("first", "second"):
+        queue(board, name, tenant="other", priority=0)
+    turns = []
+    for _ in range(4):
+        finish_all(board)
+        turns += [name for name, _ in offered(board, nodes)]
+    assert turns == ["first", "1", "second", "2"]
+
+
+def test_work_fits_by_cpu_and_memory_and_small_work_cannot_starve_large():
+    board, nodes = Board(), [node("jail", slots=9, cpus=4, mem_mb=1024)]
+    queue(board, "small")
+    queue(board, "wide", limits={"cpus": 4})
+    queue(board, "tall", limits={"mem_mb": 1000})
+    queue(board, "last")
+    turns = []
+    for _ in range(4):
+        turns.append([name for name, _ in offered(board, nodes)])
+        finish_all(board)
+    assert turns == [["small"], ["wide"], ["tall"], ["last"]]

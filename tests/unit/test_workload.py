@@ -2,14 +2,16 @@ import itertools
 import json
 from pathlib import Path
 
+import jsonschema
 import msgspec
 import pytest
 
-from tests.support.facts import after, event_of, submitted
+from tests.support.facts import NOW, after, event_of, submitted
 from vulcan_events import workload as model
 from vulcan_events.content import to_bytes
 from vulcan_events.envelope import decode_event, known_types
 from vulcan_events.output import decode_chunk
+from vulcan_events.schemas import schemas
 from vulcan_events.workload import (
     Completed,
     Failed,
@@ -19,6 +21,8 @@ from vulcan_events.workload import (
     Queued,
     Refused,
     Result,
+    Retry,
+    Retrying,
     Started,
 )
 
@@ -94,6 +98,27 @@ def test_once_a_kill_is_requested_any_ending_is_a_kill(end):
     assert (ended.status, ended.result.reason) == ("killed", None)
 
 
+@pytest.mark.parametrize(("backoff", "pauses"), [("fixed", [2, 2, 2]), ("exponential", [2, 4, 8])])
+def test_a_failure_is_retried_with_backoff_and_a_loss_uses_up_no_attempt(backoff, pauses):
+    state = after(submitted(retry=Retry(max_attempts=4, backoff=backoff, delay_s=2)), Started(1, "n1"), Lost(1, "", 0))
+    seen = []
+    while not state.finished:
+        state = after(model.claim(state, "n1"), state=state)
+        least, most = (model.report(state, state.attempt, FAILURE, NOW, jitter) for jitter in (0, 1))
+        if isinstance(least, Retrying):
+            seen.append((least.not_before - NOW).total_seconds())
+            assert most.not_before - NOW == (least.not_before - NOW) * 1.25
+        state = after(least, state=state)
+    assert (seen, state.status, state.attempt) == (pauses, "failed", 5)
+
+
+def test_success_a_compile_error_and_an_unwanted_loss_are_not_retried():
+    state = after(submitted(retry=Retry(max_attempts=9, on_lost=False)), Started(1, "n1"))
+    assert isinstance(model.report(state, 1, Result(), NOW, 0), Completed)
+    assert isinstance(model.report(state, 1, Result(reason="compile"), NOW, 0), Failed)
+    assert model.lose(state, 1, "gone", 0).result.reason == "lost"
+
+
 def test_readers_pass_over_unknown_types_and_fields():
     raw = json.loads(msgspec.json.encode(event_of(Started(1, "n1"))))
     queued = after(submitted())
@@ -109,7 +134,15 @@ def test_the_stored_form_of_every_event_type_still_loads():
     for event in events:
         states[event.aggregate] = model.evolve(states.get(event.aggregate), event, event.fact())
     assert sorted({event.type for event in events}) == known_types()
-    assert [(each.status, each.attempt) for each in states.values()] == [("completed", 1), ("failed", 1), ("killed", 2)]
+    assert [(each.status, each.attempt) for each in states.values()] == [("completed", 1), ("failed", 2), ("killed", 2)]
+
+
+def test_the_published_schemas_are_current_and_describe_the_stored_forms():
+    published = {path.name: json.loads(path.read_text()) for path in (FIXTURES / "../../docs/schemas").iterdir()}
+    assert published == json.loads(json.dumps(schemas())), "run: python -m vulcan_events.schemas docs/schemas"
+    for event in map(json.loads, (FIXTURES / "events-v1.jsonl").read_text().splitlines()):
+        jsonschema.validate(event, published[f"{event['type']}.v1.json"])
+    jsonschema.validate(json.loads((FIXTURES / "chunk-v1.json").read_text()), published["chunk.v1.json"])
 
 
 def test_the_stored_form_of_output_still_loads():

@@ -1,20 +1,20 @@
 """Everything that Vulcan keeps in NATS, behind one connection."""
 
 import asyncio
-import logging
+import time
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
 import msgspec
-import nats.errors
 from nats.aio.client import Client
 
 from vulcan_events import workload
 from vulcan_events.content import Blob
-from vulcan_events.log import bookmarks, events, nodes, output
+from vulcan_events.log import bookmarks, events, leaders, nodes, output
 from vulcan_events.log.blobs import Blobs
+from vulcan_events.log.connection import Connection, connected
 from vulcan_events.log.dispatch import Dispatch
 from vulcan_events.log.errors import RETRY_DELAY_S, BlobMissing, LogUnavailable
 from vulcan_events.log.events import Aggregates, EventLog, NotFound
@@ -22,20 +22,21 @@ from vulcan_events.log.stream import Stream
 from vulcan_events.node import Node
 from vulcan_events.program import Program
 
-_CONNECT_TIMEOUT_S = 5
+EVENTS, OUTPUT, BOOKMARKS = "VULCAN_EVENTS", "VULCAN_LOGS", "VULCAN_BOOKMARKS"
+_ELECTION_TIMEOUT_S = 30
 _INLINE_PROGRAM_BYTES = 32 << 10
-
-logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Log:
+    client: Client
     events: EventLog
     workloads: Aggregates[workload.Workload]
     output: output.OutputLog
     blobs: Blobs
     nodes: nodes.Nodes
     bookmarks: bookmarks.Bookmarks
+    leaders: leaders.Leaders
     dispatch: Dispatch
 
     async def current_nodes(self) -> list[Node]:
@@ -66,56 +67,47 @@ class Log:
 
 
 @asynccontextmanager
-async def open_log(url: str) -> AsyncIterator[Log]:
-    """Connect to `url` (several may be separated by commas) and create whatever is missing."""
-    client = await _connect(url)
-    try:
-        yield await _prepare(client)
-    finally:
-        with suppress(nats.errors.Error, OSError):
-            await client.close()
+async def open_log(
+    connection: Connection | str, *, replicas: int | None = None, retention_s: float | None = None
+) -> AsyncIterator[Log]:
+    """Connect, and create whatever is missing. A setting that is None is left as it is."""
+    async with connected(connection) as client:
+        deadline = time.monotonic() + _ELECTION_TIMEOUT_S
+        while True:
+            try:
+                log = await _prepare(client, replicas, retention_s)
+                break
+            except LogUnavailable:
+                # A cluster that has just started is still electing its leaders.
+                if not client.servers[1:] or time.monotonic() > deadline:
+                    raise
+                await asyncio.sleep(RETRY_DELAY_S)
+        yield log
 
 
-async def _connect(url: str) -> Client:
-    client = Client()
-    problem = ""
-
-    async def note(error: Exception) -> None:
-        nonlocal problem
-        if problem != (text := str(error) or type(error).__name__):
-            problem = text
-            logger.warning("NATS error", extra={"error": text})
-
-    try:
-        async with asyncio.timeout(_CONNECT_TIMEOUT_S):
-            await client.connect(
-                [server.strip() for server in url.split(",")],
-                name="vulcan",
-                error_cb=note,
-                max_reconnect_attempts=-1,
-                reconnect_time_wait=RETRY_DELAY_S,  # type: ignore[arg-type]
-                ping_interval=5,
-            )
-    except (nats.errors.Error, OSError, ValueError) as error:
-        raise LogUnavailable(f"cannot connect to NATS: {problem or error}") from error
-    return client
-
-
-async def _prepare(client: Client) -> Log:
-    event_stream = Stream(client, "VULCAN_EVENTS")
-    output_stream = Stream(client, "VULCAN_LOGS")
-    node_stream = Stream(client, "VULCAN_NODES")
-    bookmark_stream = Stream(client, "VULCAN_BOOKMARKS")
-    await event_stream.ensure(f"{events.PREFIX}.>", deny_delete=True, deny_purge=True)
-    await output_stream.ensure(f"{output.PREFIX}.>")
-    await node_stream.ensure(f"{nodes.PREFIX}.>", max_msgs_per_subject=1)
-    await bookmark_stream.ensure(f"{bookmarks.PREFIX}.>", max_msgs_per_subject=1)
+async def _prepare(client: Client, replicas: int | None, retention_s: float | None) -> Log:
+    streams = [Stream(client, name) for name in (EVENTS, OUTPUT, "VULCAN_NODES", BOOKMARKS, "VULCAN_LEADERS")]
+    event_stream, output_stream, node_stream, bookmark_stream, leader_stream = streams
+    copies = replicas or 1
+    await event_stream.ensure(f"{events.PREFIX}.>", num_replicas=copies, deny_delete=True, deny_purge=True)
+    await output_stream.ensure(f"{output.PREFIX}.>", num_replicas=copies)
+    for stream, module in ((node_stream, nodes), (bookmark_stream, bookmarks), (leader_stream, leaders)):
+        await stream.ensure(f"{module.PREFIX}.>", num_replicas=copies, max_msgs_per_subject=1)
+    blobs = await Blobs.open(client, copies)
+    for stream in (*streams, blobs.stream) if replicas else ():
+        await stream.configure(num_replicas=replicas)
+    for stream in (output_stream, blobs.stream) if retention_s is not None else ():
+        max_age = round((retention_s or 0) * 10**9)
+        # NATS refuses to remember duplicates for longer than it keeps messages.
+        await stream.configure(max_age=max_age, duplicate_window=10**9)
     return Log(
+        client=client,
         events=EventLog(event_stream),
         workloads=Aggregates(event_stream, workload.KIND, workload.evolve, workload.apply),
         output=output.OutputLog(output_stream),
-        blobs=await Blobs.open(client),
+        blobs=blobs,
         nodes=nodes.Nodes(node_stream),
         bookmarks=bookmarks.Bookmarks(bookmark_stream, event_stream.identity),
+        leaders=leaders.Leaders(leader_stream),
         dispatch=Dispatch(client),
     )

@@ -18,16 +18,16 @@ BUCKET = "VULCAN_BLOBS"
 class Blobs:
     def __init__(self, client: Client, store: ObjectStore) -> None:
         self._store = store
-        self._stream = Stream(client, f"OBJ_{BUCKET}")
+        self.stream = Stream(client, f"OBJ_{BUCKET}")
 
     @classmethod
-    async def open(cls, client: Client) -> "Blobs":
+    async def open(cls, client: Client, replicas: int) -> "Blobs":
         jetstream = client.jetstream(timeout=REQUEST_TIMEOUT_S)
         with translating_errors():
             try:
                 return cls(client, await jetstream.object_store(BUCKET))
             except BucketNotFoundError:
-                return cls(client, await jetstream.create_object_store(BUCKET))
+                return cls(client, await jetstream.create_object_store(BUCKET, replicas=replicas))
 
     async def put(self, tenant: str, data: bytes) -> Blob:
         # A name is never reused: overwriting an object purges it under its readers.
@@ -44,7 +44,7 @@ class Blobs:
             except NotFoundError:
                 raise BlobMissing(f"the blob {blob.name} is no longer stored") from None
         digest = hashlib.sha256()
-        async for message in self._stream.read(f"$O.{BUCKET}.C.{info.nuid}"):
+        async for message in self.stream.read(f"$O.{BUCKET}.C.{info.nuid}"):
             digest.update(message.data)
             yield message.data
         if digest.hexdigest() != blob.sha256:

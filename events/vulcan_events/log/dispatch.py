@@ -44,6 +44,10 @@ class Announce(Struct, frozen=True, tag="announce"):
     """Asks a node to announce itself now if what it offers has changed."""
 
 
+class Drain(Struct, frozen=True, tag="drain"):
+    """Tells a node to take no more work."""
+
+
 class Held(Struct, frozen=True):
     tenant: str
     id: str
@@ -55,9 +59,10 @@ class Listener(Protocol):
     def recheck(self, tenant: str, workload_id: str) -> None: ...
     def held(self) -> list[Held]: ...
     async def announce_changes(self) -> None: ...
+    async def stop_taking_work(self) -> None: ...
 
 
-_decoder = msgspec.json.Decoder(Offer | Recheck | RollCall | Announce)
+_decoder = msgspec.json.Decoder(Offer | Recheck | RollCall | Announce | Drain)
 
 
 class Dispatch:
@@ -80,7 +85,11 @@ class Dispatch:
         with suppress(nats.errors.Error):
             await self._ask(node_id, Announce())
 
-    async def _ask(self, node_id: str, question: RollCall | Announce) -> bytes:
+    async def ask_to_drain(self, node_id: str) -> None:
+        with translating_errors():
+            await self._ask(node_id, Drain())
+
+    async def _ask(self, node_id: str, question: RollCall | Announce | Drain) -> bytes:
         to = subject(PREFIX, node_id)
         return (await self._client.request(to, msgspec.json.encode(question), timeout=_ANSWER_TIMEOUT_S)).data
 
@@ -93,6 +102,9 @@ class Dispatch:
                     listener.recheck(tenant, workload_id)
                 case RollCall():
                     await message.respond(msgspec.json.encode(listener.held()))
+                case Drain():
+                    await listener.stop_taking_work()
+                    await message.respond(b"")
                 case Announce():
                     await listener.announce_changes()
                     await message.respond(b"")

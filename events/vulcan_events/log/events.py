@@ -14,7 +14,7 @@ from ulid import ULID
 from vulcan_events.envelope import Event, Fact, Origin, Recorded, decode_event
 from vulcan_events.log.errors import Conflict, LogUnavailable
 from vulcan_events.log.follow import follow
-from vulcan_events.log.stream import Message, Stream, subject
+from vulcan_events.log.stream import Message, Stream, is_token, subject
 
 PREFIX = "vulcan.events"
 TYPE_HEADER = "Vulcan-Event-Type"
@@ -56,6 +56,24 @@ class EventLog:
     async def head(self) -> int:
         """A sequence that no acknowledged event is past."""
         return (await self.stream.info()).last_sequence
+
+    async def tenant_of(self, aggregate: str) -> str:
+        message = await self.stream.last(subject(f"{PREFIX}.*.*", aggregate)) if is_token(aggregate) else None
+        if message is None:
+            raise NotFound(f"the log has nothing with the id {aggregate[:64]!r}")
+        return message.subject.split(".")[3]
+
+    async def replay(self, after: int, through: int) -> AsyncGenerator[Batch, None]:
+        """`follow`, with an end."""
+        if after >= through:
+            return
+        async with aclosing(self.follow(after)) as batches:
+            async for batch in batches:
+                yield Batch(
+                    [each for each in batch.events if each.sequence <= through], min(batch.last_sequence, through)
+                )
+                if batch.last_sequence >= through:
+                    return
 
     async def read(self, tenant: str, kind: str | None, after: int) -> AsyncIterator[Recorded]:
         matching = subject(subject(PREFIX, kind) if kind else f"{PREFIX}.*", tenant) + ".*"

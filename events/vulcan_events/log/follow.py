@@ -20,6 +20,7 @@ from vulcan_events.log.stream import Message, Stream
 BATCH_MESSAGES = 500
 _BATCH_BYTES = 4 << 20
 _PULL_S = 2
+_SHORT_ANSWERS = 100
 _IDLE_CONSUMER_S = 30
 _NANOSECONDS = 10**9
 
@@ -29,11 +30,16 @@ async def follow(stream: Stream, after: int, nudge: asyncio.Event | None = None)
 
     With `nudge`, a batch may be empty: setting it makes one come at once.
     """
+    short = 0
     while True:
         try:
             info = await stream.info()
-            if info.identity != stream.identity or info.last_sequence < after:
+            # A replica that has just been elected or woken may lag for a moment.
+            short = short + 1 if info.last_sequence < after else 0
+            if info.identity != stream.identity or short > _SHORT_ANSWERS:
                 raise LogReplaced(f"the stream {stream.name} was replaced or cut short while in use")
+            if short:
+                raise LogUnavailable("the stream is behind its reader")
             async with aclosing(_Consumer(stream, nudge or asyncio.Event()).batches(after)) as batches:
                 async for batch in batches:
                     after = batch[-1].seq if batch else after

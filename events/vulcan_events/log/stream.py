@@ -39,7 +39,13 @@ class _Config(Struct):
 
 
 class _State(Struct):
+    messages: int = 0
+    first_seq: int = 0
     last_seq: int = 0
+
+
+class _Cluster(Struct):
+    leader: str = ""
 
 
 class _Reply(Struct):
@@ -47,6 +53,7 @@ class _Reply(Struct):
     seq: int = 0
     message: Message | None = None
     config: _Config = msgspec.field(default_factory=_Config)
+    cluster: _Cluster | None = None
     state: _State = msgspec.field(default_factory=_State)
 
 
@@ -54,6 +61,8 @@ class StreamInfo(Struct, frozen=True):
     # Made when the stream is created, so a stream of the same name that was made again differs.
     identity: str
     last_sequence: int
+    first_sequence: int = 0
+    messages: int = 0
 
 
 _decoder = msgspec.json.Decoder(_Reply)
@@ -78,8 +87,8 @@ class Stream:
         self.identity = ""
 
     async def ensure(self, subjects: str, **options: object) -> None:
-        """Create the stream unless it exists. An existing one keeps the settings that its operator gave it."""
-        if (await self.call("STREAM.INFO", allow=(_NO_STREAM,))).error:
+        """Create the stream unless it exists. An existing one keeps its settings, but see `configure`."""
+        if not await self.exists():
             config = {"name": self.name, "subjects": [subjects], "storage": "file", "discard": "new"}
             metadata = {"metadata": {_IDENTITY_KEY: str(ULID())}}
             await self.call("STREAM.CREATE", config | metadata | options, allow=(_NAME_IN_USE,))
@@ -87,7 +96,23 @@ class Stream:
 
     async def info(self) -> StreamInfo:
         reply = await self.call("STREAM.INFO")
-        return StreamInfo(reply.config.metadata.get(_IDENTITY_KEY, ""), reply.state.last_seq)
+        # While there is no leader any replica answers, however far behind it is.
+        if reply.cluster and not reply.cluster.leader:
+            raise LogUnavailable(f"the event log is unavailable: {self.name} has no leader")
+        state = reply.state
+        return StreamInfo(reply.config.metadata.get(_IDENTITY_KEY, ""), state.last_seq, state.first_seq, state.messages)
+
+    async def configure(self, **wanted: object) -> None:
+        """Change those settings that differ."""
+        config = (await self.describe("STREAM.INFO"))["config"] if wanted else {}
+        if any(config.get(name) != value for name, value in wanted.items()):
+            await self.call("STREAM.UPDATE", config | wanted)
+
+    async def describe(self, verb: str, body: dict[str, Any] | None = None) -> dict[str, Any]:
+        """`call`, for a caller that needs the whole answer."""
+        answer = await self._exchange(f"$JS.API.{verb}.{self.name}", msgspec.json.encode(body) if body else b"", None)
+        check_answer(answer)
+        return msgspec.json.decode(answer, type=dict[str, Any])
 
     async def append(
         self, to: str, payload: bytes, *, after: int | None = None, headers: dict[str, str] | None = None
@@ -119,13 +144,22 @@ class Stream:
         payload = msgspec.json.encode(body) if body else b""
         return await self._request(f"$JS.API.{verb}.{self.name}", payload, None, allow)
 
+    async def exists(self) -> bool:
+        return not (await self.call("STREAM.INFO", allow=(_NO_STREAM,))).error
+
     async def _request(self, to: str, payload: bytes, headers: dict[str, str] | None, allow: tuple[int, ...]) -> _Reply:
+        return check_answer(await self._exchange(to, payload, headers), allow)
+
+    async def _exchange(self, to: str, payload: bytes, headers: dict[str, str] | None) -> bytes:
         # nats-py would buffer the request and send it long after its caller was told that it failed.
         if not self.client.is_connected:
             raise LogUnavailable("the event log is unavailable: not connected to NATS")
         with translating_errors():
-            answer = await self.client.request(to, payload, timeout=REQUEST_TIMEOUT_S, headers=headers)
-        reply = _decoder.decode(answer.data)
-        if reply.error and reply.error.err_code not in allow:
-            raise LogUnavailable(f"the event log refused a request: {reply.error.description}")
-        return reply
+            return (await self.client.request(to, payload, timeout=REQUEST_TIMEOUT_S, headers=headers)).data
+
+
+def check_answer(answer: bytes, allow: tuple[int, ...] = ()) -> _Reply:
+    reply = _decoder.decode(answer)
+    if reply.error and reply.error.err_code not in allow:
+        raise LogUnavailable(f"the event log refused a request: {reply.error.description}")
+    return reply

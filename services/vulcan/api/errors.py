@@ -44,7 +44,7 @@ def render(request: Request[Any, Any, Any], error: Exception) -> Response[Error]
     elif status == 500:
         logger.error("request failed", exc_info=error, extra={"request_id": request.scope["state"].get("request_id")})
         message = "internal server error"
-    elif status == 503:
+    elif status in (429, 503):
         headers["Retry-After"] = "1"
     elif status in (408, 413):
         headers["Connection"] = "close"

@@ -1,6 +1,7 @@
 """The routes about the server itself."""
 
-from datetime import UTC, datetime
+import asyncio
+from collections.abc import Awaitable, Callable, Mapping
 from typing import Any
 
 from litestar import Response, get
@@ -8,13 +9,14 @@ from msgspec import Struct
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 
 from vulcan.api import openapi
-from vulcan.api.context import context_of
 from vulcan.api.inputs import HttpRequest
 from vulcan.api.openapi import Contract
 from vulcan_events.log.errors import LogUnavailable
 from vulcan_projections.database import ViewsUnavailable
 
 _OK = "ok"
+# Each gives what is wrong with a part, or "".
+Checks = Mapping[str, Callable[[], Awaitable[str]]]
 
 
 class Health(Struct):
@@ -28,6 +30,13 @@ class Readiness(Struct, omit_defaults=True):
     error: str = ""
 
 
+async def _run(check: Callable[[], Awaitable[str]]) -> str:
+    try:
+        return await check() or _OK
+    except (LogUnavailable, ViewsUnavailable) as error:
+        return str(error)
+
+
 @get("/healthz", contract=Contract({200: Health}))
 async def health() -> Health:
     """Whether the process is up."""
@@ -36,22 +45,9 @@ async def health() -> Health:
 
 @get("/readyz", contract=Contract({200: Readiness, 503: Readiness}))
 async def readiness(request: HttpRequest) -> Response[Readiness]:
-    """Whether the log, the views and a backend are usable."""
-    context = context_of(request)
-    checks = dict.fromkeys(("log", "views", "backends"), _OK)
-    head = 0
-    try:
-        head = await context.log.events.head()
-    except LogUnavailable as error:
-        checks["log"] = str(error)
-    try:
-        await context.views.events_applied.reload()
-        await context.views.catch_up(head)
-    except ViewsUnavailable as error:
-        checks["views"] = str(error)
-    now = datetime.now(UTC)
-    if not any(node.backends and node.takes_work(now) for node in context.log.nodes.known.values()):
-        checks["backends"] = "no node offers a backend; `vulcan doctor` on a node says what to install"
+    """Whether the parts that this process needs are usable: the log, the views, a backend."""
+    wanted: Checks = request.app.state.checks
+    checks = dict(zip(wanted, await asyncio.gather(*map(_run, wanted.values())), strict=True))
     if problems := [text for text in checks.values() if text != _OK]:
         return Response(Readiness("unavailable", checks, problems[0]), status_code=503, headers={"Retry-After": "1"})
     return Response(Readiness(_OK, checks))

@@ -14,26 +14,20 @@ from vulcan.api import errors, probes, v1
 from vulcan.api.context import Context
 from vulcan.api.middleware import Observe, OriginGuard, StartupGate
 from vulcan.api.protocol import BoundedProtocol
-from vulcan.api.streaming import Streams
-from vulcan.api.workloads import Workloads
-from vulcan.routing import Router
 from vulcan.settings import Settings, listed
-from vulcan_events.log import Log
 from vulcan_events.log.errors import LogUnavailable
 from vulcan_projections.database import ViewsUnavailable
-from vulcan_projections.views import Views
 
 _LAST_ANSWERS_S = 1
 _KEEP_ALIVE_S = 75
 
 
-def build_app(context: Context, opened: asyncio.Event) -> ASGIApp:
-    settings = context.settings
+def build_app(settings: Settings, context: Context | None, checks: probes.Checks, opened: asyncio.Event) -> ASGIApp:
     origins = [origin.rstrip("/") for origin in listed(settings.cors_origins.lower())]
     cors = CORSConfig(allow_origins=origins, expose_headers=["X-Request-Id", "Retry-After", "Location"])
     app = Litestar(
-        [*probes.ROUTES, *v1.ROUTES],
-        state=State({"context": context}),
+        [*probes.ROUTES, *(v1.ROUTES if context else ())],
+        state=State({"context": context, "checks": checks}),
         exception_handlers={Exception: errors.render},
         cors_config=cors if origins else None,
         openapi_config=None,
@@ -43,10 +37,10 @@ def build_app(context: Context, opened: asyncio.Event) -> ASGIApp:
 
 
 class ApiServer:
-    def __init__(self, settings: Settings, log: Log, views: Views, router: Router) -> None:
+    def __init__(self, settings: Settings, context: Context | None, checks: probes.Checks) -> None:
+        """Without a context it serves only the probes, as the other roles do."""
         self._opened = asyncio.Event()
-        streams = Streams(views.changes, settings.max_streams, settings.sse_heartbeat_s)
-        self._context = Context(settings, log, views, streams, Workloads(settings, log, views, router, streams))
+        self._context = context
 
         class Protocol(BoundedProtocol):
             header_timeout_s = settings.header_timeout_s
@@ -54,7 +48,7 @@ class ApiServer:
             write_timeout_s = settings.write_timeout_s
 
         config = uvicorn.Config(
-            build_app(self._context, self._opened),
+            build_app(settings, context, checks, self._opened),
             http=Protocol,
             ws="none",
             lifespan="off",
@@ -85,10 +79,11 @@ class ApiServer:
     async def finish(self) -> None:
         """End streams and waits, give their last answers a moment to leave, and cut what remains."""
         state = self._server.server_state
-        if state.tasks:
+        if state.tasks and self._context:
             with suppress(TimeoutError, LogUnavailable, ViewsUnavailable):
                 await asyncio.wait_for(self._context.current_views(), _LAST_ANSWERS_S)
-        self._context.streams.close()
+        if self._context:
+            self._context.streams.close()
         if state.tasks:
             await asyncio.wait(state.tasks, timeout=_LAST_ANSWERS_S)
         for connection in list(state.connections):

@@ -4,6 +4,7 @@ import asyncio
 import hashlib
 import time
 from collections.abc import Sequence
+from datetime import datetime
 from functools import partial
 
 from msgspec import Struct
@@ -12,6 +13,7 @@ from ulid import ULID
 
 from vulcan.api.errors import ApiError, BadRequest
 from vulcan.api.identity import Caller
+from vulcan.api.queue_bound import QueueBound
 from vulcan.api.streaming import Streams
 from vulcan.routing import Router, Unroutable
 from vulcan.settings import MIN_MEM_MB, Settings
@@ -41,6 +43,9 @@ class Order(Struct, frozen=True, kw_only=True):
     limits: Limits
     labels: dict[str, str]
     held: bool = False
+    priority: int = model.DEFAULT_PRIORITY
+    not_before: datetime | None = None
+    retry: model.Retry | None = None
     rerun_of: str | None = None
 
 
@@ -60,6 +65,7 @@ class Workloads:
         self._views = views
         self._router = router
         self._streams = streams
+        self._queue = QueueBound(log, views, settings.max_queued)
 
     def limits(self, cpus: int | None, mem_mb: int | None, timeout_s: int | None) -> Limits:
         """The operator's defaults, with what the caller asked for where that is allowed."""
@@ -71,7 +77,8 @@ class Workloads:
         return replace(self._settings.default_limits(), **{name: value for name, value in asked.items() if value})
 
     async def route(self, order: Order) -> str:
-        resolve = partial(self._router.resolve, order.needs, self._log.nodes.known.values())
+        needs = replace(order.needs, cpus=order.limits.cpus, mem_mb=order.limits.mem_mb)
+        resolve = partial(self._router.resolve, needs, self._log.nodes.known.values())
         try:
             return resolve()
         except Unroutable:
@@ -84,6 +91,10 @@ class Workloads:
     ) -> list[Versioned[Workload]]:
         """Records none unless all can be routed."""
         isolations = [await self.route(order) for order in orders]
+        if not (
+            idempotency and await self._earlier(caller.tenant, idempotency.workload_id(caller.tenant, 0), idempotency)
+        ):
+            await self._queue.admit(caller.tenant, len(orders))
         create = [partial(self._create, caller, order, isolations[n], idempotency, n) for n, order in enumerate(orders)]
         # The first goes alone: it finds out whether the key was used for another request.
         created = [await create[0]()] if create else []
@@ -99,6 +110,8 @@ class Workloads:
             program=await self._log.program(submitted),
             limits=self.limits(submitted.limits.cpus, submitted.limits.mem_mb, submitted.limits.timeout_s),
             labels=submitted.labels,
+            priority=submitted.priority,
+            retry=submitted.retry,
             rerun_of=workload_id,
         )
 
@@ -118,7 +131,12 @@ class Workloads:
 
     async def get(self, tenant: str, workload_id: str, wait_s: float = 0) -> Workload:
         """As of every write acknowledged so far. Waits up to `wait_s` for it to finish."""
-        sequence = await self._log.workloads.last_sequence(tenant, checked(workload_id))
+        try:
+            sequence = await self._log.workloads.last_sequence(tenant, checked(workload_id))
+        except NotFound:
+            # A NATS leader that was paused may answer once more before it learns that it has been replaced.
+            sequence = 0
+            checked(workload_id)
         return await self._await(tenant, workload_id, sequence, wait_s)
 
     async def settle(self, written: Versioned[Workload], wait_s: float) -> Workload:
@@ -163,6 +181,9 @@ class Workloads:
             held=order.held,
             input_hash=hashlib.sha256(stdin).hexdigest() if stdin else "",
             labels=order.labels,
+            priority=order.priority,
+            not_before=order.not_before,
+            retry=order.retry,
             program=stored if isinstance(stored, Program) else None,
             program_blob=stored if isinstance(stored, Blob) else None,
             request_hash=idempotency.request_hash if idempotency else "",

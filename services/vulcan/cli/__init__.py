@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from vulcan.cli import provisioning
+from vulcan.cli import history, provisioning
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -15,7 +15,14 @@ def main() -> None:
 
 
 @main.command()
-def serve() -> None:
+@click.option(
+    "--role",
+    "roles",
+    multiple=True,
+    type=click.Choice(["api", "scheduler", "executor", "projector"]),
+    help="Run only this role; repeat it for several. Default: all.",
+)
+def serve(roles: tuple[str, ...]) -> None:
     """Start the server. It is configured by VULCAN_* environment variables."""
     import uvloop
 
@@ -26,7 +33,7 @@ def serve() -> None:
     try:
         settings = Settings.load()
         logs.configure(settings.log_level)
-        uvloop.run(server.serve(settings))
+        uvloop.run(server.serve(settings, set(roles) or server.ROLES))
     except server.CANNOT_SERVE as error:
         raise click.ClickException(str(error)) from error
 
@@ -75,5 +82,5 @@ def doctor() -> None:
     sys.exit(0 if uvloop.run(checkup.examine()) else 1)
 
 
-for group in (provisioning.setup, provisioning.env, provisioning.images):
-    main.add_command(group)
+for command in (provisioning.setup, provisioning.env, provisioning.images, *history.COMMANDS):
+    main.add_command(command)

@@ -19,7 +19,7 @@ from vulcan.settings import BadSetting, Settings
 # As timeout(1) and the shells have it.
 _TIMED_OUT, _NOT_RUN, _BY_SIGNAL = 124, 125, 128
 # A temporary server must not touch the operator's own log or database.
-_STORAGE = ("VULCAN_NATS_URL", "VULCAN_DATABASE_URL", "VULCAN_DATA_DIR")
+_STORAGE = ("VULCAN_NATS_URL", "VULCAN_DATABASE_URL", "VULCAN_DATA_DIR", "VULCAN_NATS_REPLICAS")
 
 
 def run(request: Mapping[str, object]) -> int:
@@ -70,19 +70,21 @@ def _exit_code(workload: Mapping[str, Any]) -> int:
 
 @contextmanager
 def _server() -> Iterator[str]:
-    if url := os.environ.get("VULCAN_URL", "").strip():
+    if url := running_server():
         yield url
-        return
+    else:
+        with temporary_server() as url:
+            yield url
+
+
+def running_server() -> str | None:
+    if url := os.environ.get("VULCAN_URL", "").strip():
+        return url
     host, port = Settings.load().address()
     host = "127.0.0.1" if host in ("", "0.0.0.0", "::") else host
     local = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
     with Session(local) as session:
-        running = port and session.is_vulcan()
-    if running:
-        yield local
-    else:
-        with temporary_server() as url:
-            yield url
+        return local if port and session.is_vulcan() else None
 
 
 @contextmanager

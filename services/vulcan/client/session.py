@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from typing import Any, Self
-from urllib.parse import urlsplit
+from urllib.parse import quote, urlsplit
 
 import httpx
 
@@ -22,12 +22,13 @@ class ClientError(Exception):
 
 
 class Session:
-    def __init__(self, url: str) -> None:
+    def __init__(self, url: str, tenant: str = "") -> None:
         self._url = url if "://" in url else f"http://{url}"
         try:
             # A proxy from the environment cannot reach this machine's loopback.
             local = urlsplit(self._url).hostname in ("localhost", "127.0.0.1", "::1")
-            self._http = httpx.Client(base_url=self._url, timeout=_TIMEOUT, trust_env=not local)
+            headers = {"X-Tenant-ID": tenant} if tenant else {}
+            self._http = httpx.Client(base_url=self._url, headers=headers, timeout=_TIMEOUT, trust_env=not local)
         except (httpx.InvalidURL, ValueError) as error:
             raise ClientError(f"{url} is not a usable URL: {error}") from error
 
@@ -46,10 +47,20 @@ class Session:
         return self._call("POST", "/v1/workloads/async", content=json.dumps(request))
 
     def get(self, workload_id: str) -> dict[str, Any]:
-        return self._call("GET", f"/v1/workloads/{workload_id}")
+        return self._call("GET", f"/v1/workloads/{quote(workload_id, safe='')}")
+
+    def rerun(self, workload_id: str) -> dict[str, Any]:
+        """Returns the new workload once it has finished."""
+        workload = self._call("POST", f"/v1/workloads/{workload_id}/rerun")
+        while not workload["finished_at"]:
+            workload = self._call("GET", f"/v1/workloads/{workload['id']}?wait=30")
+        return workload
+
+    def artifacts(self, workload_id: str) -> list[dict[str, Any]]:
+        return list(self._call("GET", f"/v1/workloads/{workload_id}/artifacts")["artifacts"])
 
     def kill(self, workload_id: str) -> dict[str, Any]:
-        return self._call("DELETE", f"/v1/workloads/{workload_id}")
+        return self._call("DELETE", f"/v1/workloads/{quote(workload_id, safe='')}")
 
     def output(self, workload_id: str) -> Iterator[tuple[str, bytes]]:
         """Each stream's name and bytes as they come, until the workload ends. Resumes after a break."""

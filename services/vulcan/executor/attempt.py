@@ -2,7 +2,9 @@
 
 import asyncio
 import logging
+import random
 from collections.abc import Callable
+from datetime import UTC, datetime
 from functools import partial
 
 from msgspec.structs import replace
@@ -34,6 +36,7 @@ class Attempt:
         self._stop = asyncio.Event()
         self._interruption = ""
         self.held = Held(offer.workload.tenant, offer.workload.id, offer.workload.attempt + 1)
+        self.needs = offer.workload.needs
         self.occupies_slot = True
 
     async def run(self) -> None:
@@ -57,8 +60,8 @@ class Attempt:
         self._stop.set()
 
     def _claim(self, workload: Workload) -> Fact:
-        if workload.attempt + 1 != self.held.attempt:
-            raise Refused("another attempt came first")
+        if self._stop.is_set() or workload.attempt + 1 != self.held.attempt:
+            raise Refused("another attempt came first, or this node has given it up")
         return model.claim(workload, self._node_id)
 
     async def _run_claimed(self) -> None:
@@ -75,7 +78,8 @@ class Attempt:
         else:
             artifacts = tuple([await self._store(path, data) for path, data in ran.artifacts.items()])
             result = replace(ran.result, artifacts=artifacts, output_sequence=output.last_sequence)
-            decide = partial(model.finish, attempt=self.held.attempt, result=result)
+            now, jitter = datetime.now(UTC), random.random()
+            decide = partial(model.report, attempt=self.held.attempt, result=result, now=now, jitter=jitter)
         # The scheduler offers the slot again as soon as it sees this event.
         self.occupies_slot = False
         await self._command(decide)

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import socket
+import time
 from collections.abc import AsyncIterator
 from contextlib import aclosing, asynccontextmanager, suppress
 from datetime import UTC, datetime, timedelta
@@ -25,9 +26,15 @@ from vulcan_events.node import Needs, Node
 
 _HEARTBEATS_PER_LEASE = 3
 _REPORT_TIMEOUT_S = 4
+_FENCE_CHECK_S = 0.2
 _WARM_AT_START = ("python", "node")
 
 logger = logging.getLogger(__name__)
+
+
+def _clock() -> float:
+    """It goes on while the host is suspended."""
+    return time.clock_gettime(time.CLOCK_BOOTTIME)
 
 
 class Executor:
@@ -40,6 +47,7 @@ class Executor:
         self._attempts: dict[Held, Attempt] = {}
         self._tasks = Tasks()
         self._rechecks = Tasks()
+        self._renewed_at = _clock()
         now = datetime.now(UTC)
         self._node = Node(
             id=node_id,
@@ -47,10 +55,13 @@ class Executor:
             version=metadata.version("vulcan-engine"),
             state="ready",
             slots=settings.max_concurrency,
+            cpus=settings.node_cpus or settings.max_concurrency,
+            mem_mb=settings.node_mem_mb,
             backends=(),
             registries=tuple(settings.allowed_registries()),
             started_at=now,
             expires_at=now,
+            lease_s=settings.lease_s,
         )
 
     async def join(self) -> None:
@@ -61,12 +72,19 @@ class Executor:
                 self._runner.warm(Router(self._settings).resolve(Needs(AUTO, runtime), [self._node]), runtime)
 
     async def run(self) -> None:
-        await all_of(self._keep_lease(), self._runner.pool.review())
+        await all_of(self._keep_lease(), self._fence(), self._runner.pool.review())
+
+    async def stop_taking_work(self) -> None:
+        self._node = replace(self._node, state="draining")
+        await self._announce()
+
+    async def check(self) -> str:
+        """What keeps this node from working, if anything."""
+        return "" if self._node.backends else "no backend works here; `vulcan doctor` says what to install"
 
     async def drain(self) -> None:
         """Take no more work, let what runs finish within the grace, and give the rest back."""
-        self._node = replace(self._node, state="draining")
-        await self._announce()
+        await self.stop_taking_work()
         await self._tasks.wait(self._settings.shutdown_grace_s)
         for attempt in self._attempts.values():
             attempt.interrupt("its node was shut down")
@@ -77,9 +95,9 @@ class Executor:
         await self._announce()
 
     def consider(self, offer: Offer) -> None:
-        busy = sum(attempt.occupies_slot for attempt in self._attempts.values())
-        fits = self._node.meets(offer.workload.needs)
-        if self._node.state != "ready" or busy >= self._node.slots or not fits:
+        running = [attempt.needs for attempt in self._attempts.values() if attempt.occupies_slot]
+        fits = self._node.meets(offer.workload.needs) and self._node.has_room(offer.workload.needs, running)
+        if self._node.state != "ready" or self._lease_left_s() <= 0 or not fits:
             return
         attempt = Attempt(self._log, self._runner, self._node.id, offer)
         # Held from before the claim until after the report, so that a roll call never misses it.
@@ -109,14 +127,31 @@ class Executor:
 
     async def _keep_lease(self) -> None:
         while True:
-            await asyncio.sleep(self._settings.lease_s / _HEARTBEATS_PER_LEASE)
+            due_s = self._lease_left_s() - self._settings.lease_s * (1 - 1 / _HEARTBEATS_PER_LEASE)
+            await asyncio.sleep(max(_FENCE_CHECK_S, due_s))
             await self._announce()
 
+    async def _fence(self) -> None:
+        """A node that was paused or cut off past its lease must assume that others have its work."""
+        while True:
+            await asyncio.sleep(max(_FENCE_CHECK_S, self._lease_left_s()))
+            self._stop_if_lapsed()
+
+    def _stop_if_lapsed(self) -> None:
+        for attempt in self._attempts.values() if self._lease_left_s() <= 0 else ():
+            attempt.interrupt("its node lost its lease")
+
+    def _lease_left_s(self) -> float:
+        return self._renewed_at + self._settings.lease_s - _clock()
+
     async def _announce(self) -> None:
+        asked_at = _clock()
         self._node = self._surveyed()
         expires_at = datetime.now(UTC) + timedelta(seconds=self._settings.lease_s)
         with suppress(LogUnavailable):
             await self._log.nodes.announce(replace(self._node, expires_at=expires_at))
+            self._stop_if_lapsed()
+            self._renewed_at = asked_at
 
 
 @asynccontextmanager

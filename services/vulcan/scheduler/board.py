@@ -1,6 +1,13 @@
-"""The scheduler's picture of unfinished work. It is folded from the log, and does no I/O."""
+"""The scheduler's picture of unfinished work. It is folded from the log, and does no I/O.
 
-from collections import OrderedDict, defaultdict
+A free slot goes to the tenant with the least running, and among equals to the one served longest ago.
+Within a tenant, higher priority goes first, then age. Work that must wait for room keeps a node to
+itself meanwhile, so that smaller work cannot starve it.
+"""
+
+import heapq
+import itertools
+from collections import Counter, OrderedDict, defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
@@ -23,19 +30,28 @@ class Entry:
     submitted: Submitted | None = None
     # The node that has claimed it or been offered it.
     node_id: str = ""
+    # Changes whenever it is filed anew. A heap's item with another number is stale.
+    filing: int = 0
 
     @property
     def key(self) -> Key:
         return self.workload.tenant, self.workload.id
 
 
+_Item = tuple[float, int, int, Entry]
+
+
 class Board:
     def __init__(self) -> None:
-        self.entries: dict[Key, Entry] = {}
+        self.entries: OrderedDict[Key, Entry] = OrderedDict()
         self.on_node: dict[str, dict[Key, Entry]] = defaultdict(dict)
-        # A queue for each kind of need, so that work which no node can take blocks nothing.
-        self._waiting: dict[Needs, OrderedDict[Key, Entry]] = defaultdict(OrderedDict)
-        self._offered_at: dict[Key, float] = {}
+        # By tenant, a heap for each kind of need, so that work which no node can take blocks nothing.
+        self._waiting: dict[str, dict[Needs, list[_Item]]] = {}
+        # Work with a time that has yet to come, and offers that will lapse.
+        self._timed: list[_Item] = []
+        self._running: Counter[str] = Counter()
+        self._served: dict[str, int] = {}
+        self._numbers = itertools.count(1)
 
     def place(self, entry: Entry) -> None:
         """File an entry by its workload's state, whether it is new or has changed."""
@@ -48,50 +64,75 @@ class Board:
         if workload.claimed:
             entry.submitted = None
             self._assign(entry, workload.node_id)
+        elif workload.not_before:
+            heapq.heappush(self._timed, (workload.not_before.timestamp(), entry.queued_at, entry.filing, entry))
         else:
-            self._waiting[workload.needs][entry.key] = entry
+            self._enqueue(entry)
 
     def offers(self, nodes: Iterable[Node], now: float) -> Iterator[Entry]:
-        """Assign waiting work, oldest first, each to the node with the most room."""
-        for key, offered_at in list(self._offered_at.items()):
-            if now - offered_at > OFFER_TIMEOUT_S:
-                self.place(self.entries[key])
+        """Assign waiting work, each to the node with the most free slots."""
+        while self._timed and self._timed[0][0] <= now:
+            *_, filing, entry = heapq.heappop(self._timed)
+            if filing == entry.filing:
+                self._unfile(entry)
+                self._enqueue(entry)
         nodes = list(nodes)
-        while match := self._oldest_that_fits(nodes):
+        while any(map(self._free_slots, nodes)) and (match := self._next(nodes)):
             entry, node = match
             self._unfile(entry)
             self._assign(entry, node.id)
-            self._offered_at[entry.key] = now
+            self._served[entry.workload.tenant] = entry.filing
+            heapq.heappush(self._timed, (now + OFFER_TIMEOUT_S, entry.queued_at, entry.filing, entry))
             yield entry
 
     def replay_after(self, applied: int) -> int:
         """A sequence from which a fold of the log gives this board again."""
         return next((entry.queued_at - 1 for entry in self.entries.values()), applied)
 
-    def _oldest_that_fits(self, nodes: list[Node]) -> tuple[Entry, Node] | None:
-        free = sorted((node for node in nodes if self._room(node) > 0), key=self._room, reverse=True)
-        matches = [
-            (next(iter(queue.values())), node)
-            for needs, queue in self._waiting.items()
-            if (node := next((node for node in free if node.meets(needs)), None))
-        ]
-        return min(matches, key=lambda match: match[0].queued_at, default=None)
+    def _next(self, nodes: list[Node]) -> tuple[Entry, Node] | None:
+        open_nodes = sorted(nodes, key=self._free_slots, reverse=True)
+        for tenant in sorted(self._waiting, key=lambda name: (self._running[name], self._served.get(name, 0))):
+            for *_, entry in self._heads(tenant):
+                needs = entry.workload.needs
+                able = [node for node in open_nodes if node.meets(needs)]
+                for node in able:
+                    if node.has_room(needs, [each.workload.needs for each in self.on_node.get(node.id, {}).values()]):
+                        return entry, node
+                if able:
+                    open_nodes.remove(able[0])
+        return None
 
-    def _room(self, node: Node) -> int:
-        return node.slots - len(self.on_node.get(node.id, ()))
+    def _heads(self, tenant: str) -> list[_Item]:
+        heaps = self._waiting[tenant]
+        for needs, heap in list(heaps.items()):
+            while heap and heap[0][2] != heap[0][3].filing:
+                heapq.heappop(heap)
+            if not heap:
+                del heaps[needs]
+        if not heaps:
+            del self._waiting[tenant]
+            self._served.pop(tenant, None)
+        return sorted(heap[0] for heap in heaps.values())
+
+    def _enqueue(self, entry: Entry) -> None:
+        heap = self._waiting.setdefault(entry.workload.tenant, {}).setdefault(entry.workload.needs, [])
+        heapq.heappush(heap, (-entry.workload.priority, entry.queued_at, entry.filing, entry))
+
+    def _free_slots(self, node: Node) -> int:
+        return max(0, node.slots - len(self.on_node.get(node.id, ())))
 
     def _assign(self, entry: Entry, node_id: str) -> None:
         entry.node_id = node_id
         self.on_node[node_id][entry.key] = entry
+        self._running[entry.workload.tenant] += 1
 
     def _unfile(self, entry: Entry) -> None:
-        queue = self._waiting[entry.workload.needs]
-        queue.pop(entry.key, None)
-        if not queue:
-            del self._waiting[entry.workload.needs]
-        self._offered_at.pop(entry.key, None)
+        entry.filing = next(self._numbers)
         if entry.node_id:
             del self.on_node[entry.node_id][entry.key]
             if not self.on_node[entry.node_id]:
                 del self.on_node[entry.node_id]
+            self._running[entry.workload.tenant] -= 1
+            if not self._running[entry.workload.tenant]:
+                del self._running[entry.workload.tenant]
             entry.node_id = ""

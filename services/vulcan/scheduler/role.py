@@ -22,6 +22,7 @@ from vulcan_events.log.events import NotFound
 
 _BOOKMARK = "scheduler"
 _ROUND_S = 0.5
+_TICK_S = 0.1
 _BOOKMARK_S = 5
 _PROGRAMS_KEPT = 256
 
@@ -33,11 +34,12 @@ class Scheduler:
         self._log = log
         self._board = Board()
         self._applied = 0
+        self._silent: dict[str, tuple[datetime, float]] = {}
         self._caught_up = asyncio.Event()
 
     async def run(self) -> None:
         self._applied = await persistently(partial(self._log.bookmarks.get, _BOOKMARK))
-        await all_of(self._follow(), self._make_rounds(), self._keep_bookmark())
+        await all_of(self._follow(), self._keep_offering(), self._make_rounds(), self._keep_bookmark())
 
     async def _follow(self) -> None:
         head = await persistently(self._log.events.head)
@@ -86,15 +88,21 @@ class Scheduler:
         nodes = [node for node in self._log.nodes.known.values() if node.takes_work(now)]
         offers = [
             (entry.node_id, Offer(entry.workload, entry.sequence, entry.submitted))
-            for entry in self._board.offers(nodes, time.monotonic())
+            for entry in self._board.offers(nodes, time.time())
         ]
         for node_id, offer in offers:
             await self._send(node_id, offer)
 
-    async def _make_rounds(self) -> None:
+    async def _keep_offering(self) -> None:
+        """For work whose time has come, offers that lapsed, and nodes that have joined."""
         await self._caught_up.wait()
         while True:
             await self._offer()
+            await asyncio.sleep(_TICK_S)
+
+    async def _make_rounds(self) -> None:
+        await self._caught_up.wait()
+        while True:
             await all_of(*map(self._call_roll, list(self._board.on_node)))
             await asyncio.sleep(_ROUND_S)
 
@@ -107,6 +115,7 @@ class Scheduler:
         with suppress(LogUnavailable):
             if held is None and await self._holds_lease(node_id):
                 return
+            self._silent.pop(node_id, None)
             why = f"its node {node_id} " + ("stopped answering" if held is None else "was restarted")
             for workload in claimed:
                 if Held(workload.tenant, workload.id, workload.attempt) not in (held or ()):
@@ -115,9 +124,19 @@ class Scheduler:
                     await self._send(node_id, Recheck(workload.tenant, workload.id))
 
     async def _holds_lease(self, node_id: str) -> bool:
-        await self._log.nodes.refresh()
+        """Timed here, from when its heartbeat was first seen unchanged, so that no two clocks need agree."""
+        try:
+            await self._log.nodes.refresh()
+        except LogUnavailable:
+            # While we cannot hear it, its silence says nothing.
+            self._silent.pop(node_id, None)
+            raise
         node = self._log.nodes.known.get(node_id)
-        return node is not None and node.is_alive(datetime.now(UTC))
+        if node is None or node.state == "stopped":
+            return False
+        if self._silent.get(node_id, (None, 0))[0] != node.expires_at:
+            self._silent[node_id] = (node.expires_at, time.monotonic())
+        return time.monotonic() - self._silent[node_id][1] < node.lease_s
 
     async def _take_back(self, workload: model.Workload, why: str) -> None:
         output_sequence = await self._log.output.last_sequence(workload.tenant, workload.id)

@@ -33,6 +33,8 @@ class Node(Struct, kw_only=True):
     version: str
     status: Literal["ready", "draining", "stopped", "lost"]
     max_concurrency: int
+    cpus: int
+    mem_mb: int
     backends: list[Backend]
     environments: tuple[str, ...]
     images: tuple[str, ...]
@@ -78,6 +80,8 @@ async def list_nodes(request: HttpRequest) -> Nodes:
             version=node.version,
             status=node.state if node.is_alive(now) or node.state == "stopped" else "lost",
             max_concurrency=node.slots,
+            cpus=node.cpus,
+            mem_mb=node.mem_mb,
             backends=_backends([node]),
             environments=node.environments,
             images=node.images,

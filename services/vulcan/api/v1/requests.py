@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+from datetime import UTC, datetime
 from pathlib import PurePosixPath
 from typing import Annotated
 
@@ -17,7 +18,7 @@ from vulcan_events.content import Binary, Content
 from vulcan_events.log.stream import is_token
 from vulcan_events.node import Needs
 from vulcan_events.program import ARTIFACT_DIRECTORY, ENTRY_FILES, Program
-from vulcan_events.workload import LabelKey, Labels, LabelValue
+from vulcan_events.workload import DEFAULT_PRIORITY, Instant, LabelKey, Labels, LabelValue, Priority, Retry
 
 MAX_BATCH = 1000
 _MAX_FILES = 1000
@@ -36,6 +37,10 @@ class Resources(Struct, forbid_unknown_fields=True):
     timeout_s: int | None = None
 
 
+class RetryRequest(Retry, frozen=True, forbid_unknown_fields=True):
+    pass
+
+
 class BinaryFile(Struct, forbid_unknown_fields=True):
     base64: bytes
 
@@ -51,6 +56,9 @@ class WorkloadRequest(Struct, forbid_unknown_fields=True):
     env: dict[str, str] | None = None
     files: Annotated[dict[str, str | BinaryFile], Meta(max_length=_MAX_FILES)] | None = None
     labels: dict[str, str] | None = None
+    priority: Priority | None = None
+    not_before: Instant | None = None
+    retry: RetryRequest | None = None
     environment: str | None = None
     image: str | None = None
     command: list[str] | str | None = None
@@ -80,6 +88,9 @@ def to_order(request: WorkloadRequest, workloads: Workloads, *, held: bool = Fal
         limits=workloads.limits(resources.cpus, resources.mem_mb, resources.timeout_s),
         labels=checked_labels(request.labels or {}),
         held=held,
+        priority=DEFAULT_PRIORITY if request.priority is None else request.priority,
+        not_before=_in_utc(request.not_before) if request.not_before else None,
+        retry=Retry(**msgspec.structs.asdict(request.retry)) if request.retry else None,
     )
 
 
@@ -95,7 +106,8 @@ def idempotency(request: HttpRequest, meaning: object) -> Idempotency | None:
 
 def meaning(request: WorkloadRequest, order: Order) -> object:
     """Leaves out the operator's defaults, which may change between a request and its repeat."""
-    return (order.needs, order.program, order.labels, order.held, request.resources or Resources())
+    schedule = order.priority, order.not_before, order.retry
+    return (order.needs, order.program, order.labels, order.held, schedule, request.resources or Resources())
 
 
 def checked_labels(labels: dict[str, str]) -> dict[str, str]:
@@ -109,6 +121,13 @@ def checked_labels(labels: dict[str, str]) -> dict[str, str]:
     if not _fits(labels, Labels):
         raise BadRequest("labels: at most 32 are allowed")
     return labels
+
+
+def _in_utc(instant: datetime) -> datetime:
+    try:
+        return instant.astimezone(UTC)
+    except OverflowError:
+        raise BadRequest("not_before is out of range") from None
 
 
 def _needs(request: WorkloadRequest, runtime: str, *, held: bool) -> Needs:

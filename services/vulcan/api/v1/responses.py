@@ -31,6 +31,10 @@ class Workload(Struct, kw_only=True):
     reason: str | None
     signal: str | None
     limits_reached: tuple[str, ...]
+    output_expired: bool
+    priority: int
+    not_before: datetime | None
+    retry: model.Retry
     attempt: int
     cpu_ms: int | None
     peak_mem_mb: int | None
@@ -78,6 +82,10 @@ def summary(workload: model.Workload) -> Workload:
         reason=result.reason,
         signal=result.signal,
         limits_reached=result.limits_reached,
+        output_expired=False,
+        priority=workload.priority,
+        not_before=workload.not_before,
+        retry=workload.retry,
         attempt=workload.attempt,
         cpu_ms=result.cpu_ms,
         peak_mem_mb=result.peak_mem_mb,
@@ -94,4 +102,5 @@ async def whole(workload: model.Workload, views: Views) -> Workload:
     stdout, stderr = await views.output.streams(workload) if workload.attempt else (b"", b"")
     shown.output = stdout if workload.attempt else None
     shown.stdout, shown.stderr = stdout.decode(errors="replace"), stderr.decode(errors="replace")
+    shown.output_expired = not (stdout or stderr) and await views.output.has_expired(workload)
     return shown

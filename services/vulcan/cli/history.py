@@ -1,0 +1,244 @@
+"""The commands on the log itself: events, audit, projections, backup, restore, rerun and drain."""
+
+import os
+import sys
+from collections.abc import Awaitable, Callable
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, TypeVar
+
+import click
+
+if TYPE_CHECKING:
+    from vulcan.settings import Settings
+    from vulcan_events.log import Log
+    from vulcan_events.log.connection import Connection
+
+T = TypeVar("T")
+
+
+def _connected(work: Callable[["Settings", "Connection"], Awaitable[T]], *, create: bool = False) -> T:
+    import logging
+
+    import uvloop
+
+    from vulcan import storage
+    from vulcan.binaries import Missing
+    from vulcan.settings import BadSetting, Settings
+    from vulcan_events.log.backup import BadBackup
+    from vulcan_events.log.errors import LogReplaced, LogUnavailable
+    from vulcan_events.log.events import NotFound
+    from vulcan_projections.database import ViewsUnavailable, WrongDatabase
+
+    async def run() -> T:
+        settings = Settings.load()
+        async with storage.reach(settings, create=create) as connection:
+            return await work(settings, connection)
+
+    logging.disable(logging.WARNING)
+    expected = (BadBackup, BadSetting, LogReplaced, LogUnavailable, Missing, NotFound, ViewsUnavailable, WrongDatabase)
+    try:
+        return uvloop.run(run())
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(0)
+    except (*expected, OSError) as error:
+        raise click.ClickException(str(error)) from error
+
+
+def _on_log(work: Callable[["Settings", "Log"], Awaitable[T]]) -> T:
+    async def opened(settings: "Settings", connection: "Connection") -> T:
+        from vulcan_events.log import open_log
+
+        async with open_log(connection) as log:
+            return await work(settings, log)
+
+    return _connected(opened)
+
+
+def _progress(line: str) -> None:
+    click.echo(line, err=True)
+
+
+@click.command()
+@click.option("--tenant", help="Only this tenant's.")
+@click.option("--kind", help="Only this kind of aggregate, such as workload.")
+@click.option("--id", "aggregate", help="Only this aggregate's.")
+@click.option("--type", "types", multiple=True, help="Only this type; repeat it for several.")
+@click.option("--from", "first", type=click.IntRange(0), default=1, help="The first sequence.")
+@click.option("--follow", "-f", is_flag=True, help="Go on as events arrive.")
+def events(
+    tenant: str | None, kind: str | None, aggregate: str | None, types: tuple[str, ...], first: int, follow: bool
+) -> None:
+    """Print the log's events as JSON Lines."""
+
+    async def work(_: "Settings", log: "Log") -> None:
+        from contextlib import aclosing
+
+        import msgspec
+
+        from vulcan_events.envelope import known_types
+
+        if unknown := set(types) - set(known_types()):
+            raise click.UsageError(f"unknown type {min(unknown)!r}; valid: {', '.join(known_types())}")
+        head = await log.events.head()
+        async with aclosing(log.events.replay(min(head, max(0, first - 1)), 2**63 if follow else head)) as batches:
+            async for batch in batches:
+                for recorded in batch.events:
+                    event = recorded.event
+                    filters = ((tenant, event.tenant), (kind, event.kind), (aggregate, event.aggregate))
+                    wanted = all(asked in (None, actual) for asked, actual in filters)
+                    if wanted and recorded.sequence >= first and (not types or event.type in types):
+                        line = {"sequence": recorded.sequence} | msgspec.structs.asdict(event)
+                        sys.stdout.buffer.write(msgspec.json.encode(line) + b"\n")
+                sys.stdout.flush()
+
+    _on_log(work)
+
+
+@click.group()
+def audit() -> None:
+    """Look at histories, and check them."""
+
+
+def _instant(_: click.Context, __: click.Parameter, text: str | None) -> datetime | None:
+    try:
+        instant = datetime.fromisoformat(text) if text else None
+    except ValueError:
+        raise click.BadParameter("expected a time such as 2026-01-02T03:04:05Z") from None
+    return instant and instant.replace(tzinfo=instant.tzinfo or UTC)
+
+
+@audit.command()
+@click.argument("workload_id", metavar="ID")
+@click.option("--at", callback=_instant, metavar="TIME", help="As it was then. UTC unless the time says otherwise.")
+def show(workload_id: str, at: datetime | None) -> None:
+    """Print a workload's events and the state that they add up to, as JSON."""
+
+    async def work(_: "Settings", log: "Log") -> None:
+        from itertools import takewhile
+
+        import msgspec
+
+        from vulcan_events import workload
+
+        history = await log.workloads.history(await log.events.tenant_of(workload_id), workload_id)
+        state, shown = None, []
+        for recorded in takewhile(lambda each: at is None or each.event.time <= at, history):
+            state = workload.apply(state, recorded.event)
+            shown.append({"sequence": recorded.sequence} | msgspec.structs.asdict(recorded.event))
+        if state is None:
+            raise click.ClickException(f"{workload_id} did not exist at that time")
+        click.echo(msgspec.json.format(msgspec.json.encode({"state": state, "events": shown})))
+
+    _on_log(work)
+
+
+@audit.command()
+def verify() -> None:
+    """Check that every history is legal and that the views equal the log. Exits with 1 if not."""
+
+    async def work(settings: "Settings", log: "Log") -> int:
+        from vulcan_projections.audit import Audit
+        from vulcan_projections.views import open_views
+
+        if not (settings.database_url or os.path.exists(settings.db_path)):
+            raise click.ClickException(f"there is no database at {settings.db_path}; see `vulcan projections rebuild`")
+        async with open_views(log, database_url=settings.database_url, path=settings.db_path) as views:
+            checked, problems = Audit(log, views), 0
+            async for finding in checked.findings():
+                problems += 1
+                click.echo(finding)
+        counts = f"{checked.events} events, {checked.workloads} workloads, {checked.chunks} chunks"
+        behind = f"; the last {checked.unprojected} events are not in the views yet" * bool(checked.unprojected)
+        click.echo(f"{problems or 'no'} problems in {counts}{behind}")
+        return problems
+
+    sys.exit(1 if _on_log(work) else 0)
+
+
+@click.group()
+def projections() -> None:
+    """The views in the database."""
+
+
+@projections.command()
+def rebuild() -> None:
+    """Build the views afresh from the log, while servers go on reading the old ones."""
+
+    async def work(settings: "Settings", log: "Log") -> None:
+        import time
+
+        from vulcan_projections.rebuild import rebuild
+        from vulcan_projections.views import open_database
+
+        started = time.monotonic()
+        async with open_database(settings.database_url, settings.db_path) as database:
+            await rebuild(log, database, lambda done, total: _progress(f"{done} of {total} events"))
+        click.echo(f"rebuilt in {time.monotonic() - started:.2f} s")
+
+    _on_log(work)
+
+
+@click.command()
+@click.argument("file", type=click.Path(dir_okay=False, path_type=Path))
+def backup(file: Path) -> None:
+    """Save the log, output and blobs to FILE. The server may be running."""
+
+    async def work(_: "Settings", log: "Log") -> None:
+        from vulcan_events.log.backup import back_up
+
+        await back_up(log.client, file, _progress)
+
+    _on_log(work)
+
+
+@click.command()
+@click.argument("file", type=click.Path(exists=True, dir_okay=False, path_type=Path))
+def restore(file: Path) -> None:
+    """Restore FILE into a new data directory or an empty NATS, before any server starts on it."""
+
+    async def work(settings: "Settings", connection: "Connection") -> None:
+        from vulcan_events.log import backup
+        from vulcan_events.log.connection import connected
+
+        async with connected(connection) as client:
+            await backup.restore(client, file, settings.nats_replicas or 1, _progress)
+
+    _connected(work, create=True)
+
+
+@click.command()
+@click.argument("node_id", metavar="NODE")
+def drain(node_id: str) -> None:
+    """Have NODE take no more work until it is restarted, and wait until what it runs has finished."""
+
+    async def work(_: "Settings", log: "Log") -> None:
+        import asyncio
+
+        alive = [node.id for node in await log.current_nodes() if node.is_alive(datetime.now(UTC))]
+        if node_id not in alive:
+            raise click.ClickException(f"no live node is named {node_id!r}; valid: {', '.join(alive) or 'none'}")
+        await log.dispatch.ask_to_drain(node_id)
+        while held := await log.dispatch.roll_call(node_id):
+            _progress(f"{len(held)} still running")
+            await asyncio.sleep(1)
+        if held is None:
+            raise click.ClickException(f"{node_id} stopped answering")
+        click.echo(f"{node_id} is drained")
+
+    _on_log(work)
+
+
+@click.command()
+@click.argument("workload_id", metavar="ID")
+@click.option("--diff", is_flag=True, help="Show how the result differs from the first, and exit with 1 if it does.")
+@click.option("--tenant", default="", help="The workload's tenant.")
+def rerun(workload_id: str, diff: bool, tenant: str) -> None:
+    """Run a workload again on the running server, and wait for it."""
+    from vulcan.cli import rerunning
+
+    sys.exit(rerunning.rerun(workload_id, tenant, diff=diff))
+
+
+COMMANDS = (events, audit, projections, backup, restore, drain, rerun)

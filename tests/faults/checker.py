@@ -1,0 +1,63 @@
+"""What must hold after any faults. It judges evidence, and does no I/O."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+ENDINGS = ("workload.completed", "workload.failed", "workload.killed")
+LINES = 12
+
+
+def program(token, pause_s):
+    return (
+        f"for n in {{1..{LINES}}}; do echo {token} $n; [ $n = 6 ] && {f'sleep {pause_s}' if pause_s else ':'}; done; :"
+    )
+
+
+def expected_lines(token):
+    return [f"{token} {n}" for n in range(1, LINES + 1)]
+
+
+@dataclass
+class Evidence:
+    # Each idempotency key, with every id that was acknowledged for it.
+    acknowledged: dict = field(default_factory=dict)
+    # Reads, on the other API node, that missed an acknowledged write.
+    stale_reads: list = field(default_factory=list)
+    # Answers with a status that the API never promises.
+    surprises: list = field(default_factory=list)
+    events: list = field(default_factory=list)
+    workloads: dict = field(default_factory=dict)
+    lines: dict = field(default_factory=dict)
+    audit: str = ""
+
+
+def violations(evidence):
+    found = [f"a read missed the acknowledged {each}" for each in evidence.stale_reads] + evidence.surprises
+    endings = Counter(event["aggregate"] for event in evidence.events if event["type"] in ENDINGS)
+    submitted = Counter(
+        event["data"]["labels"]["token"] for event in evidence.events if event["type"] == "workload.submitted"
+    )
+    for token, ids in evidence.acknowledged.items():
+        if len(ids) != 1 or submitted[token] != 1:
+            found.append(f"{token}: one key made {len(ids)} ids and {submitted[token]} workloads")
+        for workload_id in ids:
+            if endings[workload_id] != 1:
+                found.append(f"{workload_id}: {endings[workload_id]} terminal events")
+            else:
+                found += _output_violations(token, evidence.workloads[workload_id], evidence.lines[workload_id])
+    if not evidence.audit.startswith("no problems"):
+        found.append(f"audit verify: {evidence.audit}")
+    return found
+
+
+def _output_violations(token, workload, lines):
+    expected, name = expected_lines(token), workload["id"]
+    if (workload["status"], workload["stdout"].splitlines()) != ("completed", expected):
+        yield f"{name}: not completed with its own output: {workload}"
+    if [line["seq"] for line in lines] != list(range(len(lines))):
+        yield f"{name}: its lines' numbers have a gap or a repeat"
+    for attempt in range(1, workload["attempt"] + 1):
+        # A lost attempt may have stopped anywhere.
+        texts = [line["line"] for line in lines if line["attempt"] == attempt]
+        if texts != (expected if attempt == workload["attempt"] else expected[: len(texts)]):
+            yield f"{name}: the lines of attempt {attempt} have a gap or a repeat: {texts}"
