@@ -9,7 +9,12 @@ run: $(VENV)/.run
 	@exec $(BIN)/vulcan serve
 
 test: $(VENV)/.dev
+ifdef ARGS
 	$(BIN)/pytest $(ARGS)
+else
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup -m "not alone"
+	$(BIN)/pytest -m alone
+endif
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -25,6 +25,13 @@ def pytest_runtest_makereport():
     return report
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Two workers: the conformance suite shares servers that are slow to prepare, so it stays on one."""
+    for item in items:
+        item.add_marker(pytest.mark.xdist_group("conformance" if "conformance" in item.path.parts else "others"))
+
+
 @contextmanager
 def _scratch():
     """Unlike pytest's own, gone afterwards, and short enough for a socket's path."""

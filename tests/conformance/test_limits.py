@@ -17,6 +17,7 @@ def sleepers(place, seconds):
     return found
 
 
+@pytest.mark.alone
 def test_a_timeout_keeps_unflushed_output(python):
     workload = python("print('so far', end='')\nwhile True: pass", resources={"timeout_s": 1})
     assert (workload["status"], workload["reason"], workload["stdout"]) == ("failed", "timeout", "so far")
@@ -72,6 +73,7 @@ def test_memory_within_the_limit_is_usable_and_measured(python):
 
 
 @pytest.mark.walls
+@pytest.mark.alone
 def test_a_program_gets_no_more_cpu_than_its_limit(bash):
     workload = bash("for n in 1 2 3 4; do while :; do :; done & done; wait", resources={"timeout_s": 3, "cpus": 1})
     assert workload["cpu_ms"] < workload["duration_ms"] * 1.4

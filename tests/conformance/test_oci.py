@@ -9,7 +9,7 @@ LOWER = {"data/gone": b"", "data/kept": b"lower", "data/opaque/old": b""}
 @pytest.fixture
 def imported(oci, request):
     """Imports an image with this configuration, and returns its name."""
-    place = oci.server.directory / request.node.name
+    place = oci.server.directory / request.node.name.partition("@")[0]
 
     def import_image(*layers, **config):
         layout = write_layout(place / str(len(list(place.glob("*")))), [base_layer(), *layers], **config)

@@ -12,7 +12,7 @@ SPECIFIED = {
 @pytest.fixture
 def tenant(request):
     """Headers of a tenant that no other test uses."""
-    return {"X-Tenant-ID": request.node.name[-60:]}
+    return {"X-Tenant-ID": request.node.originalname[-60:]}
 
 
 def test_a_created_workload_is_held_until_it_is_started(server):

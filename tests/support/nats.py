@@ -27,7 +27,11 @@ class Nats:
         }
 
     def __enter__(self):
-        self.start()
+        try:
+            self.start()
+        except AssertionError:
+            self.kill()
+            raise
         return self
 
     def __exit__(self, *_):

@@ -17,12 +17,18 @@ from tests.support.waiting import until
 from vulcan.client import sse
 
 VULCAN = str(Path(sys.executable).with_name("vulcan"))
+# Below the ephemeral range, and apart for each test worker.
+_WORKER = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:])
+_PORTS = iter(range(20000 + 1000 * _WORKER + os.getpid() % 500, 32000))
 HOST_SECRET = "a value that only the host's environment has"
 
 
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return listener.getsockname()[1]
+    """Never the same one twice, and not one that the kernel may give a connection before the server binds it."""
+    for port in _PORTS:
+        with suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            return port
+    raise AssertionError("no port is free")
 
 
 def environment(directory, **settings):

@@ -58,7 +58,10 @@ class _Consumer:
         self._inbox = stream.client.new_inbox()
         self._arrived: list[Msg] = []
         self._wake = wake
-        self._delivered = 0
+        self._delivered = self._wanted = 0
+        self._pulls = count()
+        self._reply_to = ""
+        self._deadline = 0.0
 
     async def batches(self, after: int) -> AsyncGenerator[list[Message], None]:
         client = self._stream.client
@@ -66,14 +69,13 @@ class _Consumer:
             subscription = await client.subscribe(f"{self._inbox}.*", cb=self._receive)
         try:
             await self._create(after)
-            for pull in count():
-                reply_to = f"{self._inbox}.{pull}"
-                await self._pull(reply_to)
-                deadline = asyncio.get_running_loop().time() + _PULL_S + 1
-                wanted, ended = self._delivered + BATCH_MESSAGES, False
-                while self._delivered < wanted and not ended:
-                    batch, ended = await self._take(reply_to, deadline)
-                    yield batch
+            await self._pull()
+            while True:
+                batch, ended = await self._take()
+                # Before the reader gets this batch, so that the next arrives while it works.
+                if ended or self._delivered >= self._wanted:
+                    await self._pull()
+                yield batch
         finally:
             with suppress(nats.errors.Error):
                 await subscription.unsubscribe()
@@ -91,20 +93,23 @@ class _Consumer:
         }
         await self._stream.call("CONSUMER.CREATE", {"stream_name": self._stream.name, "config": config})
 
-    async def _pull(self, reply_to: str) -> None:
+    async def _pull(self) -> None:
+        self._reply_to = f"{self._inbox}.{next(self._pulls)}"
+        self._wanted = self._delivered + BATCH_MESSAGES
+        self._deadline = asyncio.get_running_loop().time() + _PULL_S + 1
         request = {"batch": BATCH_MESSAGES, "max_bytes": _BATCH_BYTES, "expires": _PULL_S * _NANOSECONDS}
         to = f"$JS.API.CONSUMER.MSG.NEXT.{self._stream.name}.{self._name}"
         with translating_errors():
-            await self._stream.client.publish(to, msgspec.json.encode(request), reply=reply_to)
+            await self._stream.client.publish(to, msgspec.json.encode(request), reply=self._reply_to)
 
     async def _receive(self, message: Msg) -> None:
         self._arrived.append(message)
         self._wake.set()
 
-    async def _take(self, reply_to: str, deadline: float) -> tuple[list[Message], bool]:
+    async def _take(self) -> tuple[list[Message], bool]:
         """What has arrived, and whether the server ended the pull."""
         with translating_errors():
-            async with asyncio.timeout_at(deadline):
+            async with asyncio.timeout_at(self._deadline):
                 await self._wake.wait()
         self._wake.clear()
         arrived, self._arrived = self._arrived, []
@@ -117,7 +122,7 @@ class _Consumer:
                 if int(delivery) != self._delivered:
                     raise LogUnavailable("a delivery was missed")
                 batch.append(Message(message.subject, int(sequence), message.data))
-            elif message.subject == reply_to:
+            elif message.subject == self._reply_to:
                 _require_ordinary_end(message.headers or {})
                 ended = True
         return batch, ended

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import os
 import socket
 import time
 from collections.abc import AsyncIterator
@@ -55,7 +56,7 @@ class Executor:
             version=metadata.version("vulcan-engine"),
             state="ready",
             slots=settings.max_concurrency,
-            cpus=settings.node_cpus or settings.max_concurrency,
+            cpus=settings.node_cpus or max(settings.max_concurrency, os.cpu_count() or 1),
             mem_mb=settings.node_mem_mb,
             backends=(),
             registries=tuple(settings.allowed_registries()),
