@@ -17,6 +17,7 @@ from .meters import CgroupMeter, GVisorWatchdog, Meter, Watchdog
 Request = dict[str, Any]
 
 _ADD_ENTROPY, _RESEED = 0x40085203, 0x5207
+_NO_CPU_QUOTA = 1024
 _CGROUPS = "/sys/fs/cgroup"
 _DISK_DRIVER = "/sys/bus/virtio/drivers/virtio_blk"
 
@@ -123,7 +124,8 @@ class MicroVm(_OwnKernel):
 
     def prepare(self, request: Request) -> None:
         super().prepare(request)
-        limits = self._limits["cpus"], self._limits["mem_mb"] << 20, self._limits["processes"]
+        # The guest's processors are its CPU limit. An equal quota would throttle it whenever the host is busy.
+        limits = _NO_CPU_QUOTA, self._limits["mem_mb"] << 20, self._limits["processes"]
         if "entropy" in request:
             self._wake(request)
             # Under emulation, code that need not run is time saved: each copy translates it anew.
