@@ -8,7 +8,8 @@ COPY projections /src/projections
 COPY services /src/services
 RUN pip install --no-cache-dir --no-deps --no-build-isolation /src \
     && rm -r /src /tmp/run.txt \
-    && useradd --uid 10001 --create-home --home-dir /var/lib/vulcan vulcan
+    && useradd --uid 10001 --create-home --home-dir /var/lib/vulcan vulcan \
+    && install --directory --owner vulcan --mode 700 /etc/vulcan
 
 USER vulcan
 WORKDIR /var/lib/vulcan

@@ -5,7 +5,9 @@ x-environment: &environment
   VULCAN_NATS_URL: nats://vulcan:${NATS_PASSWORD:-vulcan}@nats:4222
   # A container is reached by its own address. Roles other than the API serve only their probes there.
   VULCAN_LISTEN_ADDR: 0.0.0.0:8080
+  # Until the first `docker compose exec api vulcan keys create`.
   VULCAN_ALLOW_ANONYMOUS: "true"
+  VULCAN_SECRET_KEYS_FILE: /etc/vulcan/secrets
 
 x-role: &role
   build: .
@@ -62,6 +64,7 @@ services:
     <<: *role-with-views
     command: [serve, --role, api]
     ports: ["127.0.0.1:8080:8080"]
+    volumes: ["keys:/etc/vulcan"]
 
   projector:
     <<: *role-with-views
@@ -79,7 +82,7 @@ services:
       VULCAN_SHUTDOWN_GRACE_S: "60"
     stop_grace_period: 70s
     # A volume without a name, so that each replica gets its own data directory.
-    volumes: ["/var/lib/vulcan"]
+    volumes: ["/var/lib/vulcan", "keys:/etc/vulcan:ro"]
     # No capability and no root. Docker's default filters forbid making user namespaces and mounting in
     # them, and its covered /proc keeps a machine from having its own.
     security_opt: ["no-new-privileges:true", "seccomp=unconfined", "apparmor=unconfined", "systempaths=unconfined"]
@@ -93,5 +96,6 @@ configs:
       jetstream { store_dir: /data, sync_interval: always, max_file: 1000TB }
 
 volumes:
+  keys:
   log:
   views:

@@ -3,7 +3,7 @@
 import sys
 import tempfile
 
-from benchmarks import jail, rebuild, strong
+from benchmarks import jail, keys, rebuild, strong
 
 BENCHMARKS = {
     "jail": jail.latency,
@@ -11,6 +11,7 @@ BENCHMARKS = {
     "gvisor": strong.gvisor,
     "microvm": strong.microvms,
     "go": strong.go,
+    "keys": keys.throughput,
     "rebuild": rebuild.measure,
 }
 

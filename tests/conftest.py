@@ -10,6 +10,7 @@ import pytest
 pytest.register_assert_rewrite("tests.support")
 
 from tests.support import system  # noqa: E402
+from tests.support.credentials import Guarded  # noqa: E402
 from tests.support.postgres import Postgres  # noqa: E402
 from tests.support.server import Server  # noqa: E402
 
@@ -76,5 +77,14 @@ def postgres():
 def server():
     """Shared by the tests that need nothing special. It must never log an error."""
     with _scratch() as path, Server(path, sse_heartbeat_s=0.3) as running:
+        yield running
+        assert [entry for entry in running.log() if entry["level"] == "ERROR"] == []
+
+
+@pytest.fixture(scope="session")
+def guarded():
+    """Shared too: behind TLS, with every kind of credential."""
+    settings = {"admins": "root", "failed_logins_per_minute": 100_000, "sse_heartbeat_s": 0.2, "header_timeout_s": 2}
+    with _scratch() as path, Guarded(path, log_level="debug", **settings) as running:
         yield running
         assert [entry for entry in running.log() if entry["level"] == "ERROR"] == []

@@ -10,6 +10,8 @@ TOKEN_PATTERN = r"^[A-Za-z0-9_-]{1,64}(?!\n)$"
 # Safe as one token of a NATS subject.
 Token = Annotated[str, Meta(pattern=TOKEN_PATTERN)]
 
+Instant = Annotated[datetime, Meta(tz=True)]
+
 _FACTS: dict[tuple[str, int], type["Fact"]] = {}
 
 
@@ -41,7 +43,7 @@ class Event(Struct, frozen=True, kw_only=True):
     id: str
     type: str
     version: int
-    time: Annotated[datetime, Meta(tz=True)]
+    time: Instant
     tenant: Token
     kind: Token
     aggregate: Token
@@ -64,6 +66,16 @@ class Recorded(Struct, frozen=True):
 
     sequence: int
     event: Event
+
+
+class NumberedEvent(Event, frozen=True, kw_only=True):
+    """A recorded event as it is shown outside the log."""
+
+    sequence: int
+
+    @classmethod
+    def of(cls, recorded: Recorded) -> "NumberedEvent":
+        return cls(sequence=recorded.sequence, **msgspec.structs.asdict(recorded.event))
 
 
 _decoder = msgspec.json.Decoder(Event)

@@ -29,6 +29,8 @@ class Needs(Struct, frozen=True):
     image: str | None = None
     cpus: int = 0
     mem_mb: int = 0
+    # That opens its secrets.
+    key_id: str | None = None
 
 
 class Node(Struct, frozen=True, kw_only=True):
@@ -48,6 +50,7 @@ class Node(Struct, frozen=True, kw_only=True):
     # The images that it holds, and the registries that it may pull others from.
     images: tuple[str, ...] = ()
     registries: tuple[str, ...] = ()
+    key_ids: tuple[str, ...] = ()
 
     def meets(self, needs: Needs) -> bool:
         return (
@@ -55,6 +58,7 @@ class Node(Struct, frozen=True, kw_only=True):
             and needs.cpus <= self.cpus
             and needs.mem_mb <= self.mem_mb
             and (needs.environment is None or needs.environment in self.environments)
+            and (needs.key_id is None or needs.key_id in self.key_ids)
             and (needs.image is None or needs.image in self.images or registry(needs.image) in self.registries)
         )
 

@@ -5,6 +5,7 @@ from typing import Annotated
 from msgspec import Meta, Struct
 
 from vulcan_events.content import Content
+from vulcan_events.envelope import Token
 
 # The file in /workspace that a runtime's `code` is written to.
 ENTRY_FILES = {"python": "main.py", "node": "main.js", "bash": "main.sh", "go": "main.go", "wasm": "main.wasm"}
@@ -20,6 +21,14 @@ class Limits(Struct, frozen=True, kw_only=True):
     processes: Positive
     disk_mb: Positive
     output_bytes: Positive
+
+
+class Sealed(Struct, frozen=True):
+    """Secret environment variables, encrypted with a key that is kept outside the log."""
+
+    key_id: Token
+    names: tuple[str, ...]
+    data: bytes
 
 
 class Program(Struct, frozen=True, kw_only=True, omit_defaults=True):

@@ -7,16 +7,16 @@ from typing import Any
 
 import msgspec
 
-from vulcan_events import workload
 from vulcan_events.envelope import Event, Fact, fact_types
+from vulcan_events.kinds import KINDS
 from vulcan_events.output import Chunk
 
 _DIALECT = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
 
 
 def schemas() -> dict[str, dict[str, Any]]:
-    assert workload.Submitted in fact_types()
-    events = {f"{fact.type}.v{fact.version}.json": _of_event(fact) for fact in fact_types()}
+    facts = [fact for fact in fact_types() if fact.type.partition(".")[0] in KINDS]
+    events = {f"{fact.type}.v{fact.version}.json": _of_event(fact) for fact in facts}
     return events | {"chunk.v1.json": _DIALECT | msgspec.json.schema(Chunk)}
 
 

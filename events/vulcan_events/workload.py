@@ -1,7 +1,6 @@
 """The workload: one program, run to its end, in one or more attempts.
 
-A command is a function from the state to the fact that it adds. `evolve` applies a fact, and is the
-only judge of what is legal, so that commands, views and audits cannot disagree. Nothing here does I/O.
+A command is a function from the state to the fact that it adds. Nothing here does I/O.
 """
 
 from datetime import datetime, timedelta
@@ -10,12 +9,12 @@ from typing import Annotated, ClassVar, Literal
 from msgspec import Meta, Struct
 from msgspec.structs import replace
 
+from vulcan_events.aggregate import Kind, Refused
 from vulcan_events.content import Blob, Count
-from vulcan_events.envelope import Event, Fact, Token, Trace
+from vulcan_events.envelope import Event, Fact, Instant, Token, Trace
 from vulcan_events.node import Needs
-from vulcan_events.program import Limits, Program
+from vulcan_events.program import Limits, Program, Sealed
 
-KIND = "workload"
 MAX_RERUNS_AFTER_LOSS = 3
 DEFAULT_PRIORITY = 5
 _MAX_BACKOFF_S = 3600
@@ -30,14 +29,9 @@ TRANSITIONS: dict[Status, tuple[Status, ...]] = {
 }
 
 Priority = Annotated[int, Meta(ge=0, le=10)]
-Instant = Annotated[datetime, Meta(tz=True)]
 LabelKey = Annotated[str, Meta(pattern=r"^[A-Za-z0-9][A-Za-z0-9_./-]{0,62}(?!\n)$")]
 LabelValue = Annotated[str, Meta(max_length=256, pattern=r"^[^\x00-\x1f\x7f]*(?!\n)$")]
 Labels = Annotated[dict[LabelKey, LabelValue], Meta(max_length=32)]
-
-
-class Refused(Exception):
-    """The workload's state does not allow this."""
 
 
 class Artifact(Struct, frozen=True):
@@ -93,6 +87,7 @@ class Submitted(Fact, frozen=True, kw_only=True, omit_defaults=True):
     # A small program is in the event; a large one is a blob that holds the same JSON.
     program: Program | None = None
     program_blob: Blob | None = None
+    secrets: Sealed | None = None
     # Set with an idempotency key, to tell a repeated request from another one.
     request_hash: str = ""
     rerun_of: str | None = None
@@ -167,6 +162,7 @@ class Workload(Struct, frozen=True, kw_only=True):
     created_at: datetime
     environment: str | None = None
     image: str | None = None
+    key_id: str | None = None
     status: Status = "pending"
     held: bool = False
     priority: int = DEFAULT_PRIORITY
@@ -194,7 +190,8 @@ class Workload(Struct, frozen=True, kw_only=True):
 
     @property
     def needs(self) -> Needs:
-        return Needs(self.isolation, self.runtime, self.environment, self.image, self.limits.cpus, self.limits.mem_mb)
+        size = self.limits.cpus, self.limits.mem_mb
+        return Needs(self.isolation, self.runtime, self.environment, self.image, *size, self.key_id)
 
     def is_on(self, attempt: int) -> bool:
         return self.claimed and self.attempt == attempt
@@ -236,13 +233,7 @@ def evolve(workload: Workload | None, event: Event, fact: Fact) -> Workload:
     raise Refused(f"{fact.type} cannot happen to a workload that is {_describe(workload)}")
 
 
-def apply(workload: Workload | None, event: Event) -> Workload | None:
-    """`evolve` for readers of the log: an unknown or illegal event changes nothing."""
-    fact = event.fact()
-    try:
-        return evolve(workload, event, fact) if fact else workload
-    except Refused:
-        return workload
+KIND = Kind("workload", evolve)
 
 
 def start(workload: Workload) -> Queued:
@@ -303,6 +294,7 @@ def _create(event: Event, fact: Submitted) -> Workload:
         created_at=event.time,
         environment=fact.environment,
         image=fact.image,
+        key_id=fact.secrets.key_id if fact.secrets else None,
         held=fact.held,
         priority=fact.priority,
         not_before=fact.not_before,

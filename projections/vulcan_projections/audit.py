@@ -6,7 +6,9 @@ from contextlib import aclosing
 import msgspec
 
 from vulcan_events import workload as model
+from vulcan_events.aggregate import Refused
 from vulcan_events.envelope import Recorded, known_types
+from vulcan_events.kinds import KINDS
 from vulcan_events.log import Log
 from vulcan_events.log.events import Batch
 from vulcan_events.workload import Workload
@@ -43,6 +45,7 @@ class Audit:
         self._views = views
         self._fetch = views.database.fetch
         self._open: dict[Key, Workload] = {}
+        self._others: dict[tuple[str, str, str], object] = {}
         self._durations = [0, 0]
         self.events = self.workloads = self.chunks = 0
         self.unprojected = 0
@@ -74,8 +77,8 @@ class Audit:
             key = (recorded.event.tenant, recorded.event.aggregate)
             try:
                 state = self._evolve(recorded, key)
-            except model.Refused as error:
-                found.append(f"{_name(key)}: sequence {recorded.sequence} is illegal: {error}")
+            except Refused as error:
+                found.append(f"{_name(key, recorded.event.kind)}: sequence {recorded.sequence} is illegal: {error}")
                 continue
             if state and compare and recorded.event.type == model.Submitted.type:
                 created.add((recorded.sequence, *key))
@@ -97,11 +100,14 @@ class Audit:
     def _evolve(self, recorded: Recorded, key: Key) -> Workload | None:
         event, fact = recorded.event, recorded.event.fact()
         if fact is None and event.type in known_types() and event.version == 1:
-            raise model.Refused(f"the data of {event.type} is malformed")
-        if fact is None or event.kind != model.KIND:
+            raise Refused(f"the data of {event.type} is malformed")
+        if fact is None or event.kind not in KINDS:
+            return None
+        if event.kind != model.KIND.name:
+            self._others[event.kind, *key] = KINDS[event.kind].evolve(self._others.get((event.kind, *key)), event, fact)
             return None
         if key not in self._open and not isinstance(fact, model.Submitted):
-            raise model.Refused(f"{event.type} comes before the workload's start or after its end")
+            raise Refused(f"{event.type} comes before the workload's start or after its end")
         state = self._open[key] = model.evolve(self._open.get(key), event, fact)
         self.workloads += isinstance(fact, model.Submitted)
         if state.finished:
@@ -118,7 +124,7 @@ class Audit:
                 row = await self._fetch(_ROW, *key)
                 states: list[Workload] = []
                 for recorded in await self._log.workloads.history(*key):
-                    states += filter(None, [model.apply(states[-1] if states else None, recorded.event)])
+                    states += filter(None, [model.KIND.apply(states[-1] if states else None, recorded.event)])
                 found += _differences(key, row, states[states.index(state) :] if state in states else [state])
         return found
 
@@ -156,8 +162,8 @@ class Audit:
                     return
 
 
-def _name(key: Sequence[object]) -> str:
-    return f"workload {key[1]} of {key[0]}"
+def _name(key: Sequence[object], kind: str = model.KIND.name) -> str:
+    return f"{kind} {key[1]} of {key[0]}"
 
 
 def _differences(key: Key, rows: Sequence[Row], states: list[Workload]) -> list[str]:
@@ -174,3 +180,16 @@ def _differences(key: Key, rows: Sequence[Row], states: list[Workload]) -> list[
     pairs = {name: (getattr(viewed, name), getattr(states[-1], name)) for name in Workload.__struct_fields__}
     differing = {} if viewed in states else {name: pair for name, pair in pairs.items() if pair[0] != pair[1]}
     return [f"{_name(key)}: {name} is {a!r} in the view, and {b!r} in the log" for name, (a, b) in differing.items()]
+
+
+async def unfinished(log: Log) -> AsyncIterator[Workload]:
+    """By a replay of the whole log."""
+    states: dict[Key, Workload] = {}
+    async with aclosing(log.events.replay(0, await log.events.head())) as batches:
+        async for batch in batches:
+            for event in (recorded.event for recorded in batch.events if recorded.event.kind == model.KIND.name):
+                key = event.tenant, event.aggregate
+                if (state := model.KIND.apply(states.pop(key, None), event)) and not state.finished:
+                    states[key] = state
+    for state in states.values():
+        yield state

@@ -84,7 +84,8 @@ class Relay:
                     polled_at = time.monotonic()
                     await self._poll()
             with suppress(TimeoutError):
-                await asyncio.wait_for(asked.wait(), _POLL_S)
+                async with asyncio.timeout(_POLL_S):
+                    await asked.wait()
             asked.clear()
 
     async def _poll(self) -> None:

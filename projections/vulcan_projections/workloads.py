@@ -43,14 +43,14 @@ class WorkloadsView:
         self._database = database
 
     async def project(self, batch: Sequence[Recorded]) -> Projected:
-        batch = [recorded for recorded in batch if recorded.event.kind == model.KIND]
+        batch = [recorded for recorded in batch if recorded.event.kind == model.KIND.name]
         before = await self._load({recorded.event.aggregate for recorded in batch})
         after: dict[Key, Workload] = {}
         created: dict[Key, int] = {}
         for recorded in batch:
             key = (recorded.event.tenant, recorded.event.aggregate)
             previous = after.get(key) or before.get(key)
-            if state := model.apply(previous, recorded.event):
+            if state := model.KIND.apply(previous, recorded.event):
                 after[key] = state
                 if previous is None:
                     created[key] = recorded.sequence

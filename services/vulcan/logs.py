@@ -6,6 +6,8 @@ from datetime import UTC, datetime
 
 import msgspec
 
+from vulcan import tracing
+
 _LEVELS = {"debug": logging.DEBUG, "info": logging.INFO, "warn": logging.WARNING, "error": logging.ERROR}
 _NAMES = {logging.WARNING: "WARN", logging.CRITICAL: "ERROR"}
 _STANDARD = {*vars(logging.makeLogRecord({})), "message", "color_message"}
@@ -20,6 +22,8 @@ class _JsonFormatter(logging.Formatter):
             "msg": record.getMessage(),
         }
         entry |= {key: value for key, value in vars(record).items() if key not in _STANDARD}
+        if span := tracing.current.get():
+            entry |= {"trace_id": span.trace_id, "span_id": span.span_id}
         if record.exc_info:
             entry["exception"] = self.formatException(record.exc_info)
         try:

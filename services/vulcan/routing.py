@@ -5,17 +5,11 @@ from datetime import UTC, datetime
 
 from msgspec.structs import replace
 
-from vulcan.settings import BadSetting, Settings, listed
+from vulcan.settings import SUPPORTED, BadSetting, Settings, listed
 from vulcan_events.node import Needs, Node
 
 AUTO = "auto"
 RUNTIMES = ("bash", "go", "node", "oci", "python", "wasm")
-SUPPORTED = {
-    "microvm": ("python", "go", "bash", "node"),
-    "gvisor": ("oci", "python", "bash", "go", "node"),
-    "jail": ("python", "bash", "go", "node"),
-    "isolate": ("node", "wasm"),
-}
 _ALIASES = {"python3": "python", "js": "node", "javascript": "node", "nodejs": "node", "golang": "go", "sh": "bash"}
 _ROUTES = {
     "node": "isolate",
@@ -106,6 +100,11 @@ def _what_is_lacking(asked: Needs, isolations: list[str], nodes: list[Node]) -> 
     if not any(asked.cpus <= node.cpus and asked.mem_mb <= node.mem_mb for node in able):
         sizes = sorted({f"{node.cpus} CPUs and {node.mem_mb} MB" for node in able})
         return f"no node could ever fit {asked.cpus} CPUs and {asked.mem_mb} MB; nodes have {', '.join(sizes)}"
+    if asked.key_id and not any(asked.key_id in node.key_ids for node in able):
+        return (
+            f"no node has the key {asked.key_id} that the secrets are sealed with: it was retired, "
+            "or VULCAN_SECRET_KEYS_FILE does not hold the same keys on API nodes and executors"
+        )
     if asked.image:
         registries = sorted({name for node in able for name in node.registries})
         return (

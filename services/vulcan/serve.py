@@ -7,22 +7,25 @@ import os
 import resource
 import signal
 import socket
-from collections.abc import Awaitable, Callable, Coroutine, Set
-from contextlib import AsyncExitStack
+from collections.abc import Callable, Coroutine, Set
+from contextlib import AsyncExitStack, suppress
 from functools import partial
 from typing import Any
 
 from ulid import ULID
 
-from vulcan import data_directory, storage
+from vulcan import data_directory, metrics, storage
 from vulcan.api import listen
 from vulcan.api.context import Context
-from vulcan.api.server import ApiServer
+from vulcan.api.identity.gate import Gate
+from vulcan.api.probes import Probes
+from vulcan.api.server import ApiServer, build_app
 from vulcan.binaries import Missing
 from vulcan.embedded_nats import run_embedded_nats
 from vulcan.executor.role import Executor, open_runner
 from vulcan.routing import Router
 from vulcan.scheduler.role import Scheduler
+from vulcan.sealing import SealingKeys
 from vulcan.settings import BadSetting, Settings
 from vulcan.tasks import all_of
 from vulcan_events.log import Log
@@ -37,6 +40,7 @@ ROLES = frozenset({"api", "scheduler", "executor", "projector"})
 CANNOT_SERVE = (BadSetting, Missing, LogReplaced, LogUnavailable, ViewsUnavailable, WrongDatabase)
 
 logger = logging.getLogger(__name__)
+_lag = metrics.gauge("vulcan_projection_lag_messages", "Messages in the log that the views lack.", "stream")
 
 
 async def serve(settings: Settings, roles: Set[str]) -> None:
@@ -55,7 +59,7 @@ async def serve(settings: Settings, roles: Set[str]) -> None:
         running.add_done_callback(lambda _: stop.set())
         # What exists now lives for good; the collector need not walk it again.
         gc.freeze()
-        url = listen.url(process.sockets[0]) if process.sockets else None
+        url = settings.url(*process.sockets[0].getsockname()[:2]) if process.sockets else None
         logger.info("listening", extra={"url": url, "roles": sorted(roles), "data_dir": str(settings.data_path)})
         try:
             await stop.wait()
@@ -75,7 +79,7 @@ class _Process:
         self._roles = roles
         self._stack = stack
         self._name = str(ULID())
-        self._checks: dict[str, Callable[[], Awaitable[str]]] = {}
+        self._probes = Probes()
         self._executor: Executor | None = None
         self.sockets: list[socket.socket] = []
         self.duties: list[Callable[[], Coroutine[Any, Any, None]]] = []
@@ -85,26 +89,24 @@ class _Process:
         if "executor" in roles or not settings.nats_url:
             stack.enter_context(data_directory.claim(settings.data_path))
             self._name = data_directory.node_id(settings.data_path)
-        # Other roles serve their probes only where asked to, so that many can share a host.
-        if "api" in roles or os.environ.get("VULCAN_LISTEN_ADDR"):
-            self.sockets = stack.enter_context(listen.bind(settings))
+        _export_spans(stack, roles)
+        # A file that cannot be read should stop the start, not the first workload with a secret.
+        SealingKeys(settings.secret_keys_path).ids()
         if "executor" in roles:
             # Trying the backends takes about as long as starting NATS, so both go on at once.
             machines = await stack.enter_async_context(AsyncExitStack())
             trying = asyncio.create_task(machines.enter_async_context(open_runner(settings, settings.data_path)))
             stack.push_async_callback(asyncio.wait, [trying])
         log = await self._open_log()
-        context = await self._open_views(log) if roles & {"api", "projector"} else None
-        self._http = ApiServer(settings, context if "api" in roles else None, self._checks)
-        await self._http.start(self.sockets)
-        self.duties.append(self._http.run)
+        await self._listen(log, await self._open_views(log) if roles & {"api", "projector"} else None)
         if "executor" in roles:
             self._executor = Executor(*await trying, log, self._name)
             await self._executor.join()
-            self._checks.setdefault("backends", self._executor.check)
+            self._probes.checks.setdefault("backends", self._executor.check)
             self.duties.append(self._executor.run)
         if "scheduler" in roles:
-            self.duties.append(partial(log.leaders.lead, "scheduler", self._name, lambda: Scheduler(log).run()))
+            quota = settings.default_quota()
+            self.duties.append(partial(log.leaders.lead, "scheduler", self._name, lambda: Scheduler(log, quota).run()))
         if roles & {"api", "scheduler"}:
             await log.nodes.refresh()
             self.duties.append(log.nodes.watch)
@@ -121,27 +123,72 @@ class _Process:
         connection = storage.external(settings) if settings.nats_url else await enter(run_embedded_nats(settings))
         log = await enter(storage.configured_log(settings, connection))
 
-        async def check() -> str:
+        async def check() -> None:
             await log.events.head()
-            return ""
 
-        self._checks["log"] = check
+        self._probes.checks["log"] = check
         return log
 
-    async def _open_views(self, log: Log) -> Context:
+    async def _listen(self, log: Log, views: Views | None) -> None:
+        settings, gate = self._settings, Gate(self._settings, log)
+        context = Context.of(settings, log, views, gate) if views and "api" in self._roles else None
+        authenticates = await gate.authenticator.is_required()
+        anywhere = authenticates or settings.allow_anonymous
+        # Other roles serve their probes only where asked to, so that many can share a host.
+        if context or settings.listen_addr:
+            self.sockets = self._stack.enter_context(listen.bind(settings, anywhere=anywhere))
+        if context:
+            self._probes.checks["backends"] = context.check_backends
+            if not authenticates:
+                logger.warning(
+                    "authentication is off: whoever can connect can run code as any tenant", extra={"auth_mode": "dev"}
+                )
+        app = build_app(settings, gate, context, self._probes)
+        self._http = ApiServer(settings, app, context, loopback_only=not anywhere)
+        await self._http.start(self.sockets)
+        self.duties += [self._http.run, gate.authenticator.keys.review]
+
+    async def _open_views(self, log: Log) -> Views:
         settings = self._settings
         views = await self._stack.enter_async_context(
             open_views(log, database_url=settings.database_url, path=settings.db_path)
         )
-        context, relay = Context.of(settings, log, views), Relay(log, views)
-        self._checks["views"] = context.check_views
+        relay = Relay(log, views)
+        self._probes.checks["views"] = partial(_check_views, log, views)
+        self._probes.gauges.append(partial(_measure_lag, log, views))
         if "projector" in self._roles:
             duty = f"projector-{views.identity}"
             self.duties.append(partial(log.leaders.lead, duty, self._name, partial(_project, log, views, relay)))
         if "api" in self._roles:
-            self._checks["backends"] = context.check_backends
             self.duties.append(relay.listen)
-        return context
+        return views
+
+
+def _export_spans(stack: AsyncExitStack, roles: Set[str]) -> None:
+    if any(os.environ.get(f"OTEL_EXPORTER_OTLP_{name}") for name in ("ENDPOINT", "TRACES_ENDPOINT")):
+        try:
+            from vulcan import otel
+        except ImportError:
+            logger.warning("spans are not exported: install Vulcan with the `otel` extra")
+        else:
+            stack.enter_context(otel.exporting(roles))
+
+
+async def _check_views(log: Log, views: Views) -> None:
+    await views.events_applied.reload()
+    with suppress(LogUnavailable):
+        await views.catch_up(await log.events.head())
+
+
+async def _measure_lag(log: Log, views: Views) -> None:
+    for name, checkpoint, head in (
+        ("events", views.events_applied, log.events.head),
+        ("output", views.output_applied, log.output.head),
+    ):
+        last = await head()
+        with suppress(ViewsUnavailable):
+            await checkpoint.reload()
+        _lag.labels(name).set(max(0, last - checkpoint.sequence))
 
 
 async def _project(log: Log, views: Views, relay: Relay) -> None:

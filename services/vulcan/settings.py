@@ -10,12 +10,21 @@ import msgspec
 from msgspec import Meta, Struct
 
 from vulcan_events.program import Limits
+from vulcan_events.quota import Quota
 
 Positive = Annotated[int, Meta(ge=1, le=2**40)]
 Size = Annotated[int, Meta(ge=0, le=2**40)]
 Seconds = Annotated[float, Meta(gt=0, le=86400)]
 MIN_MEM_MB = 16
-ISOLATIONS = ("isolate", "jail", "gvisor", "microvm")
+DEFAULT_ADDRESS = ":8080"
+INTERNAL_AUDIENCE = "traforato-internal"
+# Each isolation, with the runtimes that it can run.
+SUPPORTED = {
+    "microvm": ("python", "go", "bash", "node"),
+    "gvisor": ("oci", "python", "bash", "go", "node"),
+    "jail": ("python", "bash", "go", "node"),
+    "isolate": ("node", "wasm"),
+}
 _REGISTRY = re.compile(r"(?P<scheme>https?://)?(?P<host>[a-z0-9.-]+(:[0-9]+)?)/?")
 _BUILD_MESSAGE_BYTES = 256 << 10
 _WORDS = {"yes": "true", "on": "true", "no": "false", "off": "false", "warning": "warn"}
@@ -26,10 +35,30 @@ class BadSetting(Exception):
 
 
 class Settings(Struct, frozen=True, kw_only=True):
-    listen_addr: str = ":8080"
+    # Without one the API takes :8080, and other roles do not listen.
+    listen_addr: str = ""
     log_level: Literal["debug", "info", "warn", "error"] = "info"
     allow_anonymous: bool = False
     cors_origins: str = ""
+    tls_cert: str = ""
+    tls_key: str = ""
+
+    auth: Literal["auto", "required", "off"] = "auto"
+    jwt_secret: str = ""
+    jwt_issuer: str = "traforato"
+    jwt_audience: str = "traforato-api"
+    htpasswd_file: str = ""
+    tls_client_ca: str = ""
+    admins: str = ""
+    secret_keys_file: str = ""
+
+    max_queued: Positive = 100_000
+    tenant_max_running: Positive | None = None
+    tenant_max_cpus: Positive | None = None
+    tenant_max_mem_mb: Positive | None = None
+    tenant_max_streams: Positive = 2048
+    requests_per_minute: Positive = 300_000
+    failed_logins_per_minute: Positive = 100
 
     db_path: str = "vulcan.db"
     database_url: str = ""
@@ -76,7 +105,6 @@ class Settings(Struct, frozen=True, kw_only=True):
     max_concurrency: Positive = max(10, 2 * (os.cpu_count() or 1))
     node_cpus: Positive | None = None
     node_mem_mb: Positive = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") * 3 // 4 >> 20
-    max_queued: Positive = 100_000
     pool_mb: Size = 256
     lease_s: Seconds = 15
     shutdown_grace_s: Annotated[float, Meta(ge=0)] = 3
@@ -96,7 +124,8 @@ class Settings(Struct, frozen=True, kw_only=True):
         for field in msgspec.structs.fields(cls):
             variable = f"VULCAN_{field.name.upper()}"
             if text := environment.get(variable, "").strip():
-                word = text if field.type is str else _WORDS.get(text.lower(), text.lower())
+                word = text if field.type is str else text.lower()
+                word = _WORDS.get(word, word) if field.type is bool or field.name == "log_level" else word
                 try:
                     values[field.name] = msgspec.convert(word, field.type, strict=False)
                 except msgspec.ValidationError as error:
@@ -105,6 +134,12 @@ class Settings(Struct, frozen=True, kw_only=True):
         for name in ("timeout_s", "mem_mb", "cpus"):
             if getattr(settings, f"default_{name}") > getattr(settings, f"max_{name}"):
                 raise BadSetting(f"VULCAN_DEFAULT_{name.upper()} is above VULCAN_MAX_{name.upper()}")
+        if (settings.tls_key or settings.tls_client_ca) and not settings.tls_cert:
+            raise BadSetting("VULCAN_TLS_KEY and VULCAN_TLS_CLIENT_CA need VULCAN_TLS_CERT")
+        if settings.auth == "off" and settings.requires_auth:
+            raise BadSetting("VULCAN_AUTH=off contradicts VULCAN_JWT_SECRET, _HTPASSWD_FILE or _TLS_CLIENT_CA")
+        if settings.jwt_audience == INTERNAL_AUDIENCE:
+            raise BadSetting(f"VULCAN_JWT_AUDIENCE={INTERNAL_AUDIENCE} is the audience of workers' own tokens")
         settings.wanted_backends()
         settings.allowed_registries()
         return settings
@@ -114,21 +149,33 @@ class Settings(Struct, frozen=True, kw_only=True):
         return Path(self.data_dir or f"{self.db_path}.d").absolute()
 
     @property
+    def secret_keys_path(self) -> Path:
+        return Path(self.secret_keys_file or self.data_path / "keys/secrets").absolute()
+
+    @property
+    def requires_auth(self) -> bool:
+        """Whatever the log holds. An API key there turns authentication on too."""
+        return self.auth == "required" or bool(self.jwt_secret or self.htpasswd_file or self.tls_client_ca)
+
+    @property
     def cache_path(self) -> Path:
         default = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "vulcan"
         return Path(self.cache_dir or default).absolute()
 
     def address(self) -> tuple[str, int]:
         """The host, which may be empty, and the port to listen on."""
-        host, _, port = self.listen_addr.rpartition(":")
+        host, _, port = (self.listen_addr or DEFAULT_ADDRESS).rpartition(":")
         if not (port.isascii() and port.isdigit() and int(port) < 1 << 16):
             raise BadSetting(f"VULCAN_LISTEN_ADDR={self.listen_addr} is not usable: expected :PORT or HOST:PORT")
         return host.strip("[]"), int(port)
 
+    def url(self, host: str, port: int) -> str:
+        return f"http{'s' if self.tls_cert else ''}://{f'[{host}]' if ':' in host else host}:{port}"
+
     def wanted_backends(self) -> list[str]:
-        names = listed(self.backends.lower()) or list(ISOLATIONS)
-        if not set(names) <= set(ISOLATIONS):
-            raise BadSetting(f"VULCAN_BACKENDS={self.backends} is not usable: expected some of {', '.join(ISOLATIONS)}")
+        names = listed(self.backends.lower()) or list(SUPPORTED)
+        if not set(names) <= set(SUPPORTED):
+            raise BadSetting(f"VULCAN_BACKENDS={self.backends} is not usable: expected some of {', '.join(SUPPORTED)}")
         return names
 
     def allowed_registries(self) -> dict[str, bool]:
@@ -146,6 +193,15 @@ class Settings(Struct, frozen=True, kw_only=True):
             processes=self.max_processes,
             disk_mb=self.disk_mb,
             output_bytes=self.max_output_bytes,
+        )
+
+    def default_quota(self) -> Quota:
+        return Quota(
+            running=self.tenant_max_running,
+            queued=self.max_queued,
+            cpus=self.tenant_max_cpus,
+            mem_mb=self.tenant_max_mem_mb,
+            requests_per_minute=self.requests_per_minute,
         )
 
     def build_limits(self) -> Limits:

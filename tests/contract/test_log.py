@@ -1,7 +1,7 @@
 import asyncio
 import json
 import os
-from contextlib import aclosing
+from contextlib import aclosing, suppress
 from functools import partial
 
 import nats
@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from tests.support.facts import ORIGIN, submitted
 from vulcan_events import workload as model
-from vulcan_events.log.errors import BlobMissing, Conflict, LogReplaced, LogUnavailable
+from vulcan_events.log.errors import BlobMissing, Conflict, LogReplaced, LogUnavailable, translating_errors
 from vulcan_events.log.events import NotFound
 from vulcan_events.log.follow import follow
 
@@ -48,9 +48,10 @@ async def test_an_aggregate_is_created_once_and_belongs_to_its_tenant(log):
 
 @pytest.mark.parametrize("text", ["*", ">", "a.b", "a b", "", "a\n"])
 async def test_no_name_can_address_other_subjects(log, text):
-    for tenant, aggregate in ((text, "W"), ("acme", text)):
-        with pytest.raises(ValueError, match="cannot be part of a subject"):
-            await log.workloads.load(tenant, aggregate)
+    await log.workloads.create("acme", "W", ORIGIN, submitted())
+    with pytest.raises(ValueError, match="cannot be part of a subject"):
+        await log.workloads.load(text, "W")
+    assert await log.workloads.find("acme", text) is None
 
 
 async def test_a_plain_nats_client_can_read_an_event(log, nats_url):
@@ -104,3 +105,20 @@ async def test_a_missing_or_damaged_blob_is_an_error(log):
     for broken in (replace(blob, name="nothing"), replace(blob, sha256="0")):
         with pytest.raises(BlobMissing):
             await log.blobs.get(broken)
+
+
+async def test_a_spent_token_is_forgotten_when_it_expires(log):
+    assert [await log.spent.spend(name, 1) for name in (b"a", b"b", b"a")] == [True, True, False]
+    async with asyncio.timeout(20):
+        while not await log.spent.spend(b"a", 1):
+            await asyncio.sleep(0.1)
+
+
+async def test_a_cancellation_that_the_client_swallows_is_not_lost():
+    async def swallowing():
+        with translating_errors(), suppress(asyncio.CancelledError):
+            asyncio.current_task().cancel()
+            await asyncio.sleep(1)
+
+    [task], _ = await asyncio.wait([asyncio.create_task(swallowing())])
+    assert task.cancelled()

@@ -52,7 +52,7 @@ async def play(log, views, tenant, sequence):
 
 async def assert_views_equal_the_fold(log, views, tenant):
     states = {}
-    async for recorded in log.events.read(tenant, model.KIND, 0):
+    async for recorded in log.events.read(tenant, model.KIND.name, 0):
         event = recorded.event
         states[event.aggregate] = model.evolve(states.get(event.aggregate), event, event.fact())
     fold = list(states.values())[::-1]

@@ -34,7 +34,7 @@ REFUSED = {
     "NUL in an argument": (body(args=["a\0"]), "NUL"),
     "NUL in a variable": (body(env={"A": "\0"}), "NUL"),
     "odd variable name": (body(env={"A=B": ""}), "env name"),
-    "huge arguments": (body(args=["x" * 200_000]), "args and env"),
+    "huge arguments": (body(args=["x" * 200_000]), "args, env and secrets"),
     "NUL in a label": (body(labels={"a": "\0"}), "control character"),
     "odd label key": (body(labels={"a\n": ""}), "label key"),
     "too many labels": (body(labels={f"k{n}": "" for n in range(33)}), "at most 32"),

@@ -11,6 +11,7 @@ import yaml
 
 from tests.support.nats import NATS_SERVER, Nats
 from tests.support.server import Server, free_port
+from tests.support.users import as_ordinary_user
 from tests.support.waiting import until
 
 COMPOSE = Path(__file__).parents[2] / "compose.yaml"
@@ -35,12 +36,14 @@ def test_the_compose_files_commands_and_variables_run_a_workload(scratch, direct
         "postgres:5432/vulcan": database,
         "store_dir: /data": f"store_dir: {directory}",
         "/etc/nats": str(directory),
+        "/etc/vulcan": str(directory / "keys"),
     }.items():
         assert inside in text
         text = text.replace(inside, here)
     compose = yaml.safe_load(text)
     services = compose["services"]
     Path(services["nats"]["configs"][0]["target"]).write_text(compose["configs"]["nats"]["content"])
+    as_ordinary_user(directory)
     with ExitStack() as stack:
         nats = stack.enter_context(subprocess.Popen([NATS_SERVER, *services["nats"]["command"][1:]]))
         stack.callback(nats.kill)
@@ -56,7 +59,7 @@ def test_the_compose_files_commands_and_variables_run_a_workload(scratch, direct
         for name, server in servers.items():
             _, _, *check = (word.replace("8080", str(server.port)) for word in services[name]["healthcheck"]["test"])
             until(lambda check=check: subprocess.run([sys.executable, *check], env={}).returncode == 0)
-        assert servers["api"].run("python", "print(6*7)")["stdout"] == "42\n"
+        assert servers["api"].run("bash", "echo $((6 * N))", secrets={"N": "7"})["stdout"] == "42\n"
         assert servers["executor"].http.get("/v1/stats").status_code == 404
         assert [name for name, server in servers.items() if list(server.directory.glob("vulcan.db*"))] == ["executor"]
 

@@ -63,7 +63,18 @@ def test_a_request_is_logged_with_its_id(server):
     assert server.http.get("/healthz", headers={"X-Request-Id": "mine-1"}).headers["x-request-id"] == "mine-1"
     made = server.http.get('/a"%0A', headers={"X-Request-Id": "not usable"}).headers["x-request-id"]
     entry = until(lambda: next((each for each in server.log() if each.get("request_id") == made), None))
-    assert list(entry) == ["time", "level", "msg", "method", "path", "status", "duration_ms", "request_id"]
+    assert list(entry) == [
+        "time",
+        "level",
+        "msg",
+        "method",
+        "path",
+        "status",
+        "duration_ms",
+        "request_id",
+        "trace_id",
+        "span_id",
+    ]
     assert [entry[key] for key in ("level", "msg", "method", "path", "status")] == [
         "INFO",
         "request",

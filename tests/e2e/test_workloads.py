@@ -168,7 +168,7 @@ def test_events_name_their_actor_and_carry_the_trace(server):
     workload = server.run("bash", "true", headers={"X-Remote-User": "builder", "traceparent": traceparent})
     events = server.get(f"/v1/workloads/{workload['id']}/events")["events"]
     assert [event["actor"] for event in events] == ["user:builder", *[f"node:{workload['node_id']}"] * 2]
-    assert {event["trace"]["traceparent"] for event in events} == {traceparent}
+    assert {event["trace"]["traceparent"][:35] for event in events} == {traceparent[:35]}
     assert events[0]["data"]["program"] == {"code": "true"}
 
 

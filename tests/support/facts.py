@@ -26,7 +26,7 @@ def event_of(fact, aggregate="W", tenant="acme"):
         version=fact.version,
         time=NOW,
         tenant=tenant,
-        kind=workload.KIND,
+        kind=workload.KIND.name,
         aggregate=aggregate,
         actor="tester",
         command_id="C",

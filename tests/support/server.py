@@ -11,6 +11,7 @@ from pathlib import Path
 
 import httpx
 import psutil
+from prometheus_client.parser import text_string_to_metric_families
 
 from tests.support.users import ORDINARY_ID, as_ordinary_user
 from tests.support.waiting import until
@@ -32,7 +33,7 @@ def free_port():
 
 
 def environment(directory, **settings):
-    inherited = {name: value for name, value in os.environ.items() if not name.startswith("VULCAN_")}
+    inherited = {name: value for name, value in os.environ.items() if not name.startswith(("VULCAN_", "OTEL_"))}
     defaults = {"listen_addr": "127.0.0.1:0", "db_path": f"{directory}/vulcan.db", "cache_dir": f"{directory}/cache"}
     # So that a test means the same whatever else is installed.
     defaults["backends"] = "isolate,jail"
@@ -48,10 +49,11 @@ def is_gone(process):
 
 
 class Server:
-    def __init__(self, directory, *, ordinary_user=False, roles=(), **settings):
+    def __init__(self, directory, *, ordinary_user=False, roles=(), variables=None, **settings):
         self.directory = Path(directory)
         self.data = self.directory / "vulcan.db.d"
         self.settings = settings
+        self._variables = variables or {}
         self._prefix = as_ordinary_user(directory) if ordinary_user else []
         self._roles = [f"--role={role}" for role in roles]
         self._child = None
@@ -79,7 +81,7 @@ class Server:
             [self.process] = self.process.children()
         self.url = next(entry["url"] for entry in self.log() if entry["msg"] == "listening")
         self.port = int(self.url.rpartition(":")[2])
-        self.http = httpx.Client(base_url=self.url, timeout=120, trust_env=False)
+        self.http = self.client()
         return self
 
     def stop(self, number=signal.SIGTERM):
@@ -98,6 +100,18 @@ class Server:
             self.http.close()
         until(lambda: all(map(is_gone, descendants)), what="the end of the server's children")
         return status
+
+    def client(self, **options):
+        # Loading the system's authorities takes longer than most tests.
+        return httpx.Client(**{"base_url": self.url, "timeout": 120, "trust_env": False, "verify": False} | options)
+
+    def new_key(self, tenant, *options):
+        return self.operate("keys", "create", "--tenant", tenant, *options).removesuffix("\n")
+
+    def metrics(self):
+        """Each sample's value, by its name and its labels' values."""
+        families = text_string_to_metric_families(self.http.get("/metrics").text)
+        return {(each.name, *each.labels.values()): each.value for family in families for each in family.samples}
 
     def adopt(self, prepared, place):
         """Take a copy of something that is slow to make."""
@@ -122,7 +136,8 @@ class Server:
         return done.stdout
 
     def _environment(self):
-        return environment(self.directory, **self.settings) | ({"HOME": str(self.directory)} if self._prefix else {})
+        home = {"HOME": str(self.directory)} if self._prefix else {}
+        return environment(self.directory, **self.settings) | home | self._variables
 
     def log_text(self):
         return (self.directory / "server.log").read_text()

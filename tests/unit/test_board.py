@@ -1,8 +1,11 @@
+from collections import Counter
+
 from msgspec.structs import replace
 
 from tests.support.facts import NOW, after, submitted
 from tests.support.nodes import node
 from vulcan.scheduler.board import OFFER_TIMEOUT_S, Board, Entry
+from vulcan_events.quota import Quota
 from vulcan_events.workload import Completed, Result, Started
 
 
@@ -102,3 +105,24 @@ def test_work_fits_by_cpu_and_memory_and_small_work_cannot_starve_large():
         turns.append([name for name, _ in offered(board, nodes)])
         finish_all(board)
     assert turns == [["small"], ["wide"], ["tall"], ["last"]]
+
+
+def test_a_tenant_at_its_quota_waits_and_holds_up_nobody():
+    quotas = {"acme": Quota(running=2), "wide": Quota(cpus=3), "tall": Quota(mem_mb=600)}
+    board, nodes = Board(lambda tenant: quotas.get(tenant, Quota())), [node("jail", slots=99)]
+    for tenant in (*quotas, "free"):
+        for number in range(4):
+            queue(board, f"{tenant}{number}", tenant=tenant)
+    assert Counter(name[:4] for name, _ in offered(board, nodes)) == {"acme": 2, "wide": 3, "tall": 2, "free": 4}
+    assert board.depth() == 5
+    finish_all(board)
+    assert len(offered(board, nodes)) == 5
+
+
+def test_work_above_a_lowered_quota_blocks_nothing_but_work_that_could_fit_is_not_overtaken():
+    board, nodes = Board(lambda _: Quota(cpus=2)), [node("jail", slots=9)]
+    for name, cpus in (("never", 3), ("first", 1), ("wide", 2), ("last", 1)):
+        queue(board, name, limits={"cpus": cpus})
+    assert offered(board, nodes) == [("first", "n1")]
+    finish_all(board)
+    assert offered(board, nodes) == [("wide", "n1")]

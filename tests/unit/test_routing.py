@@ -2,8 +2,8 @@ import pytest
 from msgspec.structs import replace
 
 from tests.support.nodes import node
-from vulcan.routing import SUPPORTED, Router, Unroutable, isolation_name, runtime_name
-from vulcan.settings import BadSetting, Settings
+from vulcan.routing import Router, Unroutable, isolation_name, runtime_name
+from vulcan.settings import SUPPORTED, BadSetting, Settings
 from vulcan_events.node import Needs
 
 EVERYTHING = [node(*SUPPORTED)]

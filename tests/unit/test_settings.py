@@ -10,7 +10,7 @@ from vulcan.settings import BadSetting, Settings
 
 def test_the_defaults_are_the_specified_ones():
     settings = Settings.load({})
-    assert (settings.listen_addr, settings.db_path, settings.log_level) == (":8080", "vulcan.db", "info")
+    assert (settings.address(), settings.db_path, settings.log_level) == (("", 8080), "vulcan.db", "info")
     assert settings.data_path.name == "vulcan.db.d"
     assert (settings.header_timeout_s, settings.write_timeout_s, settings.max_request_bytes) == (10, 30, 16 << 20)
     limits = settings.default_limits()
@@ -31,6 +31,9 @@ def test_values_are_read_as_people_write_them():
         ("DEFAULT_MEM_MB", "99999"),
         ("BACKENDS", "docker"),
         ("REGISTRIES", "*"),
+        ("AUTH", "yes"),
+        ("TLS_CLIENT_CA", "ca.pem"),
+        ("JWT_AUDIENCE", "traforato-internal"),
     ],
 )
 def test_a_bad_value_names_its_variable(name, value):
@@ -41,18 +44,18 @@ def test_a_bad_value_names_its_variable(name, value):
 def test_the_manual_lists_exactly_the_settings():
     manual = (Path(__file__).parents[2] / "docs/configuration.md").read_text()
     listed = set(re.findall(r"^\| `VULCAN_(\w+)`", manual, re.MULTILINE))
-    assert listed - {"URL"} == {name.upper() for name in Settings.__struct_fields__}
+    assert listed - {"URL", "API_KEY"} == {name.upper() for name in Settings.__struct_fields__}
 
 
 def test_without_a_host_only_loopback_is_bound():
-    assert listen.hosts(Settings()) == ["127.0.0.1", "::1"]
-    assert listen.hosts(Settings(allow_anonymous=True)) == ["0.0.0.0", "::"]
+    assert listen.hosts(Settings(), anywhere=False) == ["127.0.0.1", "::1"]
+    assert listen.hosts(Settings(), anywhere=True) == ["0.0.0.0", "::"]
 
 
 @pytest.mark.parametrize("address", ["0.0.0.0:8080", "[::]:80", "example.test:1"])
 def test_another_address_needs_the_operators_consent(address):
     with pytest.raises(BadSetting, match="VULCAN_ALLOW_ANONYMOUS"):
-        listen.hosts(Settings(listen_addr=address))
+        listen.hosts(Settings(listen_addr=address), anywhere=False)
 
 
 @pytest.mark.parametrize(

@@ -10,9 +10,9 @@ from datetime import UTC, datetime
 import msgspec
 from nats.aio.client import Client
 
-from vulcan_events import workload
+from vulcan_events import key, quota, workload
 from vulcan_events.content import Blob
-from vulcan_events.log import bookmarks, events, leaders, nodes, output
+from vulcan_events.log import bookmarks, events, leaders, nodes, output, spent
 from vulcan_events.log.blobs import Blobs
 from vulcan_events.log.connection import Connection, connected
 from vulcan_events.log.dispatch import Dispatch
@@ -32,11 +32,14 @@ class Log:
     client: Client
     events: EventLog
     workloads: Aggregates[workload.Workload]
+    keys: Aggregates[key.Key]
+    quotas: Aggregates[quota.Quota]
     output: output.OutputLog
     blobs: Blobs
     nodes: nodes.Nodes
     bookmarks: bookmarks.Bookmarks
     leaders: leaders.Leaders
+    spent: spent.SpentTokens
     dispatch: Dispatch
 
     async def current_nodes(self) -> list[Node]:
@@ -86,13 +89,15 @@ async def open_log(
 
 
 async def _prepare(client: Client, replicas: int | None, retention_s: float | None) -> Log:
-    streams = [Stream(client, name) for name in (EVENTS, OUTPUT, "VULCAN_NODES", BOOKMARKS, "VULCAN_LEADERS")]
-    event_stream, output_stream, node_stream, bookmark_stream, leader_stream = streams
+    names = (EVENTS, OUTPUT, "VULCAN_NODES", BOOKMARKS, "VULCAN_LEADERS", "VULCAN_SPENT")
+    streams = [Stream(client, name) for name in names]
+    event_stream, output_stream, node_stream, bookmark_stream, leader_stream, spent_stream = streams
     copies = replicas or 1
     await event_stream.ensure(f"{events.PREFIX}.>", num_replicas=copies, deny_delete=True, deny_purge=True)
     await output_stream.ensure(f"{output.PREFIX}.>", num_replicas=copies)
     for stream, module in ((node_stream, nodes), (bookmark_stream, bookmarks), (leader_stream, leaders)):
         await stream.ensure(f"{module.PREFIX}.>", num_replicas=copies, max_msgs_per_subject=1)
+    await spent_stream.ensure(f"{spent.PREFIX}.>", num_replicas=copies, allow_msg_ttl=True, max_msgs=spent.MAX_TOKENS)
     blobs = await Blobs.open(client, copies)
     for stream in (*streams, blobs.stream) if replicas else ():
         await stream.configure(num_replicas=replicas)
@@ -103,11 +108,14 @@ async def _prepare(client: Client, replicas: int | None, retention_s: float | No
     return Log(
         client=client,
         events=EventLog(event_stream),
-        workloads=Aggregates(event_stream, workload.KIND, workload.evolve, workload.apply),
+        workloads=Aggregates(event_stream, workload.KIND),
+        keys=Aggregates(event_stream, key.KIND),
+        quotas=Aggregates(event_stream, quota.KIND),
         output=output.OutputLog(output_stream),
         blobs=blobs,
         nodes=nodes.Nodes(node_stream),
         bookmarks=bookmarks.Bookmarks(bookmark_stream, event_stream.identity),
         leaders=leaders.Leaders(leader_stream),
+        spent=spent.SpentTokens(spent_stream),
         dispatch=Dispatch(client),
     )

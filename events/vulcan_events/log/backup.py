@@ -21,14 +21,12 @@ _PIECE_BYTES = 128 << 10
 _PIECE_TIMEOUT_S = 60
 _FINISH_TIMEOUT_S = 3600
 
-Progress = Callable[[str], None]
-
 
 class BadBackup(Exception):
     pass
 
 
-async def back_up(client: Client, path: Path, progress: Progress) -> None:
+async def back_up(client: Client, path: Path, progress: Callable[[str], None]) -> None:
     unfinished = path.with_name(f"{path.name}.unfinished")
     unfinished.touch(0o600)
     try:
@@ -42,7 +40,7 @@ async def back_up(client: Client, path: Path, progress: Progress) -> None:
         unfinished.unlink(missing_ok=True)
 
 
-async def restore(client: Client, path: Path, replicas: int, progress: Progress) -> None:
+async def restore(client: Client, path: Path, replicas: int, progress: Callable[[str], None]) -> None:
     """Into a NATS that holds no events. Changes nothing unless the whole file is sound."""
     try:
         with zipfile.ZipFile(path) as archive:
@@ -62,7 +60,7 @@ async def restore(client: Client, path: Path, replicas: int, progress: Progress)
         raise BadBackup(f"{path} is not a whole Vulcan backup: {error}") from error
 
 
-async def _snapshot(stream: Stream, archive: zipfile.ZipFile, progress: Progress) -> dict[str, Any]:
+async def _snapshot(stream: Stream, archive: zipfile.ZipFile, progress: Callable[[str], None]) -> dict[str, Any]:
     with translating_errors(), archive.open(stream.name, "w", force_zip64=True) as member:
         inbox = await stream.client.subscribe(stream.client.new_inbox())
         request = {"deliver_subject": inbox.subject, "no_consumers": True, "chunk_size": _PIECE_BYTES}

@@ -3,9 +3,10 @@
 import asyncio
 import logging
 import ssl
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Coroutine
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
+from typing import Any
 
 import nats.errors
 from nats.aio.client import Client
@@ -47,6 +48,19 @@ class _Client(Client):
         return await super()._process_headers(headers)
 
 
+async def _within_the_timeout(connecting: Coroutine[Any, Any, None]) -> None:
+    """nats-py tries for ever, and goes on if a try fails just as it is cancelled."""
+    task = asyncio.create_task(connecting)
+    try:
+        await asyncio.wait([task], timeout=_CONNECT_TIMEOUT_S)
+    finally:
+        while task.cancel():
+            await asyncio.wait([task], timeout=RETRY_DELAY_S)
+    if task.cancelled():
+        raise TimeoutError("no answer")
+    task.result()
+
+
 @asynccontextmanager
 async def connected(connection: Connection | str) -> AsyncIterator[Client]:
     connection = Connection(connection) if isinstance(connection, str) else connection
@@ -59,8 +73,8 @@ async def connected(connection: Connection | str) -> AsyncIterator[Client]:
             logger.warning("NATS error", extra={"error": text})
 
     try:
-        async with asyncio.timeout(_CONNECT_TIMEOUT_S):
-            await client.connect(
+        await _within_the_timeout(
+            client.connect(
                 [server.strip() for server in connection.url.split(",")],
                 name="vulcan",
                 error_cb=note,
@@ -71,6 +85,7 @@ async def connected(connection: Connection | str) -> AsyncIterator[Client]:
                 ping_interval=_PING_S,
                 connect_timeout=1,
             )
+        )
     except (nats.errors.Error, OSError, ValueError) as error:
         raise LogUnavailable(f"cannot connect to NATS: {problem or error}") from error
     try:

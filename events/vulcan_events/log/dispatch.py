@@ -7,12 +7,11 @@ from contextlib import suppress
 from typing import Protocol
 
 import msgspec
-import nats.errors
 from msgspec import Struct
 from nats.aio.client import Client
 from nats.aio.msg import Msg
 
-from vulcan_events.log.errors import translating_errors
+from vulcan_events.log.errors import LogUnavailable, translating_errors
 from vulcan_events.log.stream import subject
 from vulcan_events.workload import Submitted, Workload
 
@@ -78,20 +77,20 @@ class Dispatch:
         """None where the node does not answer."""
         try:
             return msgspec.json.decode(await self._ask(node_id, RollCall()), type=list[Held])
-        except (nats.errors.Error, ValueError):
+        except (LogUnavailable, ValueError):
             return None
 
     async def ask_to_announce(self, node_id: str) -> None:
-        with suppress(nats.errors.Error):
+        with suppress(LogUnavailable):
             await self._ask(node_id, Announce())
 
     async def ask_to_drain(self, node_id: str) -> None:
-        with translating_errors():
-            await self._ask(node_id, Drain())
+        await self._ask(node_id, Drain())
 
     async def _ask(self, node_id: str, question: RollCall | Announce | Drain) -> bytes:
         to = subject(PREFIX, node_id)
-        return (await self._client.request(to, msgspec.json.encode(question), timeout=_ANSWER_TIMEOUT_S)).data
+        with translating_errors():
+            return (await self._client.request(to, msgspec.json.encode(question), timeout=_ANSWER_TIMEOUT_S)).data
 
     async def listen(self, node_id: str, listener: Listener) -> None:
         async def receive(message: Msg) -> None:

@@ -29,10 +29,16 @@ class BlobMissing(Exception):
 
 @contextmanager
 def translating_errors() -> Iterator[None]:
+    """Around every call into nats-py. On Python 3.11 that can lose a cancellation, which is raised again here."""
+    task = asyncio.current_task()
+    cancellations = task.cancelling() if task else 0
     try:
         yield
     except (nats.errors.Error, OSError) as error:
         raise LogUnavailable(f"the event log is unavailable: {error or type(error).__name__}") from error
+    finally:
+        if task and task.cancelling() > cancellations:
+            raise asyncio.CancelledError
 
 
 async def persistently(operation: Callable[[], Awaitable[T]]) -> T:

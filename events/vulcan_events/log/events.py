@@ -5,12 +5,13 @@ import logging
 from collections.abc import AsyncGenerator, AsyncIterator, Callable
 from contextlib import aclosing
 from datetime import UTC, datetime
-from typing import Generic, TypeVar
+from typing import Generic
 
 import msgspec
 from msgspec import Struct
 from ulid import ULID
 
+from vulcan_events.aggregate import Kind, State
 from vulcan_events.envelope import Event, Fact, Origin, Recorded, decode_event
 from vulcan_events.log.errors import Conflict, LogUnavailable
 from vulcan_events.log.follow import follow
@@ -20,7 +21,6 @@ PREFIX = "vulcan.events"
 TYPE_HEADER = "Vulcan-Event-Type"
 _MAX_CONFLICTS = 20
 
-State = TypeVar("State")
 logger = logging.getLogger(__name__)
 
 
@@ -57,11 +57,13 @@ class EventLog:
         """A sequence that no acknowledged event is past."""
         return (await self.stream.info()).last_sequence
 
-    async def tenant_of(self, aggregate: str) -> str:
+    async def locate(self, aggregate: str) -> tuple[str, str]:
+        """The kind and the tenant of the aggregate with this id that changed last."""
         message = await self.stream.last(subject(f"{PREFIX}.*.*", aggregate)) if is_token(aggregate) else None
         if message is None:
             raise NotFound(f"the log has nothing with the id {aggregate[:64]!r}")
-        return message.subject.split(".")[3]
+        *_, kind, tenant, _ = message.subject.split(".")
+        return kind, tenant
 
     async def replay(self, after: int, through: int) -> AsyncGenerator[Batch, None]:
         """`follow`, with an end."""
@@ -91,17 +93,30 @@ class EventLog:
 class Aggregates(Generic[State]):
     """The aggregates of one kind."""
 
-    def __init__(
-        self,
-        stream: Stream,
-        kind: str,
-        evolve: Callable[[State | None, Event, Fact], State],
-        apply: Callable[[State | None, Event], State | None],
-    ) -> None:
+    def __init__(self, stream: Stream, kind: Kind[State]) -> None:
         self._stream = stream
-        self._kind = kind
-        self._evolve = evolve
-        self._apply = apply
+        self._kind = kind.name
+        self._evolve = kind.evolve
+        self._apply = kind.apply
+
+    async def any(self) -> bool:
+        return await self._stream.last(f"{PREFIX}.{self._kind}.>") is not None
+
+    async def all(self) -> dict[tuple[str, str], State]:
+        """By tenant and id. It costs a request for each event, so it is for the kinds that have few."""
+        states: dict[tuple[str, str], State] = {}
+        async for message in self._stream.read(f"{PREFIX}.{self._kind}.>"):
+            if recorded := _parse(message):
+                name = recorded.event.tenant, recorded.event.aggregate
+                if (state := self._apply(states.get(name), recorded.event)) is not None:
+                    states[name] = state
+        return states
+
+    async def find(self, tenant: str, aggregate: str) -> State | None:
+        try:
+            return (await self.load(tenant, aggregate)).state
+        except NotFound:
+            return None
 
     async def history(self, tenant: str, aggregate: str) -> list[Recorded]:
         return (await self._read(tenant, aggregate))[0]
@@ -179,6 +194,8 @@ class Aggregates(Generic[State]):
         return Versioned(state, sequence)
 
     def _subject(self, tenant: str, aggregate: str) -> str:
+        if not is_token(aggregate):
+            raise NotFound(f"{self._kind} not found")
         return subject(PREFIX, self._kind, tenant, aggregate)
 
     def _event(self, tenant: str, aggregate: str, origin: Origin, command_id: str, fact: Fact) -> Event:

@@ -1,17 +1,17 @@
 """What a route handler works with."""
 
-from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from typing import cast
+from typing import Any, cast
 
-from vulcan.api.inputs import HttpRequest
+from litestar.connection import ASGIConnection
+
+from vulcan.api.admission import Admission
+from vulcan.api.identity.gate import Gate
 from vulcan.api.streaming import Streams
 from vulcan.api.workloads import Workloads
-from vulcan.routing import Router
 from vulcan.settings import Settings
 from vulcan_events.log import Log
-from vulcan_events.log.errors import LogUnavailable
 from vulcan_projections.views import Views
 
 
@@ -21,18 +21,14 @@ class Context:
     log: Log
     views: Views
     streams: Streams
+    admission: Admission
     workloads: Workloads
 
     @classmethod
-    def of(cls, settings: Settings, log: Log, views: Views) -> "Context":
-        streams = Streams(views.changes, settings.max_streams, settings.sse_heartbeat_s)
-        return cls(settings, log, views, streams, Workloads(settings, log, views, Router(settings), streams))
-
-    async def check_views(self) -> str:
-        await self.views.events_applied.reload()
-        with suppress(LogUnavailable):
-            await self.current_views()
-        return ""
+    def of(cls, settings: Settings, log: Log, views: Views, gate: Gate) -> "Context":
+        streams = Streams(settings, views.changes, gate.authenticator.keys)
+        admission = Admission(settings, log, gate.quotas)
+        return cls(settings, log, views, streams, admission, Workloads(log, views, admission, streams))
 
     async def check_backends(self) -> str:
         now = datetime.now(UTC)
@@ -45,5 +41,5 @@ class Context:
         return self.views
 
 
-def context_of(request: HttpRequest) -> Context:
-    return cast(Context, request.app.state.context)
+def context_of(connection: ASGIConnection[Any, Any, Any, Any]) -> Context:
+    return cast(Context, connection.app.state.context)

@@ -5,9 +5,9 @@ import socket
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
-from vulcan.settings import BadSetting, Settings
+from vulcan.settings import DEFAULT_ADDRESS, BadSetting, Settings
 
-_BACKLOG = 2048
+BACKLOG = 2048
 
 
 def is_loopback(host: str) -> bool:
@@ -17,31 +17,31 @@ def is_loopback(host: str) -> bool:
         return False
 
 
-def hosts(settings: Settings) -> list[str]:
+def hosts(settings: Settings, *, anywhere: bool) -> list[str]:
     """The addresses to bind. Only the first must succeed: a machine may lack IPv6."""
     host, _ = settings.address()
-    if not host and settings.allow_anonymous:
+    if not host and anywhere:
         return ["0.0.0.0", "::"]
     if host in ("", "localhost"):
         return ["127.0.0.1", "::1"]
-    if not (is_loopback(host) or settings.allow_anonymous):
+    if not (is_loopback(host) or anywhere):
         raise BadSetting(
             f"VULCAN_LISTEN_ADDR={settings.listen_addr} would let anyone who can reach it run code. "
-            "Listen on loopback, or set VULCAN_ALLOW_ANONYMOUS=true"
+            "Turn authentication on (`vulcan keys create`), listen on loopback, or set VULCAN_ALLOW_ANONYMOUS=true"
         )
     return [host]
 
 
 @contextmanager
-def bind(settings: Settings) -> Iterator[list[socket.socket]]:
-    first, *others = hosts(settings)
+def bind(settings: Settings, *, anywhere: bool) -> Iterator[list[socket.socket]]:
+    first, *others = hosts(settings, anywhere=anywhere)
     with ExitStack() as closing:
         try:
             sockets = [closing.enter_context(_listener(first, settings.address()[1]))]
         except OSError as error:
             cause = (error.strerror or str(error)).partition(" (while")[0]
             raise BadSetting(
-                f"cannot listen on {settings.listen_addr}: {cause}. Set another VULCAN_LISTEN_ADDR"
+                f"cannot listen on {settings.listen_addr or DEFAULT_ADDRESS}: {cause}. Set another VULCAN_LISTEN_ADDR"
             ) from error
         for host in others:
             with suppress(OSError):
@@ -49,11 +49,6 @@ def bind(settings: Settings) -> Iterator[list[socket.socket]]:
         yield sockets
 
 
-def url(listener: socket.socket) -> str:
-    host, port = listener.getsockname()[:2]
-    return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
-
-
 def _listener(host: str, port: int) -> socket.socket:
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
-    return socket.create_server((host, port), family=family, backlog=_BACKLOG)
+    return socket.create_server((host, port), family=family, backlog=BACKLOG)

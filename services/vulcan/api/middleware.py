@@ -1,4 +1,4 @@
-"""What every request passes through: request id, recovery, logging, metrics, and the origin guard."""
+"""What every request passes through: request id, span, recovery, logging, metrics, and the origin guard."""
 
 import asyncio
 import logging
@@ -8,11 +8,13 @@ from collections.abc import Collection
 
 import msgspec
 from litestar.types import ASGIApp, Message, Receive, Scope, Send
-from prometheus_client import Counter, Histogram
 from ulid import ULID
 
+from vulcan import metrics, tracing
 from vulcan.api.errors import Error, status_of
 from vulcan.api.listen import is_loopback
+from vulcan.api.protocol import RESPONSE_HEADERS
+from vulcan_events.envelope import Trace
 
 _METHODS = frozenset({"GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"})
 _REQUEST_ID = re.compile(rb"[\x21-\x7e]{1,128}")
@@ -20,8 +22,8 @@ _HOST = re.compile(r"(?:\[(?P<v6>[^]]*)\]|(?P<name>[^:]*))(?::\d*)?")
 _CLIENT_LEFT = 499
 
 logger = logging.getLogger("vulcan.http")
-_requests = Counter("vulcan_http_requests", "HTTP requests.", ["method", "path", "status"])
-_duration = Histogram("vulcan_http_request_duration_seconds", "Time to answer an HTTP request.", ["method", "path"])
+_requests = metrics.counter("vulcan_http_requests", "HTTP requests.", "method", "path", "status")
+_duration = metrics.histogram("vulcan_http_request_duration_seconds", "Time to answer a request.", "method", "path")
 
 
 async def send_error(send: Send, status: int, message: str) -> None:
@@ -37,16 +39,22 @@ class Observe:
         self._app = app
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        started, path, status = time.perf_counter(), scope["path"], 0
-        given = next((value for name, value in scope["headers"] if name == b"x-request-id"), b"")
-        request_id = scope["state"]["request_id"] = given.decode() if _REQUEST_ID.fullmatch(given) else str(ULID())
+        headers = dict(scope["headers"])
+        given = headers.get(b"x-request-id", b"")
+        scope["state"]["request_id"] = given.decode() if _REQUEST_ID.fullmatch(given) else str(ULID())
+        parent = Trace(*(headers.get(name, b"").decode("latin-1") for name in (b"traceparent", b"tracestate")))
+        with tracing.span("", "server", parent) as span:
+            await self._answer(scope, receive, send, span)
+
+    async def _answer(self, scope: Scope, receive: Receive, send: Send, span: tracing.Span) -> None:
+        started, path, status, request_id = time.perf_counter(), scope["path"], 0, scope["state"]["request_id"]
+        added = scope["state"][RESPONSE_HEADERS] = {"x-request-id": request_id, "x-content-type-options": "nosniff"}
 
         async def observed(message: Message) -> None:
             nonlocal status
             if message["type"] == "http.response.start":
                 status = message["status"]
-                added = [(b"x-request-id", request_id.encode()), (b"x-content-type-options", b"nosniff")]
-                message["headers"] = [*message["headers"], *added]
+                message["headers"] = [*message["headers"], *((k.encode(), v.encode()) for k, v in added.items())]
             await send(message)
 
         try:
@@ -59,14 +67,16 @@ class Observe:
             if not status:
                 await send_error(observed, 500, "internal server error")
         finally:
-            _record(scope, path, status or _CLIENT_LEFT, time.perf_counter() - started)
+            _record(scope, span, path, status or _CLIENT_LEFT, time.perf_counter() - started)
 
 
-def _record(scope: Scope, path: str, status: int, duration_s: float) -> None:
+def _record(scope: Scope, span: tracing.Span, path: str, status: int, duration_s: float) -> None:
     method = str(scope.get("method", "GET"))
     labels = (method if method in _METHODS else "OTHER", scope.get("path_template") or "unmatched")
     _requests.labels(*labels, status).inc()
     _duration.labels(*labels).observe(duration_s)
+    span.name, span.failed = " ".join(labels), status >= 500
+    span.attributes = {"http.request.method": labels[0], "http.route": labels[1], "http.response.status_code": status}
     fields = {"method": method, "path": path, "status": status, "duration_ms": round(duration_s * 1000, 3)}
     logger.info("request", extra=fields | {"request_id": scope["state"]["request_id"]})
 
@@ -104,7 +114,7 @@ class OriginGuard:
         if self._loopback_only and host:
             parts = _HOST.fullmatch(host)
             if not (parts and is_loopback(parts["v6"] or parts["name"] or "")):
-                return f"the host {host!r} is not loopback; a server for other names needs VULCAN_ALLOW_ANONYMOUS=true"
+                return f"the host {host!r} is not loopback; other names need authentication or VULCAN_ALLOW_ANONYMOUS"
         own = (f"http://{host}", f"https://{host}")
         if origin and origin not in own and origin not in self._origins and "*" not in self._origins:
             return f"the origin {origin!r} is not in VULCAN_CORS_ORIGINS"

@@ -10,12 +10,25 @@ from importlib import metadata
 from typing import Any
 
 import msgspec
+from litestar.handlers import HTTPRouteHandler
 from litestar.routes import BaseRoute, HTTPRoute
 
 from vulcan.api.errors import Error
+from vulcan.api.identity import Access
 
 JSON = "application/json"
 EVENT_STREAM = "text/event-stream"
+_SCHEMES = {
+    "bearer": {"type": "http", "scheme": "bearer", "description": "An API key, or a single-use JWT."},
+    "basic": {"type": "http", "scheme": "basic"},
+    "certificate": {"type": "mutualTLS"},
+}
+
+
+class ServerSentEvent(msgspec.Struct):
+    data: str
+    event: str = "message"
+    id: str = ""
 
 
 @dataclass(frozen=True)
@@ -35,7 +48,7 @@ class Contract:
     parameters: Iterable[Parameter] = field(default=())
 
 
-TENANT = Parameter("X-Tenant-ID", str, "The caller's tenant. The default is `default`.", "header")
+TENANT = Parameter("X-Tenant-ID", str, "Without authentication, the caller's tenant; `default` if absent.", "header")
 
 
 def document(routes: Iterable[BaseRoute]) -> dict[str, Any]:
@@ -49,18 +62,22 @@ def document(routes: Iterable[BaseRoute]) -> dict[str, Any]:
         return slots[-1]
 
     def content(shape: object) -> dict[str, Any]:
+        if shape == EVENT_STREAM:
+            return {EVENT_STREAM: {"schema": schema(ServerSentEvent)}}
         return {shape: {"schema": {"type": "string"}}} if isinstance(shape, str) else {JSON: {"schema": schema(shape)}}
 
-    def operation(route: HTTPRoute, name: str, text: str, contract: Contract) -> dict[str, Any]:
+    def operation(route: HTTPRoute, handler: HTTPRouteHandler) -> dict[str, Any]:
+        contract, public = handler.opt["contract"], handler.opt["access"] is Access.PUBLIC
         in_path = [Parameter(each, str, "", "path") for each in route.path_parameters]
-        parameters = [*in_path, *contract.parameters, *([TENANT] if route.path.startswith("/v1") else [])]
+        parameters = [*in_path, *contract.parameters, *([] if public else [TENANT])]
         responses = {
             str(status): {"description": HTTPStatus(status).phrase, "content": content(shape)}
             for status, shape in contract.responses.items()
         }
         return {
-            "operationId": name,
-            "summary": " ".join(text.split()),
+            "operationId": handler.handler_name,
+            "summary": " ".join((handler.fn.__doc__ or "").split()),
+            "security": [] if public else [*({name: []} for name in _SCHEMES), {}],
             "parameters": [
                 {"name": p.name, "in": p.place, "required": p.place == "path", "schema": schema(p.shape)}
                 | ({"description": p.description} if p.description else {})
@@ -74,8 +91,7 @@ def document(routes: Iterable[BaseRoute]) -> dict[str, Any]:
         assert isinstance(route, HTTPRoute)
         for handler in route.route_handlers:
             for method in handler.http_methods - {"OPTIONS"}:
-                described = operation(route, handler.handler_name, handler.fn.__doc__ or "", handler.opt["contract"])
-                paths.setdefault(route.path_format, {})[method.lower()] = described
+                paths.setdefault(route.path_format, {})[method.lower()] = operation(route, handler)
     schemas, components = msgspec.json.schema_components(shapes, ref_template="#/components/schemas/{name}")
     for slot, filled in zip(slots, schemas, strict=True):
         slot.update(filled)
@@ -83,5 +99,5 @@ def document(routes: Iterable[BaseRoute]) -> dict[str, Any]:
         "openapi": "3.1.0",
         "info": {"title": "Vulcan", "version": metadata.version("vulcan-engine")},
         "paths": paths,
-        "components": {"schemas": components},
+        "components": {"schemas": components, "securitySchemes": _SCHEMES},
     }

@@ -1,7 +1,8 @@
 """The routes about the server itself."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 from litestar import Response, get
@@ -9,14 +10,22 @@ from msgspec import Struct
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 
 from vulcan.api import openapi
+from vulcan.api.identity import Access
 from vulcan.api.inputs import HttpRequest
 from vulcan.api.openapi import Contract
 from vulcan_events.log.errors import LogUnavailable
 from vulcan_projections.database import ViewsUnavailable
 
 _OK = "ok"
-# Each gives what is wrong with a part, or "".
-Checks = Mapping[str, Callable[[], Awaitable[str]]]
+Check = Callable[[], Awaitable[str | None]]
+
+
+@dataclass(frozen=True)
+class Probes:
+    # Each gives what is wrong with a part, if anything.
+    checks: dict[str, Check] = field(default_factory=dict)
+    # Each sets gauges that take a request to know.
+    gauges: list[Check] = field(default_factory=list)
 
 
 class Health(Struct):
@@ -30,36 +39,37 @@ class Readiness(Struct, omit_defaults=True):
     error: str = ""
 
 
-async def _run(check: Callable[[], Awaitable[str]]) -> str:
+async def _run(check: Check) -> str:
     try:
         return await check() or _OK
     except (LogUnavailable, ViewsUnavailable) as error:
         return str(error)
 
 
-@get("/healthz", contract=Contract({200: Health}))
+@get("/healthz", access=Access.PUBLIC, contract=Contract({200: Health}))
 async def health() -> Health:
     """Whether the process is up."""
     return Health(_OK)
 
 
-@get("/readyz", contract=Contract({200: Readiness, 503: Readiness}))
+@get("/readyz", access=Access.PUBLIC, contract=Contract({200: Readiness, 503: Readiness}))
 async def readiness(request: HttpRequest) -> Response[Readiness]:
     """Whether the parts that this process needs are usable: the log, the views, a backend."""
-    wanted: Checks = request.app.state.checks
+    wanted = request.app.state.probes.checks
     checks = dict(zip(wanted, await asyncio.gather(*map(_run, wanted.values())), strict=True))
     if problems := [text for text in checks.values() if text != _OK]:
         return Response(Readiness("unavailable", checks, problems[0]), status_code=503, headers={"Retry-After": "1"})
     return Response(Readiness(_OK, checks))
 
 
-@get("/metrics", contract=Contract({200: "text/plain"}))
-async def metrics() -> Response[bytes]:
+@get("/metrics", access=Access.PUBLIC, contract=Contract({200: "text/plain"}))
+async def metrics(request: HttpRequest) -> Response[bytes]:
     """Prometheus metrics."""
+    await asyncio.gather(*map(_run, request.app.state.probes.gauges))
     return Response(generate_latest(), headers={"content-type": CONTENT_TYPE_PLAIN_0_0_4})
 
 
-@get("/openapi.json", contract=Contract({200: dict[str, Any]}))
+@get("/openapi.json", access=Access.PUBLIC, contract=Contract({200: dict[str, Any]}))
 async def openapi_document(request: HttpRequest) -> dict[str, Any]:
     """This document."""
     return openapi.document(request.app.routes)

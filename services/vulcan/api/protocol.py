@@ -1,4 +1,4 @@
-"""HTTP timeouts and a bound on headers, none of which uvicorn has."""
+"""HTTP timeouts, a bound on headers and the client's certificate, none of which uvicorn has."""
 
 import asyncio
 from http import HTTPStatus
@@ -11,6 +11,8 @@ from vulcan.api.errors import Error
 MAX_HEADER_BYTES = 64 << 10
 # Set in a request's state by a response that a client may read as slowly as it likes.
 NO_WRITE_TIMEOUT = "no_write_timeout"
+# Also in a request's state: the client's certificate, and headers to add to whatever is answered.
+CERTIFICATE, RESPONSE_HEADERS = "certificate", "response_headers"
 
 
 class BoundedProtocol(HttpToolsProtocol):
@@ -25,6 +27,8 @@ class BoundedProtocol(HttpToolsProtocol):
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
+        if certificate := transport.get_extra_info("peercert"):
+            self.app_state = {CERTIFICATE: certificate}
         self._expect("headers", self.header_timeout_s)
 
     def connection_lost(self, exc: Exception | None) -> None:

@@ -1,7 +1,8 @@
 """Refuses work once too much of a tenant's is waiting."""
 
 import time
-from contextlib import suppress
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 
 from vulcan.api.errors import ApiError
@@ -15,37 +16,54 @@ _TENANTS_REMEMBERED = 10_000
 
 
 @dataclass
-class _Estimate:
-    pending: int
-    counted_at: float
+class _Tally:
+    # What this process has let in, and how much of that is in the log by now.
+    admitted: int = 0
+    recorded: int = 0
+    # With `admitted`, at least as many as are pending.
+    offset: int = 0
+    counted_at: float = -_FRESH_S
+
+    @property
+    def pending(self) -> int:
+        return self.admitted + self.offset
 
 
 class QueueBound:
-    """Counts exactly only near the bound. Requests that race each other can pass it by what they carry."""
+    """Counts exactly only near the bound. It sees what other API nodes let in a second late."""
 
-    def __init__(self, log: Log, views: Views, limit: int) -> None:
+    def __init__(self, log: Log, views: Views) -> None:
         self._log = log
         self._views = views
-        self._limit = limit
-        self._estimates: dict[str, _Estimate] = {}
+        self._tallies: dict[str, _Tally] = {}
 
-    async def admit(self, tenant: str, count: int) -> None:
-        if len(self._estimates) > _TENANTS_REMEMBERED:
-            self._estimates.clear()
-        estimate = self._estimates.setdefault(tenant, _Estimate(0, -_FRESH_S))
-        if time.monotonic() - estimate.counted_at > _FRESH_S:
-            estimate.counted_at = time.monotonic()
+    @asynccontextmanager
+    async def admitting(self, tenant: str, count: int, limit: int | None) -> AsyncIterator[None]:
+        """Holds room while the caller records the workloads."""
+        if len(self._tallies) > _TENANTS_REMEMBERED:
+            self._tallies.clear()
+        tally = self._tallies.setdefault(tenant, _Tally())
+        if count and limit is not None:
+            await self._require_room(tenant, tally, count, limit)
+        tally.admitted += count
+        try:
+            yield
+        finally:
+            tally.recorded += count
+
+    async def _require_room(self, tenant: str, tally: _Tally, count: int, limit: int) -> None:
+        if time.monotonic() - tally.counted_at > _FRESH_S:
+            tally.counted_at = time.monotonic()
             # Queueing needs only the log, so it goes on while the database is away.
             with suppress(ViewsUnavailable):
-                estimate.pending = max(estimate.pending, await self._pending(tenant))
-        if estimate.pending + count > self._limit:
+                viewed = await self._pending(tenant)
+                tally.offset = max(tally.offset, viewed - tally.admitted)
+        if tally.pending + count > limit:
+            recorded = tally.recorded
             await self._views.catch_up(await self._log.events.head())
-            estimate.pending = await self._pending(tenant)
-        if estimate.pending + count > self._limit:
-            raise ApiError(
-                429, f"the queue is full: {estimate.pending} workloads are pending, and the limit is {self._limit}"
-            )
-        estimate.pending += count
+            tally.offset = await self._pending(tenant) - recorded
+        if tally.pending + count > limit:
+            raise ApiError(429, f"the queue is full: {tally.pending} workloads are pending, and the limit is {limit}")
 
     async def _pending(self, tenant: str) -> int:
         return await self._views.stats.count(tenant, EVERY_LABEL, "pending")

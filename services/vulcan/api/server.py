@@ -3,6 +3,7 @@
 import asyncio
 import socket
 from contextlib import suppress
+from functools import partial
 
 import uvicorn
 from litestar import Litestar
@@ -12,7 +13,11 @@ from litestar.types import ASGIApp
 
 from vulcan.api import errors, probes, v1
 from vulcan.api.context import Context
+from vulcan.api.identity import certificates
+from vulcan.api.identity.gate import Gate, unguarded
+from vulcan.api.listen import BACKLOG
 from vulcan.api.middleware import Observe, OriginGuard, StartupGate
+from vulcan.api.probes import Probes
 from vulcan.api.protocol import BoundedProtocol
 from vulcan.settings import Settings, listed
 from vulcan_events.log.errors import LogUnavailable
@@ -20,25 +25,38 @@ from vulcan_projections.database import ViewsUnavailable
 
 _LAST_ANSWERS_S = 1
 _KEEP_ALIVE_S = 75
+_EXPOSED_HEADERS = [
+    "X-Request-Id",
+    "Retry-After",
+    "Location",
+    *(f"X-RateLimit-{n}" for n in ("Limit", "Remaining", "Reset")),
+]
 
 
-def build_app(settings: Settings, context: Context | None, checks: probes.Checks, opened: asyncio.Event) -> ASGIApp:
-    origins = [origin.rstrip("/") for origin in listed(settings.cors_origins.lower())]
-    cors = CORSConfig(allow_origins=origins, expose_headers=["X-Request-Id", "Retry-After", "Location"])
+def build_app(settings: Settings, gate: Gate, context: Context | None, probed: Probes) -> Litestar:
+    """Without a context it serves only the probes, as the other roles do."""
+    cors = CORSConfig(allow_origins=_origins(settings), expose_headers=_EXPOSED_HEADERS)
     app = Litestar(
         [*probes.ROUTES, *(v1.ROUTES if context else ())],
-        state=State({"context": context, "checks": checks}),
+        state=State({"context": context, "probes": probed}),
+        middleware=[gate.middleware],
         exception_handlers={Exception: errors.render},
-        cors_config=cors if origins else None,
+        cors_config=cors if cors.allow_origins else None,
         openapi_config=None,
         logging_config=None,
     )
-    return Observe(OriginGuard(StartupGate(app, opened), origins, loopback_only=not settings.allow_anonymous))
+    if open_routes := unguarded(app.routes):
+        raise AssertionError(f"these routes state no access rule: {', '.join(open_routes)}")
+    return app
+
+
+def _origins(settings: Settings) -> list[str]:
+    return [origin.rstrip("/") for origin in listed(settings.cors_origins.lower())]
 
 
 class ApiServer:
-    def __init__(self, settings: Settings, context: Context | None, checks: probes.Checks) -> None:
-        """Without a context it serves only the probes, as the other roles do."""
+    def __init__(self, settings: Settings, app: ASGIApp, context: Context | None, *, loopback_only: bool) -> None:
+        self._settings = settings
         self._opened = asyncio.Event()
         self._context = context
 
@@ -48,7 +66,7 @@ class ApiServer:
             write_timeout_s = settings.write_timeout_s
 
         config = uvicorn.Config(
-            build_app(settings, context, checks, self._opened),
+            Observe(OriginGuard(StartupGate(app, self._opened), _origins(settings), loopback_only=loopback_only)),
             http=Protocol,
             ws="none",
             lifespan="off",
@@ -60,11 +78,15 @@ class ApiServer:
         )
         config.load()
         self._server = uvicorn.Server(config)
-        self._server.lifespan = config.lifespan_class(config)
+        self._connection = partial(Protocol, config, self._server.server_state, {})
 
     async def start(self, sockets: list[socket.socket]) -> None:
         """Only /healthz is answered until `run`."""
-        await self._server.startup(sockets)
+        listen = partial(asyncio.get_running_loop().create_server, self._connection, backlog=BACKLOG)
+        if tls := certificates.server_context(self._settings):
+            # uvicorn's own start would wait a minute for a handshake.
+            listen = partial(listen, ssl=tls, ssl_handshake_timeout=self._settings.header_timeout_s)
+        self._server.servers = [await listen(sock=each) for each in sockets]
 
     async def run(self) -> None:
         self._opened.set()

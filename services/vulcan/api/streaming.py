@@ -1,6 +1,7 @@
 """Responses that take long: waits, large bodies and server-sent events."""
 
 import asyncio
+from collections import Counter
 from collections.abc import AsyncGenerator, Iterator, Mapping
 from contextlib import aclosing, contextmanager, suppress
 from typing import Any
@@ -8,7 +9,10 @@ from typing import Any
 from litestar.types import ASGIApp, Receive, Scope, Send
 
 from vulcan.api.errors import ApiError
+from vulcan.api.identity.caller import CALLER, Caller
+from vulcan.api.identity.keys import Keys
 from vulcan.api.protocol import NO_WRITE_TIMEOUT
+from vulcan.settings import Settings
 from vulcan_projections.changes import Changes
 
 Body = AsyncGenerator[bytes, None]
@@ -31,11 +35,12 @@ def sse_event(data: str, *, id_: int | None = None, name: str = "") -> str:
 class Streams:
     """Bounds the open event streams, and ends them and all waits when the server stops."""
 
-    def __init__(self, changes: Changes, limit: int, heartbeat_s: float) -> None:
+    def __init__(self, settings: Settings, changes: Changes, keys: Keys) -> None:
+        self._settings = settings
         self._changes = changes
-        self._limit = limit
-        self._open = 0
-        self.heartbeat_s = heartbeat_s
+        self._keys = keys
+        self._open: Counter[str] = Counter()
+        self.heartbeat_s = settings.sse_heartbeat_s
         self.closing = False
 
     def close(self) -> None:
@@ -52,26 +57,32 @@ class Streams:
         return happened
 
     def sse(self, body: Body) -> ASGIApp:
-        if self._open >= self._limit:
-            raise ApiError(503, f"this server already has its limit of {self._limit} open streams")
-
         async def respond(scope: Scope, receive: Receive, send: Send) -> None:
             scope["state"][NO_WRITE_TIMEOUT] = True
-            with self._counted():
-                await streamed(body, 200, _SSE_HEADERS)(scope, receive, send)
+            with self.held_by(scope["state"][CALLER]) as revoked:
+                await streamed(body, 200, _SSE_HEADERS, until=revoked)(scope, receive, send)
 
         return respond
 
     @contextmanager
-    def _counted(self) -> Iterator[None]:
-        self._open += 1
+    def held_by(self, caller: Caller) -> Iterator[asyncio.Event]:
+        """Counts one open stream. The event is set when the caller's key stops being valid."""
+        tenant, settings = caller.tenant, self._settings
+        if self._open[tenant] >= settings.tenant_max_streams:
+            raise ApiError(429, f"the tenant already has its limit of {settings.tenant_max_streams} open streams")
+        if self._open.total() >= settings.max_streams:
+            raise ApiError(503, f"this server already has its limit of {settings.max_streams} open streams")
+        self._open[tenant] += 1
         try:
-            yield
+            with self._keys.watch(caller.principal.key) as revoked:
+                yield revoked
         finally:
-            self._open -= 1
+            self._open[tenant] -= 1
+            if not self._open[tenant]:
+                del self._open[tenant]
 
 
-def streamed(body: Body, status: int, headers: Mapping[str, str]) -> ASGIApp:
+def streamed(body: Body, status: int, headers: Mapping[str, str], until: asyncio.Event | None = None) -> ASGIApp:
     """Unlike Litestar's streams, this closes its generator as soon as the client has gone."""
 
     async def produce(send: Send) -> None:
@@ -87,6 +98,7 @@ def streamed(body: Body, status: int, headers: Mapping[str, str]) -> ASGIApp:
     async def respond(scope: Scope, receive: Receive, send: Send) -> None:
         producer = asyncio.create_task(produce(send))
         tasks: list[asyncio.Task[Any]] = [producer, asyncio.create_task(_disconnection(receive))]
+        tasks += [asyncio.create_task(until.wait())] if until else []
         try:
             await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
         finally:
@@ -95,6 +107,8 @@ def streamed(body: Body, status: int, headers: Mapping[str, str]) -> ASGIApp:
             await asyncio.wait(tasks)
         if not producer.cancelled():
             producer.result()
+        elif until and until.is_set():
+            await send({"type": "http.response.body", "body": b"", "more_body": False})
 
     return respond
 

@@ -8,24 +8,23 @@ from datetime import datetime
 from functools import partial
 
 from msgspec import Struct
-from msgspec.structs import replace
 from ulid import ULID
 
-from vulcan.api.errors import ApiError, BadRequest
+from vulcan.api.admission import Admission
+from vulcan.api.errors import ApiError
 from vulcan.api.identity import Caller
 from vulcan.api.queue_bound import QueueBound
 from vulcan.api.streaming import Streams
-from vulcan.routing import Router, Unroutable
-from vulcan.settings import MIN_MEM_MB, Settings
 from vulcan_events import workload as model
+from vulcan_events.aggregate import Refused
 from vulcan_events.content import Blob, to_bytes
 from vulcan_events.log import Log
 from vulcan_events.log.errors import Conflict
 from vulcan_events.log.events import NotFound, Versioned
 from vulcan_events.log.stream import is_token
 from vulcan_events.node import Needs
-from vulcan_events.program import Limits, Program
-from vulcan_events.workload import Refused, Submitted, Workload
+from vulcan_events.program import Limits, Program, Sealed
+from vulcan_events.workload import Submitted, Workload
 from vulcan_projections.views import Views
 
 # How long a kill waits for the node to stop the program and hand in its output.
@@ -42,6 +41,9 @@ class Order(Struct, frozen=True, kw_only=True):
     program: Program
     limits: Limits
     labels: dict[str, str]
+    sealed: Sealed | None = None
+    # In clear, only to tell a repeated request from another.
+    secrets: dict[str, str] | None = None
     held: bool = False
     priority: int = model.DEFAULT_PRIORITY
     not_before: datetime | None = None
@@ -59,69 +61,51 @@ class Idempotency(Struct, frozen=True):
 
 
 class Workloads:
-    def __init__(self, settings: Settings, log: Log, views: Views, router: Router, streams: Streams) -> None:
-        self._settings = settings
+    def __init__(self, log: Log, views: Views, admission: Admission, streams: Streams) -> None:
         self._log = log
         self._views = views
-        self._router = router
+        self._admission = admission
         self._streams = streams
-        self._queue = QueueBound(log, views, settings.max_queued)
+        self._queue = QueueBound(log, views)
 
-    def limits(self, cpus: int | None, mem_mb: int | None, timeout_s: int | None) -> Limits:
-        """The operator's defaults, with what the caller asked for where that is allowed."""
-        asked = {"cpus": cpus, "mem_mb": mem_mb, "timeout_s": timeout_s}
-        for name, value in asked.items():
-            least, most = MIN_MEM_MB if name == "mem_mb" else 1, getattr(self._settings, f"max_{name}")
-            if value is not None and not least <= value <= most:
-                raise BadRequest(f"resources.{name} must be from {least} to {most}")
-        return replace(self._settings.default_limits(), **{name: value for name, value in asked.items() if value})
-
-    async def route(self, order: Order) -> str:
-        needs = replace(order.needs, cpus=order.limits.cpus, mem_mb=order.limits.mem_mb)
-        resolve = partial(self._router.resolve, needs, self._log.nodes.known.values())
-        try:
-            return resolve()
-        except Unroutable:
-            # A node may have joined, or been given an environment or an image, a moment ago.
-            await self._log.current_nodes()
-            return resolve()
+    async def route(self, tenant: str, order: Order) -> str:
+        return await self._admission.route(tenant, order.needs, order.limits, order.sealed)
 
     async def submit(
         self, caller: Caller, orders: Sequence[Order], idempotency: Idempotency | None
     ) -> list[Versioned[Workload]]:
         """Records none unless all can be routed."""
-        isolations = [await self.route(order) for order in orders]
-        if not (
-            idempotency and await self._earlier(caller.tenant, idempotency.workload_id(caller.tenant, 0), idempotency)
-        ):
-            await self._queue.admit(caller.tenant, len(orders))
+        tenant = caller.tenant
+        isolations = [await self.route(tenant, order) for order in orders]
+        repeated = orders and await self._earlier(tenant, orders[0], idempotency, 0)
         create = [partial(self._create, caller, order, isolations[n], idempotency, n) for n, order in enumerate(orders)]
-        # The first goes alone: it finds out whether the key was used for another request.
-        created = [await create[0]()] if create else []
-        for start in range(1, len(create), _APPENDS_AT_ONCE):
-            created += await asyncio.gather(*(each() for each in create[start : start + _APPENDS_AT_ONCE]))
+        limit = (await self._admission.quotas.get(tenant)).queued
+        async with self._queue.admitting(tenant, 0 if repeated else len(orders), limit):
+            # The first goes alone: it finds out whether the key was used for another request.
+            created = [await create[0]()] if create else []
+            for start in range(1, len(create), _APPENDS_AT_ONCE):
+                created += await asyncio.gather(*(each() for each in create[start : start + _APPENDS_AT_ONCE]))
         return created
 
     async def reorder(self, caller: Caller, workload_id: str) -> Order:
         """The request that a workload was made from, checked against today's limits."""
-        submitted = await self._log.submission(caller.tenant, checked(workload_id))
+        submitted = await self._log.submission(caller.tenant, workload_id)
         return Order(
             needs=Needs(submitted.requested_isolation, submitted.runtime, submitted.environment, submitted.image),
             program=await self._log.program(submitted),
-            limits=self.limits(submitted.limits.cpus, submitted.limits.mem_mb, submitted.limits.timeout_s),
+            limits=self._admission.limits(submitted.limits.cpus, submitted.limits.mem_mb, submitted.limits.timeout_s),
             labels=submitted.labels,
+            sealed=submitted.secrets,
             priority=submitted.priority,
             retry=submitted.retry,
             rerun_of=workload_id,
         )
 
     async def start(self, caller: Caller, workload_id: str) -> Workload:
-        return (
-            await self._log.workloads.execute(caller.tenant, checked(workload_id), caller.origin, model.start)
-        ).state
+        return (await self._log.workloads.execute(caller.tenant, workload_id, caller.origin, model.start)).state
 
     async def kill(self, caller: Caller, workload_id: str) -> Workload:
-        execute = partial(self._log.workloads.execute, caller.tenant, checked(workload_id), caller.origin)
+        execute = partial(self._log.workloads.execute, caller.tenant, workload_id, caller.origin)
         workload = await self.settle(await execute(model.kill), _KILL_PATIENCE_S)
         if workload.finished:
             return workload
@@ -132,11 +116,12 @@ class Workloads:
     async def get(self, tenant: str, workload_id: str, wait_s: float = 0) -> Workload:
         """As of every write acknowledged so far. Waits up to `wait_s` for it to finish."""
         try:
-            sequence = await self._log.workloads.last_sequence(tenant, checked(workload_id))
+            sequence = await self._log.workloads.last_sequence(tenant, workload_id)
         except NotFound:
             # A NATS leader that was paused may answer once more before it learns that it has been replaced.
+            if not is_token(workload_id):
+                raise
             sequence = 0
-            checked(workload_id)
         return await self._await(tenant, workload_id, sequence, wait_s)
 
     async def settle(self, written: Versioned[Workload], wait_s: float) -> Workload:
@@ -167,7 +152,7 @@ class Workloads:
         self, caller: Caller, order: Order, isolation: str, idempotency: Idempotency | None, position: int
     ) -> Versioned[Workload]:
         workload_id = idempotency.workload_id(caller.tenant, position) if idempotency else str(ULID())
-        if idempotency and (earlier := await self._earlier(caller.tenant, workload_id, idempotency)):
+        if earlier := await self._earlier(caller.tenant, order, idempotency, position):
             return earlier
         stored = await self._log.store_program(caller.tenant, order.program)
         stdin = to_bytes(order.program.input)
@@ -186,28 +171,28 @@ class Workloads:
             retry=order.retry,
             program=stored if isinstance(stored, Program) else None,
             program_blob=stored if isinstance(stored, Blob) else None,
+            secrets=order.sealed,
             request_hash=idempotency.request_hash if idempotency else "",
             rerun_of=order.rerun_of,
         )
         try:
             return await self._log.workloads.create(caller.tenant, workload_id, caller.origin, fact)
         except Conflict:
-            if idempotency and (earlier := await self._earlier(caller.tenant, workload_id, idempotency)):
+            if earlier := await self._earlier(caller.tenant, order, idempotency, position):
                 return earlier
             raise ApiError(503, "the same request is being recorded; try again") from None
 
-    async def _earlier(self, tenant: str, workload_id: str, idempotency: Idempotency) -> Versioned[Workload] | None:
+    async def _earlier(
+        self, tenant: str, order: Order, idempotency: Idempotency | None, position: int
+    ) -> Versioned[Workload] | None:
+        if idempotency is None:
+            return None
+        workload_id = idempotency.workload_id(tenant, position)
         try:
             submitted = await self._log.submission(tenant, workload_id)
         except NotFound:
             return None
-        if submitted.request_hash != idempotency.request_hash:
+        same_secrets = order.secrets is None or self._admission.sealing.holds(tenant, submitted.secrets, order.secrets)
+        if submitted.request_hash != idempotency.request_hash or not same_secrets:
             raise Refused("this Idempotency-Key was used for another request")
         return await self._log.workloads.load(tenant, workload_id)
-
-
-def checked(workload_id: str) -> str:
-    """An id that could not be part of a subject names no workload."""
-    if not is_token(workload_id):
-        raise NotFound("workload not found")
-    return workload_id

@@ -18,7 +18,7 @@ from vulcan.executor.link import MachineLost
 from vulcan.executor.registry import Registry
 from vulcan.executor.role import open_runner
 from vulcan.executor.runner import Job, Runner
-from vulcan.settings import BadSetting, Settings
+from vulcan.settings import SUPPORTED, BadSetting, Settings
 from vulcan_events.node import Needs
 from vulcan_events.program import Program
 from vulcan_events.workload import Result
@@ -78,7 +78,7 @@ class _Checkup:
 
     async def check_backends(self, host: Host, registry: Registry, runner: Runner) -> None:
         click.echo("Backends")
-        for isolation, runtimes in reversed(routing.SUPPORTED.items()):
+        for isolation, runtimes in reversed(SUPPORTED.items()):
             if isolation in registry.unavailable:
                 self.say("absent" if registry.offered else "FAIL", isolation, registry.unavailable[isolation])
                 continue

@@ -2,62 +2,19 @@
 
 import os
 import sys
-from collections.abc import Awaitable, Callable
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING
 
 import click
+
+from vulcan.cli import operating
+from vulcan.cli.operating import on_log, progress
 
 if TYPE_CHECKING:
     from vulcan.settings import Settings
     from vulcan_events.log import Log
     from vulcan_events.log.connection import Connection
-
-T = TypeVar("T")
-
-
-def _connected(work: Callable[["Settings", "Connection"], Awaitable[T]], *, create: bool = False) -> T:
-    import logging
-
-    import uvloop
-
-    from vulcan import storage
-    from vulcan.binaries import Missing
-    from vulcan.settings import BadSetting, Settings
-    from vulcan_events.log.backup import BadBackup
-    from vulcan_events.log.errors import LogReplaced, LogUnavailable
-    from vulcan_events.log.events import NotFound
-    from vulcan_projections.database import ViewsUnavailable, WrongDatabase
-
-    async def run() -> T:
-        settings = Settings.load()
-        async with storage.reach(settings, create=create) as connection:
-            return await work(settings, connection)
-
-    logging.disable(logging.WARNING)
-    expected = (BadBackup, BadSetting, LogReplaced, LogUnavailable, Missing, NotFound, ViewsUnavailable, WrongDatabase)
-    try:
-        return uvloop.run(run())
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        sys.exit(0)
-    except (*expected, OSError) as error:
-        raise click.ClickException(str(error)) from error
-
-
-def _on_log(work: Callable[["Settings", "Log"], Awaitable[T]]) -> T:
-    async def opened(settings: "Settings", connection: "Connection") -> T:
-        from vulcan_events.log import open_log
-
-        async with open_log(connection) as log:
-            return await work(settings, log)
-
-    return _connected(opened)
-
-
-def _progress(line: str) -> None:
-    click.echo(line, err=True)
 
 
 @click.command()
@@ -77,7 +34,7 @@ def events(
 
         import msgspec
 
-        from vulcan_events.envelope import known_types
+        from vulcan_events.envelope import NumberedEvent, known_types
 
         if unknown := set(types) - set(known_types()):
             raise click.UsageError(f"unknown type {min(unknown)!r}; valid: {', '.join(known_types())}")
@@ -89,11 +46,10 @@ def events(
                     filters = ((tenant, event.tenant), (kind, event.kind), (aggregate, event.aggregate))
                     wanted = all(asked in (None, actual) for asked, actual in filters)
                     if wanted and recorded.sequence >= first and (not types or event.type in types):
-                        line = {"sequence": recorded.sequence} | msgspec.structs.asdict(event)
-                        sys.stdout.buffer.write(msgspec.json.encode(line) + b"\n")
+                        sys.stdout.buffer.write(msgspec.json.encode(NumberedEvent.of(recorded)) + b"\n")
                 sys.stdout.flush()
 
-    _on_log(work)
+    on_log(work)
 
 
 @click.group()
@@ -110,28 +66,33 @@ def _instant(_: click.Context, __: click.Parameter, text: str | None) -> datetim
 
 
 @audit.command()
-@click.argument("workload_id", metavar="ID")
+@click.argument("aggregate", metavar="ID")
 @click.option("--at", callback=_instant, metavar="TIME", help="As it was then. UTC unless the time says otherwise.")
-def show(workload_id: str, at: datetime | None) -> None:
-    """Print a workload's events and the state that they add up to, as JSON."""
+def show(aggregate: str, at: datetime | None) -> None:
+    """Print the events of a workload, or anything else with an id, and the state that they add up to, as JSON."""
 
     async def work(_: "Settings", log: "Log") -> None:
         from itertools import takewhile
 
         import msgspec
 
-        from vulcan_events import workload
+        from vulcan_events.envelope import NumberedEvent
+        from vulcan_events.kinds import KINDS
+        from vulcan_events.log.events import Aggregates
 
-        history = await log.workloads.history(await log.events.tenant_of(workload_id), workload_id)
+        name, tenant = await log.events.locate(aggregate)
+        if (kind := KINDS.get(name)) is None:
+            raise click.ClickException(f"{aggregate} is a {name}, which this release does not know")
+        history = await Aggregates(log.events.stream, kind).history(tenant, aggregate)
         state, shown = None, []
         for recorded in takewhile(lambda each: at is None or each.event.time <= at, history):
-            state = workload.apply(state, recorded.event)
-            shown.append({"sequence": recorded.sequence} | msgspec.structs.asdict(recorded.event))
+            state = kind.apply(state, recorded.event)
+            shown.append(NumberedEvent.of(recorded))
         if state is None:
-            raise click.ClickException(f"{workload_id} did not exist at that time")
+            raise click.ClickException(f"{aggregate} did not exist at that time")
         click.echo(msgspec.json.format(msgspec.json.encode({"state": state, "events": shown})))
 
-    _on_log(work)
+    on_log(work)
 
 
 @audit.command()
@@ -154,7 +115,7 @@ def verify() -> None:
         click.echo(f"{problems or 'no'} problems in {counts}{behind}")
         return problems
 
-    sys.exit(1 if _on_log(work) else 0)
+    sys.exit(1 if on_log(work) else 0)
 
 
 @click.group()
@@ -174,10 +135,10 @@ def rebuild() -> None:
 
         started = time.monotonic()
         async with open_database(settings.database_url, settings.db_path) as database:
-            await rebuild(log, database, lambda done, total: _progress(f"{done} of {total} events"))
+            await rebuild(log, database, lambda done, total: progress(f"{done} of {total} events"))
         click.echo(f"rebuilt in {time.monotonic() - started:.2f} s")
 
-    _on_log(work)
+    on_log(work)
 
 
 @click.command()
@@ -188,9 +149,9 @@ def backup(file: Path) -> None:
     async def work(_: "Settings", log: "Log") -> None:
         from vulcan_events.log.backup import back_up
 
-        await back_up(log.client, file, _progress)
+        await back_up(log.client, file, progress)
 
-    _on_log(work)
+    on_log(work)
 
 
 @click.command()
@@ -203,9 +164,9 @@ def restore(file: Path) -> None:
         from vulcan_events.log.connection import connected
 
         async with connected(connection) as client:
-            await backup.restore(client, file, settings.nats_replicas or 1, _progress)
+            await backup.restore(client, file, settings.nats_replicas or 1, progress)
 
-    _connected(work, create=True)
+    operating.connected(work, create=True)
 
 
 @click.command()
@@ -221,13 +182,13 @@ def drain(node_id: str) -> None:
             raise click.ClickException(f"no live node is named {node_id!r}; valid: {', '.join(alive) or 'none'}")
         await log.dispatch.ask_to_drain(node_id)
         while held := await log.dispatch.roll_call(node_id):
-            _progress(f"{len(held)} still running")
+            progress(f"{len(held)} still running")
             await asyncio.sleep(1)
         if held is None:
             raise click.ClickException(f"{node_id} stopped answering")
         click.echo(f"{node_id} is drained")
 
-    _on_log(work)
+    on_log(work)
 
 
 @click.command()

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING
 
 import click
 
+from vulcan.cli.operating import progress
+
 if TYPE_CHECKING:
     from vulcan.executor.host import Host
 
@@ -36,10 +38,6 @@ def _on_this_node(work: Callable[["Host"], Awaitable[None]]) -> None:
         raise click.ClickException(str(error)) from error
 
 
-def _progress(line: str) -> None:
-    click.echo(line, err=True)
-
-
 def _require(host: "Host", *names: str) -> None:
     for name in names:
         if name in host.missing:
@@ -60,7 +58,7 @@ def setup_microvm() -> None:
 
         _require(host, "jail")
         async with microvm.opening(host) as backend:
-            await backend.set_up(_progress)
+            await backend.set_up(progress)
             click.echo(f"microvm is ready, under {backend.snapshots.accelerator()}")
 
     _on_this_node(work)
@@ -75,7 +73,7 @@ def setup_go() -> None:
         from vulcan.executor.go_cache import GoCache
 
         _require(host, "jail", "go")
-        _progress(f"Compiling the standard library of Go {host.toolchains['go'].version}; this takes a minute or two")
+        progress(f"Compiling the standard library of Go {host.toolchains['go'].version}; this takes a minute or two")
         async with open_jails(host) as (_, jail):
             await GoCache(host.store, host.toolchains["go"]).warm(jail, host.settings)
         click.echo("go is ready")
@@ -106,7 +104,7 @@ def add_environment(name: str, words: tuple[str, ...]) -> None:
         raise click.UsageError("name at least one package after --pip or --npm")
 
     async def work(host: "Host") -> None:
-        await host.environments.add(name, packages["--pip"], packages["--npm"], _progress)
+        await host.environments.add(name, packages["--pip"], packages["--npm"], progress)
         click.echo(f'Ready: add "environment": "{name}" to a request')
 
     _on_this_node(work)
@@ -149,7 +147,7 @@ def import_image(path: Path, name: str, tag: str) -> None:
     async def work(host: "Host") -> None:
         from vulcan_events.image import canonical
 
-        image = await host.images.import_from(path, canonical(name), tag, _progress)
+        image = await host.images.import_from(path, canonical(name), tag, progress)
         click.echo(f"{image.reference}\t{image.digest}")
 
     _on_this_node(work)
@@ -163,7 +161,7 @@ def pull_image(name: str) -> None:
     async def work(host: "Host") -> None:
         from vulcan_events.image import canonical
 
-        image = await host.images.pull(canonical(name), _progress)
+        image = await host.images.pull(canonical(name), progress)
         click.echo(f"{image.reference}\t{image.digest}")
 
     _on_this_node(work)

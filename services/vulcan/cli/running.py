@@ -18,8 +18,10 @@ from vulcan.settings import BadSetting, Settings
 
 # As timeout(1) and the shells have it.
 _TIMED_OUT, _NOT_RUN, _BY_SIGNAL = 124, 125, 128
-# A temporary server must not touch the operator's own log or database.
-_STORAGE = ("VULCAN_NATS_URL", "VULCAN_DATABASE_URL", "VULCAN_DATA_DIR", "VULCAN_NATS_REPLICAS")
+# A temporary server must not touch the operator's own log, database or keys, nor ask for credentials.
+_OPERATORS = tuple(
+    f"VULCAN_{name}" for name in ("NATS_URL", "NATS_REPLICAS", "DATA", "AUTH", "JWT", "HTPASSWD", "TLS", "SECRET")
+)
 
 
 def run(request: Mapping[str, object]) -> int:
@@ -80,9 +82,9 @@ def _server() -> Iterator[str]:
 def running_server() -> str | None:
     if url := os.environ.get("VULCAN_URL", "").strip():
         return url
-    host, port = Settings.load().address()
-    host = "127.0.0.1" if host in ("", "0.0.0.0", "::") else host
-    local = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+    settings = Settings.load()
+    host, port = settings.address()
+    local = settings.url("127.0.0.1" if host in ("", "0.0.0.0", "::") else host, port)
     with Session(local) as session:
         return local if port and session.is_vulcan() else None
 
@@ -90,7 +92,7 @@ def running_server() -> str | None:
 @contextmanager
 def temporary_server() -> Iterator[str]:
     with tempfile.TemporaryDirectory(prefix="vulcan-run-") as directory, open(f"{directory}/errors", "w+") as errors:
-        environment = {name: value for name, value in os.environ.items() if name not in _STORAGE} | {
+        environment = {name: value for name, value in os.environ.items() if not name.startswith(_OPERATORS)} | {
             "VULCAN_LISTEN_ADDR": "127.0.0.1:0",
             "VULCAN_DB_PATH": f"{directory}/vulcan.db",
             "VULCAN_LOG_LEVEL": "info",

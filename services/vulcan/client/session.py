@@ -2,6 +2,7 @@
 
 import base64
 import json
+import os
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -28,6 +29,8 @@ class Session:
             # A proxy from the environment cannot reach this machine's loopback.
             local = urlsplit(self._url).hostname in ("localhost", "127.0.0.1", "::1")
             headers = {"X-Tenant-ID": tenant} if tenant else {}
+            if key := os.environ.get("VULCAN_API_KEY", "").strip():
+                headers["Authorization"] = f"Bearer {key}"
             self._http = httpx.Client(base_url=self._url, headers=headers, timeout=_TIMEOUT, trust_env=not local)
         except (httpx.InvalidURL, ValueError) as error:
             raise ClientError(f"{url} is not a usable URL: {error}") from error

@@ -10,19 +10,22 @@ from functools import partial
 from msgspec.structs import replace
 from ulid import ULID
 
+from vulcan import metrics, tracing
 from vulcan.executor.link import MachineLost
 from vulcan.executor.output import OutputWriter
 from vulcan.executor.runner import Job, Ran, Runner
 from vulcan_events import workload as model
+from vulcan_events.aggregate import Refused
 from vulcan_events.envelope import Fact, Origin
 from vulcan_events.log import Log
 from vulcan_events.log.dispatch import Held, Offer
 from vulcan_events.log.errors import BlobMissing, LogUnavailable, persistently
 from vulcan_events.log.events import NotFound, Versioned
-from vulcan_events.program import Program
-from vulcan_events.workload import Artifact, Refused, Result, Workload
+from vulcan_events.workload import Artifact, Result, Workload
 
 logger = logging.getLogger(__name__)
+_attempts = metrics.counter("vulcan_attempts", "Attempts that ended on this node.", "runtime", "isolation", "outcome")
+_run_time = metrics.histogram("vulcan_run_duration_seconds", "How long programs ran.", "runtime", "isolation")
 
 
 class Attempt:
@@ -32,7 +35,7 @@ class Attempt:
         self._node_id = node_id
         self._submitted = offer.submitted
         self._known = Versioned(offer.workload, offer.sequence)
-        self._origin = Origin(f"node:{node_id}", offer.workload.trace)
+        self._origin = Origin(f"node:{node_id}")
         self._stop = asyncio.Event()
         self._interruption = ""
         self.held = Held(offer.workload.tenant, offer.workload.id, offer.workload.attempt + 1)
@@ -40,12 +43,16 @@ class Attempt:
         self.occupies_slot = True
 
     async def run(self) -> None:
-        try:
-            await self._command(self._claim)
-            if self._known.state.is_on(self.held.attempt):
-                await self._run_claimed()
-        except (Refused, NotFound) as error:
-            logger.debug("attempt dropped", extra={"workload_id": self.held.id, "cause": str(error)})
+        with tracing.span(f"run {self.needs.runtime}", "consumer", self._known.state.trace) as span:
+            span.attributes = {"vulcan.id": self.held.id, "vulcan.attempt": self.held.attempt}
+            span.attributes |= {"vulcan.isolation": self.needs.isolation, "vulcan.node": self._node_id}
+            self._origin = replace(self._origin, trace=span.context())
+            try:
+                await self._command(self._claim)
+                if self._known.state.is_on(self.held.attempt):
+                    self._record(span, await self._run_claimed())
+            except (Refused, NotFound) as error:
+                logger.debug("attempt dropped", extra={"workload_id": self.held.id, "cause": str(error)})
 
     async def recheck(self) -> None:
         """Stop the program if the log says that it is killed or that another attempt replaced this one."""
@@ -64,7 +71,15 @@ class Attempt:
             raise Refused("another attempt came first, or this node has given it up")
         return model.claim(workload, self._node_id)
 
-    async def _run_claimed(self) -> None:
+    def _record(self, span: tracing.Span, result: Result) -> None:
+        outcome = "killed" if self._known.state.status == "killed" else result.reason or "completed"
+        span.attributes["vulcan.outcome"], span.failed = outcome, outcome != "completed"
+        _attempts.labels(self.needs.runtime, self.needs.isolation, outcome).inc()
+        if result.duration_ms is not None:
+            _run_time.labels(self.needs.runtime, self.needs.isolation).observe(result.duration_ms / 1000)
+        logger.info("attempt", extra={"workload_id": self.held.id, "attempt": self.held.attempt, "outcome": outcome})
+
+    async def _run_claimed(self) -> Result:
         output = OutputWriter(self._log.output, self._known.state)
         try:
             ran = await self._run_program(output)
@@ -72,6 +87,7 @@ class Attempt:
         finally:
             output.abort()
         if isinstance(ran, str):
+            result = Result(reason="lost")
             decide: Callable[[Workload], Fact] = partial(
                 model.lose, attempt=self.held.attempt, error=ran, output_sequence=output.last_sequence
             )
@@ -83,13 +99,17 @@ class Attempt:
         # The scheduler offers the slot again as soon as it sees this event.
         self.occupies_slot = False
         await self._command(decide)
+        return result
 
     async def _run_program(self, output: OutputWriter) -> Ran | str:
         """How the program ended, or why the attempt is lost."""
         workload = self._known.state
         try:
-            program = await persistently(self._program)
-            job = Job(workload.tenant, workload.needs, program, workload.limits, output.write, self._stop)
+            submitted = await persistently(self._submission)
+            program = await persistently(partial(self._log.program, submitted))
+            job = Job(
+                workload.tenant, workload.needs, program, workload.limits, output.write, self._stop, submitted.secrets
+            )
             ran = await self._runner.run(job)
         except MachineLost as error:
             logger.warning("machine lost", extra={"workload_id": workload.id, "error": str(error)})
@@ -103,8 +123,8 @@ class Attempt:
             return self._interruption
         return ran
 
-    async def _program(self) -> Program:
-        return await self._log.program(self._submitted or await self._log.submission(self.held.tenant, self.held.id))
+    async def _submission(self) -> model.Submitted:
+        return self._submitted or await self._log.submission(self.held.tenant, self.held.id)
 
     async def _store(self, path: str, data: bytes) -> Artifact:
         return Artifact(path, await persistently(partial(self._log.blobs.put, self.held.tenant, data)))

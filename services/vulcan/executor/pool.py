@@ -9,8 +9,7 @@ from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 
-from prometheus_client import Counter, Gauge
-
+from vulcan import metrics
 from vulcan.binaries import Missing
 from vulcan.executor.backends.base import Backend
 from vulcan.executor.link import GuestError, MachineLost
@@ -29,8 +28,8 @@ _DISPOSAL_DELAY_S = 0.1
 _RESTOCK_DELAY_S = 0.002
 
 logger = logging.getLogger(__name__)
-_requests = Counter("vulcan_pool_requests", "Machines asked of the warm pool.", ["isolation", "result"])
-_warm = Gauge("vulcan_pool_warm_machines", "Machines waiting in the warm pool.", ["isolation"])
+_requests = metrics.counter("vulcan_pool_requests", "Machines asked of the warm pool.", "isolation", "result")
+_warm = metrics.gauge("vulcan_pool_warm_machines", "Machines waiting in the warm pool.", "isolation")
 
 
 @dataclass

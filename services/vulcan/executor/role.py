@@ -13,12 +13,13 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
+from vulcan import metrics
 from vulcan.executor.attempt import Attempt
 from vulcan.executor.host import Host, open_host
 from vulcan.executor.registry import Registry, open_registry
 from vulcan.executor.runner import Runner
 from vulcan.routing import AUTO, Router, Unroutable
-from vulcan.settings import Settings
+from vulcan.settings import BadSetting, Settings
 from vulcan.tasks import Tasks, all_of
 from vulcan_events.log import Log
 from vulcan_events.log.dispatch import Held, Offer
@@ -31,6 +32,7 @@ _FENCE_CHECK_S = 0.2
 _WARM_AT_START = ("python", "node")
 
 logger = logging.getLogger(__name__)
+_slots = metrics.gauge("vulcan_executor_slots", "This node's slots.", "state")
 
 
 def _clock() -> float:
@@ -66,6 +68,8 @@ class Executor:
         )
 
     async def join(self) -> None:
+        _slots.labels("total").set(self._node.slots)
+        _slots.labels("busy").set_function(lambda: len(self._attempts))
         await self._log.dispatch.listen(self._node.id, self)
         await self._announce()
         for runtime in _WARM_AT_START:
@@ -124,7 +128,15 @@ class Executor:
             backends=tuple(backend.capabilities for backend in self._registry.offered.values()),
             environments=tuple(each.name for each in environments.all() if not environments.problem(each)),
             images=tuple(each.reference for each in self._host.images.all()),
+            key_ids=self._key_ids(),
         )
+
+    def _key_ids(self) -> tuple[str, ...]:
+        try:
+            return self._runner.sealing.ids()
+        except BadSetting as error:
+            logger.warning("cannot open secrets", extra={"error": str(error)})
+            return ()
 
     async def _keep_lease(self) -> None:
         while True:

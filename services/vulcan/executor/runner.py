@@ -1,6 +1,7 @@
 """Runs one program on one backend: its build if it has one, the program, and then its artifacts."""
 
 import asyncio
+import dataclasses
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -20,10 +21,12 @@ from vulcan.executor.runtimes import RUNTIMES
 from vulcan.executor.runtimes.base import Build, Inputs
 from vulcan.executor.step import OnOutput, run_step
 from vulcan.executor.tools import SetupFailed
+from vulcan.masking import Masker
+from vulcan.sealing import CannotUnseal, SealingKeys
 from vulcan.tasks import Stopped, Tasks, unless_stopped
 from vulcan_events.content import to_bytes
 from vulcan_events.node import Needs
-from vulcan_events.program import Limits, Program
+from vulcan_events.program import Limits, Program, Sealed
 from vulcan_events.workload import Result
 
 # The list of artifacts is part of one event.
@@ -43,6 +46,7 @@ class Job:
     limits: Limits
     on_output: OnOutput
     stop: asyncio.Event = field(default_factory=asyncio.Event)
+    secrets: Sealed | None = None
 
 
 @dataclass(frozen=True)
@@ -61,6 +65,7 @@ class Runner:
         self._go_cache = GoCache(host.store, host.toolchains["go"]) if "go" in host.toolchains else None
         self._go_warming: asyncio.Task[None] | None = None
         self._background = Tasks()
+        self.sealing = SealingKeys(self._settings.secret_keys_path)
         self.pool = Pool(backends, self._settings.pool_mb)
 
     def warm(self, isolation: str, runtime: str) -> None:
@@ -74,8 +79,8 @@ class Runner:
     async def run(self, job: Job) -> Ran:
         """Raises MachineLost where the machine failed through no known fault of the program."""
         try:
-            return await self._run(job)
-        except (SetupFailed, Missing, GuestError) as error:
+            return await (self._run_with_secrets(job, job.secrets) if job.secrets else self._run(job))
+        except (CannotUnseal, SetupFailed, Missing, GuestError) as error:
             return Ran(Result(reason="setup", error=str(error)))
         except Stopped:
             return Ran(Result(reason="signal", error="it was stopped before it started"))
@@ -83,6 +88,19 @@ class Runner:
     async def aclose(self) -> None:
         await self._background.cancel()
         await self.pool.close()
+
+    async def _run_with_secrets(self, job: Job, sealed: Sealed) -> Ran:
+        secrets = self.sealing.open(job.tenant, sealed)
+        masker = Masker(secrets.values(), job.on_output)
+        program = replace(job.program, env=job.program.env | secrets)
+        whole = False
+        try:
+            ran = await self._run(dataclasses.replace(job, program=program, on_output=masker.write))
+            whole = not (ran.result.signal or "output" in ran.result.limits_reached)
+        finally:
+            masker.close(cut_short=not whole)
+        artifacts = {masker.file(path.encode()).decode(): masker.file(data) for path, data in ran.artifacts.items()}
+        return Ran(replace(ran.result, error=masker.text(ran.result.error)), artifacts)
 
     async def _run(self, job: Job) -> Ran:
         program, needs = job.program, job.needs
@@ -118,7 +136,7 @@ class Runner:
         limits = self._settings.build_limits()
         messages = bytearray()
         spec = replace(MachineSpec.within(limits), standby=build.step.standby)
-        if job.needs.runtime == "go" and self._go_cache:
+        if build.uses_go_cache and self._go_cache:
             spec = replace(spec, go_cache=self._go_cache.current())
         async with self.pool.machine(BUILD_ISOLATION, spec, job.stop) as machine:
             result = (
@@ -130,7 +148,7 @@ class Runner:
                 except GuestError as error:
                     return Result(reason="compile", error=f"compilation made no usable program: {error}")
                 self._builds.put(key, product)
-                if job.needs.runtime == "go" and not spec.go_cache:
+                if build.uses_go_cache and not spec.go_cache:
                     self._warm_go_cache()
                 return product
         if messages:

@@ -11,14 +11,18 @@ from contextlib import aclosing, suppress
 from datetime import UTC, datetime
 from functools import partial
 
+from vulcan import metrics
 from vulcan.scheduler.board import Board, Entry
 from vulcan.tasks import all_of
+from vulcan_events import quota
 from vulcan_events import workload as model
-from vulcan_events.envelope import Origin, Recorded
+from vulcan_events.aggregate import Refused
+from vulcan_events.envelope import Event, Origin, Recorded
 from vulcan_events.log import Log
 from vulcan_events.log.dispatch import Held, Offer, Recheck
 from vulcan_events.log.errors import LogUnavailable, persistently
 from vulcan_events.log.events import NotFound
+from vulcan_events.quota import Quota
 
 _BOOKMARK = "scheduler"
 _ROUND_S = 0.5
@@ -27,19 +31,39 @@ _BOOKMARK_S = 5
 _PROGRAMS_KEPT = 256
 
 logger = logging.getLogger(__name__)
+_depth = metrics.gauge("vulcan_queue_depth", "Work that waits for a node. Only the leading scheduler counts.")
+_wait = metrics.histogram("vulcan_queue_wait_seconds", "From when an attempt could have started until it did.")
+_finished = metrics.counter("vulcan_workloads_finished", "Workloads that have ended.", "status", "reason")
+
+
+def _measure(entry: Entry, event: Event) -> None:
+    workload = entry.workload
+    if event.type == model.Started.type:
+        ready_at = max(entry.since, workload.not_before.timestamp() if workload.not_before else 0)
+        _wait.observe(max(0, event.time.timestamp() - ready_at))
+    elif workload.finished:
+        _finished.labels(workload.status, workload.result.reason or "").inc()
 
 
 class Scheduler:
-    def __init__(self, log: Log) -> None:
+    def __init__(self, log: Log, default_quota: Quota) -> None:
         self._log = log
-        self._board = Board()
+        self._default_quota = default_quota
+        self._quotas: dict[str, Quota] = {}
+        self._board = Board(lambda tenant: self._quotas.get(tenant, default_quota))
         self._applied = 0
         self._silent: dict[str, tuple[datetime, float]] = {}
         self._caught_up = asyncio.Event()
 
     async def run(self) -> None:
         self._applied = await persistently(partial(self._log.bookmarks.get, _BOOKMARK))
-        await all_of(self._follow(), self._keep_offering(), self._make_rounds(), self._keep_bookmark())
+        for (tenant, _), own in (await persistently(self._log.quotas.all)).items():
+            self._quotas[tenant] = own.over(self._default_quota)
+        _depth.set_function(self._board.depth)
+        try:
+            await all_of(self._follow(), self._keep_offering(), self._make_rounds(), self._keep_bookmark())
+        finally:
+            _depth.set_function(lambda: 0)
 
     async def _follow(self) -> None:
         head = await persistently(self._log.events.head)
@@ -48,8 +72,10 @@ class Scheduler:
         async with aclosing(self._log.events.follow(self._applied)) as batches:
             async for batch in batches:
                 for recorded in batch.events:
-                    if recorded.event.kind == model.KIND:
+                    if recorded.event.kind == model.KIND.name:
                         await self._apply(recorded)
+                    elif isinstance(fact := recorded.event.fact(), quota.Set):
+                        self._quotas[recorded.event.tenant] = fact.quota.over(self._default_quota)
                 self._applied = batch.last_sequence
                 if self._applied >= head:
                     self._caught_up.set()
@@ -60,13 +86,18 @@ class Scheduler:
         entry = self._board.entries.get((event.tenant, event.aggregate))
         if entry is None:
             if entry := await self._admit(recorded):
+                entry.since = event.time.timestamp()
                 self._board.place(entry)
+            elif event.type == model.Killed.type and self._caught_up.is_set():
+                _finished.labels("killed", "").inc()
             return
         if recorded.sequence <= entry.sequence:
             return
         holder = entry.workload.node_id if entry.workload.claimed else ""
-        entry.workload = model.apply(entry.workload, event) or entry.workload
-        entry.sequence = recorded.sequence
+        entry.workload = model.KIND.apply(entry.workload, event) or entry.workload
+        if self._caught_up.is_set():
+            _measure(entry, event)
+        entry.sequence, entry.since = recorded.sequence, event.time.timestamp()
         self._board.place(entry)
         if holder and event.actor != f"node:{holder}" and self._caught_up.is_set():
             await self._send(holder, Recheck(*entry.key))
@@ -141,7 +172,7 @@ class Scheduler:
     async def _take_back(self, workload: model.Workload, why: str) -> None:
         output_sequence = await self._log.output.last_sequence(workload.tenant, workload.id)
         lose = partial(model.lose, attempt=workload.attempt, error=why, output_sequence=output_sequence)
-        with suppress(model.Refused):
+        with suppress(Refused):
             await self._log.workloads.execute(workload.tenant, workload.id, Origin("scheduler", workload.trace), lose)
             logger.warning("attempt lost", extra={"workload_id": workload.id, "cause": why})
 

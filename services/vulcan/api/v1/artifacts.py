@@ -9,7 +9,7 @@ from litestar.types import ASGIApp
 from msgspec import Struct
 
 from vulcan.api.context import context_of
-from vulcan.api.identity import identify
+from vulcan.api.identity import Access, identify
 from vulcan.api.inputs import HttpRequest
 from vulcan.api.openapi import Contract
 from vulcan.api.streaming import Body, streamed
@@ -30,7 +30,7 @@ class Artifacts(Struct):
     artifacts: list[Artifact]
 
 
-@get("/v1/workloads/{id:str}/artifacts", contract=Contract({200: Artifacts}))
+@get("/v1/workloads/{id:str}/artifacts", access=Access.USER, contract=Contract({200: Artifacts}))
 async def list_artifacts(request: HttpRequest, workload_id: Id) -> Artifacts:
     """The files that the workload left under /workspace/out."""
     workload = await context_of(request).workloads.get(identify(request).tenant, workload_id)
@@ -38,7 +38,7 @@ async def list_artifacts(request: HttpRequest, workload_id: Id) -> Artifacts:
     return Artifacts(workload.id, listed)
 
 
-@get("/v1/workloads/{id:str}/artifacts/{path:path}", contract=Contract({200: "*/*"}))
+@get("/v1/workloads/{id:str}/artifacts/{path:path}", access=Access.USER, contract=Contract({200: "*/*"}))
 async def get_artifact(request: HttpRequest, workload_id: Id) -> ASGIApp:
     """One artifact's bytes."""
     context = context_of(request)

@@ -7,7 +7,7 @@ from litestar import get
 from msgspec import Struct
 
 from vulcan.api.context import context_of
-from vulcan.api.identity import identify
+from vulcan.api.identity import Access, identify
 from vulcan.api.inputs import HttpRequest
 from vulcan.api.openapi import Contract
 from vulcan_events import node as model
@@ -62,17 +62,17 @@ async def _nodes(request: HttpRequest) -> list[model.Node]:
     return sorted(await context_of(request).log.current_nodes(), key=lambda node: node.id)
 
 
-@get("/v1/backends", contract=Contract({200: list[Backend]}))
+@get("/v1/backends", access=Access.USER, contract=Contract({200: list[Backend]}))
 async def list_backends(request: HttpRequest) -> list[Backend]:
     """The backends that live nodes offer."""
     now = datetime.now(UTC)
     return _backends([node for node in await _nodes(request) if node.is_alive(now)])
 
 
-@get("/v1/nodes", contract=Contract({200: Nodes}))
+@get("/v1/nodes", access=Access.USER, contract=Contract({200: Nodes}))
 async def list_nodes(request: HttpRequest) -> Nodes:
-    """Every node that has announced itself."""
-    now = datetime.now(UTC)
+    """Every node that has announced itself. Only an administrator sees which images they hold."""
+    now, is_admin = datetime.now(UTC), identify(request).is_admin
     shown = [
         Node(
             id=node.id,
@@ -84,7 +84,7 @@ async def list_nodes(request: HttpRequest) -> Nodes:
             mem_mb=node.mem_mb,
             backends=_backends([node]),
             environments=node.environments,
-            images=node.images,
+            images=node.images if is_admin else (),
             registries=node.registries,
             started_at=node.started_at,
             lease_expires_at=node.expires_at,
@@ -94,7 +94,7 @@ async def list_nodes(request: HttpRequest) -> Nodes:
     return Nodes(shown)
 
 
-@get("/v1/stats", contract=Contract({200: Stats}))
+@get("/v1/stats", access=Access.USER, contract=Contract({200: Stats}))
 async def get_stats(request: HttpRequest) -> Stats:
     """Counts of the caller's workloads."""
     tenant = identify(request).tenant

@@ -10,47 +10,40 @@ from msgspec import Struct
 from vulcan import routing
 from vulcan.api import inputs
 from vulcan.api.context import context_of
-from vulcan.api.identity import identify
+from vulcan.api.identity import Access, identify
 from vulcan.api.inputs import HttpRequest
 from vulcan.api.openapi import EVENT_STREAM, Contract, Parameter
 from vulcan.api.streaming import HEARTBEAT, Body, sse_event
 from vulcan.api.v1.logs import RESUME
 from vulcan.api.v1.workloads import Id
-from vulcan.api.workloads import checked
-from vulcan_events import envelope
+from vulcan_events import envelope, key
+from vulcan_events.envelope import NumberedEvent
+from vulcan_events.kinds import KINDS
 from vulcan_events.log.events import NotFound
 
 _FILTERS = [Parameter("kind", str, "Only this kind of aggregate."), Parameter("type", list[str], "Only these types.")]
 
 
-class Event(envelope.Event, frozen=True, kw_only=True):
-    sequence: int
-
-
 class Events(Struct):
-    events: list[Event]
+    events: list[NumberedEvent]
 
 
-def _shown(recorded: envelope.Recorded) -> Event:
-    return Event(sequence=recorded.sequence, **msgspec.structs.asdict(recorded.event))
-
-
-@get("/v1/workloads/{id:str}/events", contract=Contract({200: Events}))
+@get("/v1/workloads/{id:str}/events", access=Access.USER, contract=Contract({200: Events}))
 async def workload_events(request: HttpRequest, workload_id: Id) -> Events:
     """A workload's history."""
-    history = await context_of(request).log.workloads.history(identify(request).tenant, checked(workload_id))
+    history = await context_of(request).log.workloads.history(identify(request).tenant, workload_id)
     if not history:
         raise NotFound("workload not found")
-    return Events(list(map(_shown, history)))
+    return Events(list(map(NumberedEvent.of, history)))
 
 
-@get("/v1/events", contract=Contract({200: EVENT_STREAM}, parameters=[*RESUME, *_FILTERS]))
+@get("/v1/events", access=Access.USER, contract=Contract({200: EVENT_STREAM}, parameters=[*RESUME, *_FILTERS]))
 async def stream_events(request: HttpRequest) -> ASGIApp:
     """The caller's events from now on, or from the sequence `from`."""
     context, tenant, first = context_of(request), identify(request).tenant, inputs.resume_from(request)
     query, known, streams = request.query_params, envelope.known_types(), context.streams
-    kinds = sorted({each.partition(".")[0] for each in known})
-    kind = routing.known_name("kind", query["kind"], kinds) if query.get("kind") else None
+    hidden = () if identify(request).is_admin else (key.KIND.name,)
+    kind = routing.known_name("kind", query["kind"], KINDS) if query.get("kind") else None
     types = {
         routing.known_name("type", each, known) for text in query.getall("type", []) for each in text.split(",") if each
     }
@@ -63,8 +56,8 @@ async def stream_events(request: HttpRequest) -> ASGIApp:
             while not streams.closing:
                 async for recorded in context.log.events.read(tenant, kind, after):
                     after = recorded.sequence
-                    if not types or recorded.event.type in types:
-                        yield sse_event(msgspec.json.encode(_shown(recorded)).decode(), id_=after).encode()
+                    if (not types or recorded.event.type in types) and recorded.event.kind not in hidden:
+                        yield sse_event(msgspec.json.encode(NumberedEvent.of(recorded)).decode(), id_=after).encode()
                 await streams.pause(changed, spoke_at + streams.heartbeat_s - time.monotonic())
                 if time.monotonic() >= spoke_at + streams.heartbeat_s:
                     spoke_at = time.monotonic()

@@ -10,7 +10,7 @@ from msgspec import Struct
 
 from vulcan.api import inputs
 from vulcan.api.context import Context, context_of
-from vulcan.api.identity import identify
+from vulcan.api.identity import Access, identify
 from vulcan.api.inputs import HttpRequest
 from vulcan.api.openapi import EVENT_STREAM, JSON, Contract, Parameter
 from vulcan.api.streaming import HEARTBEAT, Body, sse_event, streamed
@@ -57,7 +57,7 @@ def _slices(lines: list[Line], first: int, end: int | None = None) -> list[list[
     return [wanted[at : at + _LINES_AT_ONCE] for at in range(0, len(wanted), _LINES_AT_ONCE)]
 
 
-@get("/v1/workloads/{id:str}/logs", contract=Contract({200: EVENT_STREAM}, parameters=RESUME))
+@get("/v1/workloads/{id:str}/logs", access=Access.USER, contract=Contract({200: EVENT_STREAM}, parameters=RESUME))
 async def stream_logs(request: HttpRequest, workload_id: Id) -> ASGIApp:
     """The lines of an unfinished workload. With `from` or Last-Event-ID, of a finished one too, then `done`."""
     context, first = context_of(request), inputs.resume_from(request)
@@ -80,7 +80,7 @@ async def stream_logs(request: HttpRequest, workload_id: Id) -> ASGIApp:
     return context.streams.sse(body())
 
 
-@get("/v1/workloads/{id:str}/output", contract=Contract({200: EVENT_STREAM}, parameters=RESUME))
+@get("/v1/workloads/{id:str}/output", access=Access.USER, contract=Contract({200: EVENT_STREAM}, parameters=RESUME))
 async def stream_output(request: HttpRequest, workload_id: Id) -> ASGIApp:
     """The exact bytes of stdout and stderr in chunks, without waiting for lines to end, then `done`."""
     context, first = context_of(request), inputs.resume_from(request) or 0
@@ -102,6 +102,7 @@ async def stream_output(request: HttpRequest, workload_id: Id) -> ASGIApp:
 
 @get(
     "/v1/workloads/{id:str}/logs/history",
+    access=Access.USER,
     contract=Contract({200: History}, parameters=[_FROM, Parameter("limit", int, "At most this many lines.")]),
 )
 async def log_history(request: HttpRequest, workload_id: Id) -> ASGIApp:

@@ -10,15 +10,17 @@ import msgspec
 from msgspec import Meta, Raw, Struct
 
 from vulcan import routing
+from vulcan.api.admission import Admission
 from vulcan.api.errors import BadRequest
 from vulcan.api.inputs import HttpRequest
-from vulcan.api.workloads import Idempotency, Order, Workloads
+from vulcan.api.workloads import Idempotency, Order
 from vulcan_events import image
 from vulcan_events.content import Binary, Content
+from vulcan_events.envelope import Instant
 from vulcan_events.log.stream import is_token
 from vulcan_events.node import Needs
 from vulcan_events.program import ARTIFACT_DIRECTORY, ENTRY_FILES, Program
-from vulcan_events.workload import DEFAULT_PRIORITY, Instant, LabelKey, Labels, LabelValue, Priority, Retry
+from vulcan_events.workload import DEFAULT_PRIORITY, LabelKey, Labels, LabelValue, Priority, Retry
 
 MAX_BATCH = 1000
 _MAX_FILES = 1000
@@ -54,6 +56,7 @@ class WorkloadRequest(Struct, forbid_unknown_fields=True):
     resources: Resources | None = None
     args: list[str] | None = None
     env: dict[str, str] | None = None
+    secrets: dict[str, str] | None = None
     files: Annotated[dict[str, str | BinaryFile], Meta(max_length=_MAX_FILES)] | None = None
     labels: dict[str, str] | None = None
     priority: Priority | None = None
@@ -68,12 +71,14 @@ class BatchRequest(Struct, forbid_unknown_fields=True):
     workloads: Annotated[list[WorkloadRequest], Meta(max_length=MAX_BATCH)]
 
 
-def to_order(request: WorkloadRequest, workloads: Workloads, *, held: bool = False) -> Order:
+def to_order(request: WorkloadRequest, tenant: str, admission: Admission, *, held: bool = False) -> Order:
     runtime = routing.runtime_name(request.runtime)
     resources = request.resources or Resources()
-    args, env = request.args or [], request.env or {}
+    args, env, secrets = request.args or [], request.env or {}, request.secrets or {}
     command = ["/bin/sh", "-c", request.command] if isinstance(request.command, str) else request.command or []
-    _check_arguments([*command, *args], env)
+    if both := env.keys() & secrets.keys():
+        raise BadRequest(f"{min(both)[:80]!r} is in both env and secrets")
+    _check_arguments([*command, *args], env | secrets)
     files = _files(request.files or {}, ENTRY_FILES.get(runtime), has_code=bool(request.code))
     return Order(
         needs=_needs(request, runtime, held=held),
@@ -85,8 +90,10 @@ def to_order(request: WorkloadRequest, workloads: Workloads, *, held: bool = Fal
             env=env,
             files=files,
         ),
-        limits=workloads.limits(resources.cpus, resources.mem_mb, resources.timeout_s),
+        limits=admission.limits(resources.cpus, resources.mem_mb, resources.timeout_s),
         labels=checked_labels(request.labels or {}),
+        sealed=admission.seal(tenant, secrets),
+        secrets=secrets,
         held=held,
         priority=DEFAULT_PRIORITY if request.priority is None else request.priority,
         not_before=_in_utc(request.not_before) if request.not_before else None,
@@ -168,7 +175,7 @@ def _stdin(given: Raw) -> str:
 def _check_arguments(args: list[str], env: dict[str, str]) -> None:
     # Each also costs a pointer and a terminator.
     if sum(len(text.encode()) + 9 for text in (*args, *env, *env.values())) > _MAX_ARGUMENT_BYTES:
-        raise BadRequest(f"args and env together exceed {_MAX_ARGUMENT_BYTES} bytes; use input or files")
+        raise BadRequest(f"args, env and secrets together exceed {_MAX_ARGUMENT_BYTES} bytes; use input or files")
     if any("\0" in argument for argument in args):
         raise BadRequest("args and command cannot hold NUL")
     for name, value in env.items():

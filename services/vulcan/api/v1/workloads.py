@@ -13,13 +13,14 @@ from vulcan import routing
 from vulcan.api import inputs
 from vulcan.api.context import Context, context_of
 from vulcan.api.errors import ApiError, BadRequest
-from vulcan.api.identity import identify
+from vulcan.api.identity import Access, identify
 from vulcan.api.inputs import HttpRequest
 from vulcan.api.openapi import JSON, Contract, Parameter
 from vulcan.api.streaming import Body, streamed
 from vulcan.api.v1 import requests
 from vulcan.api.v1.requests import BatchRequest, WorkloadRequest
 from vulcan.api.v1.responses import Workload, WorkloadBatch, WorkloadPage, summary, whole
+from vulcan.settings import SUPPORTED
 from vulcan_events import workload as model
 from vulcan_events.log.events import Versioned
 from vulcan_projections.stats import label_texts
@@ -46,7 +47,7 @@ _FILTERS = [
 async def _submit(request: HttpRequest, *, held: bool) -> Versioned[model.Workload]:
     context, caller = context_of(request), identify(request)
     body = inputs.parse(await inputs.read_body(request, context.settings.max_request_bytes), WorkloadRequest)
-    order = requests.to_order(body, context.workloads, held=held)
+    order = requests.to_order(body, caller.tenant, context.admission, held=held)
     [created] = await context.workloads.submit(
         caller, [order], requests.idempotency(request, requests.meaning(body, order))
     )
@@ -64,19 +65,23 @@ async def _answer(context: Context, workload: model.Workload, status: int) -> Re
     return Response(await whole(workload, context.views), status_code=status, headers=headers)
 
 
-@post("/v1/workloads", contract=Contract({201: Workload}, WorkloadRequest, [_KEY]))
+@post("/v1/workloads", access=Access.USER, contract=Contract({201: Workload}, WorkloadRequest, [_KEY]))
 async def create_workload(request: HttpRequest) -> Response[Workload]:
     """Record a workload and hold it until it is started or killed."""
     return await _accepted(context_of(request), await _submit(request, held=True), 201)
 
 
-@post("/v1/workloads/async", contract=Contract({202: Workload}, WorkloadRequest, [_KEY]))
+@post("/v1/workloads/async", access=Access.USER, contract=Contract({202: Workload}, WorkloadRequest, [_KEY]))
 async def queue_workload(request: HttpRequest) -> Response[Workload]:
     """Queue a workload."""
     return await _accepted(context_of(request), await _submit(request, held=False), 202)
 
 
-@post("/v1/workloads/run", contract=Contract({200: Workload, 202: Workload}, WorkloadRequest, [_WAIT, _KEY]))
+@post(
+    "/v1/workloads/run",
+    access=Access.USER,
+    contract=Contract({200: Workload, 202: Workload}, WorkloadRequest, [_WAIT, _KEY]),
+)
 async def run_workload(request: HttpRequest) -> Response[Workload]:
     """Queue a workload and wait for its end, 60 seconds by default."""
     context = context_of(request)
@@ -85,7 +90,11 @@ async def run_workload(request: HttpRequest) -> Response[Workload]:
     return await _answer(context, workload, 200 if workload.finished else 202)
 
 
-@post("/v1/workloads/batch", contract=Contract({200: WorkloadBatch, 202: WorkloadBatch}, BatchRequest, [_WAIT, _KEY]))
+@post(
+    "/v1/workloads/batch",
+    access=Access.USER,
+    contract=Contract({200: WorkloadBatch, 202: WorkloadBatch}, BatchRequest, [_WAIT, _KEY]),
+)
 async def queue_batch(request: HttpRequest) -> ASGIApp:
     """Queue up to 1,000 workloads, or none if any is invalid."""
     context, caller = context_of(request), identify(request)
@@ -94,8 +103,8 @@ async def queue_batch(request: HttpRequest) -> ASGIApp:
     orders = []
     for position, body in enumerate(bodies):
         try:
-            orders.append(requests.to_order(body, context.workloads))
-            await context.workloads.route(orders[-1])
+            orders.append(requests.to_order(body, caller.tenant, context.admission))
+            await context.workloads.route(caller.tenant, orders[-1])
         except (ApiError, routing.Unroutable) as error:
             raise BadRequest(f"workloads[{position}]: {error}") from None
     key = requests.idempotency(request, list(map(requests.meaning, bodies, orders)))
@@ -118,7 +127,7 @@ async def queue_batch(request: HttpRequest) -> ASGIApp:
     return streamed(one_at_a_time(), 200 if finished else 202, {"content-type": JSON})
 
 
-@get("/v1/workloads", contract=Contract({200: WorkloadPage}, parameters=_FILTERS))
+@get("/v1/workloads", access=Access.USER, contract=Contract({200: WorkloadPage}, parameters=_FILTERS))
 async def list_workloads(request: HttpRequest) -> WorkloadPage:
     """A page of workloads, newest first, without their output."""
     tenant, where = identify(request).tenant, _filter(request)
@@ -131,7 +140,7 @@ async def list_workloads(request: HttpRequest) -> WorkloadPage:
 
 def _filter(request: HttpRequest) -> Filter:
     query = request.query_params
-    valid = {"status": model.TRANSITIONS, "runtime": routing.RUNTIMES, "isolation": routing.SUPPORTED}
+    valid = {"status": model.TRANSITIONS, "runtime": routing.RUNTIMES, "isolation": SUPPORTED}
     names = {what: routing.known_name(what, query[what], valid[what]) for what in valid if query.get(what)}
     labels: list[str] = []
     for text in filter(None, query.getall("label", [])):
@@ -142,28 +151,28 @@ def _filter(request: HttpRequest) -> Filter:
     return Filter(labels=tuple(labels), **names)
 
 
-@get("/v1/workloads/{id:str}", contract=Contract({200: Workload}, parameters=[_WAIT]))
+@get("/v1/workloads/{id:str}", access=Access.USER, contract=Contract({200: Workload}, parameters=[_WAIT]))
 async def get_workload(request: HttpRequest, workload_id: Id) -> Workload:
     """One workload, with its output so far."""
     context, wait_s = context_of(request), inputs.seconds(request, "wait", 0, _MAX_WAIT_S)
     return await whole(await context.workloads.get(identify(request).tenant, workload_id, wait_s), context.views)
 
 
-@delete("/v1/workloads/{id:str}", status_code=200, contract=Contract({200: Workload}))
+@delete("/v1/workloads/{id:str}", status_code=200, access=Access.USER, contract=Contract({200: Workload}))
 async def kill_workload(request: HttpRequest, workload_id: Id) -> Workload:
     """Kill a workload and every process that it started."""
     context = context_of(request)
     return await whole(await context.workloads.kill(identify(request), workload_id), context.views)
 
 
-@post("/v1/workloads/{id:str}/start", contract=Contract({202: Workload}))
+@post("/v1/workloads/{id:str}/start", access=Access.USER, contract=Contract({202: Workload}))
 async def start_workload(request: HttpRequest, workload_id: Id) -> Response[Workload]:
     """Queue a held workload."""
     context = context_of(request)
     return await _answer(context, await context.workloads.start(identify(request), workload_id), 202)
 
 
-@post("/v1/workloads/{id:str}/rerun", contract=Contract({202: Workload}, parameters=[_KEY]))
+@post("/v1/workloads/{id:str}/rerun", access=Access.USER, contract=Contract({202: Workload}, parameters=[_KEY]))
 async def rerun_workload(request: HttpRequest, workload_id: Id) -> Response[Workload]:
     """Queue a new workload from the same request."""
     context, caller = context_of(request), identify(request)

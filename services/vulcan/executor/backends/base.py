@@ -9,7 +9,7 @@ from vulcan.binaries import Missing
 from vulcan.executor.host import Host
 from vulcan.executor.link import GuestError, MachineLost
 from vulcan.executor.machine import Command, Machine, MachineSpec
-from vulcan.routing import SUPPORTED
+from vulcan.settings import SUPPORTED
 from vulcan_events.node import Capabilities
 
 _PROBE = MachineSpec(cpus=2, mem_mb=64, processes=8, disk_mb=1)

@@ -35,6 +35,7 @@ class Build(Struct, frozen=True, kw_only=True):
     product: str
     # Part of the cache's key.
     toolchain: str
+    uses_go_cache: bool = False
 
 
 class Plan(Struct, frozen=True, kw_only=True):

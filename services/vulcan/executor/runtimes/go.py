@@ -18,7 +18,12 @@ def plan(inputs: Inputs) -> Plan:
     # Go would size itself by the host's CPUs and memory.
     env = {"GOMAXPROCS": str(inputs.limits.cpus), "GOMEMLIMIT": f"{inputs.limits.mem_mb * 3 // 4}MiB"}
     return Plan(
-        build=Build(step=Step(files=files, argv=(), standby=BUILD), product=_BINARY, toolchain=f"go {version}"),
+        build=Build(
+            step=Step(files=files, argv=(), standby=BUILD),
+            product=_BINARY,
+            toolchain=f"go {version}",
+            uses_go_cache=True,
+        ),
         run=Step(
             files={}, argv=(_BINARY, *program.args), env=env, out_of_memory=b"fatal error: runtime: out of memory"
         ),

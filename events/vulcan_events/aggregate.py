@@ -1,0 +1,29 @@
+"""What every kind of aggregate has in common: a state that its facts add up to."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+from vulcan_events.envelope import Event, Fact
+
+State = TypeVar("State")
+
+
+class Refused(Exception):
+    """The aggregate's state does not allow this."""
+
+
+@dataclass(frozen=True)
+class Kind(Generic[State]):
+    name: str
+    # The state after a fact. It raises Refused where the fact cannot follow, and is the only judge of
+    # that, so that commands, views and audits cannot disagree.
+    evolve: Callable[[State | None, Event, Fact], State]
+
+    def apply(self, state: State | None, event: Event) -> State | None:
+        """`evolve` for readers of the log: an unknown or illegal event changes nothing."""
+        fact = event.fact()
+        try:
+            return self.evolve(state, event, fact) if fact else state
+        except Refused:
+            return state

@@ -1,0 +1,41 @@
+"""Schemathesis makes requests from our own OpenAPI document, and checks the answers against it."""
+
+import os
+import subprocess
+import sys
+
+from tests.support.credentials import bearer
+from tests.support.server import Server
+
+CHECKS = "not_a_server_error,status_code_conformance,content_type_conformance,response_schema_conformance"
+# Endless by design.
+STREAMS = "^/v1/events$"
+
+
+def test_schemathesis_finds_no_server_error_or_mismatch(directory):
+    """EXAMPLES=200 makes it thorough."""
+    server = Server(directory, max_timeout_s=30, auth="required")
+    key = server.new_key("fuzzed", "--scope", "admin", "--scope", "worker")
+    with server:
+        body = {"runtime": "bash", "code": "echo out | tee out/file; echo err >&2; exit 3"}
+        known = server.http.post("/v1/workloads/run", json=body, headers=bearer(key)).json()["id"]
+        # Random names would never get past a 400 or a 404, and a random wait may last an hour.
+        config = f"""
+            [dictionaries]
+            runtimes.values = ["bash", "python", "wasm"]
+            workloads.values = ["{known}"]
+            [parameters]
+            "query.wait" = 1
+            "header.X-Tenant-ID" = "fuzzed"
+            "path.id" = {{ dictionary = "workloads", probability = 0.7 }}
+            "body.runtime" = {{ dictionary = "runtimes", probability = 0.8 }}
+        """
+        (directory / "schemathesis.toml").write_text(config)
+        command = [sys.executable, "-m", "schemathesis.cli", "run", f"{server.url}/openapi.json", "--seed=1"]
+        command += [f"--checks={CHECKS}", f"--exclude-path-regex={STREAMS}", f"--header=Authorization: Bearer {key}"]
+        examples = os.environ.get("EXAMPLES")
+        command += [f"--max-examples={examples or 8}", f"--phases={'coverage,' * bool(examples)}fuzzing"]
+        done = subprocess.run(command, cwd=directory, env={"NO_COLOR": "1"}, capture_output=True, text=True)
+        assert done.returncode == 0, done.stdout + done.stderr
+        assert server.get("/v1/stats", headers=bearer(key))["total"] > 1
+        assert [entry for entry in server.log() if entry["level"] == "ERROR"] == []
