@@ -3,7 +3,7 @@
 import sys
 import tempfile
 
-from benchmarks import jail, keys, rebuild, strong
+from benchmarks import jail, keys, rebuild, sandboxes, strong
 
 BENCHMARKS = {
     "jail": jail.latency,
@@ -12,6 +12,8 @@ BENCHMARKS = {
     "microvm": strong.microvms,
     "go": strong.go,
     "keys": keys.throughput,
+    "sandboxes": sandboxes.latency,
+    "subscribers": sandboxes.subscribers,
     "rebuild": rebuild.measure,
 }
 

@@ -12,20 +12,33 @@ from vulcan.settings import Settings
 PYTHON, NODE = "print(6*7)", "console.log(6*7)"
 
 
-def latency(directory):
+def cold(runtime, *arguments):
     bwrap = asyncio.run(bubblewrap.find(Settings())).path
-    toolchains = asyncio.run(find_toolchains(Settings()))
-    bare = [bwrap, "--unshare-all", "--ro-bind", "/", "/", "--proc", "/proc", "--dev", "/dev", "--tmpfs", "/tmp"]
+    walls = ["--unshare-all", "--ro-bind", "/", "/", "--proc", "/proc", "--dev", "/dev", "--tmpfs", "/tmp"]
+    return command([bwrap, *walls, asyncio.run(find_toolchains(Settings()))[runtime].found_at, *arguments])
+
+
+def bare_python():
+    return cold("python", "-I", "-c", PYTHON)
+
+
+def proportional_mb(server):
+    return (
+        sum(each.memory_full_info().pss for each in (server.process, *server.process.children(recursive=True))) / 2**20
+    )
+
+
+def latency(directory):
     with Server(directory) as server:
         compare(
             "Python on the jail / cold bwrap python3",
             over_http(server, "python", PYTHON, isolation="jail"),
-            command([*bare, toolchains["python"].found_at, "-I", "-c", PYTHON]),
+            bare_python(),
         )
         compare(
             "Node on isolate, 10 a second / cold bwrap node",
             over_http(server, "node", NODE),
-            command([*bare, toolchains["node"].found_at, "-e", NODE]),
+            cold("node", "-e", NODE),
             runs=8,
             pause_s=0.1,
         )

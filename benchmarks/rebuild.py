@@ -26,7 +26,9 @@ async def _record(url, workloads):
     async def one(log):
         workload_id = str(ULID())
         known = await log.workloads.create("acme", workload_id, ORIGIN, submitted())
-        known = await log.workloads.execute("acme", workload_id, ORIGIN, partial(model.claim, node_id="n"), known=known)
+        known = await log.workloads.execute(
+            "acme", workload_id, ORIGIN, partial(model.Workload.claim, node_id="n"), known=known
+        )
         sequence = await log.output.append("acme", workload_id, chunk(0, "42\n"))
         finish = partial(
             model.finish, attempt=1, result=model.Result(exit_code=0, duration_ms=7, output_sequence=sequence)

@@ -15,9 +15,9 @@ from tests.support.server import Server
 from vulcan.executor.backends import microvm
 from vulcan.executor.backends.microvm.qemu import Shape, Snapshot
 from vulcan.executor.host import open_host
-from vulcan.executor.machine import Command, MachineSpec
 from vulcan.executor.runtimes.python import STANDBY
 from vulcan.executor.toolchains import find_toolchains
+from vulcan.machine import Command, MachineSpec
 from vulcan.settings import Settings
 
 GO = 'package main\nimport "fmt"\nvar Build = {}\nfunc main() {{ fmt.Println(6*7 + Build - {}) }}'

@@ -76,7 +76,7 @@ def postgres():
 @pytest.fixture(scope="session")
 def server():
     """Shared by the tests that need nothing special. It must never log an error."""
-    with _scratch() as path, Server(path, sse_heartbeat_s=0.3) as running:
+    with _scratch() as path, Server(path, sse_heartbeat_s=0.3, max_live_sandboxes=4) as running:
         yield running
         assert [entry for entry in running.log() if entry["level"] == "ERROR"] == []
 
@@ -85,6 +85,7 @@ def server():
 def guarded():
     """Shared too: behind TLS, with every kind of credential."""
     settings = {"admins": "root", "failed_logins_per_minute": 100_000, "sse_heartbeat_s": 0.2, "header_timeout_s": 2}
+    settings["max_live_sandboxes"] = 8
     with _scratch() as path, Guarded(path, log_level="debug", **settings) as running:
         yield running
         assert [entry for entry in running.log() if entry["level"] == "ERROR"] == []

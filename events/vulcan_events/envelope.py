@@ -10,6 +10,10 @@ TOKEN_PATTERN = r"^[A-Za-z0-9_-]{1,64}(?!\n)$"
 # Safe as one token of a NATS subject.
 Token = Annotated[str, Meta(pattern=TOKEN_PATTERN)]
 
+# Likewise, and long enough for a sandbox's id.
+ID_PATTERN = r"^[A-Za-z0-9_-]{1,200}(?!\n)$"
+Id = Annotated[str, Meta(pattern=ID_PATTERN)]
+
 Instant = Annotated[datetime, Meta(tz=True)]
 
 _FACTS: dict[tuple[str, int], type["Fact"]] = {}
@@ -46,7 +50,7 @@ class Event(Struct, frozen=True, kw_only=True):
     time: Instant
     tenant: Token
     kind: Token
-    aggregate: Token
+    aggregate: Id
     actor: str
     command_id: str
     trace: Trace | None = None

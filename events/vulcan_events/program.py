@@ -8,7 +8,14 @@ from vulcan_events.content import Content
 from vulcan_events.envelope import Token
 
 # The file in /workspace that a runtime's `code` is written to.
-ENTRY_FILES = {"python": "main.py", "node": "main.js", "bash": "main.sh", "go": "main.go", "wasm": "main.wasm"}
+ENTRY_FILES = {
+    "python": "main.py",
+    "node": "main.js",
+    "bash": "main.sh",
+    "go": "main.go",
+    "wasm": "main.wasm",
+    "elixir": "main.ex",
+}
 ARTIFACT_DIRECTORY = "out"
 
 Positive = Annotated[int, Meta(ge=1)]

@@ -8,18 +8,7 @@ from msgspec.structs import asdict, replace
 from vulcan_events.aggregate import Kind, Refused
 from vulcan_events.content import Count
 from vulcan_events.envelope import Event, Fact
-from vulcan_events.node import Needs
-
-
-class Use(Struct, frozen=True):
-    """What some running work adds up to."""
-
-    running: int = 0
-    cpus: int = 0
-    mem_mb: int = 0
-
-    def plus(self, needs: Needs, times: int = 1) -> "Use":
-        return Use(self.running + times, self.cpus + times * needs.cpus, self.mem_mb + times * needs.mem_mb)
+from vulcan_events.node import Use
 
 
 class Quota(Struct, frozen=True, kw_only=True, omit_defaults=True):
@@ -30,6 +19,10 @@ class Quota(Struct, frozen=True, kw_only=True, omit_defaults=True):
     cpus: Count | None = None
     mem_mb: Count | None = None
     requests_per_minute: Count | None = None
+
+    @property
+    def limits_running(self) -> bool:
+        return (self.running, self.cpus, self.mem_mb) != (None, None, None)
 
     def over(self, defaults: "Quota") -> "Quota":
         return replace(defaults, **{name: value for name, value in asdict(self).items() if value is not None})

@@ -30,7 +30,7 @@ async def subscribe(
     if not is_token(bookmark := f"subscription-{name}"):
         raise ValueError("a subscription's name is up to 51 letters, digits, '_' or '-'")
     async with open_log(nats) as log:
-        handled = saved = await log.bookmarks.get(bookmark)
+        handled = saved = await log.bookmarks.get(bookmark, 0)
 
         async def save() -> None:
             nonlocal saved

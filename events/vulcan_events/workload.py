@@ -11,12 +11,12 @@ from msgspec.structs import replace
 
 from vulcan_events.aggregate import Kind, Refused
 from vulcan_events.content import Blob, Count
-from vulcan_events.envelope import Event, Fact, Instant, Token, Trace
-from vulcan_events.node import Needs
+from vulcan_events.envelope import Event, Fact, Instant, Token
+from vulcan_events.node import WorkKind
 from vulcan_events.program import Limits, Program, Sealed
+from vulcan_events.work import DEFAULT_PRIORITY, Work
 
 MAX_RERUNS_AFTER_LOSS = 3
-DEFAULT_PRIORITY = 5
 _MAX_BACKOFF_S = 3600
 
 Status = Literal["pending", "running", "completed", "failed", "killed"]
@@ -149,31 +149,18 @@ Ending = Completed | Failed | Killed
 _ENDS_AS: dict[type[Fact], Status] = {Completed: "completed", Failed: "failed", Killed: "killed"}
 
 
-class Workload(Struct, frozen=True, kw_only=True):
-    tenant: str
-    id: str
-    runtime: str
-    isolation: str
-    limits: Limits
+class Workload(Work, frozen=True, kw_only=True):
+    """It stays `running` between attempts."""
+
+    kind: ClassVar[WorkKind] = "workload"
+
     input_hash: str
     labels: dict[str, str]
     rerun_of: str | None
-    trace: Trace | None
-    created_at: datetime
-    environment: str | None = None
-    image: str | None = None
-    key_id: str | None = None
     status: Status = "pending"
     held: bool = False
-    priority: int = DEFAULT_PRIORITY
-    # Of the next attempt.
-    not_before: datetime | None = None
     retry: Retry = Retry()
-    attempt: int = 0
     losses: int = 0
-    # Whether a node holds the current attempt. A workload stays `running` between attempts.
-    claimed: bool = False
-    node_id: str = ""
     kill_requested: bool = False
     started_at: datetime | None = None
     finished_at: datetime | None = None
@@ -185,16 +172,21 @@ class Workload(Struct, frozen=True, kw_only=True):
 
     @property
     def ready(self) -> bool:
-        """Whether it waits for a node."""
         return not (self.finished or self.held or self.claimed)
 
     @property
-    def needs(self) -> Needs:
-        size = self.limits.cpus, self.limits.mem_mb
-        return Needs(self.isolation, self.runtime, self.environment, self.image, *size, self.key_id)
+    def stop_requested(self) -> bool:
+        return self.kill_requested
 
-    def is_on(self, attempt: int) -> bool:
-        return self.claimed and self.attempt == attempt
+    def claim(self, node_id: str) -> Started:
+        return Started(self.attempt + 1, node_id)
+
+    def lose(self, attempt: int, error: str, output_sequence: int) -> Lost | Ending:
+        self.require_attempt(attempt)
+        if self.retry.on_lost and self.losses < MAX_RERUNS_AFTER_LOSS and not self.kill_requested:
+            return Lost(attempt, error, output_sequence)
+        result = Result(reason="lost", error=f"{error} (attempt {attempt})", output_sequence=output_sequence)
+        return finish(self, attempt, result)
 
 
 def evolve(workload: Workload | None, event: Event, fact: Fact) -> Workload:
@@ -242,10 +234,6 @@ def start(workload: Workload) -> Queued:
     return Queued()
 
 
-def claim(workload: Workload, node_id: str) -> Started:
-    return Started(workload.attempt + 1, node_id)
-
-
 def report(workload: Workload, attempt: int, result: Result, now: datetime, jitter: float) -> Retrying | Ending:
     """`finish`, unless the workload has an attempt left. What does not compile will not compile next time."""
     ending, failures = finish(workload, attempt, result), attempt - workload.losses
@@ -255,18 +243,10 @@ def report(workload: Workload, attempt: int, result: Result, now: datetime, jitt
 
 
 def finish(workload: Workload, attempt: int, result: Result) -> Ending:
-    _require_attempt(workload, attempt)
+    workload.require_attempt(attempt)
     if workload.kill_requested:
         return Killed(attempt, replace(result, reason=None, error=""))
     return Failed(attempt, result) if result.reason else Completed(attempt, result)
-
-
-def lose(workload: Workload, attempt: int, error: str, output_sequence: int) -> Lost | Ending:
-    _require_attempt(workload, attempt)
-    if workload.retry.on_lost and workload.losses < MAX_RERUNS_AFTER_LOSS and not workload.kill_requested:
-        return Lost(attempt, error, output_sequence)
-    result = Result(reason="lost", error=f"{error} (attempt {attempt})", output_sequence=output_sequence)
-    return finish(workload, attempt, result)
 
 
 def kill(workload: Workload) -> KillRequested | Killed | None:
@@ -304,11 +284,6 @@ def _create(event: Event, fact: Submitted) -> Workload:
 
 def _keeping_output(workload: Workload, result: Result) -> Result:
     return replace(result, output_sequence=max(result.output_sequence, workload.result.output_sequence))
-
-
-def _require_attempt(workload: Workload, attempt: int) -> None:
-    if not workload.is_on(attempt):
-        raise Refused(f"attempt {attempt} no longer holds the workload, which is {_describe(workload)}")
 
 
 def _describe(workload: Workload) -> str:

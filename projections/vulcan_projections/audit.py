@@ -11,7 +11,9 @@ from vulcan_events.envelope import Recorded, known_types
 from vulcan_events.kinds import KINDS
 from vulcan_events.log import Log
 from vulcan_events.log.events import Batch
+from vulcan_events.work import Work
 from vulcan_events.workload import Workload
+from vulcan_projections import output
 from vulcan_projections.database import Row
 from vulcan_projections.views import Views
 
@@ -34,11 +36,12 @@ _TOTALS = """
     SELECT (SELECT sequence FROM checkpoints WHERE stream = $1), COALESCE(SUM(timed), 0), COALESCE(SUM(duration_ms), 0)
     FROM workload_counts WHERE label = ''
 """
+_LISTED = "SELECT tenant, id FROM listings WHERE kind = $1 AND sequence <= $2"
 _BEYOND = "SELECT tenant, id FROM workloads WHERE sequence > (SELECT sequence FROM checkpoints WHERE stream = $1)"
 
 
 class Audit:
-    """Holds only the workloads that are unfinished at its place in the log."""
+    """Of the workloads, it holds only those that are unfinished at its place in the log."""
 
     def __init__(self, log: Log, views: Views) -> None:
         self._log = log
@@ -62,7 +65,11 @@ class Audit:
                         yield finding
                     done = batch.last_sequence
             if compare:
-                for finding in [*await self._check_unfinished(), *await self._check_totals(applied)]:
+                for finding in [
+                    *await self._check_unfinished(),
+                    *await self._check_listings(applied),
+                    *await self._check_totals(applied),
+                ]:
                     yield finding
         async for finding in self._check_output():
             yield finding
@@ -128,6 +135,21 @@ class Audit:
                 found += _differences(key, row, states[states.index(state) :] if state in states else [state])
         return found
 
+    async def _check_listings(self, applied: int) -> list[str]:
+        """A row that has moved on since is left for the next audit."""
+        found = []
+        for view in (self._views.sandboxes, self._views.services):
+            kind = view.kind.name
+            logged = {(tenant, id_): state for (of, tenant, id_), state in self._others.items() if of == kind}
+            for key in {*logged, *map(tuple, await self._fetch(_LISTED, kind, applied))}:
+                try:
+                    row = await view.get(*key)
+                except ValueError:
+                    row = None
+                if row is None or (row.known.sequence <= applied and row.state != logged.get(key)):
+                    found.append(f"{_name(key, kind)}: its row is missing, or is not the fold of its events")
+        return found
+
     async def _compare(self, key: Key, states: list[Workload]) -> list[str]:
         return _differences(key, await self._fetch(_ROW, *key), states)
 
@@ -151,7 +173,11 @@ class Audit:
             return
         async with aclosing(self._log.output.follow(done)) as batches:
             async for chunks, reached in batches:
-                logged = {(c.sequence, c.tenant, c.aggregate, c.payload) for c in chunks if c.sequence <= through}
+                logged = {
+                    (c.sequence, c.tenant, c.aggregate, c.payload)
+                    for c in output.viewed(chunks)
+                    if c.sequence <= through
+                }
                 viewed = {tuple(row) for row in await self._fetch(_CHUNKS, done, min(reached, through))}
                 self.chunks += len(logged)
                 if differing := sorted({row[:3] for row in logged ^ viewed}):
@@ -182,14 +208,15 @@ def _differences(key: Key, rows: Sequence[Row], states: list[Workload]) -> list[
     return [f"{_name(key)}: {name} is {a!r} in the view, and {b!r} in the log" for name, (a, b) in differing.items()]
 
 
-async def unfinished(log: Log) -> AsyncIterator[Workload]:
+async def unfinished(log: Log) -> list[Work]:
     """By a replay of the whole log."""
-    states: dict[Key, Workload] = {}
+    states: dict[tuple[str, str, str], object] = {}
     async with aclosing(log.events.replay(0, await log.events.head())) as batches:
         async for batch in batches:
-            for event in (recorded.event for recorded in batch.events if recorded.event.kind == model.KIND.name):
-                key = event.tenant, event.aggregate
-                if (state := model.KIND.apply(states.pop(key, None), event)) and not state.finished:
+            for event in (recorded.event for recorded in batch.events if recorded.event.kind in KINDS):
+                key = event.kind, event.tenant, event.aggregate
+                state = KINDS[event.kind].apply(states.pop(key, None), event)
+                # A service that has stopped can be updated.
+                if not (isinstance(state, Workload) and state.finished):
                     states[key] = state
-    for state in states.values():
-        yield state
+    return [state for state in states.values() if isinstance(state, Work) and not state.finished]

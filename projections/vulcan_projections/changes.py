@@ -4,8 +4,18 @@ import asyncio
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
-# A tenant and an aggregate's id; or a tenant and "", for any of its events.
+from vulcan_events.envelope import Event
+
+# A tenant, and an aggregate's id, `any_of` a kind, or "" for any of its events.
 Topic = tuple[str, str]
+
+
+def any_of(kind: str) -> str:
+    return f"{kind}:"
+
+
+def topics_of(event: Event) -> tuple[Topic, ...]:
+    return (event.tenant, event.aggregate), (event.tenant, any_of(event.kind)), (event.tenant, "")
 
 
 class Changes:
@@ -13,17 +23,18 @@ class Changes:
         self._watchers: dict[Topic, set[asyncio.Event]] = {}
 
     @contextmanager
-    def watch(self, tenant: str, aggregate: str = "") -> Iterator[asyncio.Event]:
+    def watch(self, tenant: str, *subjects: str) -> Iterator[asyncio.Event]:
         """An event that is set at each change. Clear it, then read."""
         changed = asyncio.Event()
-        watchers = self._watchers.setdefault((tenant, aggregate), set())
-        watchers.add(changed)
+        for each in subjects:
+            self._watchers.setdefault((tenant, each), set()).add(changed)
         try:
             yield changed
         finally:
-            watchers.remove(changed)
-            if not watchers:
-                del self._watchers[tenant, aggregate]
+            for each in subjects:
+                self._watchers[tenant, each].remove(changed)
+                if not self._watchers[tenant, each]:
+                    del self._watchers[tenant, each]
 
     def is_watched(self, tenant: str, aggregate: str) -> bool:
         return (tenant, aggregate) in self._watchers

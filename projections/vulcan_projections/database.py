@@ -1,6 +1,6 @@
 """What the views need of a database. Their SQL is the same for both adapters, with $1 parameters."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from importlib import resources
 from typing import Any, NamedTuple, Protocol
 
@@ -49,5 +49,7 @@ def migrations_after(applied: int) -> list[str]:
     ]
 
 
-def placeholders(first: int, count: int) -> str:
-    return ", ".join(f"${number}" for number in range(first, first + count))
+def among(column: str, first: int, values: Collection[str]) -> tuple[str, list[str]]:
+    """An IN whose parameters count from `first`. They are padded to a power of two, so that few statements differ."""
+    padded = [*values, *[""] * ((1 << (len(values) - 1).bit_length()) - len(values))]
+    return f"{column} IN ({', '.join(f'${number}' for number in range(first, first + len(padded)))})", padded

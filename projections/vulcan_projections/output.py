@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import AsyncIterator, Sequence
 
+from vulcan_events import service_log
 from vulcan_events.content import to_bytes
 from vulcan_events.log.output import StoredChunk
 from vulcan_events.output import Chunk, ChunkOrder, decode_chunk
@@ -23,8 +24,12 @@ _CHUNKS_AT_ONCE = 8
 _NO_END = 2**62
 
 
+def viewed(chunks: Sequence[StoredChunk]) -> list[StoredChunk]:
+    return [chunk for chunk in chunks if not chunk.aggregate.startswith(service_log.OUTPUT_PREFIX)]
+
+
 def project(chunks: Sequence[StoredChunk]) -> Write:
-    return Write(_INSERT, [(chunk.tenant, chunk.aggregate, chunk.sequence, chunk.payload) for chunk in chunks])
+    return Write(_INSERT, [(each.tenant, each.aggregate, each.sequence, each.payload) for each in viewed(chunks)])
 
 
 class OutputCursor:

@@ -6,12 +6,14 @@ import time
 from collections.abc import Awaitable, Callable
 from contextlib import aclosing, suppress
 
+from vulcan_events import service
 from vulcan_events.envelope import Recorded
 from vulcan_events.log import Log
 from vulcan_events.log.errors import RETRY_DELAY_S, LogUnavailable, persistently
 from vulcan_events.log.follow import BATCH_MESSAGES
 from vulcan_events.workload import Completed, Failed, Killed
 from vulcan_projections import output
+from vulcan_projections.changes import any_of, topics_of
 from vulcan_projections.checkpoints import Checkpoint, Overtaken
 from vulcan_projections.database import ViewsUnavailable
 from vulcan_projections.relay import Moved, Relay
@@ -19,7 +21,7 @@ from vulcan_projections.views import Views
 
 # Events wait this long for more, unless a reader waits. A short workload then costs one transaction.
 _LINGER_S = 0.1
-_ENDINGS = {Completed.type, Failed.type, Killed.type}
+_AWAITED = {Completed.type, Failed.type, Killed.type, service.Started.type}
 _EXPECTED_OUTPUT_LAG_S = 1
 _EXPIRY_S = 5
 
@@ -82,13 +84,15 @@ class Projector:
     def _is_awaited(self, recorded: Recorded) -> bool:
         event, watched = recorded.event, self._views.changes.is_watched
         awaited = self._relay.has_audience() or watched(event.tenant, event.aggregate)
-        return watched(event.tenant, "") or (event.type in _ENDINGS and awaited)
+        streamed = watched(event.tenant, "") or watched(event.tenant, any_of(event.kind))
+        return streamed or (event.type in _AWAITED and awaited)
 
     async def _commit(self, events: list[Recorded], start: int, end: int) -> None:
         projected = await self._views.workloads.project(events)
         await self._await_output(projected.output_sequence)
-        await self._views.events_applied.advance(start, end, projected.writes)
-        topics = {(each.event.tenant, id_) for each in events for id_ in (each.event.aggregate, "")}
+        listed = [await self._views.sandboxes.project(events), await self._views.services.project(events)]
+        await self._views.events_applied.advance(start, end, [*projected.writes, *listed])
+        topics = {topic for each in events for topic in topics_of(each.event)}
         await self._relay.tell(Moved("events", start, end, topics))
 
     async def _apply_output(self, applied: int) -> None:

@@ -7,6 +7,7 @@ from contextlib import asynccontextmanager
 from ulid import ULID
 
 from vulcan_events.log import Log
+from vulcan_projections import listings
 from vulcan_projections.changes import Changes
 from vulcan_projections.checkpoints import Checkpoint
 from vulcan_projections.database import Database, ViewsUnavailable, WrongDatabase
@@ -23,6 +24,8 @@ class Views:
     def __init__(self, database: Database, log: Log) -> None:
         self.database = database
         self.workloads = WorkloadsView(database)
+        self.sandboxes = listings.sandboxes(database)
+        self.services = listings.services(database)
         self.output = OutputView(database)
         self.stats = StatsView(database)
         self.changes = Changes()

@@ -9,7 +9,7 @@ from vulcan_events import workload as model
 from vulcan_events.envelope import Recorded
 from vulcan_events.workload import Workload
 from vulcan_projections import stats
-from vulcan_projections.database import Database, Write, placeholders
+from vulcan_projections.database import Database, Write, among
 
 _INSERT = "INSERT INTO workloads VALUES ($1, $2, $3, $4, $5, $6, $7)"
 _UPDATE = "UPDATE workloads SET status = $3, state = $4 WHERE tenant = $1 AND id = $2"
@@ -87,9 +87,8 @@ class WorkloadsView:
     async def _load(self, ids: set[str]) -> dict[Key, Workload]:
         if not ids:
             return {}
-        # Padded to a power of two, so that there are few distinct statements to prepare.
-        padded = [*ids, *[""] * ((1 << (len(ids) - 1).bit_length()) - len(ids))]
-        sql = f"SELECT tenant, id, state FROM workloads WHERE id IN ({placeholders(1, len(padded))})"
+        condition, padded = among("id", 1, ids)
+        sql = f"SELECT tenant, id, state FROM workloads WHERE {condition}"
         return {(tenant, id_): _decode(state) for tenant, id_, state in await self._database.fetch(sql, *padded)}
 
 

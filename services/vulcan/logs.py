@@ -36,5 +36,7 @@ def configure(level: str) -> None:
     handler = logging.StreamHandler(sys.stdout)
     handler.setFormatter(_JsonFormatter())
     logging.basicConfig(level=max(_LEVELS[level], logging.WARNING), handlers=[handler], force=True)
+    # It calls an answer that is cut short on purpose an error.
+    logging.getLogger("uvicorn.error").addFilter(lambda record: "without completing" not in str(record.msg))
     for name in ("vulcan", "vulcan_events", "vulcan_projections"):
         logging.getLogger(name).setLevel(_LEVELS[level])

@@ -18,12 +18,14 @@ _ROUTES = {
     "go": "microvm",
     "bash": "microvm",
     "oci": "gvisor",
+    "elixir": "jail",
 }
 _FALLBACKS = ("microvm", "gvisor", "jail")
 # isolate and jail have the same walls.
 _STRENGTH = {"isolate": 0, "jail": 0, "gvisor": 1, "microvm": 2}
 _HINTS = {
     "go": "go needs Go on PATH, or Vulcan's `go` extra. ",
+    "elixir": "elixir needs Elixir installed in /usr (Debian: apt install elixir). ",
     "oci": "oci needs skopeo and umoci. ",
     "gvisor": "gvisor needs runsc. ",
     "microvm": "microvm needs QEMU and `vulcan setup microvm`. ",
@@ -97,8 +99,8 @@ def _what_is_lacking(asked: Needs, isolations: list[str], nodes: list[Node]) -> 
             f"on offer: {'; '.join(offered) or 'nothing'}. "
             f"{''.join(hints)}`vulcan doctor` on a node says what is missing"
         )
-    if not any(asked.cpus <= node.cpus and asked.mem_mb <= node.mem_mb for node in able):
-        sizes = sorted({f"{node.cpus} CPUs and {node.mem_mb} MB" for node in able})
+    if not any(node.has_room(asked, {}) for node in able):
+        sizes = sorted({f"{(most := node.capacity(asked.kind)).cpus} CPUs and {most.mem_mb} MB" for node in able})
         return f"no node could ever fit {asked.cpus} CPUs and {asked.mem_mb} MB; nodes have {', '.join(sizes)}"
     if asked.key_id and not any(asked.key_id in node.key_ids for node in able):
         return (

@@ -17,7 +17,6 @@ from ulid import ULID
 from vulcan import data_directory, metrics, storage
 from vulcan.api import listen
 from vulcan.api.context import Context
-from vulcan.api.identity.gate import Gate
 from vulcan.api.probes import Probes
 from vulcan.api.server import ApiServer, build_app
 from vulcan.binaries import Missing
@@ -98,16 +97,17 @@ class _Process:
             trying = asyncio.create_task(machines.enter_async_context(open_runner(settings, settings.data_path)))
             stack.push_async_callback(asyncio.wait, [trying])
         log = await self._open_log()
-        await self._listen(log, await self._open_views(log) if roles & {"api", "projector"} else None)
+        context = await self._listen(log, await self._open_views(log) if roles & {"api", "projector"} else None)
         if "executor" in roles:
-            self._executor = Executor(*await trying, log, self._name)
-            await self._executor.join()
+            self._executor = Executor(*await trying, log, self._name, listen.advertised(settings, self.sockets))
+            await self._executor.join(stack)
+            context.hosting = self._executor.hosting
             self._probes.checks.setdefault("backends", self._executor.check)
             self.duties.append(self._executor.run)
         if "scheduler" in roles:
             quota = settings.default_quota()
             self.duties.append(partial(log.leaders.lead, "scheduler", self._name, lambda: Scheduler(log, quota).run()))
-        if roles & {"api", "scheduler"}:
+        if roles & {"api", "scheduler"} or self.sockets:
             await log.nodes.refresh()
             self.duties.append(log.nodes.watch)
 
@@ -129,24 +129,24 @@ class _Process:
         self._probes.checks["log"] = check
         return log
 
-    async def _listen(self, log: Log, views: Views | None) -> None:
-        settings, gate = self._settings, Gate(self._settings, log)
-        context = Context.of(settings, log, views, gate) if views and "api" in self._roles else None
-        authenticates = await gate.authenticator.is_required()
+    async def _listen(self, log: Log, views: Views | None) -> Context:
+        settings, is_api = self._settings, "api" in self._roles
+        context = Context(settings, log, views if is_api else None)
+        authenticates = await context.gate.authenticator.is_required()
         anywhere = authenticates or settings.allow_anonymous
-        # Other roles serve their probes only where asked to, so that many can share a host.
-        if context or settings.listen_addr:
+        # Other roles listen only where asked to, so that many can share a host.
+        if is_api or settings.listen_addr:
             self.sockets = self._stack.enter_context(listen.bind(settings, anywhere=anywhere))
-        if context:
+        if is_api:
             self._probes.checks["backends"] = context.check_backends
-            if not authenticates:
-                logger.warning(
-                    "authentication is off: whoever can connect can run code as any tenant", extra={"auth_mode": "dev"}
-                )
-        app = build_app(settings, gate, context, self._probes)
-        self._http = ApiServer(settings, app, context, loopback_only=not anywhere)
+        if self.sockets and self._roles & {"api", "executor"} and not authenticates:
+            logger.warning(
+                "authentication is off: whoever can connect can run code as any tenant", extra={"auth_mode": "dev"}
+            )
+        self._http = ApiServer(context, build_app(context, self._roles, self._probes), loopback_only=not anywhere)
         await self._http.start(self.sockets)
-        self.duties += [self._http.run, gate.authenticator.keys.review]
+        self.duties += [self._http.run, context.gate.authenticator.keys.review]
+        return context
 
     async def _open_views(self, log: Log) -> Views:
         settings = self._settings

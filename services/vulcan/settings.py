@@ -8,9 +8,11 @@ from typing import Annotated, Literal
 
 import msgspec
 from msgspec import Meta, Struct
+from msgspec.structs import replace
 
 from vulcan_events.program import Limits
 from vulcan_events.quota import Quota
+from vulcan_events.sandbox import COMPONENT_PATTERN
 
 Positive = Annotated[int, Meta(ge=1, le=2**40)]
 Size = Annotated[int, Meta(ge=0, le=2**40)]
@@ -21,11 +23,14 @@ INTERNAL_AUDIENCE = "traforato-internal"
 # Each isolation, with the runtimes that it can run.
 SUPPORTED = {
     "microvm": ("python", "go", "bash", "node"),
-    "gvisor": ("oci", "python", "bash", "go", "node"),
-    "jail": ("python", "bash", "go", "node"),
+    "gvisor": ("oci", "python", "bash", "go", "node", "elixir"),
+    "jail": ("python", "bash", "go", "node", "elixir"),
     "isolate": ("node", "wasm"),
 }
 _REGISTRY = re.compile(r"(?P<scheme>https?://)?(?P<host>[a-z0-9.-]+(:[0-9]+)?)/?")
+BASE_URL = re.compile(r"https?://[\w.:\[\]-]{1,255}(/[\w./~%-]{0,255})?", re.ASCII)
+# A guest with this much fits a microVM of 2 GiB.
+_SANDBOX_MEM_MB = 1536
 _BUILD_MESSAGE_BYTES = 256 << 10
 _WORDS = {"yes": "true", "on": "true", "no": "false", "off": "false", "warning": "warn"}
 
@@ -110,6 +115,16 @@ class Settings(Struct, frozen=True, kw_only=True):
     shutdown_grace_s: Annotated[float, Meta(ge=0)] = 3
     cgroups: bool = True
 
+    advertise_url: str = ""
+    broker_id: str = "vulcan"
+    hardware_sku: str = ""
+    max_live_sandboxes: Size = os.cpu_count() or 1
+    sandbox_mem_mb: Annotated[int, Meta(ge=MIN_MEM_MB)] | None = None
+    sandbox_disk_mb: Positive = 1024
+    sandbox_max_ttl_s: Annotated[int, Meta(ge=1, le=2**31)] = 7 * 86400
+    max_live_services: Size = 64
+    tenant_max_services: Positive = 1000
+
     nats_server: str = ""
     bwrap: str = ""
     node: str = ""
@@ -140,6 +155,10 @@ class Settings(Struct, frozen=True, kw_only=True):
             raise BadSetting("VULCAN_AUTH=off contradicts VULCAN_JWT_SECRET, _HTPASSWD_FILE or _TLS_CLIENT_CA")
         if settings.jwt_audience == INTERNAL_AUDIENCE:
             raise BadSetting(f"VULCAN_JWT_AUDIENCE={INTERNAL_AUDIENCE} is the audience of workers' own tokens")
+        if not re.fullmatch(COMPONENT_PATTERN, settings.broker_id):
+            raise BadSetting("VULCAN_BROKER_ID is not usable: expected 1 to 64 letters, digits or '_'")
+        if settings.advertise_url and not BASE_URL.fullmatch(settings.advertise_url):
+            raise BadSetting("VULCAN_ADVERTISE_URL is not usable: expected http://HOST:PORT or https://HOST")
         settings.wanted_backends()
         settings.allowed_registries()
         return settings
@@ -193,6 +212,18 @@ class Settings(Struct, frozen=True, kw_only=True):
             processes=self.max_processes,
             disk_mb=self.disk_mb,
             output_bytes=self.max_output_bytes,
+        )
+
+    @property
+    def sandbox_cpus(self) -> int:
+        return max(os.cpu_count() or 1, self.max_live_sandboxes)
+
+    def sandbox_limits(self, cpus: int) -> Limits:
+        """Sandboxes divide half of the node's memory by CPU. Their files are in it too, and must run out first."""
+        share_mb = max(MIN_MEM_MB, min(_SANDBOX_MEM_MB, self.node_mem_mb // 2 // self.sandbox_cpus))
+        mem_mb = cpus * (self.sandbox_mem_mb or share_mb)
+        return replace(
+            self.default_limits(), cpus=cpus, mem_mb=mem_mb, disk_mb=min(self.sandbox_disk_mb, mem_mb * 2 // 3)
         )
 
     def default_quota(self) -> Quota:

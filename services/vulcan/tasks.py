@@ -62,3 +62,16 @@ async def all_of(*work: Coroutine[Any, Any, None]) -> None:
                 group.create_task(each)
     except ExceptionGroup as failures:
         raise failures.exceptions[0] from None
+
+
+async def first_of(*work: Coroutine[Any, Any, object]) -> object:
+    """Run together until one ends, cancel the rest, and give its result. Of several, the earliest listed counts."""
+    tasks = [asyncio.create_task(each) for each in work]
+    try:
+        await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.wait(tasks)
+    ended = [(task, task.exception()) for task in tasks if not task.cancelled()]
+    return ended[0][0].result()

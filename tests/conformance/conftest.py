@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import pytest
 
 from tests.support import system
+from tests.support.sandboxes import Box
 from tests.support.server import Server
 from vulcan.routing import RUNTIMES
 from vulcan.settings import SUPPORTED
@@ -13,6 +14,8 @@ from vulcan.settings import SUPPORTED
 # As the tests' own user with whatever cgroups it has, and as an ordinary user with none.
 USERS = ("own", "ordinary")
 SETTINGS = {"disk_mb": 32, "max_processes": 48, "backends": ""}
+# The shape of the prepared microVM.
+SETTINGS |= {"sandbox_mem_mb": 256, "sandbox_disk_mb": 32, "max_live_sandboxes": 8}
 
 
 def pytest_generate_tests(metafunc):
@@ -52,6 +55,9 @@ class Place:
 
     def queue(self, code, **fields):
         return self.server.queue(self.runtime, code, isolation=self.isolation, **fields)
+
+    def sandbox(self, **fields):
+        return Box.create(self.server.http, virtualization=self.isolation, **fields)
 
     def seconds(self, usual):
         """A time limit that lets a program get going, also under emulation."""

@@ -7,11 +7,11 @@ import os
 import pytest
 
 from tests.support import system
-from vulcan.executor.guest import wire
 from vulcan.executor.host import open_host
-from vulcan.executor.link import GuestError, MachineLost
-from vulcan.executor.machine import Command, MachineSpec
 from vulcan.executor.registry import open_registry
+from vulcan.guest import wire
+from vulcan.machine import Command, MachineSpec
+from vulcan.machine.link import GuestError, MachineLost
 from vulcan.settings import Settings
 
 SPEC = MachineSpec(cpus=1, mem_mb=128, processes=32, disk_mb=32)

@@ -8,8 +8,11 @@ import nats
 import pytest
 from msgspec.structs import replace
 
-from tests.support.facts import ORIGIN, submitted
+from tests.support.facts import ORIGIN, after, deployed, submitted
+from vulcan.executor.service_output import ServiceOutput
+from vulcan_events import service_log
 from vulcan_events import workload as model
+from vulcan_events.content import to_bytes
 from vulcan_events.log.errors import BlobMissing, Conflict, LogReplaced, LogUnavailable, translating_errors
 from vulcan_events.log.events import NotFound
 from vulcan_events.log.follow import follow
@@ -18,7 +21,8 @@ from vulcan_events.log.follow import follow
 async def test_of_many_claims_exactly_one_wins(log):
     known = await log.workloads.create("acme", "W", ORIGIN, submitted())
     claims = [
-        log.workloads.execute("acme", "W", ORIGIN, partial(model.claim, node_id=f"n{n}"), known=known) for n in range(9)
+        log.workloads.execute("acme", "W", ORIGIN, partial(model.Workload.claim, node_id=f"n{n}"), known=known)
+        for n in range(9)
     ]
     outcomes = await asyncio.gather(*claims, return_exceptions=True)
     assert sum(not isinstance(each, model.Refused) for each in outcomes) == 1
@@ -27,7 +31,7 @@ async def test_of_many_claims_exactly_one_wins(log):
 
 async def test_after_a_conflict_the_command_decides_again(log):
     stale = await log.workloads.create("acme", "W", ORIGIN, submitted())
-    await log.workloads.execute("acme", "W", ORIGIN, partial(model.claim, node_id="n1"))
+    await log.workloads.execute("acme", "W", ORIGIN, partial(model.Workload.claim, node_id="n1"))
     killed = await log.workloads.execute("acme", "W", ORIGIN, model.kill, known=stale)
     assert (killed.state.status, killed.state.kill_requested) == ("running", True)
 
@@ -122,3 +126,14 @@ async def test_a_cancellation_that_the_client_swallows_is_not_lost():
 
     [task], _ = await asyncio.wait([asyncio.create_task(swallowing())])
     assert task.cancelled()
+
+
+async def test_only_the_newest_of_a_services_output_is_kept(log, monkeypatch):
+    monkeypatch.setattr(service_log, "CHUNKS_KEPT", 4)
+    output = ServiceOutput(log, after(deployed()), attempt=1)
+    lines = [b"%099d\n" % number for number in range(2000)]
+    output.write("stdout", b"".join(lines) + b"unended")
+    await output.finish(ORIGIN)
+    kept = [to_bytes(part.data) async for _, each in log.output.read("acme", "svc-1", 0) for part in each.parts]
+    assert (len(kept), {each[-1:] for each in kept}) == (4, {b"\n"})
+    assert (b"".join(lines) + b"unended\n").endswith(b"".join(kept))

@@ -23,7 +23,7 @@ async def record(log, workload_id, result=None, tenant="acme", **fields):
     """A workload that is pending or, given a result, has ended with it."""
     written = await log.workloads.create(tenant, workload_id, ORIGIN, submitted(**fields))
     if result:
-        for decide in (partial(model.claim, node_id="n1"), partial(model.finish, attempt=1, result=result)):
+        for decide in (partial(model.Workload.claim, node_id="n1"), partial(model.finish, attempt=1, result=result)):
             written = await log.workloads.execute(tenant, workload_id, ORIGIN, decide, known=written)
     return written.state
 

@@ -29,8 +29,8 @@ results = st.builds(
 )
 decisions = st.one_of(
     st.sampled_from([model.start, model.kill, partial(model.abandon, output_sequence=0)]),
-    st.just(partial(model.claim, node_id="n1")),
-    st.just(lambda w: model.lose(w, w.attempt, "gone", 0)),
+    st.just(partial(model.Workload.claim, node_id="n1")),
+    st.just(lambda w: model.Workload.lose(w, w.attempt, "gone", 0)),
     results.map(lambda result: lambda w: model.report(w, w.attempt, result, NOW, 0)),
 )
 # A read ends the projector's batch, so the same history is cut into batches in many ways.

@@ -87,9 +87,12 @@ def test_a_request_is_logged_with_its_id(server):
 def test_openapi_is_valid_and_the_manual_lists_its_routes(server):
     document = server.get("/openapi.json")
     validate(document)
-    served = {(method.upper(), path) for path, item in document["paths"].items() for method in item}
-    manual = (Path(__file__).parents[2] / "docs/api.md").read_text()
-    assert set(re.findall(r"^\| `(GET|POST|DELETE) (/[^`?]*)", manual, re.MULTILINE)) == served
+    served = {
+        (method.upper(), re.sub(r"\{\w+\}", "{}", path)) for path, item in document["paths"].items() for method in item
+    }
+    manual = "".join(page.read_text() for page in (Path(__file__).parents[2] / "docs").glob("*.md"))
+    listed = re.findall(r"^\| `(GET|POST|PUT|PATCH|DELETE) (/[^`?]*)", manual, re.MULTILINE)
+    assert {(method, re.sub(r"\{\w+\}", "{}", path)) for method, path in listed} == served
     assert document["components"]["schemas"]["WorkloadRequest"]["required"] == ["runtime"]
 
 

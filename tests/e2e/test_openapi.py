@@ -9,22 +9,39 @@ from tests.support.server import Server
 
 CHECKS = "not_a_server_error,status_code_conformance,content_type_conformance,response_schema_conformance"
 # Endless by design.
-STREAMS = "^/v1/events$"
+STREAMS = "^(/v1)?/events$"
 
 
 def test_schemathesis_finds_no_server_error_or_mismatch(directory):
     """EXAMPLES=200 makes it thorough."""
-    server = Server(directory, max_timeout_s=30, auth="required")
+    server = Server(directory, max_timeout_s=30, auth="required", max_live_sandboxes=64)
     key = server.new_key("fuzzed", "--scope", "admin", "--scope", "worker")
     with server:
         body = {"runtime": "bash", "code": "echo out | tee out/file; echo err >&2; exit 3"}
         known = server.http.post("/v1/workloads/run", json=body, headers=bearer(key)).json()["id"]
+        sandbox = server.http.post("/sandboxes", headers=bearer(key)).json()["sandbox_id"]
         # Random names would never get past a 400 or a 404, and a random wait may last an hour.
         config = f"""
             [dictionaries]
             runtimes.values = ["bash", "python", "wasm"]
             workloads.values = ["{known}"]
+            formats.values = ["bash_source", "python_source"]
+            names.values = ["a", "b"]
+            paths.values = ["/workspace", "/workspace/a", "/tmp/a/b", "/etc/passwd", "/proc/self/mem"]
+            sandboxes.values = ["{sandbox}"]
+            [[operations]]
+            include-name = "DELETE /sandboxes/{{sandbox_id}}"
+            parameters = {{ "path.sandbox_id" = "{sandbox[:-12]}000000000000" }}
+            [[operations]]
+            include-name = "PATCH /sandboxes/{{sandbox_id}}/lease"
+            parameters = {{ "query.ttl_seconds" = 3600 }}
             [parameters]
+            "path.sandbox_id" = {{ dictionary = "sandboxes", probability = 0.9 }}
+            "path.service_id" = {{ dictionary = "names", probability = 0.7 }}
+            "body.service_id" = {{ dictionary = "names", probability = 0.7 }}
+            "body.format" = {{ dictionary = "formats", probability = 0.8 }}
+            "query.path" = {{ dictionary = "paths", probability = 0.7 }}
+            "query.follow" = "false"
             "query.wait" = 1
             "header.X-Tenant-ID" = "fuzzed"
             "path.id" = {{ dictionary = "workloads", probability = 0.7 }}

@@ -78,7 +78,10 @@ def test_no_label_has_many_values_and_the_manual_lists_every_metric(server):
     assert not [each for each in ("telltale", "PURGE", ran["id"], ran["node_id"]) if each in text]
     manual = (Path(__file__).parents[2] / "docs/telemetry.md").read_text()
     listed = {name.removesuffix("_total") for name in re.findall(r"^\| `(vulcan_\w+)`", manual, re.MULTILINE)}
-    assert listed == {family.name for family in ours if not family.name.endswith("_created")}
+    own = text_string_to_metric_families(server.http.get("/metrics/sandboxes").text)
+    assert listed - {family.name for family in own} == {
+        family.name for family in ours if not family.name.endswith("_created")
+    }
 
 
 @pytest.mark.parametrize("label", ["sandbox_id", "exec_id", "client_id", "tenant", "workload_id"])

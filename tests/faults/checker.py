@@ -29,6 +29,8 @@ class Evidence:
     workloads: dict = field(default_factory=dict)
     lines: dict = field(default_factory=dict)
     audit: str = ""
+    # For each service, how many processes of it ran once all was quiet.
+    instances: dict = field(default_factory=dict)
 
 
 def violations(evidence):
@@ -45,6 +47,9 @@ def violations(evidence):
                 found.append(f"{workload_id}: {endings[workload_id]} terminal events")
             else:
                 found += _output_violations(token, evidence.workloads[workload_id], evidence.lines[workload_id])
+    for service_id, count in evidence.instances.items():
+        if count != 1:
+            found.append(f"{service_id}: {count} instances")
     if not evidence.audit.startswith("no problems"):
         found.append(f"audit verify: {evidence.audit}")
     return found

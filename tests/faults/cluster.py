@@ -74,6 +74,9 @@ class Cluster:
             list(pool.map(Server.start, [server for servers in self.roles.values() for server in servers]))
         self.api = self.roles["api"][0]
 
+    def sleeping(self, seconds):
+        return [found for each in self.roles["executor"] for found in each.sleeping(seconds)]
+
     def nats_is_healthy(self):
         return all(each.ask("/healthz") for each in self.nats)
 

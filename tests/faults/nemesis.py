@@ -11,12 +11,14 @@ import threading
 import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 
 import httpx
 
 from tests.faults import checker
 from tests.faults.cluster import LEASE_S, ROLES, fill, running_cluster
+from tests.support.services import Services
 from tests.support.waiting import until
 
 FAULTS = [
@@ -25,6 +27,7 @@ FAULTS = [
     ("fill", "disk"),
 ]
 _CLIENTS = 6
+_SERVICES = 3
 _IN_FLIGHT = 6
 _PATIENCE_S = 180
 
@@ -134,7 +137,9 @@ class Load:
 def torment(cluster, seed, workloads, faults, only=FAULTS):
     """Returns the evidence once at least this many workloads have been acknowledged and faults made."""
     load, nemesis = Load(cluster, seed), Nemesis(cluster, seed)
-    evidence = load.evidence
+    evidence, services = load.evidence, {f"s{number}": str(7500 + number) for number in range(_SERVICES)}
+    for name, mark in services.items():
+        Services(cluster.api, "kept").deploy(name, f"exec sleep {mark}000")
     with ThreadPoolExecutor(_CLIENTS) as pool:
         clients = [pool.submit(load.client, number) for number in range(_CLIENTS)]
         try:
@@ -153,6 +158,12 @@ def torment(cluster, seed, workloads, faults, only=FAULTS):
 
         until(is_idle, _PATIENCE_S, "the end of all workloads")
         list(pool.map(load.collect, set().union(*evidence.acknowledged.values())))
+    for name, mark in services.items():
+        Services(cluster.api, "kept").until(name, _PATIENCE_S, status="running")
+        with suppress(AssertionError):
+            until(lambda mark=mark: len(cluster.sleeping(f"{mark}000")) == 1, 3 * LEASE_S)
+        evidence.instances[name] = len(cluster.sleeping(f"{mark}000"))
+    Services(cluster.api, "kept").delete_all()
     evidence.events = [json.loads(line) for line in cluster.api.operate("events").splitlines()]
     evidence.audit = cluster.api.command("audit", "verify").stdout
     return evidence, nemesis.done

@@ -1,4 +1,5 @@
 import copy
+import itertools
 import signal
 
 import pytest
@@ -6,6 +7,7 @@ import pytest
 from tests.faults import checker
 from tests.faults.cluster import running_cluster
 from tests.faults.nemesis import torment
+from tests.support.services import Services
 from tests.support.waiting import until
 
 SHORT = [
@@ -41,6 +43,7 @@ PLANTS = {
     "numbers have a gap": lambda e, w: e.lines[w].pop(-3),
     "have a gap or a repeat": lambda e, w: e.lines[w][-1].update(line=e.lines[w][-2]["line"]),
     "a read missed": lambda e, w: e.stale_reads.append(w),
+    "2 instances": lambda e, w: e.instances.update(s0=2),
     "audit verify": lambda e, w: setattr(e, "audit", "1 problems"),
 }
 
@@ -85,16 +88,41 @@ def test_a_paused_node_is_fenced_stops_its_program_and_writes_no_result(cluster,
     assert api.event_types(workload_id) == ["submitted", "started", "lost", "started", "kill_requested", "killed"]
 
 
+@pytest.mark.parametrize("fault", ["kill", "pause"])
+def test_a_service_moves_when_its_executor_fails_and_its_events_resume_on_another_node(cluster, evidence, fault):
+    here, there = (Services(each, f"moved-{fault}") for each in cluster.roles["api"])
+    with here.events("include_logs=true") as events:
+        here.deploy("a", "echo up; exec sleep 7501")
+        seen = list(itertools.islice(events, 3))
+    [victim] = [each for each in cluster.roles["executor"] if each.sleeping(7501)]
+    victim.stop(signal.SIGKILL) if fault == "kill" else victim.process.suspend()
+    try:
+        with there.events("include_logs=true", headers={"Last-Event-ID": str(seen[-1]["id"])}) as events:
+            seen += itertools.islice(events, 3)
+    finally:
+        victim.start() if fault == "kill" else victim.process.resume()
+    assert [each["event_type"][8:] for each in seen] == ["deployed", "started", "log", "lost", "started", "log"]
+    until(lambda: not victim.sleeping(7501), what="the end of the fenced instance")
+    assert (len(cluster.sleeping(7501)), there.lines("a")) == (1, ["up", "up"])
+    there.delete_all()
+
+
 def test_without_postgres_reads_get_503_and_work_goes_on(cluster, evidence):
     cluster.postgres.stop()
     try:
         workload_id = cluster.api.queue("bash", "echo meanwhile")
         refused, ready = cluster.api.http.get("/v1/stats"), cluster.api.http.get("/readyz")
+        health = cluster.api.http.get("/health")
         until(lambda: cluster.api.event_types(workload_id)[-1] == "completed")
     finally:
         cluster.postgres.start()
     assert (refused.status_code, refused.headers["retry-after"], ready.status_code) == (503, "1", 503)
     assert [part for part, state in ready.json()["checks"].items() if state != "ok"] == ["views"]
+    assert (health.status_code, health.json()["status"], health.json()["components"]["registry"]) == (
+        503,
+        "unhealthy",
+        "down",
+    )
     assert until(lambda: cluster.api.http.get(f"/v1/workloads/{workload_id}").json().get("stdout")) == "meanwhile\n"
 
 

@@ -12,7 +12,9 @@ import psutil
 import pytest
 
 from tests.faults.cluster import fill, small_file_system
+from tests.support.sandboxes import Box
 from tests.support.server import Server
+from tests.support.services import Services
 from tests.support.waiting import until
 
 
@@ -167,3 +169,26 @@ def test_the_servers_own_python_can_be_the_programs(directory):
         code = "import subprocess, sys; subprocess.run([sys.executable, '-c', 'import sys; print(sys.hexversion)'])"
         assert server.run("python", code)["stdout"] == f"{sys.hexversion}\n"
         assert server.run("bash", f"ls -d {Path.home()} || python3 -c 'import msgspec'")["stdout"] == ""
+
+
+def test_after_any_restart_a_service_comes_back_once_from_the_log_and_a_sandbox_is_lost(directory):
+    with Server(directory) as server:
+        Services(server, "acme").deploy("kept", "echo $A; exec sleep 7601", secrets={"A": "sealed"})
+        Services(server, "acme").deploy("ended", "true")
+        for attempt, how in enumerate((signal.SIGKILL, signal.SIGTERM), 1):
+            Services(server, "acme").until_printed("kept", "***", times=attempt)
+            path = Box.create(server.http).path
+            server.stop(how)
+            for database in directory.glob("vulcan.db*"):
+                database.is_file() and database.unlink()
+            server.start()
+            until(lambda path=path: server.http.get(path).status_code == 410)
+        services = Services(server, "acme")
+        services.until_printed("kept", "***", times=3)
+        assert services.history("kept") == ["deployed", "started", *["lost", "started"] * 2]
+        assert (len(until(lambda: server.sleeping(7601))), services.history("ended")) == (
+            1,
+            ["deployed", "started", "stopped"],
+        )
+        server.operate("projections", "rebuild")
+        assert (server.get("/sandboxes")["total"], server.operate("audit", "verify")[:11]) == (2, "no problems")

@@ -61,7 +61,9 @@ class Guarded(Server):
         super().__init__(directory, jwt_secret=SECRET, htpasswd_file=self.passwords, **files | settings)
 
     def client(self, certificate=None, **options):
-        return super().client(verify=self.tls(certificate), **options)
+        made = super().client(verify=(tls := self.tls(certificate)), **options)
+        made.tls = tls
+        return made
 
     def tls(self, certificate=None):
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)

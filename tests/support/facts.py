@@ -5,8 +5,9 @@ from datetime import UTC, datetime
 import msgspec
 
 from vulcan.settings import Settings
-from vulcan_events import workload
+from vulcan_events import service, workload
 from vulcan_events.envelope import Event, Origin
+from vulcan_events.kinds import KINDS
 from vulcan_events.output import Chunk, Part
 from vulcan_events.program import Program
 
@@ -19,6 +20,12 @@ def submitted(**changes):
     return workload.Submitted(limits=Settings().default_limits(), program=Program(), **fields | changes)
 
 
+def deployed():
+    return service.Deployed(
+        service.Release(runtime="bash", isolation="jail", limits=submitted().limits, program=Program()), "svc-1"
+    )
+
+
 def event_of(fact, aggregate="W", tenant="acme"):
     return Event(
         id="E",
@@ -26,7 +33,7 @@ def event_of(fact, aggregate="W", tenant="acme"):
         version=fact.version,
         time=NOW,
         tenant=tenant,
-        kind=workload.KIND.name,
+        kind=fact.type.partition(".")[0],
         aggregate=aggregate,
         actor="tester",
         command_id="C",
@@ -36,7 +43,7 @@ def event_of(fact, aggregate="W", tenant="acme"):
 
 def after(*facts, state=None):
     for fact in facts:
-        state = workload.evolve(state, event_of(fact), fact)
+        state = KINDS[event_of(fact).kind].evolve(state, event_of(fact), fact)
     return state
 
 

@@ -149,6 +149,15 @@ class Server:
         roots = Path("/sys/fs/cgroup").glob(f"**/vulcan-*-{self.process.pid}-*")
         return [path for root in roots for path in (root.glob(below) if below else [root])]
 
+    def sleeping(self, seconds):
+        """The programs that run `sleep` with this telltale argument."""
+        found = []
+        with suppress(psutil.NoSuchProcess):
+            for each in self.process.children(recursive=True):
+                with suppress(psutil.Error):
+                    found += [each] * (each.cmdline() == ["sleep", str(seconds)])
+        return found
+
     def child(self, name):
         return until(lambda: next((p for p in self.process.children() if p.name() == name and not is_gone(p)), None))
 

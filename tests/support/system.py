@@ -11,7 +11,12 @@ from vulcan.binaries import Missing
 from vulcan.executor.backends.microvm import parts
 from vulcan.settings import Settings
 
-_PROGRAMS = {"gvisor": ["runsc"], "oci": ["runsc", "skopeo", "umoci", "busybox"], "registry": ["docker-registry"]}
+_PROGRAMS = {
+    "gvisor": ["runsc"],
+    "oci": ["runsc", "skopeo", "umoci", "busybox"],
+    "registry": ["docker-registry"],
+    "elixir": ["elixir"],
+}
 
 
 def lacking(feature):

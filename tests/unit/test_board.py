@@ -5,6 +5,8 @@ from msgspec.structs import replace
 from tests.support.facts import NOW, after, submitted
 from tests.support.nodes import node
 from vulcan.scheduler.board import OFFER_TIMEOUT_S, Board, Entry
+from vulcan.scheduler.bookmark import Bookmark
+from vulcan_events import sandbox
 from vulcan_events.quota import Quota
 from vulcan_events.workload import Completed, Result, Started
 
@@ -17,12 +19,12 @@ def board_of(*isolations):
 
 
 def offered(board, nodes, now=0):
-    return [(entry.workload.id, entry.node_id) for entry in board.offers(nodes, now)]
+    return [(entry.work.id, entry.node_id) for entry in board.offers(nodes, now)]
 
 
 def record(board, workload_id, *facts):
-    entry = board.entries["acme", workload_id]
-    entry.workload = after(*facts, state=entry.workload)
+    entry = board.entries["workload", "acme", workload_id]
+    entry.work = after(*facts, state=entry.work)
     board.place(entry)
 
 
@@ -50,12 +52,13 @@ def test_an_unanswered_offer_is_made_again_but_a_claimed_one_is_not():
     assert offered(board, nodes, now=OFFER_TIMEOUT_S * 2) == [("2", "n1")]
 
 
-def test_a_replay_starts_before_the_oldest_unfinished_workload():
+def test_a_new_scheduler_replays_what_is_recent_and_loads_what_is_old():
     board = board_of("jail", "jail")
     record(board, "1", Started(1, "n1"), Completed(1, Result()))
-    assert board.replay_after(9) == 1
+    assert Bookmark.of(board, 9) == Bookmark(1)
+    assert Bookmark.of(board, 9000) == Bookmark(9000, ((("workload", "acme", "2"), 2),))
     record(board, "2", Started(1, "n1"), Completed(1, Result()))
-    assert board.replay_after(9) == 9
+    assert Bookmark.of(board, 9) == Bookmark(9)
 
 
 def queue(board, workload_id, tenant="acme", limits=None, **fields):
@@ -66,7 +69,7 @@ def queue(board, workload_id, tenant="acme", limits=None, **fields):
 
 def finish_all(board):
     for entry in [entry for entries in board.on_node.values() for entry in entries.values()]:
-        entry.workload = after(Started(1, entry.node_id), Completed(1, Result()), state=entry.workload)
+        entry.work = after(Started(1, entry.node_id), Completed(1, Result()), state=entry.work)
         board.place(entry)
 
 
@@ -126,3 +129,24 @@ def test_work_above_a_lowered_quota_blocks_nothing_but_work_that_could_fit_is_no
     assert offered(board, nodes) == [("first", "n1")]
     finish_all(board)
     assert offered(board, nodes) == [("wide", "n1")]
+
+
+def sandbox_on(node_id, mem_mb):
+    limits = replace(submitted().limits, mem_mb=mem_mb)
+    return after(sandbox.Created(node_id=node_id, isolation="jail", limits=limits, expires_at=NOW))
+
+
+def test_a_workload_that_waits_for_a_sandbox_to_end_blocks_nothing():
+    board, nodes = Board(), [node("jail", mem_mb=1024)]
+    board.place(Entry(sandbox_on("n1", 512), 1, 1))
+    queue(board, "tall", limits={"mem_mb": 1000})
+    queue(board, "small")
+    assert offered(board, nodes) == [("small", "n1")]
+
+
+def test_a_reservation_counts_against_the_quota_until_it_lapses():
+    board, planned = Board(lambda _: Quota(running=1)), sandbox_on("n1", 64)
+    assert [board.reserve(each, 0, now=0) for each in (planned, replace(planned, id="other"))] == ["", "1 running"]
+    queue(board, "waiting")
+    assert [offered(board, [node("jail")], now) for now in (1, 9)] == [[], [("waiting", "n1")]]
+    assert len(board.entries) == 1

@@ -4,9 +4,9 @@ import socket
 
 import pytest
 
-from vulcan.executor.guest import wire
-from vulcan.executor.link import Link, MachineLost
-from vulcan.executor.machine import Exit
+from vulcan.guest import wire
+from vulcan.machine import Exit
+from vulcan.machine.link import Link, MachineLost
 
 FRAMES = wire.frame(1, wire.DATA, b"abc") + wire.frame(2, wire.EOF)
 

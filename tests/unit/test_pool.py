@@ -1,7 +1,7 @@
 import pytest
 
+from vulcan.demand import Demand, allocate
 from vulcan.executor.build_cache import BuildCache
-from vulcan.executor.pool import Demand, allocate
 from vulcan.executor.runtimes.base import Build, Step
 
 

@@ -60,8 +60,8 @@ def test_every_history_together_makes_exactly_the_specified_transitions():
 def test_a_held_workload_cannot_be_claimed_until_it_is_started():
     held = after(submitted(held=True))
     with pytest.raises(Refused):
-        after(model.claim(held, "n1"), state=held)
-    assert after(model.start(held), model.claim(held, "n1"), state=held).status == "running"
+        after(model.Workload.claim(held, "n1"), state=held)
+    assert after(model.start(held), model.Workload.claim(held, "n1"), state=held).status == "running"
 
 
 @pytest.mark.parametrize("state", [after(submitted()), running(), after(submitted(held=True), Killed(0, Result()))])
@@ -72,13 +72,13 @@ def test_only_a_held_workload_can_be_started(state):
 
 def test_a_claimed_workload_cannot_be_claimed_again():
     with pytest.raises(Refused):
-        after(model.claim(running(), "n2"), state=running())
+        after(model.Workload.claim(running(), "n2"), state=running())
 
 
 def test_a_workload_stays_running_between_attempts_and_the_old_one_is_fenced():
-    between = after(model.lose(running(), 1, "gone", 7), state=running())
+    between = after(model.Workload.lose(running(), 1, "gone", 7), state=running())
     assert (between.status, between.ready, between.result.output_sequence) == ("running", True, 7)
-    second = after(model.claim(between, "n2"), state=between)
+    second = after(model.Workload.claim(between, "n2"), state=between)
     with pytest.raises(Refused, match="no longer holds"):
         model.finish(second, 1, Result())
 
@@ -86,12 +86,12 @@ def test_a_workload_stays_running_between_attempts_and_the_old_one_is_fenced():
 def test_a_lost_workload_runs_three_more_times_and_then_fails():
     state = after(submitted())
     while not state.finished:
-        state = after(model.claim(state, "n1"), state=state)
-        state = after(model.lose(state, state.attempt, "gone", 0), state=state)
+        state = after(model.Workload.claim(state, "n1"), state=state)
+        state = after(model.Workload.lose(state, state.attempt, "gone", 0), state=state)
     assert (state.status, state.attempt, state.result.reason) == ("failed", 4, "lost")
 
 
-@pytest.mark.parametrize("end", [lambda w: model.finish(w, 1, FAILURE), lambda w: model.lose(w, 1, "gone", 0)])
+@pytest.mark.parametrize("end", [lambda w: model.finish(w, 1, FAILURE), lambda w: model.Workload.lose(w, 1, "gone", 0)])
 def test_once_a_kill_is_requested_any_ending_is_a_kill(end):
     asked = after(model.kill(running()), state=running())
     assert (asked.status, model.kill(asked)) == ("running", None)
@@ -104,7 +104,7 @@ def test_a_failure_is_retried_with_backoff_and_a_loss_uses_up_no_attempt(backoff
     state = after(submitted(retry=Retry(max_attempts=4, backoff=backoff, delay_s=2)), Started(1, "n1"), Lost(1, "", 0))
     seen = []
     while not state.finished:
-        state = after(model.claim(state, "n1"), state=state)
+        state = after(model.Workload.claim(state, "n1"), state=state)
         least, most = (model.report(state, state.attempt, FAILURE, NOW, jitter) for jitter in (0, 1))
         if isinstance(least, Retrying):
             seen.append((least.not_before - NOW).total_seconds())
@@ -117,7 +117,7 @@ def test_success_a_compile_error_and_an_unwanted_loss_are_not_retried():
     state = after(submitted(retry=Retry(max_attempts=9, on_lost=False)), Started(1, "n1"))
     assert isinstance(model.report(state, 1, Result(), NOW, 0), Completed)
     assert isinstance(model.report(state, 1, Result(reason="compile"), NOW, 0), Failed)
-    assert model.lose(state, 1, "gone", 0).result.reason == "lost"
+    assert model.Workload.lose(state, 1, "gone", 0).result.reason == "lost"
 
 
 def test_readers_pass_over_unknown_types_and_fields():

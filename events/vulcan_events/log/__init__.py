@@ -6,20 +6,21 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from typing import Any, cast
 
 import msgspec
 from nats.aio.client import Client
 
-from vulcan_events import key, quota, workload
+from vulcan_events import key, quota, sandbox, service, service_log, workload
 from vulcan_events.content import Blob
 from vulcan_events.log import bookmarks, events, leaders, nodes, output, spent
 from vulcan_events.log.blobs import Blobs
 from vulcan_events.log.connection import Connection, connected
-from vulcan_events.log.dispatch import Dispatch
+from vulcan_events.log.dispatch import Announce, Dispatch
 from vulcan_events.log.errors import RETRY_DELAY_S, BlobMissing, LogUnavailable
 from vulcan_events.log.events import Aggregates, EventLog, NotFound
 from vulcan_events.log.stream import Stream
-from vulcan_events.node import Node
+from vulcan_events.node import Node, WorkKind
 from vulcan_events.program import Program
 
 EVENTS, OUTPUT, BOOKMARKS = "VULCAN_EVENTS", "VULCAN_LOGS", "VULCAN_BOOKMARKS"
@@ -32,6 +33,9 @@ class Log:
     client: Client
     events: EventLog
     workloads: Aggregates[workload.Workload]
+    sandboxes: Aggregates[sandbox.Sandbox]
+    services: Aggregates[service.Service]
+    service_logs: Aggregates[service_log.Written]
     keys: Aggregates[key.Key]
     quotas: Aggregates[quota.Quota]
     output: output.OutputLog
@@ -42,11 +46,16 @@ class Log:
     spent: spent.SpentTokens
     dispatch: Dispatch
 
+    def work(self, kind: WorkKind) -> Aggregates[Any]:
+        return cast(
+            Aggregates[Any], {"workload": self.workloads, "sandbox": self.sandboxes, "service": self.services}[kind]
+        )
+
     async def current_nodes(self) -> list[Node]:
         """Every known node, after asking the live ones to announce what has changed."""
         now = datetime.now(UTC)
-        alive = [node.id for node in self.nodes.known.values() if node.is_alive(now)]
-        await asyncio.gather(*map(self.dispatch.ask_to_announce, alive))
+        alive = [node.id for node in self.nodes.known.values() if node.role == "executor" and node.is_alive(now)]
+        await asyncio.gather(*(self.dispatch.ask(node_id, Announce(), bool) for node_id in alive))
         await self.nodes.refresh()
         return list(self.nodes.known.values())
 
@@ -55,11 +64,11 @@ class Log:
         encoded = msgspec.json.encode(program)
         return program if len(encoded) <= _INLINE_PROGRAM_BYTES else await self.blobs.put(tenant, encoded)
 
-    async def program(self, submitted: workload.Submitted) -> Program:
+    async def program(self, submitted: workload.Submitted | service.Release) -> Program:
         if submitted.program_blob:
             return msgspec.json.decode(await self.blobs.get(submitted.program_blob), type=Program)
         if submitted.program is None:
-            raise BlobMissing("the workload has no program")
+            raise BlobMissing("there is no program")
         return submitted.program
 
     async def submission(self, tenant: str, workload_id: str) -> workload.Submitted:
@@ -109,6 +118,9 @@ async def _prepare(client: Client, replicas: int | None, retention_s: float | No
         client=client,
         events=EventLog(event_stream),
         workloads=Aggregates(event_stream, workload.KIND),
+        sandboxes=Aggregates(event_stream, sandbox.KIND),
+        services=Aggregates(event_stream, service.KIND),
+        service_logs=Aggregates(event_stream, service_log.KIND),
         keys=Aggregates(event_stream, key.KIND),
         quotas=Aggregates(event_stream, quota.KIND),
         output=output.OutputLog(output_stream),

@@ -1,7 +1,7 @@
 """The object store, for what is too large for an event."""
 
 import hashlib
-from collections.abc import AsyncIterator
+from collections.abc import AsyncGenerator
 
 from nats.aio.client import Client
 from nats.js.errors import BucketNotFoundError, NotFoundError
@@ -36,7 +36,7 @@ class Blobs:
             await self._store.put(name, data)
         return Blob(name, len(data), hashlib.sha256(data).hexdigest())
 
-    async def read(self, blob: Blob) -> AsyncIterator[bytes]:
+    async def read(self, blob: Blob) -> AsyncGenerator[bytes, None]:
         """Piece by piece. The store's own `get` makes a consumer for each call and can wait for ever."""
         with translating_errors():
             try:

@@ -1,8 +1,14 @@
 """Named places in the event log, kept so that a reader need not start from the beginning."""
 
+from contextlib import suppress
+from typing import TypeVar
+
+import msgspec
+
 from vulcan_events.log.stream import Stream, subject
 
 PREFIX = "vulcan.bookmarks"
+T = TypeVar("T")
 
 
 class Bookmarks:
@@ -10,9 +16,12 @@ class Bookmarks:
         self._stream = stream
         self._log_identity = log_identity
 
-    async def get(self, name: str) -> int:
-        message = await self._stream.last(subject(PREFIX, self._log_identity, name))
-        return int(message.data) if message and message.data.isdigit() else 0
+    async def get(self, name: str, start: T) -> T:
+        """`start`, unless something of its type is stored."""
+        if message := await self._stream.last(subject(PREFIX, self._log_identity, name)):
+            with suppress(ValueError):
+                return msgspec.json.decode(message.data, type=type(start))
+        return start
 
-    async def set(self, name: str, sequence: int) -> None:
-        await self._stream.append(subject(PREFIX, self._log_identity, name), b"%d" % sequence)
+    async def set(self, name: str, place: object) -> None:
+        await self._stream.append(subject(PREFIX, self._log_identity, name), msgspec.json.encode(place))

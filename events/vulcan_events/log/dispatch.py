@@ -1,10 +1,13 @@
-"""What the scheduler and the nodes say to each other.
+"""What the scheduler, the API and the nodes say to each other.
 
 None of it is stored and any of it may be lost or repeated: only an append to the log decides anything.
 """
 
-from contextlib import suppress
-from typing import Protocol
+import asyncio
+import logging
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager, suppress
+from typing import NamedTuple, TypeVar
 
 import msgspec
 from msgspec import Struct
@@ -13,100 +16,154 @@ from nats.aio.msg import Msg
 
 from vulcan_events.log.errors import LogUnavailable, translating_errors
 from vulcan_events.log.stream import subject
+from vulcan_events.node import Use, Vm, WorkKind
+from vulcan_events.sandbox import Sandbox
+from vulcan_events.service import Release, Service
+from vulcan_events.work import Work
 from vulcan_events.workload import Submitted, Workload
 
 PREFIX = "vulcan.dispatch"
+# No node has a hyphen in its id.
+SCHEDULER = "the-scheduler"
 _ANSWER_TIMEOUT_S = 1.0
 
+T = TypeVar("T")
+logger = logging.getLogger(__name__)
 
-class Offer(Struct, frozen=True, tag="offer"):
+
+class Name(NamedTuple):
+    kind: WorkKind
+    tenant: str
+    id: str
+
+    @classmethod
+    def of(cls, work: Work) -> "Name":
+        return cls(work.kind, work.tenant, work.id)
+
+
+class Held(NamedTuple):
+    name: Name
+    attempt: int
+
+
+class _Message(Struct, frozen=True, tag=True):
+    pass
+
+
+class Offer(_Message, frozen=True):
     """Work for a node to claim, with the state to claim it from."""
 
-    workload: Workload
+    work: Workload | Service
     sequence: int
     # Saves the node a read. Left out of a long queue, which would otherwise hold every program.
     submitted: Submitted | None
 
 
-class Recheck(Struct, frozen=True, tag="recheck"):
+class Recheck(_Message, frozen=True):
     """The node should look whether its attempt is still wanted."""
 
-    tenant: str
-    id: str
+    name: Name
 
 
-class RollCall(Struct, frozen=True, tag="roll_call"):
-    """Asks a node which attempts it holds."""
+class RollCall(_Message, frozen=True):
+    """Answered by the list of what a node holds."""
 
 
-class Announce(Struct, frozen=True, tag="announce"):
+class Announce(_Message, frozen=True):
     """Asks a node to announce itself now if what it offers has changed."""
 
 
-class Drain(Struct, frozen=True, tag="drain"):
+class Drain(_Message, frozen=True):
     """Tells a node to take no more work."""
 
 
-class Held(Struct, frozen=True):
+class Survey(_Message, frozen=True):
+    """Answered by a Vacancy."""
+
+
+class Vacancy(Struct, frozen=True):
+    load: dict[WorkKind, Use]
+    warm: tuple[Vm, ...]
+    sandbox_mem_mb_per_cpu: int
+    # Of all its Elixir services.
+    atom_count: int
+
+
+class Check(_Message, frozen=True):
+    """Asks a node to compile a release. Answered by a Result, or by null where it is too busy."""
+
     tenant: str
-    id: str
-    attempt: int
+    release: Release
 
 
-class Listener(Protocol):
-    def consider(self, offer: Offer) -> None: ...
-    def recheck(self, tenant: str, workload_id: str) -> None: ...
-    def held(self) -> list[Held]: ...
-    async def announce_changes(self) -> None: ...
-    async def stop_taking_work(self) -> None: ...
+class Inspect(_Message, frozen=True):
+    """Answered by the Vitals of those of the services that run on the node, by id."""
+
+    tenant: str
+    ids: tuple[str, ...]
 
 
-_decoder = msgspec.json.Decoder(Offer | Recheck | RollCall | Announce | Drain)
+class Vitals(Struct, frozen=True):
+    memory_bytes: int
+    # Only the BEAM has these.
+    message_queue_len: int | None = None
+    reductions: int | None = None
+    atom_count: int | None = None
+
+
+class Reserve(_Message, frozen=True):
+    """Asks the scheduler to count a sandbox that is about to be recorded. Answered by a quota in its way, or ""."""
+
+    sandbox: Sandbox
+    # What the scheduler must have read first.
+    sequence: int
+
+
+Message = Offer | Recheck | RollCall | Announce | Drain | Survey | Check | Inspect | Reserve
+_decoder = msgspec.json.Decoder(Message)
 
 
 class Dispatch:
     def __init__(self, client: Client) -> None:
         self._client = client
 
-    async def send(self, node_id: str, message: Offer | Recheck) -> None:
-        if self._client.is_connected:
-            with translating_errors():
-                await self._client.publish(subject(PREFIX, node_id), msgspec.json.encode(message))
+    async def send(self, to: str, message: Message) -> None:
+        with suppress(LogUnavailable), translating_errors():
+            if self._client.is_connected:
+                await self._client.publish(subject(PREFIX, to), msgspec.json.encode(message))
 
-    async def roll_call(self, node_id: str) -> list[Held] | None:
-        """None where the node does not answer."""
+    async def ask(self, to: str, question: Message, shape: type[T], timeout_s: float = _ANSWER_TIMEOUT_S) -> T | None:
+        """None where there is no answer."""
+        with suppress(LogUnavailable, ValueError), translating_errors():
+            if self._client.is_connected:
+                answer = await self._client.request(subject(PREFIX, to), msgspec.json.encode(question), timeout_s)
+                return msgspec.json.decode(answer.data, type=shape)
+        return None
+
+    @asynccontextmanager
+    async def listening(self, name: str, receive: Callable[[Message], Awaitable[object] | None]) -> AsyncIterator[None]:
+        """`receive` gets each message in order. What it returns for a question is awaited apart, and is the answer."""
+        answering: set[asyncio.Task[None]] = set()
+
+        async def answer(message: Msg, outcome: Awaitable[object]) -> None:
+            try:
+                payload = msgspec.json.encode(await outcome)
+                with suppress(LogUnavailable), translating_errors():
+                    await message.respond(payload)
+            except Exception:
+                logger.exception("cannot answer a question")
+
+        async def received(message: Msg) -> None:
+            if outcome := receive(_decoder.decode(message.data)):
+                answering.add(task := asyncio.create_task(answer(message, outcome)))
+                task.add_done_callback(answering.discard)
+
+        with translating_errors():
+            subscription = await self._client.subscribe(subject(PREFIX, name), cb=received)
         try:
-            return msgspec.json.decode(await self._ask(node_id, RollCall()), type=list[Held])
-        except (LogUnavailable, ValueError):
-            return None
-
-    async def ask_to_announce(self, node_id: str) -> None:
-        with suppress(LogUnavailable):
-            await self._ask(node_id, Announce())
-
-    async def ask_to_drain(self, node_id: str) -> None:
-        await self._ask(node_id, Drain())
-
-    async def _ask(self, node_id: str, question: RollCall | Announce | Drain) -> bytes:
-        to = subject(PREFIX, node_id)
-        with translating_errors():
-            return (await self._client.request(to, msgspec.json.encode(question), timeout=_ANSWER_TIMEOUT_S)).data
-
-    async def listen(self, node_id: str, listener: Listener) -> None:
-        async def receive(message: Msg) -> None:
-            match _decoder.decode(message.data):
-                case Offer() as offer:
-                    listener.consider(offer)
-                case Recheck(tenant, workload_id):
-                    listener.recheck(tenant, workload_id)
-                case RollCall():
-                    await message.respond(msgspec.json.encode(listener.held()))
-                case Drain():
-                    await listener.stop_taking_work()
-                    await message.respond(b"")
-                case Announce():
-                    await listener.announce_changes()
-                    await message.respond(b"")
-
-        with translating_errors():
-            await self._client.subscribe(subject(PREFIX, node_id), cb=receive)
+            yield
+        finally:
+            for task in answering:
+                task.cancel()
+            with suppress(LogUnavailable), translating_errors():
+                await subscription.unsubscribe()

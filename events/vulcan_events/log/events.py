@@ -3,7 +3,7 @@
 import asyncio
 import logging
 from collections.abc import AsyncGenerator, AsyncIterator, Callable
-from contextlib import aclosing
+from contextlib import aclosing, suppress
 from datetime import UTC, datetime
 from typing import Generic
 
@@ -15,7 +15,7 @@ from vulcan_events.aggregate import Kind, State
 from vulcan_events.envelope import Event, Fact, Origin, Recorded, decode_event
 from vulcan_events.log.errors import Conflict, LogUnavailable
 from vulcan_events.log.follow import follow
-from vulcan_events.log.stream import Message, Stream, is_token, subject
+from vulcan_events.log.stream import Message, Stream, is_id, subject
 
 PREFIX = "vulcan.events"
 TYPE_HEADER = "Vulcan-Event-Type"
@@ -59,7 +59,7 @@ class EventLog:
 
     async def locate(self, aggregate: str) -> tuple[str, str]:
         """The kind and the tenant of the aggregate with this id that changed last."""
-        message = await self.stream.last(subject(f"{PREFIX}.*.*", aggregate)) if is_token(aggregate) else None
+        message = await self.stream.last(subject(f"{PREFIX}.*.*", aggregate)) if is_id(aggregate) else None
         if message is None:
             raise NotFound(f"the log has nothing with the id {aggregate[:64]!r}")
         *_, kind, tenant, _ = message.subject.split(".")
@@ -77,8 +77,9 @@ class EventLog:
                 if batch.last_sequence >= through:
                     return
 
-    async def read(self, tenant: str, kind: str | None, after: int) -> AsyncIterator[Recorded]:
-        matching = subject(subject(PREFIX, kind) if kind else f"{PREFIX}.*", tenant) + ".*"
+    async def read(self, tenant: str, kind: str | None, after: int, aggregate: str = "") -> AsyncIterator[Recorded]:
+        of_tenant = subject(subject(PREFIX, kind) if kind else f"{PREFIX}.*", tenant)
+        matching = subject(of_tenant, aggregate) if aggregate else f"{of_tenant}.*"
         async for message in self.stream.read(matching, after):
             if recorded := _parse(message):
                 yield recorded
@@ -127,6 +128,12 @@ class Aggregates(Generic[State]):
                 return recorded.event
         raise NotFound(f"{self._kind} not found")
 
+    async def last(self, tenant: str, aggregate: str) -> Event:
+        message = await self._stream.last(self._subject(tenant, aggregate))
+        if recorded := message and _parse(message):
+            return recorded.event
+        raise NotFound(f"{self._kind} not found")
+
     async def last_sequence(self, tenant: str, aggregate: str) -> int:
         message = await self._stream.last(self._subject(tenant, aggregate))
         if message is None:
@@ -134,12 +141,24 @@ class Aggregates(Generic[State]):
         return message.seq
 
     async def load(self, tenant: str, aggregate: str) -> Versioned[State]:
-        return self._fold(*await self._read(tenant, aggregate))
+        return self._fold(None, *await self._read(tenant, aggregate))
+
+    async def refresh(self, tenant: str, aggregate: str, known: Versioned[State]) -> Versioned[State]:
+        """`load`, reading only what is new."""
+        return self._fold(known.state, *await self._read(tenant, aggregate, known.sequence))
 
     async def create(self, tenant: str, aggregate: str, origin: Origin, fact: Fact) -> Versioned[State]:
         """Raises Conflict where the aggregate exists."""
         event = self._event(tenant, aggregate, origin, str(ULID()), fact)
         return await self._append(None, event, fact, after=0)
+
+    def preview(self, tenant: str, aggregate: str, origin: Origin, fact: Fact) -> State:
+        """What `create` would make."""
+        return self._evolve(None, self._event(tenant, aggregate, origin, "", fact), fact)
+
+    async def note(self, tenant: str, aggregate: str, origin: Origin, fact: Fact) -> None:
+        """Append a fact that is legal whatever came before."""
+        await self._append(None, self._event(tenant, aggregate, origin, str(ULID()), fact), fact, after=None)
 
     async def execute(
         self,
@@ -153,40 +172,37 @@ class Aggregates(Generic[State]):
     ) -> Versioned[State]:
         """Append what `decide` says, deciding again whenever another writer came first.
 
-        `known` saves the first load. A caller that repeats a command after LogUnavailable passes the
+        `known` saves reading what led to it. A caller that repeats a command after LogUnavailable passes the
         same `command_id`, so that a write that landed unacknowledged is recognised and not made twice.
         """
         command_id = command_id or str(ULID())
-        for _ in range(_MAX_CONFLICTS):
-            if known is None:
-                history, sequence = await self._read(tenant, aggregate)
-                known = self._fold(history, sequence)
+        for conflicts in range(_MAX_CONFLICTS):
+            if known is None or conflicts:
+                history, sequence = await self._read(tenant, aggregate, known.sequence if known else 0)
+                known = self._fold(known.state if known else None, history, sequence)
                 if any(recorded.event.command_id == command_id for recorded in history):
                     return known
             fact = decide(known.state)
             if fact is None:
                 return known
             event = self._event(tenant, aggregate, origin, command_id, fact)
-            try:
+            with suppress(Conflict):
                 return await self._append(known.state, event, fact, after=known.sequence)
-            except Conflict:
-                known = None
         raise LogUnavailable(f"the {self._kind} is being changed by too many commands at once")
 
-    async def _append(self, state: State | None, event: Event, fact: Fact, after: int) -> Versioned[State]:
+    async def _append(self, state: State | None, event: Event, fact: Fact, after: int | None) -> Versioned[State]:
         evolved = self._evolve(state, event, fact)
         to = self._subject(event.tenant, event.aggregate)
         payload = msgspec.json.encode(event)
         sequence = await self._stream.append(to, payload, after=after, headers={TYPE_HEADER: event.type})
         return Versioned(evolved, sequence)
 
-    async def _read(self, tenant: str, aggregate: str) -> tuple[list[Recorded], int]:
-        messages = [message async for message in self._stream.read(self._subject(tenant, aggregate))]
+    async def _read(self, tenant: str, aggregate: str, after: int = 0) -> tuple[list[Recorded], int]:
+        messages = [message async for message in self._stream.read(self._subject(tenant, aggregate), after)]
         history = [recorded for message in messages if (recorded := _parse(message))]
-        return history, messages[-1].seq if messages else 0
+        return history, messages[-1].seq if messages else after
 
-    def _fold(self, history: list[Recorded], sequence: int) -> Versioned[State]:
-        state = None
+    def _fold(self, state: State | None, history: list[Recorded], sequence: int) -> Versioned[State]:
         for recorded in history:
             state = self._apply(state, recorded.event)
         if state is None:
@@ -194,7 +210,7 @@ class Aggregates(Generic[State]):
         return Versioned(state, sequence)
 
     def _subject(self, tenant: str, aggregate: str) -> str:
-        if not is_token(aggregate):
+        if not is_id(aggregate):
             raise NotFound(f"{self._kind} not found")
         return subject(PREFIX, self._kind, tenant, aggregate)
 

@@ -1,6 +1,6 @@
 """The output stream: programs' output in chunks, one subject per workload."""
 
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, AsyncIterator
 from contextlib import aclosing
 
 import msgspec
@@ -8,7 +8,7 @@ from msgspec import Struct
 
 from vulcan_events.log.follow import follow
 from vulcan_events.log.stream import Stream, is_token, subject
-from vulcan_events.output import Chunk
+from vulcan_events.output import Chunk, decode_chunk
 
 PREFIX = "vulcan.logs"
 
@@ -31,6 +31,14 @@ class OutputLog:
     async def last_sequence(self, tenant: str, aggregate: str) -> int:
         message = await self.stream.last(subject(PREFIX, tenant, aggregate))
         return message.seq if message else 0
+
+    async def read(self, tenant: str, aggregate: str, after: int) -> AsyncIterator[tuple[int, Chunk]]:
+        async for message in self.stream.read(subject(PREFIX, tenant, aggregate), after):
+            if chunk := decode_chunk(message.data):
+                yield message.seq, chunk
+
+    async def trim(self, tenant: str, aggregate: str, keep: int) -> None:
+        await self.stream.call("STREAM.PURGE", {"filter": subject(PREFIX, tenant, aggregate), "keep": keep})
 
     async def head(self) -> int:
         """The sequence of the newest chunk that is still stored."""

@@ -15,13 +15,18 @@ class SpentTokens:
     def __init__(self, stream: Stream) -> None:
         self._stream = stream
 
+    async def has(self, name: bytes) -> bool:
+        return await self._stream.last(_subject(name)) is not None
+
     async def spend(self, name: bytes, remember_s: float) -> bool:
         """False where it was spent before, on any node."""
         lifetime = {"Nats-TTL": str(math.ceil(min(max(1, remember_s), _LONGEST_S)))}
         try:
-            await self._stream.append(
-                subject(PREFIX, hashlib.sha256(name).hexdigest()[:32]), b"", after=0, headers=lifetime
-            )
+            await self._stream.append(_subject(name), b"", after=0, headers=lifetime)
         except Conflict:
             return False
         return True
+
+
+def _subject(name: bytes) -> str:
+    return subject(PREFIX, hashlib.sha256(name).hexdigest()[:32])

@@ -9,7 +9,7 @@ from msgspec import Struct
 from nats.aio.client import Client
 from ulid import ULID
 
-from vulcan_events.envelope import TOKEN_PATTERN
+from vulcan_events.envelope import ID_PATTERN, TOKEN_PATTERN
 from vulcan_events.log.errors import Conflict, LogUnavailable, translating_errors
 
 REQUEST_TIMEOUT_S = 3.0
@@ -20,7 +20,7 @@ _WRONG_LAST_SEQUENCE = (10071, 10164)
 _NO_MESSAGE = 10037
 _NO_STREAM = 10059
 _NAME_IN_USE = 10058
-_token = re.compile(TOKEN_PATTERN)
+_token, _id = re.compile(TOKEN_PATTERN), re.compile(ID_PATTERN)
 
 
 class Message(Struct, frozen=True):
@@ -72,10 +72,14 @@ def is_token(text: str) -> bool:
     return _token.match(text) is not None
 
 
+def is_id(text: str) -> bool:
+    return _id.match(text) is not None
+
+
 def subject(prefix: str, *tokens: str) -> str:
     """nats-py lets `.`, `*`, `>` and spaces through, which would address other subjects."""
     for token in tokens:
-        if not is_token(token):
+        if not is_id(token):
             raise ValueError(f"{token!r} cannot be part of a subject")
     return ".".join((prefix, *tokens))
 

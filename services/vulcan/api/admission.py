@@ -11,16 +11,16 @@ from vulcan.sealing import SealingKeys
 from vulcan.settings import MIN_MEM_MB, Settings
 from vulcan_events.log import Log
 from vulcan_events.log.recent import Recent
-from vulcan_events.node import Needs
+from vulcan_events.node import IDLE, Needs
 from vulcan_events.program import Limits, Sealed
-from vulcan_events.quota import Quota, Use
+from vulcan_events.quota import Quota
 
 
 class Admission:
     def __init__(self, settings: Settings, log: Log, quotas: Recent[str, Quota]) -> None:
         self._settings = settings
         self._log = log
-        self._router = Router(settings)
+        self.router = Router(settings)
         self.quotas = quotas
         self.sealing = SealingKeys(settings.secret_keys_path)
 
@@ -39,9 +39,9 @@ class Admission:
     async def route(self, tenant: str, needs: Needs, limits: Limits, secrets: Sealed | None = None) -> str:
         """The isolation that it gets. Refuses what would wait for ever."""
         needs = replace(needs, cpus=limits.cpus, mem_mb=limits.mem_mb, key_id=secrets.key_id if secrets else None)
-        if limit := (await self.quotas.get(tenant)).exceeded_by(Use().plus(needs)):
+        if limit := (await self.quotas.get(tenant)).exceeded_by(IDLE.plus(needs)):
             raise BadRequest(f"{needs.cpus} CPUs and {needs.mem_mb} MB could never fit the tenant's quota of {limit}")
-        resolve = partial(self._router.resolve, needs, self._log.nodes.known.values())
+        resolve = partial(self.router.resolve, needs, self._log.nodes.known.values())
         try:
             return resolve()
         except Unroutable:

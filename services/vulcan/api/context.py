@@ -1,6 +1,5 @@
 """What a route handler works with."""
 
-from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any, cast
 
@@ -8,27 +7,35 @@ from litestar.connection import ASGIConnection
 
 from vulcan.api.admission import Admission
 from vulcan.api.identity.gate import Gate
+from vulcan.api.placement import Placement
 from vulcan.api.streaming import Streams
 from vulcan.api.workloads import Workloads
+from vulcan.hosting import Hosting
 from vulcan.settings import Settings
 from vulcan_events.log import Log
+from vulcan_projections.changes import Changes
 from vulcan_projections.views import Views
 
 
-@dataclass(frozen=True)
 class Context:
-    settings: Settings
-    log: Log
-    views: Views
-    streams: Streams
-    admission: Admission
-    workloads: Workloads
+    def __init__(self, settings: Settings, log: Log, views: Views | None) -> None:
+        """Only an API node has views, and only it serves the routes that need them."""
+        self.settings = settings
+        self.log = log
+        self.gate = Gate(settings, log)
+        self.streams = Streams(settings, views.changes if views else Changes(), self.gate.authenticator.keys)
+        self.admission = Admission(settings, log, self.gate.quotas)
+        self.placement = Placement(log, self.admission.router)
+        # Set once this process's executor, if it has one, is up.
+        self.hosting: Hosting | None = None
+        self.has_views = views is not None
+        if views:
+            self.views = views
+            self.workloads = Workloads(log, views, self.admission, self.streams)
 
-    @classmethod
-    def of(cls, settings: Settings, log: Log, views: Views, gate: Gate) -> "Context":
-        streams = Streams(settings, views.changes, gate.authenticator.keys)
-        admission = Admission(settings, log, gate.quotas)
-        return cls(settings, log, views, streams, admission, Workloads(log, views, admission, streams))
+    @property
+    def node_id(self) -> str:
+        return self.hosting.node_id if self.hosting else ""
 
     async def check_backends(self) -> str:
         now = datetime.now(UTC)

@@ -1,13 +1,18 @@
-"""Turns what went wrong into a status code and a message."""
+"""Turns what went wrong into a status code, headers and a body."""
 
 import logging
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
+import msgspec
 from litestar import Request, Response
 from litestar.exceptions import HTTPException
-from msgspec import Struct
+from litestar.types import Scope, Send
 
+from vulcan.api.envelopes import Problem, envelope_for
+from vulcan.hosting import CannotStart, OverQuota
+from vulcan.hosting.execs import TooManyExecs
+from vulcan.machine.link import MachineLost
 from vulcan.routing import Unroutable
 from vulcan.settings import BadSetting
 from vulcan_events.aggregate import Refused
@@ -18,49 +23,77 @@ from vulcan_projections.database import ViewsUnavailable
 logger = logging.getLogger(__name__)
 
 _STATUS = {
+    CannotStart: 400,
     Unroutable: 400,
     NotFound: 404,
     Refused: 409,
     BlobMissing: 410,
-    LogUnavailable: 503,
-    ViewsUnavailable: 503,
+    OverQuota: 429,
+    TooManyExecs: 429,
     BadSetting: 503,
+    LogUnavailable: 503,
+    MachineLost: 503,
+    ViewsUnavailable: 503,
 }
 
 
-class Error(Struct):
-    error: str
-
-
 class ApiError(Exception):
-    def __init__(self, status: int, message: str, *, headers: Mapping[str, str] | None = None) -> None:
+    def __init__(
+        self, status: int, message: str, *, code: str = "", headers: Mapping[str, str] | None = None, **details: object
+    ) -> None:
         super().__init__(message)
         self.status = status
+        self.code = code
         self.headers = dict(headers or {})
+        self.details = details
 
 
 class BadRequest(ApiError):
-    def __init__(self, message: str) -> None:
-        super().__init__(400, message)
+    def __init__(self, message: str, *, code: str = "") -> None:
+        super().__init__(400, message, code=code)
+
+
+class Answer(NamedTuple):
+    status: int
+    headers: dict[str, str]
+    body: bytes
+
+    async def send(self, send: Send) -> None:
+        fields = self.headers | ({"content-length": str(len(self.body))} if self.status != 204 else {})
+        headers = [(name.encode(), value.encode("latin-1")) for name, value in fields.items()]
+        await send({"type": "http.response.start", "status": self.status, "headers": headers})
+        await send({"type": "http.response.body", "body": self.body, "more_body": False})
 
 
 def status_of(error: Exception) -> int:
     return error.status if isinstance(error, ApiError) else _STATUS.get(type(error), 500)
 
 
-def render(request: Request[Any, Any, Any], error: Exception) -> Response[Error]:
-    status, message, headers = status_of(error), str(error), dict(error.headers if isinstance(error, ApiError) else {})
-    if isinstance(error, HTTPException) and error.status_code < 500:
-        status, message, headers = error.status_code, error.detail.lower(), dict(error.headers or {})
-    elif status == 500:
-        logger.error("request failed", exc_info=error, extra={"request_id": request.scope["state"].get("request_id")})
-        message = "internal server error"
-    elif isinstance(error, BadSetting):
-        # It names files of the host, and the caller may be anyone.
-        logger.error("a setting is not usable", extra={"error": message})
-        message = "the server's configuration is not usable; its log says why"
-    if status in (429, 503):
+def answer(scope: Scope, error: Exception) -> Answer:
+    request_id = scope["state"].get("request_id", "")
+    known = error if isinstance(error, ApiError) else _explained(error, request_id)
+    headers = {"content-type": "application/json"} | known.headers
+    if known.status in (429, 503):
         headers.setdefault("Retry-After", "1")
-    elif status in (408, 413):
-        headers["Connection"] = "close"
-    return Response(Error(message), status_code=status, headers=headers, media_type="application/json")
+    # A user's text may be in the message, and need not be Unicode.
+    message = str(known).encode(errors="backslashreplace").decode()
+    problem = Problem(known.status, message, known.code, known.details, request_id)
+    return Answer(known.status, headers, msgspec.json.encode(envelope_for(scope.get("path", "")).wrap(problem)))
+
+
+def render(request: Request[Any, Any, Any], error: Exception) -> Response[bytes]:
+    status, headers, body = answer(request.scope, error)
+    return Response(body, status_code=status, headers=headers)
+
+
+def _explained(error: Exception, request_id: str) -> ApiError:
+    if isinstance(error, HTTPException) and error.status_code < 500:
+        return ApiError(error.status_code, error.detail.lower(), headers=error.headers)
+    if isinstance(error, BadSetting):
+        # It names files of the host, and the caller may be anyone.
+        logger.error("a setting is not usable", extra={"error": str(error)})
+        return ApiError(503, "the server's configuration is not usable; its log says why")
+    if status_of(error) == 500:
+        logger.error("request failed", exc_info=error, extra={"request_id": request_id})
+        return ApiError(500, "internal server error")
+    return ApiError(status_of(error), str(error))

@@ -3,44 +3,72 @@
 import json
 import math
 import re
+from collections.abc import AsyncIterator
 from itertools import islice
 from typing import Any, TypeVar
 
 import msgspec
 from litestar import Request
+from litestar.connection import ASGIConnection
 
 from vulcan.api.errors import ApiError, BadRequest
+from vulcan.api.openapi import Parameter
+from vulcan.api.protocol import SLOW_BODY
 
 T = TypeVar("T")
 HttpRequest = Request[Any, Any, Any]
 
+PAGING = [Parameter("limit", int, "At most this many."), Parameter("offset", int, "0 by default.")]
+RESUME = [
+    Parameter("from", int, "The first id to send."),
+    Parameter("Last-Event-ID", int, "The last id that was received.", "header"),
+]
+_CLOSE = {"Connection": "close"}
+_TRUTHS = dict.fromkeys(("true", "1", "yes"), True) | dict.fromkeys(("false", "0", "no", ""), False)
 _ESCAPES_SEARCHED = 200_000
 _WHOLE_NUMBER = re.compile(r"[0-9]{1,18}")
 _ESCAPE = re.compile(rb"\\(?:ud[89ab]..\\ud[c-f]..|(ud[89a-f]..)|.)", re.IGNORECASE)
 
 
-async def read_body(request: HttpRequest, max_bytes: int) -> bytes:
-    """The body as UTF-8, whatever its Content-Type says and however it was encoded."""
-    too_large = ApiError(413, f"the request body exceeds the limit of {max_bytes} bytes")
-    if int(request.headers.get("content-length") or 0) > max_bytes:
-        raise too_large
-    body, more = bytearray(), True
+async def _pieces(request: HttpRequest) -> AsyncIterator[bytes]:
+    more = True
     while more:
         message = await request.receive()
         if message["type"] != "http.request":
-            raise ApiError(408, "the request's body did not arrive")
-        body += message["body"]
+            raise ApiError(408, "the request's body did not arrive", headers=_CLOSE)
         more = message["more_body"]
-        if len(body) > max_bytes:
+        yield message["body"]
+
+
+def streamed_body(request: HttpRequest) -> AsyncIterator[bytes]:
+    """It may take any time, as long as it keeps coming."""
+    request.scope["state"][SLOW_BODY] = True
+    return _pieces(request)
+
+
+async def body(request: HttpRequest, shape: type[T], *, optional: bool = False) -> T:
+    content = await read_body(request, request.app.state.context.settings.max_request_bytes)
+    return parse(b"{}" if optional and not content.strip() else content, shape)
+
+
+async def read_body(request: HttpRequest, max_bytes: int) -> bytes:
+    """The body as UTF-8, whatever its Content-Type says and however it was encoded."""
+    too_large = ApiError(413, f"the request body exceeds the limit of {max_bytes} bytes", headers=_CLOSE)
+    if int(request.headers.get("content-length") or 0) > max_bytes:
+        raise too_large
+    content = bytearray()
+    async for piece in _pieces(request):
+        content += piece
+        if len(content) > max_bytes:
             raise too_large
-    encoding = json.detect_encoding(body)
+    encoding = json.detect_encoding(content)
     try:
-        text = body.decode(encoding)
+        text = content.decode(encoding)
     except UnicodeDecodeError as error:
         raise BadRequest(
             f"invalid JSON: the body is not valid {error.encoding.upper()} at byte {error.start}"
         ) from None
-    return bytes(body) if encoding == "utf-8" else text.encode()
+    return bytes(content) if encoding == "utf-8" else text.encode()
 
 
 def parse(body: bytes, shape: type[T]) -> T:
@@ -79,10 +107,27 @@ def _fields(described: msgspec.inspect.Type) -> tuple[msgspec.inspect.Field, ...
     return next((fields for each in getattr(described, "types", inner) if (fields := _fields(each))), ())
 
 
-def lenient_number(request: HttpRequest, name: str, default: int, minimum: int) -> int:
+def lenient_number(request: ASGIConnection[Any, Any, Any, Any], name: str, default: int, minimum: int) -> int:
     """An unusable value is the default."""
     text = request.query_params.get(name, "")
     return int(text) if _WHOLE_NUMBER.fullmatch(text) and int(text) >= minimum else default
+
+
+def page(request: HttpRequest, default: int, most: int) -> tuple[int, int]:
+    """The limit and the offset."""
+    return min(most, lenient_number(request, "limit", default, minimum=1)), lenient_number(
+        request, "offset", 0, minimum=0
+    )
+
+
+def flag(request: HttpRequest, name: str) -> bool:
+    return truth(name, request.query_params.get(name, ""))
+
+
+def truth(name: str, text: str) -> bool:
+    if text.lower() not in _TRUTHS:
+        raise BadRequest(f"{name} must be true or false")
+    return _TRUTHS[text.lower()]
 
 
 def whole_number(name: str, text: str | None) -> int | None:

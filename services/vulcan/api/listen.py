@@ -49,6 +49,14 @@ def bind(settings: Settings, *, anywhere: bool) -> Iterator[list[socket.socket]]
         yield sockets
 
 
+def advertised(settings: Settings, sockets: list[socket.socket]) -> str:
+    """Where a client that is redirected to this process finds it, or ""."""
+    if not sockets:
+        return ""
+    host, port = sockets[0].getsockname()[:2]
+    return settings.advertise_url or settings.url(socket.gethostname() if host in ("0.0.0.0", "::") else host, port)
+
+
 def _listener(host: str, port: int) -> socket.socket:
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     return socket.create_server((host, port), family=family, backlog=BACKLOG)

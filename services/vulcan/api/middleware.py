@@ -5,31 +5,29 @@ import logging
 import re
 import time
 from collections.abc import Collection
+from typing import Any
 
-import msgspec
-from litestar.types import ASGIApp, Message, Receive, Scope, Send
+from litestar.enums import ScopeType
+from litestar.types import ASGIApp, Receive, Scope, Send
 from ulid import ULID
+from uvicorn.protocols.utils import ClientDisconnected
 
 from vulcan import metrics, tracing
-from vulcan.api.errors import Error, status_of
+from vulcan.api import errors
 from vulcan.api.listen import is_loopback
-from vulcan.api.protocol import RESPONSE_HEADERS
+from vulcan.api.protocol import ANY_ORIGIN, RESPONSE_HEADERS
+from vulcan.api.sandboxes.finding import SIGNED_PATH
 from vulcan_events.envelope import Trace
 
 _METHODS = frozenset({"GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"})
 _REQUEST_ID = re.compile(rb"[\x21-\x7e]{1,128}")
 _HOST = re.compile(r"(?:\[(?P<v6>[^]]*)\]|(?P<name>[^:]*))(?::\d*)?")
 _CLIENT_LEFT = 499
+_FAILURE = "failure"
 
 logger = logging.getLogger("vulcan.http")
 _requests = metrics.counter("vulcan_http_requests", "HTTP requests.", "method", "path", "status")
 _duration = metrics.histogram("vulcan_http_request_duration_seconds", "Time to answer a request.", "method", "path")
-
-
-async def send_error(send: Send, status: int, message: str) -> None:
-    headers = [(b"content-type", b"application/json")]
-    await send({"type": "http.response.start", "status": status, "headers": headers})
-    await send({"type": "http.response.body", "body": msgspec.json.encode(Error(message)), "more_body": False})
 
 
 class Observe:
@@ -50,22 +48,36 @@ class Observe:
         started, path, status, request_id = time.perf_counter(), scope["path"], 0, scope["state"]["request_id"]
         added = scope["state"][RESPONSE_HEADERS] = {"x-request-id": request_id, "x-content-type-options": "nosniff"}
 
-        async def observed(message: Message) -> None:
+        async def observed(message: Any) -> None:
             nonlocal status
-            if message["type"] == "http.response.start":
-                status = message["status"]
-                message["headers"] = [*message["headers"], *((k.encode(), v.encode()) for k, v in added.items())]
-            await send(message)
+            if message["type"] == "websocket.close" and (failure := scope["state"].pop(_FAILURE, None)):
+                if isinstance(failure, ClientDisconnected):
+                    return None
+                refusal = errors.answer(scope, failure)
+                if not status:
+                    return await refusal.send(observed)
+            if message["type"] in ("http.response.start", "websocket.accept"):
+                status = message.get("status", 101)
+                message["headers"] = [
+                    *message.get("headers", ()),
+                    *((k.encode(), v.encode()) for k, v in added.items()),
+                ]
+            if scope["type"] == ScopeType.WEBSOCKET and message["type"].startswith("http."):
+                # So that a handshake is refused or redirected as any request is.
+                message["type"] = f"websocket.{message['type']}"
+            return await send(message)
 
         try:
             await self._app(scope, receive, observed)
         except Exception as error:
             # After a response has begun, returning early makes the server cut it, which the client sees.
             cause = error.__cause__ if isinstance(error.__cause__, Exception) else error
-            details = cause if status_of(cause) == 500 else None
-            logger.error("request failed", exc_info=details, extra={"request_id": request_id, "error": str(cause)})
             if not status:
-                await send_error(observed, 500, "internal server error")
+                await errors.answer(scope, cause).send(observed)
+            elif errors.status_of(cause) == 500 and not isinstance(cause, ClientDisconnected):
+                logger.error("request failed", exc_info=cause, extra={"request_id": request_id})
+            else:
+                logger.warning("answer cut short", extra={"request_id": request_id, "error": str(cause)})
         finally:
             _record(scope, span, path, status or _CLIENT_LEFT, time.perf_counter() - started)
 
@@ -77,8 +89,15 @@ def _record(scope: Scope, span: tracing.Span, path: str, status: int, duration_s
     _duration.labels(*labels).observe(duration_s)
     span.name, span.failed = " ".join(labels), status >= 500
     span.attributes = {"http.request.method": labels[0], "http.route": labels[1], "http.response.status_code": status}
+    if signed := SIGNED_PATH.search(path):
+        path = path.replace(signed["grant"], "~signature")
     fields = {"method": method, "path": path, "status": status, "duration_ms": round(duration_s * 1000, 3)}
     logger.info("request", extra=fields | {"request_id": scope["state"]["request_id"]})
+
+
+async def note_failure(error: Exception, scope: Scope) -> None:
+    """Litestar closes a WebSocket that has failed, and says nothing of why."""
+    scope["state"][_FAILURE] = error
 
 
 class StartupGate:
@@ -105,8 +124,13 @@ class OriginGuard:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         headers = dict(scope["headers"])
         host, origin = (headers.get(name, b"").decode("latin-1").lower() for name in (b"host", b"origin"))
+        if origin and SIGNED_PATH.match(scope["raw_path"].decode("latin-1")):
+            # The URL is its own credential, and the pages behind it have no origin.
+            scope["headers"], origin = [each for each in scope["headers"] if each[0] != b"origin"], ""
+            scope["state"][ANY_ORIGIN] = True
+            scope["state"][RESPONSE_HEADERS]["access-control-allow-origin"] = "*"
         if refusal := self.refusal(host, origin):
-            await send_error(send, 403, refusal)
+            await errors.answer(scope, errors.ApiError(403, refusal)).send(send)
         else:
             await self._app(scope, receive, send)
 

@@ -13,10 +13,10 @@ import msgspec
 from litestar.handlers import HTTPRouteHandler
 from litestar.routes import BaseRoute, HTTPRoute
 
-from vulcan.api.errors import Error
+from vulcan.api.envelopes import envelope_for
 from vulcan.api.identity import Access
 
-JSON = "application/json"
+JSON, BYTES = "application/json", "application/octet-stream"
 EVENT_STREAM = "text/event-stream"
 _SCHEMES = {
     "bearer": {"type": "http", "scheme": "bearer", "description": "An API key, or a single-use JWT."},
@@ -41,7 +41,7 @@ class Parameter:
 
 @dataclass(frozen=True)
 class Contract:
-    """A handler's `contract`. A response is a type, or the name of a media type that is not JSON."""
+    """A handler's `contract`. A body is a type, None, a media type that is not JSON, or types by media type."""
 
     responses: Mapping[int, object]
     body: object = None
@@ -62,11 +62,13 @@ def document(routes: Iterable[BaseRoute]) -> dict[str, Any]:
         return slots[-1]
 
     def content(shape: object) -> dict[str, Any]:
+        if shape is None or isinstance(shape, dict):
+            return {media: {} if each is bytes else {"schema": schema(each)} for media, each in (shape or {}).items()}
         if shape == EVENT_STREAM:
             return {EVENT_STREAM: {"schema": schema(ServerSentEvent)}}
         return {shape: {"schema": {"type": "string"}}} if isinstance(shape, str) else {JSON: {"schema": schema(shape)}}
 
-    def operation(route: HTTPRoute, handler: HTTPRouteHandler) -> dict[str, Any]:
+    def operation(route: BaseRoute, handler: HTTPRouteHandler) -> dict[str, Any]:
         contract, public = handler.opt["contract"], handler.opt["access"] is Access.PUBLIC
         in_path = [Parameter(each, str, "", "path") for each in route.path_parameters]
         parameters = [*in_path, *contract.parameters, *([] if public else [TENANT])]
@@ -83,13 +85,14 @@ def document(routes: Iterable[BaseRoute]) -> dict[str, Any]:
                 | ({"description": p.description} if p.description else {})
                 for p in parameters
             ],
-            "responses": responses | {"default": {"description": "An error", "content": content(Error)}},
+            "responses": responses
+            | {"default": {"description": "An error", "content": content(envelope_for(route.path).shape)}},
         } | ({"requestBody": {"required": True, "content": content(contract.body)}} if contract.body else {})
 
     paths: dict[str, dict[str, Any]] = {}
     for route in routes:
-        assert isinstance(route, HTTPRoute)
-        for handler in route.route_handlers:
+        # OpenAPI has no words for a proxy or a WebSocket.
+        for handler in route.route_handlers if isinstance(route, HTTPRoute) else ():
             for method in handler.http_methods - {"OPTIONS"}:
                 paths.setdefault(route.path_format, {})[method.lower()] = operation(route, handler)
     schemas, components = msgspec.json.schema_components(shapes, ref_template="#/components/schemas/{name}")

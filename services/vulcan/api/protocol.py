@@ -2,17 +2,21 @@
 
 import asyncio
 from http import HTTPStatus
+from typing import Any
 
-import msgspec
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
-from vulcan.api.errors import Error
+from vulcan.api import errors
 
 MAX_HEADER_BYTES = 64 << 10
 # Set in a request's state by a response that a client may read as slowly as it likes.
 NO_WRITE_TIMEOUT = "no_write_timeout"
 # Also in a request's state: the client's certificate, and headers to add to whatever is answered.
 CERTIFICATE, RESPONSE_HEADERS = "certificate", "response_headers"
+# And: its body may take any time while it keeps coming; it is to a signed URL, which a page of any origin may use.
+SLOW_BODY, ANY_ORIGIN = "slow_body", "any_origin"
+MAX_MESSAGE_BYTES = 16 << 20
+_SLOWEST_BYTES_PER_S = 100
 
 
 class BoundedProtocol(HttpToolsProtocol):
@@ -24,6 +28,7 @@ class BoundedProtocol(HttpToolsProtocol):
     _write_timer: asyncio.TimerHandle | None = None
     # Received since the last request ended, or None while a body is arriving.
     _header_bytes: int | None = 0
+    _body_bytes = 0
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
@@ -41,6 +46,7 @@ class BoundedProtocol(HttpToolsProtocol):
             self._header_bytes += len(data)
             if self._read_timer is None:
                 self._expect("headers", self.header_timeout_s)
+        self._body_bytes += len(data)
         super().data_received(data)
         if (self._header_bytes or 0) > MAX_HEADER_BYTES:
             self._refuse_headers()
@@ -58,6 +64,10 @@ class BoundedProtocol(HttpToolsProtocol):
         self._expect_nothing()
         super().on_message_complete()
 
+    def handle_websocket_upgrade(self) -> None:
+        self._expect_nothing()
+        super().handle_websocket_upgrade()
+
     def send_400_response(self, msg: str) -> None:
         self._refuse(HTTPStatus.BAD_REQUEST, "the request is not valid HTTP")
 
@@ -72,8 +82,15 @@ class BoundedProtocol(HttpToolsProtocol):
 
     def _expect(self, what: str, timeout_s: float) -> None:
         self._expect_nothing()
-        message = f"the request's {what} did not arrive within {timeout_s:g} s"
-        self._read_timer = self.loop.call_later(timeout_s, self._refuse, HTTPStatus.REQUEST_TIMEOUT, message)
+        self._body_bytes = 0
+        self._read_timer = self.loop.call_later(timeout_s, self._time_out, what, timeout_s)
+
+    def _time_out(self, what: str, timeout_s: float) -> None:
+        may_go_on = what == "body" and self.scope["state"].get(SLOW_BODY) and not self.cycle.response_complete
+        if may_go_on and (self.flow.read_paused or self._body_bytes >= _SLOWEST_BYTES_PER_S * timeout_s):
+            self._expect(what, timeout_s)
+        else:
+            self._refuse(HTTPStatus.REQUEST_TIMEOUT, f"the request's {what} did not arrive within {timeout_s:g} s")
 
     def _expect_nothing(self) -> None:
         if self._read_timer:
@@ -93,7 +110,8 @@ class BoundedProtocol(HttpToolsProtocol):
             return
         answering = self.cycle and self.cycle.response_started
         if not (answering and (self._header_bytes is None or not self.cycle.response_complete)):
-            body = msgspec.json.encode(Error(message))
+            scope: Any = {"state": {}, "path": getattr(self, "url", b"").decode("latin-1").partition("?")[0]}
+            body = errors.answer(scope, errors.ApiError(status, message)).body
             head = f"HTTP/1.1 {status.value} {status.phrase}\r\ncontent-type: application/json\r\n"
             self.transport.write(f"{head}content-length: {len(body)}\r\nconnection: close\r\n\r\n".encode() + body)
         if self.cycle:

@@ -2,23 +2,26 @@
 
 import asyncio
 import socket
+from collections.abc import Set
 from contextlib import suppress
 from functools import partial
+from typing import Any
 
 import uvicorn
 from litestar import Litestar
 from litestar.config.cors import CORSConfig
 from litestar.datastructures import State
-from litestar.types import ASGIApp
+from litestar.types import ASGIApp, ControllerRouterHandler
 
-from vulcan.api import errors, probes, v1
+from vulcan.api import errors, probes, sandboxes, services, v1
 from vulcan.api.context import Context
 from vulcan.api.identity import certificates
-from vulcan.api.identity.gate import Gate, unguarded
+from vulcan.api.identity.gate import unguarded
 from vulcan.api.listen import BACKLOG
-from vulcan.api.middleware import Observe, OriginGuard, StartupGate
+from vulcan.api.middleware import Observe, OriginGuard, StartupGate, note_failure
 from vulcan.api.probes import Probes
-from vulcan.api.protocol import BoundedProtocol
+from vulcan.api.protocol import MAX_MESSAGE_BYTES, BoundedProtocol
+from vulcan.api.sandboxes.finding import route_by_id
 from vulcan.settings import Settings, listed
 from vulcan_events.log.errors import LogUnavailable
 from vulcan_projections.database import ViewsUnavailable
@@ -33,13 +36,23 @@ _EXPOSED_HEADERS = [
 ]
 
 
-def build_app(settings: Settings, gate: Gate, context: Context | None, probed: Probes) -> Litestar:
-    """Without a context it serves only the probes, as the other roles do."""
-    cors = CORSConfig(allow_origins=_origins(settings), expose_headers=_EXPOSED_HEADERS)
+def routes_of(roles: Set[str]) -> list[ControllerRouterHandler]:
+    """Every role serves the probes."""
+    routes: list[ControllerRouterHandler] = [*probes.ROUTES]
+    if roles & {"api", "executor"}:
+        routes += [*sandboxes.WORKER_ROUTES, *services.WORKER_ROUTES]
+    if "api" in roles:
+        routes += [*v1.ROUTES, *sandboxes.BROKER_ROUTES, *services.ROUTES]
+    return routes
+
+
+def build_app(context: Context, roles: Set[str], probed: Probes) -> Litestar:
+    cors = CORSConfig(allow_origins=_origins(context.settings), expose_headers=_EXPOSED_HEADERS)
     app = Litestar(
-        [*probes.ROUTES, *(v1.ROUTES if context else ())],
+        routes_of(roles),
         state=State({"context": context, "probes": probed}),
-        middleware=[gate.middleware],
+        middleware=[route_by_id, context.gate.middleware],
+        after_exception=[note_failure],
         exception_handlers={Exception: errors.render},
         cors_config=cors if cors.allow_origins else None,
         openapi_config=None,
@@ -47,7 +60,20 @@ def build_app(settings: Settings, gate: Gate, context: Context | None, probed: P
     )
     if open_routes := unguarded(app.routes):
         raise AssertionError(f"these routes state no access rule: {', '.join(open_routes)}")
+    app.asgi_router.handle_routing = _finding_proxies(app.asgi_router.handle_routing)
     return app
+
+
+def _finding_proxies(find: Any) -> Any:
+    """Litestar looks up a route's path parameters by method, and a route that takes any method has them under none."""
+
+    def finding(path: str, method: str | None) -> Any:
+        try:
+            return find(path=path, method=method)
+        except KeyError:
+            return find(path=path, method=None)
+
+    return finding
 
 
 def _origins(settings: Settings) -> list[str]:
@@ -55,8 +81,8 @@ def _origins(settings: Settings) -> list[str]:
 
 
 class ApiServer:
-    def __init__(self, settings: Settings, app: ASGIApp, context: Context | None, *, loopback_only: bool) -> None:
-        self._settings = settings
+    def __init__(self, context: Context, app: ASGIApp, *, loopback_only: bool) -> None:
+        self._settings = settings = context.settings
         self._opened = asyncio.Event()
         self._context = context
 
@@ -68,7 +94,9 @@ class ApiServer:
         config = uvicorn.Config(
             Observe(OriginGuard(StartupGate(app, self._opened), _origins(settings), loopback_only=loopback_only)),
             http=Protocol,
-            ws="none",
+            ws="websockets-sansio",
+            ws_max_size=MAX_MESSAGE_BYTES,
+            ws_per_message_deflate=False,
             lifespan="off",
             log_config=None,
             access_log=False,
@@ -101,11 +129,10 @@ class ApiServer:
     async def finish(self) -> None:
         """End streams and waits, give their last answers a moment to leave, and cut what remains."""
         state = self._server.server_state
-        if state.tasks and self._context:
+        if state.tasks and self._context.has_views:
             with suppress(TimeoutError, LogUnavailable, ViewsUnavailable):
                 await asyncio.wait_for(self._context.current_views(), _LAST_ANSWERS_S)
-        if self._context:
-            self._context.streams.close()
+        self._context.streams.close()
         if state.tasks:
             await asyncio.wait(state.tasks, timeout=_LAST_ANSWERS_S)
         for connection in list(state.connections):

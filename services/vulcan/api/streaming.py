@@ -4,15 +4,17 @@ import asyncio
 from collections import Counter
 from collections.abc import AsyncGenerator, Iterator, Mapping
 from contextlib import aclosing, contextmanager, suppress
-from typing import Any
+from urllib.parse import quote
 
+import msgspec
 from litestar.types import ASGIApp, Receive, Scope, Send
 
-from vulcan.api.errors import ApiError
+from vulcan.api.errors import Answer, ApiError
 from vulcan.api.identity.caller import CALLER, Caller
 from vulcan.api.identity.keys import Keys
 from vulcan.api.protocol import NO_WRITE_TIMEOUT
 from vulcan.settings import Settings
+from vulcan.tasks import first_of
 from vulcan_projections.changes import Changes
 
 Body = AsyncGenerator[bytes, None]
@@ -47,13 +49,14 @@ class Streams:
         self.closing = True
         self._changes.announce_all()
 
-    async def pause(self, changed: asyncio.Event, timeout_s: float) -> bool:
+    async def pause(self, changed: asyncio.Event, timeout_s: float, *, clear: bool = True) -> bool:
         """Whether something changed within the time."""
         with suppress(TimeoutError):
             async with asyncio.timeout(timeout_s):
                 await changed.wait()
         happened = changed.is_set()
-        changed.clear()
+        if clear:
+            changed.clear()
         return happened
 
     def sse(self, body: Body) -> ASGIApp:
@@ -96,19 +99,36 @@ def streamed(body: Body, status: int, headers: Mapping[str, str], until: asyncio
         await send({"type": "http.response.body", "body": b"", "more_body": False})
 
     async def respond(scope: Scope, receive: Receive, send: Send) -> None:
-        producer = asyncio.create_task(produce(send))
-        tasks: list[asyncio.Task[Any]] = [producer, asyncio.create_task(_disconnection(receive))]
-        tasks += [asyncio.create_task(until.wait())] if until else []
-        try:
-            await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-        finally:
-            for task in tasks:
-                task.cancel()
-            await asyncio.wait(tasks)
-        if not producer.cancelled():
-            producer.result()
-        elif until and until.is_set():
+        if await first_of(produce(send), _disconnection(receive), *([until.wait()] if until else [])):
             await send({"type": "http.response.body", "body": b"", "more_body": False})
+
+    return respond
+
+
+async def download(pieces: Body, name: str, headers: Mapping[str, str]) -> ASGIApp:
+    """Of a file that a program wrote, which a browser must not run as a page of this server."""
+    # Read before answering, so that a missing file is an error and not a cut response.
+    first = await anext(pieces, b"")
+
+    async def body() -> Body:
+        async with aclosing(pieces):
+            yield first
+            async for piece in pieces:
+                yield piece
+
+    disposition = f"attachment; filename*=UTF-8''{quote(name, safe='')}"
+    return streamed(
+        body(),
+        200,
+        {**headers, "content-disposition": disposition, "content-security-policy": "sandbox; default-src 'none'"},
+    )
+
+
+def as_json(status: int, content: object, **headers: str) -> ASGIApp:
+    """For a handler whose other answers are not Litestar's either."""
+
+    async def respond(_: Scope, __: Receive, send: Send) -> None:
+        await Answer(status, {"content-type": "application/json", **headers}, msgspec.json.encode(content)).send(send)
 
     return respond
 

@@ -24,6 +24,7 @@ from vulcan_events.log.events import NotFound, Versioned
 from vulcan_events.log.stream import is_token
 from vulcan_events.node import Needs
 from vulcan_events.program import Limits, Program, Sealed
+from vulcan_events.work import DEFAULT_PRIORITY
 from vulcan_events.workload import Submitted, Workload
 from vulcan_projections.views import Views
 
@@ -45,7 +46,7 @@ class Order(Struct, frozen=True, kw_only=True):
     # In clear, only to tell a repeated request from another.
     secrets: dict[str, str] | None = None
     held: bool = False
-    priority: int = model.DEFAULT_PRIORITY
+    priority: int = DEFAULT_PRIORITY
     not_before: datetime | None = None
     retry: model.Retry | None = None
     rerun_of: str | None = None

@@ -253,7 +253,7 @@ def retire(sealing: "SealingKeys", key_id: str) -> None:
     async def work(_: "Settings", log: "Log") -> None:
         from vulcan_projections.audit import unfinished
 
-        if users := [state.id async for state in unfinished(log) if state.needs.key_id == key_id]:
+        if users := [state.id for state in await unfinished(log) if state.needs.key_id == key_id]:
             raise click.ClickException(f"{len(users)} unfinished need this key, such as {users[0]}; end them first")
 
     on_log(work)

@@ -14,10 +14,10 @@ from vulcan import routing
 from vulcan.binaries import Missing
 from vulcan.embedded_nats import find_server
 from vulcan.executor.host import Host
-from vulcan.executor.link import MachineLost
 from vulcan.executor.registry import Registry
 from vulcan.executor.role import open_runner
 from vulcan.executor.runner import Job, Runner
+from vulcan.machine.link import MachineLost
 from vulcan.settings import SUPPORTED, BadSetting, Settings
 from vulcan_events.node import Needs
 from vulcan_events.program import Program
@@ -88,8 +88,10 @@ class _Checkup:
                 if runtime not in offered.runtimes:
                     self.say("absent", f"{isolation}: {runtime}", str(host.missing[runtime]))
                     continue
-                if runtime == "oci":
-                    self.say("ok", f"{isolation}: {runtime}", "skopeo and umoci are installed")
+                if runtime in ("oci", "elixir"):
+                    self.say(
+                        "ok", f"{isolation}: {runtime}", offered.details.get(runtime, "skopeo and umoci are installed")
+                    )
                     continue
                 result = await self._run(runner, isolation, runtime, _Trial(_EXITS_WITH_42[runtime], {}))
                 works = result.exit_code == 42

@@ -177,11 +177,14 @@ def drain(node_id: str) -> None:
     async def work(_: "Settings", log: "Log") -> None:
         import asyncio
 
+        from vulcan_events.log.dispatch import Drain, Held, RollCall
+
         alive = [node.id for node in await log.current_nodes() if node.is_alive(datetime.now(UTC))]
         if node_id not in alive:
             raise click.ClickException(f"no live node is named {node_id!r}; valid: {', '.join(alive) or 'none'}")
-        await log.dispatch.ask_to_drain(node_id)
-        while held := await log.dispatch.roll_call(node_id):
+        if not await log.dispatch.ask(node_id, Drain(), bool, timeout_s=5):
+            raise click.ClickException(f"{node_id} does not answer")
+        while held := await log.dispatch.ask(node_id, RollCall(), list[Held]):
             progress(f"{len(held)} still running")
             await asyncio.sleep(1)
         if held is None:

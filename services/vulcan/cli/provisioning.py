@@ -18,9 +18,9 @@ def _on_this_node(work: Callable[["Host"], Awaitable[None]]) -> None:
 
     from vulcan.binaries import Missing
     from vulcan.executor.host import open_host
-    from vulcan.executor.link import MachineLost
     from vulcan.executor.store import Store
     from vulcan.executor.tools import SetupFailed
+    from vulcan.machine.link import MachineLost
     from vulcan.settings import BadSetting, Settings
     from vulcan_events.image import BadReference
 

@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from vulcan.executor import janitor
-from vulcan.executor.guest.cgroup import (
+from vulcan.guest.cgroup import (
     V1_CONTROLLERS,
     V2_CONTROLLERS,
     Group,

@@ -8,12 +8,12 @@ from msgspec.structs import replace
 
 from vulcan.executor import store
 from vulcan.executor.backends.base import Backend
-from vulcan.executor.machine import MachineSpec
 from vulcan.executor.runtimes import go
 from vulcan.executor.runtimes.base import Step
 from vulcan.executor.step import run_step
 from vulcan.executor.toolchains import Toolchain
 from vulcan.executor.tools import SetupFailed
+from vulcan.machine import MachineSpec
 from vulcan.settings import Settings
 
 _AREA = "go"

@@ -14,11 +14,11 @@ from vulcan.executor import janitor
 from vulcan.executor.backends import bubblewrap, seccomp
 from vulcan.executor.cgroups import Cgroups, NoCgroups
 from vulcan.executor.environments import Environments
-from vulcan.executor.guest import layout
 from vulcan.executor.images import Images
 from vulcan.executor.store import Store
 from vulcan.executor.system import System
 from vulcan.executor.toolchains import Toolchain, find_toolchains
+from vulcan.guest import layout
 from vulcan.settings import Settings
 
 logger = logging.getLogger(__name__)

@@ -13,8 +13,8 @@ from msgspec import Struct
 
 from vulcan.executor import store, tools
 from vulcan.executor.backends import bubblewrap
-from vulcan.executor.guest import layout
 from vulcan.executor.tools import Progress, SetupFailed
+from vulcan.guest import layout
 from vulcan.settings import Settings
 from vulcan_events import image as names
 

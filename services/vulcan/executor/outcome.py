@@ -2,7 +2,7 @@
 
 import signal
 
-from vulcan.executor.machine import Exit, Limit
+from vulcan.machine import Exit, Limit
 from vulcan_events.program import Limits
 from vulcan_events.workload import Result
 

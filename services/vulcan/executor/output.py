@@ -9,7 +9,6 @@ from vulcan_events.content import to_content
 from vulcan_events.log.errors import persistently
 from vulcan_events.log.output import OutputLog
 from vulcan_events.output import Chunk, Part, StreamName
-from vulcan_events.workload import Workload
 
 _LINGER_S = 0.02
 # JSON may make a byte six, and a chunk must stay under the 1 MiB of a NATS message.
@@ -20,14 +19,24 @@ _PART_OVERHEAD_BYTES = 16
 class OutputWriter:
     """Holds at most the output limit of each stream, however long the log is away."""
 
-    def __init__(self, log: OutputLog, workload: Workload) -> None:
-        self._log = log
-        self._workload = workload
+    def __init__(
+        self, log: OutputLog, tenant: str, aggregate: str, attempt: int, chunk_bytes: int = _CHUNK_BYTES
+    ) -> None:
+        self._append = partial(log.append, tenant, aggregate)
+        self._attempt = attempt
+        self._chunk_bytes = chunk_bytes
         self._unsent: list[tuple[StreamName, bytearray]] = []
         self._sender: asyncio.Task[None] | None = None
         self._closing = asyncio.Event()
-        self._index = 0
+        self.chunks = 0
         self.last_sequence = 0
+
+    @property
+    def sending(self) -> bool:
+        return self._sender is not None
+
+    def unsent_bytes(self) -> int:
+        return sum(len(data) + _PART_OVERHEAD_BYTES for _, data in self._unsent)
 
     def write(self, stream: StreamName, data: bytes) -> None:
         if self._unsent and self._unsent[-1][0] == stream:
@@ -47,29 +56,27 @@ class OutputWriter:
             self._sender.cancel()
 
     async def _send(self) -> None:
-        workload = self._workload
         while self._unsent:
             # The first chunk leaves at once: a short program's is then stored while it is still exiting.
-            if self._index and not self._has_full_chunk():
+            if self.chunks and self.unsent_bytes() < self._chunk_bytes:
                 with suppress(TimeoutError):
                     async with asyncio.timeout(_LINGER_S):
                         await self._closing.wait()
-            chunk = Chunk(attempt=workload.attempt, index=self._index, time=datetime.now(UTC), parts=self._take())
-            self.last_sequence = await persistently(partial(self._log.append, workload.tenant, workload.id, chunk))
-            self._index += 1
+            chunk = Chunk(attempt=self._attempt, index=self.chunks, time=datetime.now(UTC), parts=self._take())
+            self.last_sequence = await persistently(partial(self._append, chunk))
+            self.chunks += 1
         self._sender = None
 
-    def _has_full_chunk(self) -> bool:
-        return sum(len(data) + _PART_OVERHEAD_BYTES for _, data in self._unsent) >= _CHUNK_BYTES
-
     def _take(self) -> tuple[Part, ...]:
-        parts, room = [], _CHUNK_BYTES
+        parts, room = list[Part](), self._chunk_bytes
         for stream, data in self._unsent:
-            if room <= 0:
+            # A line is cut only where it fills a chunk by itself.
+            used = len(data) if len(data) <= room else data.rfind(b"\n", 0, max(0, room)) + 1 or (0 if parts else room)
+            if used:
+                parts.append(Part(stream, to_content(bytes(data[:used]))))
+                del data[:used]
+            if data:
                 break
-            parts.append(Part(stream, to_content(bytes(data[:room]))))
-            used = min(len(data), room)
-            del data[:used]
             room -= used + _PART_OVERHEAD_BYTES
         del self._unsent[: len(parts) - bool(self._unsent[len(parts) - 1][1])]
         return tuple(parts)

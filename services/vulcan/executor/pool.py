@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import math
 import time
 from collections import deque
 from collections.abc import AsyncIterator, Mapping
@@ -11,18 +10,15 @@ from dataclasses import dataclass, field
 
 from vulcan import metrics
 from vulcan.binaries import Missing
+from vulcan.demand import MAX_KINDS, Demand, allocate
 from vulcan.executor.backends.base import Backend
-from vulcan.executor.link import GuestError, MachineLost
-from vulcan.executor.machine import Machine, MachineSpec
 from vulcan.executor.tools import SetupFailed
+from vulcan.machine import Machine, MachineSpec
+from vulcan.machine.link import GuestError, MachineLost
 from vulcan.tasks import Tasks, unless_stopped
 
 Key = tuple[str, MachineSpec]
 
-_HALF_LIFE_S = 600
-_MEMORY_S = 3600
-_MAX_WARM = 4
-_MAX_SHELVES = 64
 _REVIEW_S = 30
 _DISPOSAL_DELAY_S = 0.1
 _RESTOCK_DELAY_S = 0.002
@@ -30,35 +26,6 @@ _RESTOCK_DELAY_S = 0.002
 logger = logging.getLogger(__name__)
 _requests = metrics.counter("vulcan_pool_requests", "Machines asked of the warm pool.", "isolation", "result")
 _warm = metrics.gauge("vulcan_pool_warm_machines", "Machines waiting in the warm pool.", "isolation")
-
-
-@dataclass
-class Demand:
-    """Requests for one kind of machine, each counting half as much every ten minutes, for an hour."""
-
-    weight: float = 0
-    at: float = 0
-
-    def now(self, now: float) -> float:
-        age_s = now - self.at
-        return 0 if age_s > _MEMORY_S else self.weight * math.pow(0.5, age_s / _HALF_LIFE_S)
-
-    def add(self, now: float) -> None:
-        self.weight, self.at = self.now(now) + 1, now
-
-
-def allocate(wanted: Mapping[Key, tuple[float, int]], budget_mb: int) -> dict[Key, int]:
-    """How many to keep of each kind, given its demand and size: in turns, the busiest first.
-
-    Any demand earns one machine, and each further one takes four times the demand.
-    """
-    targets = dict.fromkeys(wanted, 0)
-    for turn in range(_MAX_WARM):
-        for key, (demand, size_mb) in sorted(wanted.items(), key=lambda item: -item[1][0]):
-            if math.log(1 + demand, 4) > turn and size_mb <= budget_mb:
-                targets[key] += 1
-                budget_mb -= size_mb
-    return targets
 
 
 @dataclass
@@ -80,7 +47,7 @@ class Pool:
 
     def expect(self, isolation: str, spec: MachineSpec) -> None:
         """Count a request, so that a machine is ready for the next one."""
-        if (isolation, spec) in self._shelves or len(self._shelves) < _MAX_SHELVES:
+        if (isolation, spec) in self._shelves or len(self._shelves) < MAX_KINDS:
             self._shelves.setdefault((isolation, spec), _Shelf()).demand.add(time.monotonic())
         # The program that took a machine gets going first.
         asyncio.get_running_loop().call_later(_RESTOCK_DELAY_S, self._rebalance)
@@ -101,6 +68,10 @@ class Pool:
         # Its processes have ended, and its result is more urgent than its remains.
         self._spent.append(machine)
         asyncio.get_running_loop().call_later(_DISPOSAL_DELAY_S, self._dispose_of_spent)
+
+    def waiting(self, key: Key) -> list[Machine]:
+        """In the order in which they will be handed out."""
+        return list(self._shelves[key].machines) if key in self._shelves else []
 
     async def review(self) -> None:
         """Follow demand as it fades, for ever."""
@@ -141,7 +112,7 @@ class Pool:
             if len(shelf.machines) < target and not shelf.starting:
                 shelf.starting = True
                 self._starts.spawn(self._stock(key, shelf))
-            elif not target and not shelf.starting and (not wanted[key][0] or len(wanted) >= _MAX_SHELVES):
+            elif not target and not shelf.starting and (not wanted[key][0] or len(wanted) >= MAX_KINDS):
                 del self._shelves[key]
 
     async def _stock(self, key: Key, shelf: _Shelf) -> None:

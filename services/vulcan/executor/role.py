@@ -1,12 +1,12 @@
-"""The executor as a node: it announces itself, takes offers while it has room, and drains."""
+"""The executor as a node: it announces itself, takes offers while it has room, answers questions, and drains."""
 
 import asyncio
 import logging
 import os
 import socket
 import time
-from collections.abc import AsyncIterator
-from contextlib import aclosing, asynccontextmanager, suppress
+from collections.abc import AsyncIterator, Awaitable
+from contextlib import AsyncExitStack, aclosing, asynccontextmanager, suppress
 from datetime import UTC, datetime, timedelta
 from importlib import metadata
 from pathlib import Path
@@ -14,25 +14,31 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from vulcan import metrics
-from vulcan.executor.attempt import Attempt
+from vulcan.executor.holding import Holding, Holdings
 from vulcan.executor.host import Host, open_host
+from vulcan.executor.hosting import NodeHosting
 from vulcan.executor.registry import Registry, open_registry
 from vulcan.executor.runner import Runner
+from vulcan.executor.services import Instance
+from vulcan.executor.workloads import WorkloadAttempt
+from vulcan.machine.link import MachineLost
 from vulcan.routing import AUTO, Router, Unroutable
 from vulcan.settings import BadSetting, Settings
 from vulcan.tasks import Tasks, all_of
-from vulcan_events.log import Log
-from vulcan_events.log.dispatch import Held, Offer
-from vulcan_events.log.errors import LogUnavailable
-from vulcan_events.node import Needs, Node
+from vulcan_events.log import Log, dispatch
+from vulcan_events.log.errors import BlobMissing, LogUnavailable
+from vulcan_events.log.events import Versioned
+from vulcan_events.node import IDLE, Needs, Node, WorkKind
+from vulcan_events.workload import Result, Workload
 
 _HEARTBEATS_PER_LEASE = 3
 _REPORT_TIMEOUT_S = 4
 _FENCE_CHECK_S = 0.2
 _WARM_AT_START = ("python", "node")
+_CHECKS_AT_ONCE = 4
 
 logger = logging.getLogger(__name__)
-_slots = metrics.gauge("vulcan_executor_slots", "This node's slots.", "state")
+_slots = metrics.gauge("vulcan_executor_slots", "This node's slots.", "kind", "state")
 
 
 def _clock() -> float:
@@ -41,16 +47,18 @@ def _clock() -> float:
 
 
 class Executor:
-    def __init__(self, host: Host, registry: Registry, runner: Runner, log: Log, node_id: str) -> None:
+    def __init__(self, host: Host, registry: Registry, runner: Runner, log: Log, node_id: str, url: str) -> None:
+        """Without a `url`, no client could reach a sandbox here."""
         self._settings = settings = host.settings
         self._host = host
         self._registry = registry
         self._runner = runner
         self._log = log
-        self._attempts: dict[Held, Attempt] = {}
-        self._tasks = Tasks()
+        self._holdings = Holdings()
         self._rechecks = Tasks()
+        self._checking = 0
         self._renewed_at = _clock()
+        self.hosting = NodeHosting(settings, log, runner, self._holdings, lambda: self._node)
         now = datetime.now(UTC)
         self._node = Node(
             id=node_id,
@@ -65,12 +73,17 @@ class Executor:
             started_at=now,
             expires_at=now,
             lease_s=settings.lease_s,
+            url=url,
+            hardware_sku=settings.hardware_sku,
+            sandbox_slots=settings.max_live_sandboxes if url else 0,
+            sandbox_cpus=settings.sandbox_cpus,
+            service_slots=settings.max_live_services,
         )
 
-    async def join(self) -> None:
-        _slots.labels("total").set(self._node.slots)
-        _slots.labels("busy").set_function(lambda: len(self._attempts))
-        await self._log.dispatch.listen(self._node.id, self)
+    async def join(self, stack: AsyncExitStack) -> None:
+        for kind in ("workload", "sandbox", "service"):
+            self._measure(kind)
+        await stack.enter_async_context(self._log.dispatch.listening(self._node.id, self._receive))
         await self._announce()
         for runtime in _WARM_AT_START:
             with suppress(Unroutable):
@@ -79,47 +92,96 @@ class Executor:
     async def run(self) -> None:
         await all_of(self._keep_lease(), self._fence(), self._runner.pool.review())
 
-    async def stop_taking_work(self) -> None:
-        self._node = replace(self._node, state="draining")
-        await self._announce()
-
     async def check(self) -> str:
         """What keeps this node from working, if anything."""
         return "" if self._node.backends else "no backend works here; `vulcan doctor` says what to install"
 
     async def drain(self) -> None:
-        """Take no more work, let what runs finish within the grace, and give the rest back."""
-        await self.stop_taking_work()
-        await self._tasks.wait(self._settings.shutdown_grace_s)
-        for attempt in self._attempts.values():
-            attempt.interrupt("its node was shut down")
-        await self._tasks.wait(_REPORT_TIMEOUT_S)
-        await self._tasks.cancel()
+        """Take no more work, let workloads finish within the grace, and give the rest back."""
+        why, grace_s, tasks = "its node was shut down", self._settings.shutdown_grace_s, self._holdings.tasks
+        await self._stop_taking_work(why, grace_s)
+        self._interrupt(why, "sandbox")
+        await tasks.wait(grace_s)
+        self._interrupt(why, "workload", "service")
+        await tasks.wait(_REPORT_TIMEOUT_S)
+        await tasks.cancel()
         await self._rechecks.cancel()
         self._node = replace(self._node, state="stopped")
         await self._announce()
 
-    def consider(self, offer: Offer) -> None:
-        running = [attempt.needs for attempt in self._attempts.values() if attempt.occupies_slot]
-        fits = self._node.meets(offer.workload.needs) and self._node.has_room(offer.workload.needs, running)
-        if self._node.state != "ready" or self._lease_left_s() <= 0 or not fits:
+    def _receive(self, message: dispatch.Message) -> Awaitable[object] | None:
+        match message:
+            case dispatch.Offer():
+                self._consider(message)
+            case dispatch.Recheck(name):
+                self._recheck([each for each in self._holdings if each.held.name == name])
+            case _:
+                return self._answer(message)
+        return None
+
+    async def _answer(self, question: dispatch.Message) -> object:
+        match question:
+            case dispatch.RollCall():
+                return [each.held for each in self._holdings]
+            case dispatch.Survey():
+                return self.hosting.vacancy()
+            case dispatch.Inspect():
+                return await self._inspect(question)
+            case dispatch.Check():
+                return await self._check_release(question)
+            case dispatch.Drain():
+                await self._stop_taking_work("its node is being drained", self._settings.shutdown_grace_s)
+            case dispatch.Announce() if self._surveyed() != self._node:
+                await self._announce()
+        return True
+
+    def _consider(self, offer: dispatch.Offer) -> None:
+        work, node = offer.work, self._node
+        fits = node.meets(work.needs) and node.has_room(work.needs, self._holdings.load())
+        if node.state != "ready" or self._lease_left_s() <= 0 or not fits:
             return
-        attempt = Attempt(self._log, self._runner, self._node.id, offer)
-        # Held from before the claim until after the report, so that a roll call never misses it.
-        if self._attempts.setdefault(attempt.held, attempt) is attempt:
-            self._tasks.spawn(attempt.run()).add_done_callback(lambda _: self._attempts.pop(attempt.held))
+        here = self._log, self._runner, node.id
+        if isinstance(work, Workload):
+            self._holdings.take(WorkloadAttempt(*here, Versioned(work, offer.sequence), offer.submitted))
+        else:
+            self._holdings.take(Instance(*here, Versioned(work, offer.sequence)))
 
-    def recheck(self, tenant: str, workload_id: str) -> None:
-        for held, attempt in self._attempts.items():
-            if (held.tenant, held.id) == (tenant, workload_id):
-                self._rechecks.spawn(attempt.recheck())
+    def _recheck(self, holdings: list[Holding]) -> None:
+        for each in holdings:
+            self._rechecks.spawn(each.recheck())
 
-    def held(self) -> list[Held]:
-        return list(self._attempts)
+    def _interrupt(self, why: str, *kinds: WorkKind, grace_s: float = 0) -> None:
+        for each in self._holdings:
+            if each.needs.kind in kinds:
+                each.interrupt(why, grace_s)
 
-    async def announce_changes(self) -> None:
-        if self._surveyed() != self._node:
-            await self._announce()
+    async def _stop_taking_work(self, why: str, grace_s: float) -> None:
+        """A service would never finish, so it moves."""
+        self._node = replace(self._node, state="draining")
+        await self._announce()
+        self._interrupt(why, "service", grace_s=grace_s)
+
+    async def _inspect(self, asked: dispatch.Inspect) -> dict[str, dispatch.Vitals]:
+        names = {dispatch.Name("service", asked.tenant, each) for each in asked.ids}
+        instances = [each for each in self._holdings if isinstance(each, Instance) and each.held.name in names]
+        found = await asyncio.gather(*(each.vitals() for each in instances))
+        return {each.held.name.id: vitals for each, vitals in zip(instances, found, strict=True) if vitals}
+
+    async def _check_release(self, asked: dispatch.Check) -> Result | None:
+        if self._checking >= _CHECKS_AT_ONCE:
+            return None
+        self._checking += 1
+        try:
+            program = await self._log.program(asked.release)
+            return await self._runner.check(asked.tenant, asked.release.needs, program, asked.release.limits)
+        except (BlobMissing, LogUnavailable, MachineLost):
+            return None
+        finally:
+            self._checking -= 1
+
+    def _measure(self, kind: WorkKind) -> None:
+        _slots.labels(kind, "total").set(self._node.capacity(kind).running)
+        _slots.labels(kind, "busy").set_function(lambda: self._holdings.load().get(kind, IDLE).running)
 
     def _surveyed(self) -> Node:
         environments = self._host.environments
@@ -145,14 +207,18 @@ class Executor:
             await self._announce()
 
     async def _fence(self) -> None:
-        """A node that was paused or cut off past its lease must assume that others have its work."""
         while True:
             await asyncio.sleep(max(_FENCE_CHECK_S, self._lease_left_s()))
             self._stop_if_lapsed()
 
-    def _stop_if_lapsed(self) -> None:
-        for attempt in self._attempts.values() if self._lease_left_s() <= 0 else ():
-            attempt.interrupt("its node lost its lease")
+    def _stop_if_lapsed(self) -> bool:
+        """A node that was paused or cut off past its lease must assume that others have its work.
+
+        Nobody else can have a sandbox, so that stays until the log says that it was given up.
+        """
+        if lapsed := self._lease_left_s() <= 0:
+            self._interrupt("its node lost its lease", "workload", "service")
+        return lapsed
 
     def _lease_left_s(self) -> float:
         return self._renewed_at + self._settings.lease_s - _clock()
@@ -163,7 +229,8 @@ class Executor:
         expires_at = datetime.now(UTC) + timedelta(seconds=self._settings.lease_s)
         with suppress(LogUnavailable):
             await self._log.nodes.announce(replace(self._node, expires_at=expires_at))
-            self._stop_if_lapsed()
+            if self._stop_if_lapsed():
+                self._recheck(list(self._holdings))
             self._renewed_at = asked_at
 
 

@@ -3,30 +3,32 @@
 import asyncio
 import dataclasses
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 from msgspec.structs import replace
 
 from vulcan.binaries import Missing
+from vulcan.diagnostics import furthest
 from vulcan.executor.backends.base import Backend
 from vulcan.executor.build_cache import BuildCache
 from vulcan.executor.go_cache import GoCache
-from vulcan.executor.guest import layout
 from vulcan.executor.host import Host
-from vulcan.executor.link import GuestError, MachineLost
-from vulcan.executor.machine import Machine, MachineSpec
+from vulcan.executor.images import Image
 from vulcan.executor.pool import Pool
-from vulcan.executor.runtimes import RUNTIMES
-from vulcan.executor.runtimes.base import Build, Inputs
+from vulcan.executor.runtimes import RUNTIMES, oci
+from vulcan.executor.runtimes.base import Build, Inputs, Plan, Step
 from vulcan.executor.step import OnOutput, run_step
 from vulcan.executor.tools import SetupFailed
+from vulcan.guest import layout
+from vulcan.machine import Machine, MachineSpec
+from vulcan.machine.link import GuestError, MachineLost
 from vulcan.masking import Masker
 from vulcan.sealing import CannotUnseal, SealingKeys
 from vulcan.tasks import Stopped, Tasks, unless_stopped
 from vulcan_events.content import to_bytes
 from vulcan_events.node import Needs
-from vulcan_events.program import Limits, Program, Sealed
+from vulcan_events.program import ENTRY_FILES, Limits, Program, Sealed
 from vulcan_events.workload import Result
 
 # The list of artifacts is part of one event.
@@ -47,12 +49,27 @@ class Job:
     on_output: OnOutput
     stop: asyncio.Event = field(default_factory=asyncio.Event)
     secrets: Sealed | None = None
+    # For a service: gets the machine just before the program starts. Such a job leaves no artifacts.
+    attend: Callable[[Machine], None] | None = None
 
 
 @dataclass(frozen=True)
 class Ran:
     result: Result
     artifacts: Mapping[str, bytes] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Setting:
+    """The machine that some work gets, and how commands start in it."""
+
+    spec: MachineSpec
+    env: dict[str, str]
+    image: Image | None
+
+    @property
+    def cwd(self) -> str:
+        return (self.image and self.image.process.working_dir) or layout.WORKSPACE
 
 
 class Runner:
@@ -85,6 +102,38 @@ class Runner:
         except Stopped:
             return Ran(Result(reason="signal", error="it was stopped before it started"))
 
+    async def setting(self, needs: Needs, limits: Limits, stop: asyncio.Event) -> Setting:
+        spec, env, image = MachineSpec.within(limits), {}, None
+        if needs.image:
+            image = await unless_stopped(stop, self._host.images.get(needs.image))
+            spec, env = replace(spec, image=image.root, image_user=image.process.user or ""), oci.environment(image)
+        if needs.environment:
+            spec = replace(spec, environment=self._host.environments.get(needs.environment).directory)
+            # Numerical libraries would start a thread for each of the host's cores.
+            env["OMP_NUM_THREADS"] = str(limits.cpus)
+        return Setting(spec, env, image)
+
+    async def build(self, tenant: str, runtime: str, code: str, limits: Limits) -> bytes | Result:
+        """What a compiled language's `code` becomes."""
+        if runtime not in self._versions:
+            return Result(reason="setup", error=str(self._host.missing[runtime]))
+        job = Job(tenant, Needs(BUILD_ISOLATION, runtime), Program(code=code), limits, lambda *_: None)
+        build = self._plan(job).build
+        assert build
+        return await self._build(job, build)
+
+    async def check(self, tenant: str, needs: Needs, program: Program, limits: Limits) -> Result:
+        """Compile without running. The result has a reason if that fails."""
+        job = Job(tenant, needs, program, limits, lambda *_: None)
+        try:
+            setting = await self.setting(needs, limits, job.stop)
+            plan = self._plan(job, setting.image)
+            if plan.build and isinstance(built := await self._build(job, plan.build), Result):
+                return built
+            return await self._check(job, plan) if plan.checks else Result()
+        except (SetupFailed, Missing, GuestError) as error:
+            return Result(reason="setup", error=str(error))
+
     async def aclose(self) -> None:
         await self._background.cancel()
         await self.pool.close()
@@ -103,58 +152,68 @@ class Runner:
         return Ran(replace(ran.result, error=masker.text(ran.result.error)), artifacts)
 
     async def _run(self, job: Job) -> Ran:
-        program, needs = job.program, job.needs
-        image = await unless_stopped(job.stop, self._host.images.get(needs.image)) if needs.image else None
-        plan = RUNTIMES[needs.runtime](Inputs(program=program, limits=job.limits, versions=self._versions, image=image))
-        files = {path: to_bytes(content) for path, content in program.files.items()} | dict(plan.run.files)
+        program = job.program
+        setting = await self.setting(job.needs, job.limits, job.stop)
+        plan = self._plan(job, setting.image)
+        files = dict(plan.run.files)
         if plan.build:
             built = await self._build(job, plan.build)
             if isinstance(built, Result):
                 return Ran(built)
             files[plan.build.product] = built
-        spec = replace(MachineSpec.within(job.limits), standby=plan.run.standby)
-        env = dict(plan.run.env)
-        if image:
-            spec = replace(spec, image=image.root, image_user=image.process.user or "")
-        if needs.environment:
-            spec = replace(spec, environment=self._host.environments.get(needs.environment).directory)
-            # Numerical libraries would start a thread for each of the host's cores.
-            env["OMP_NUM_THREADS"] = str(job.limits.cpus)
-        step = replace(plan.run, files=files, env=env | program.env, stdin=to_bytes(program.input))
-        async with self.pool.machine(needs.isolation, spec, job.stop) as machine:
+        step = replace(
+            plan.run, files=files, env=setting.env | dict(plan.run.env) | program.env, stdin=to_bytes(program.input)
+        )
+        async with self.pool.machine(
+            job.needs.isolation, replace(setting.spec, standby=step.standby), job.stop
+        ) as machine:
+            if job.attend:
+                job.attend(machine)
             finished = await run_step(machine, step, job.limits, job.on_output, job.stop)
-            artifacts, complete = await self._collect(machine) if finished.left_files else ({}, True)
+            artifacts, complete = await self._collect(machine) if finished.left_files and not job.attend else ({}, True)
         result = finished.result
         if not complete:
             result = replace(result, limits_reached=(*result.limits_reached, "artifacts"))
         return Ran(result, artifacts)
+
+    def _plan(self, job: Job, image: Image | None = None) -> Plan:
+        """With all of the program's files among those of its `run`."""
+        plan = RUNTIMES[job.needs.runtime](
+            Inputs(program=job.program, limits=job.limits, versions=self._versions, image=image)
+        )
+        files = {path: to_bytes(content) for path, content in job.program.files.items()} | dict(plan.run.files)
+        return replace(plan, run=replace(plan.run, files=files))
 
     async def _build(self, job: Job, build: Build) -> bytes | Result:
         key = self._builds.key(job.tenant, build)
         if (product := self._builds.get(key)) is not None:
             return product
         limits = self._settings.build_limits()
-        messages = bytearray()
         spec = replace(MachineSpec.within(limits), standby=build.step.standby)
         if build.uses_go_cache and self._go_cache:
             spec = replace(spec, go_cache=self._go_cache.current())
         async with self.pool.machine(BUILD_ISOLATION, spec, job.stop) as machine:
-            result = (
-                await run_step(machine, build.step, limits, lambda _, data: messages.extend(data), job.stop)
-            ).result
-            if not result.reason:
-                try:
-                    product = await machine.read_file(build.product, _MAX_PRODUCT_BYTES)
-                except GuestError as error:
-                    return Result(reason="compile", error=f"compilation made no usable program: {error}")
-                self._builds.put(key, product)
-                if build.uses_go_cache and not spec.go_cache:
-                    self._warm_go_cache()
-                return product
-        if messages:
-            job.on_output("stderr", bytes(messages))
-        cause = messages[:1000].decode(errors="replace").strip() if result.reason == "exit" else result.error
-        return Result(reason="compile", error=f"compilation failed: {cause}", exit_code=result.exit_code)
+            if failure := await _compile(machine, build.step, limits, job):
+                return failure
+            try:
+                product = await machine.read_file(build.product, _MAX_PRODUCT_BYTES)
+            except GuestError as error:
+                return Result(reason="compile", error=f"compilation made no usable program: {error}")
+        self._builds.put(key, product)
+        if build.uses_go_cache and not spec.go_cache:
+            self._warm_go_cache()
+        return product
+
+    async def _check(self, job: Job, plan: Plan) -> Result:
+        """Compiling Elixir runs the bodies of its modules, so this has the program's own isolation."""
+        limits, files, errors = self._settings.build_limits(), plan.run.files, []
+        async with self.pool.machine(job.needs.isolation, MachineSpec.within(limits), job.stop) as machine:
+            for argv in plan.checks:
+                step = Step(files=files, argv=argv, env=plan.run.env, stdin=files[ENTRY_FILES[job.needs.runtime]])
+                if (failure := await _compile(machine, step, limits, job)) is None:
+                    return Result()
+                errors.append(failure.error)
+        return Result(reason="compile", error=furthest(errors))
 
     def _warm_go_cache(self) -> None:
         """Once, in the background, and not on a node that is told to prepare nothing ahead."""
@@ -176,3 +235,15 @@ class Runner:
         except (GuestError, MachineLost):
             return artifacts, False
         return artifacts, len(artifacts) == len(listed)
+
+
+async def _compile(machine: Machine, step: Step, limits: Limits, job: Job) -> Result | None:
+    """How it failed, if it did. Only then is what it printed the job's output."""
+    messages = bytearray()
+    result = (await run_step(machine, step, limits, lambda _, data: messages.extend(data), job.stop)).result
+    if not result.reason:
+        return None
+    if messages:
+        job.on_output("stderr", bytes(messages))
+    cause = messages[:1000].decode(errors="replace").strip() if result.reason == "exit" else result.error
+    return Result(reason="compile", error=f"compilation failed: {cause}", exit_code=result.exit_code)

@@ -10,11 +10,11 @@ from dataclasses import dataclass
 
 from msgspec.structs import asdict, replace
 
-from vulcan.executor.guest import layout
-from vulcan.executor.link import GuestError, MachineLost
-from vulcan.executor.machine import Command, Exit, Limit, Machine, Usage
 from vulcan.executor.outcome import judge
 from vulcan.executor.runtimes.base import Step
+from vulcan.guest import layout
+from vulcan.machine import Command, Exit, Limit, Machine, Usage
+from vulcan.machine.link import GuestError, MachineLost
 from vulcan_events.output import StreamName
 from vulcan_events.program import Limits
 from vulcan_events.workload import Result

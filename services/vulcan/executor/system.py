@@ -6,10 +6,10 @@ import sys
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
-from vulcan import binaries
-from vulcan.executor import guest, store
-from vulcan.executor.guest import layout
+from vulcan import binaries, guest
+from vulcan.executor import store
 from vulcan.executor.toolchains import Toolchain
+from vulcan.guest import layout
 from vulcan_events.program import ENTRY_FILES
 
 _TOP_LEVEL = ("bin", "sbin", "lib", "lib32", "lib64")

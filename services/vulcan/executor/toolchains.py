@@ -4,6 +4,7 @@ import asyncio
 import re
 import shutil
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import msgspec
@@ -40,6 +41,7 @@ async def find_toolchains(settings: Settings) -> dict[str, Toolchain | Missing]:
         "node": _node(settings.node),
         "bash": _bash(),
         "go": _go(settings.go),
+        "elixir": _elixir(),
     }
     found = await asyncio.gather(*map(binaries.or_missing, finders.values()))
     return dict(zip(finders, found, strict=True))
@@ -109,3 +111,12 @@ async def _bash() -> Toolchain:
         if version := await binaries.version_of(candidate):
             return Toolchain(version=binaries.dotted(version), found_at=candidate)
     raise Missing("bash is not in /usr/bin or /bin: install it")
+
+
+async def _elixir() -> Toolchain:
+    """Only the system's, which machines see as it is. Asking it for its version would start a BEAM."""
+    found = Path("/usr/bin/elixir").resolve()
+    with suppress(OSError):
+        if version := re.search(r'vsn,\s*"([^"]+)"', (found.parents[1] / "lib/elixir/ebin/elixir.app").read_text()):
+            return Toolchain(version=version[1], found_at=found)
+    raise Missing("Elixir, which only services use, is not in /usr/bin (Debian: apt install elixir)")

@@ -1,8 +1,8 @@
 """The scheduler's picture of unfinished work. It is folded from the log, and does no I/O.
 
-A free slot goes to the tenant with the least running, and among equals to the one served longest ago.
-Within a tenant, higher priority goes first, then age. Work that must wait for room keeps a node to
-itself meanwhile, so that smaller work cannot starve it; likewise its tenant's quota.
+A free slot goes to the tenant with the fewest workloads running, and among equals to the one served longest
+ago. Within a tenant, higher priority goes first, then age. A workload that must wait for room, on a node or in
+its tenant's quota, is not overtaken there, unless it is sandboxes and services that it waits for.
 """
 
 import heapq
@@ -11,68 +11,91 @@ from collections import OrderedDict, defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
-from vulcan_events.node import Needs, Node
-from vulcan_events.quota import Quota, Use
-from vulcan_events.workload import Submitted, Workload
-
-Key = tuple[str, str]
+from vulcan_events.log.dispatch import Name
+from vulcan_events.node import IDLE, Needs, Node, Use, WorkKind, lasting, total
+from vulcan_events.quota import Quota
+from vulcan_events.work import Work
+from vulcan_events.workload import Submitted
 
 # An offer that no claim follows was lost or declined.
 OFFER_TIMEOUT_S = 1.0
-_IDLE = Use()
+_RESERVATION_S = 5
 
 
 @dataclass(slots=True)
 class Entry:
-    workload: Workload
-    # Of its latest event.
+    work: Work
+    # Of its latest event. 0 for a reservation, which has none yet.
     sequence: int
     # Of the event that queued it: a replay from there finds it again.
     queued_at: int
     submitted: Submitted | None = None
-    # The node that has claimed it or been offered it.
+    # The node that has claimed it or been offered it, and what it counts for there.
     node_id: str = ""
+    counted: Needs | None = None
     # Changes whenever it is filed anew. A heap's item with another number is stale.
     filing: int = 0
     # When its latest event was written.
     since: float = 0
 
     @property
-    def key(self) -> Key:
-        return self.workload.tenant, self.workload.id
+    def name(self) -> Name:
+        return Name.of(self.work)
 
 
 _Item = tuple[float, int, int, Entry]
 
 
+class _Loads(dict[str, dict[WorkKind, Use]]):
+    def __missing__(self, _: str) -> dict[WorkKind, Use]:
+        return {}
+
+    def count(self, name: str, needs: Needs, sign: int) -> None:
+        load = self.pop(name, {})
+        load[needs.kind] = load.get(needs.kind, IDLE).plus(needs, sign)
+        if total(load).running:
+            self[name] = load
+
+    def workloads(self, name: str) -> int:
+        return self[name].get("workload", IDLE).running
+
+
 class Board:
     def __init__(self, quota_of: Callable[[str], Quota] = lambda _: Quota()) -> None:
         self._quota_of = quota_of
-        self.entries: OrderedDict[Key, Entry] = OrderedDict()
-        self.on_node: dict[str, dict[Key, Entry]] = defaultdict(dict)
+        self.entries: OrderedDict[Name, Entry] = OrderedDict()
+        self.on_node: dict[str, dict[Name, Entry]] = defaultdict(dict)
         # By tenant, a heap for each kind of need, so that work which no node can take blocks nothing.
         self._waiting: dict[str, dict[Needs, list[_Item]]] = {}
-        # Work with a time that has yet to come, and offers that will lapse.
+        # Work with a time that has yet to come, and offers and reservations that will lapse.
         self._timed: list[_Item] = []
-        self._use: dict[str, Use] = {}
+        self._of_tenant, self._of_node = _Loads(), _Loads()
         self._served: dict[str, int] = {}
         self._numbers = itertools.count(1)
 
     def place(self, entry: Entry) -> None:
-        """File an entry by its workload's state, whether it is new or has changed."""
-        self._unfile(entry)
-        workload = entry.workload
-        if workload.finished:
-            self.entries.pop(entry.key, None)
+        """File an entry by its work's state, whether it is new or has changed."""
+        work, name = entry.work, entry.name
+        self._unfile(self.entries.get(name, entry))
+        if work.finished:
+            self.entries.pop(name, None)
             return
-        self.entries[entry.key] = entry
-        if workload.claimed:
+        self.entries[name] = entry
+        if work.claimed:
             entry.submitted = None
-            self._assign(entry, workload.node_id)
-        elif workload.not_before:
-            heapq.heappush(self._timed, (workload.not_before.timestamp(), entry.queued_at, entry.filing, entry))
+            self._assign(entry, work.node_id)
+        elif work.not_before:
+            self._wake_at(work.not_before.timestamp(), entry)
         else:
             self._enqueue(entry)
+
+    def reserve(self, work: Work, applied: int, now: float) -> str:
+        """Count work that a node is about to record. Returns the quota that forbids it, or ""."""
+        if limit := self._quota_of(work.tenant).exceeded_by(total(self._of_tenant[work.tenant]).plus(work.needs)):
+            return limit
+        self.place(entry := Entry(work, 0, applied + 1))
+        self._wake_at(now + _RESERVATION_S, entry)
+        return ""
 
     def offers(self, nodes: Iterable[Node], now: float) -> Iterator[Entry]:
         """Assign waiting work, each to the node with the most free slots."""
@@ -80,41 +103,41 @@ class Board:
             *_, filing, entry = heapq.heappop(self._timed)
             if filing == entry.filing:
                 self._unfile(entry)
-                self._enqueue(entry)
+                self._enqueue(entry) if entry.work.ready else self.entries.pop(entry.name)
         nodes = list(nodes)
-        while any(map(self._free_slots, nodes)) and (match := self._next(nodes)):
+        while match := self._next(nodes):
             entry, node = match
             self._unfile(entry)
             self._assign(entry, node.id)
-            self._served[entry.workload.tenant] = entry.filing
-            heapq.heappush(self._timed, (now + OFFER_TIMEOUT_S, entry.queued_at, entry.filing, entry))
+            self._served[entry.work.tenant] = entry.filing
+            self._wake_at(now + OFFER_TIMEOUT_S, entry)
             yield entry
 
     def depth(self) -> int:
         """How much waits for a node."""
-        return len(self.entries) - sum(use.running for use in self._use.values())
-
-    def replay_after(self, applied: int) -> int:
-        """A sequence from which a fold of the log gives this board again."""
-        return next((entry.queued_at - 1 for entry in self.entries.values()), applied)
+        return len(self.entries) - sum(map(len, self.on_node.values()))
 
     def _next(self, nodes: list[Node]) -> tuple[Entry, Node] | None:
-        open_nodes = sorted(nodes, key=self._free_slots, reverse=True)
+        # Those that a waiting workload keeps to itself.
+        kept: set[str] = set()
         for tenant in sorted(
-            self._waiting, key=lambda name: (self._use.get(name, _IDLE).running, self._served.get(name, 0))
+            self._waiting, key=lambda name: (self._of_tenant.workloads(name), self._served.get(name, 0))
         ):
-            quota, use = self._quota_of(tenant), self._use.get(tenant, _IDLE)
+            quota, load, at_quota = self._quota_of(tenant), self._of_tenant[tenant], False
             for *_, entry in self._heads(tenant):
-                needs = entry.workload.needs
-                able = [node for node in open_nodes if node.meets(needs)]
-                if not able or quota.exceeded_by(_IDLE.plus(needs)):
+                needs = entry.work.needs
+                queues = needs.kind == "workload"
+                able = [node for node in nodes if not (queues and node.id in kept) and node.meets(needs)]
+                if not able or (queues and at_quota):
                     continue
-                if quota.exceeded_by(use.plus(needs)):
-                    break
-                for node in able:
-                    if node.has_room(needs, [each.workload.needs for each in self.on_node.get(node.id, {}).values()]):
-                        return entry, node
-                open_nodes.remove(able[0])
+                if quota.exceeded_by(total(load).plus(needs)):
+                    at_quota |= queues and not quota.exceeded_by(total(lasting(load)).plus(needs))
+                    continue
+                able.sort(key=lambda node: self._free_slots(node, needs.kind), reverse=True)
+                if node := next((node for node in able if node.has_room(needs, self._of_node[node.id])), None):
+                    return entry, node
+                soon = (node.id for node in able if queues and node.has_room(needs, lasting(self._of_node[node.id])))
+                kept.update(itertools.islice(soon, 1))
         return None
 
     def _heads(self, tenant: str) -> list[_Item]:
@@ -130,28 +153,30 @@ class Board:
         return sorted(heap[0] for heap in heaps.values())
 
     def _enqueue(self, entry: Entry) -> None:
-        heap = self._waiting.setdefault(entry.workload.tenant, {}).setdefault(entry.workload.needs, [])
-        heapq.heappush(heap, (-entry.workload.priority, entry.queued_at, entry.filing, entry))
+        heap = self._waiting.setdefault(entry.work.tenant, {}).setdefault(entry.work.needs, [])
+        heapq.heappush(heap, (-entry.work.priority, entry.queued_at, entry.filing, entry))
 
-    def _free_slots(self, node: Node) -> int:
-        return max(0, node.slots - len(self.on_node.get(node.id, ())))
+    def _wake_at(self, time: float, entry: Entry) -> None:
+        heapq.heappush(self._timed, (time, entry.queued_at, entry.filing, entry))
+
+    def _free_slots(self, node: Node, kind: WorkKind) -> int:
+        return node.capacity(kind).running - self._of_node[node.id].get(kind, IDLE).running
 
     def _assign(self, entry: Entry, node_id: str) -> None:
-        entry.node_id = node_id
-        self.on_node[node_id][entry.key] = entry
+        entry.node_id, entry.counted = node_id, entry.work.needs
+        self.on_node[node_id][entry.name] = entry
         self._count(entry, 1)
 
     def _unfile(self, entry: Entry) -> None:
         entry.filing = next(self._numbers)
         if entry.node_id:
-            del self.on_node[entry.node_id][entry.key]
+            del self.on_node[entry.node_id][entry.name]
             if not self.on_node[entry.node_id]:
                 del self.on_node[entry.node_id]
             self._count(entry, -1)
             entry.node_id = ""
 
     def _count(self, entry: Entry, sign: int) -> None:
-        tenant = entry.workload.tenant
-        use = self._use.pop(tenant, _IDLE).plus(entry.workload.needs, sign)
-        if use.running:
-            self._use[tenant] = use
+        assert entry.counted
+        self._of_tenant.count(entry.work.tenant, entry.counted, sign)
+        self._of_node.count(entry.node_id, entry.counted, sign)

@@ -78,10 +78,15 @@ class Authenticator:
             self._count_failure(given.address)
             raise
 
-    async def spend(self, principal: Principal, address: str, purpose: bytes = b"") -> None:
+    async def spend(self, principal: Principal, address: str, purpose: str | None = "") -> None:
+        """Once for each purpose. None only checks that it has not been spent on the request itself."""
         if principal.single_use:
-            name, expires = principal.single_use
-            if not await self._log.spent.spend(name + purpose, expires - time.time()):
+            (name, until), spent = principal.single_use, self._log.spent
+            if (
+                await spent.has(name)
+                if purpose is None
+                else not await spent.spend(name + purpose.encode(), until - time.time())
+            ):
                 self._count_failure(address)
                 raise Unauthenticated("the token has been used before: each request needs a new jti")
 

@@ -13,7 +13,8 @@ from vulcan_events.envelope import Origin
 from vulcan_events.key import Presented
 from vulcan_events.log.stream import is_token
 
-CALLER = "caller"
+# In a request's state: whom the gate let through, and before it, whom a signed URL stands for.
+CALLER, PRINCIPAL = "caller", "principal"
 
 
 class Access(enum.Enum):

@@ -10,7 +10,7 @@ from litestar.types import ASGIApp, Receive, Scope, Send
 from vulcan import tracing
 from vulcan.api.errors import ApiError, BadRequest
 from vulcan.api.identity.authenticator import Authenticator, Credentials
-from vulcan.api.identity.caller import CALLER, Access, Caller, Principal, Unauthenticated, tenant_named
+from vulcan.api.identity.caller import CALLER, PRINCIPAL, Access, Caller, Principal, Unauthenticated, tenant_named
 from vulcan.api.protocol import CERTIFICATE, RESPONSE_HEADERS
 from vulcan.api.rate_limit import RateLimit
 from vulcan.settings import Settings
@@ -56,7 +56,7 @@ class Gate:
         return guarded
 
     async def admit(self, scope: Scope, access: Access) -> Caller:
-        principal = await self._principal(scope, access)
+        principal: Principal = scope["state"].get(PRINCIPAL) or await self._principal(scope, access)
         if not principal.may(access):
             raise ApiError(403, f"this needs the scope {access.value}, and the credential has {_listed(principal)}")
         span = tracing.current.get()
@@ -66,14 +66,21 @@ class Gate:
             scope["state"][RESPONSE_HEADERS] |= self._requests.take(caller.tenant, limit, "requests")
         return caller
 
+    async def spend(self, scope: Scope, purpose: str = "") -> None:
+        """For a route that `may_redirect`: a single-use token must still be good at the node that it leads to."""
+        await self.authenticator.spend(scope["state"][CALLER].principal, _address(scope), purpose)
+
     async def _principal(self, scope: Scope, access: Access) -> Principal:
         authorization, tenant, user = _headers(scope)
+        options = scope["route_handler"].opt
         if not await self.authenticator.is_required():
+            if not tenant and options.get("demands_tenant"):
+                raise BadRequest("X-Tenant-ID header required", code="missing_tenant_id")
             return _as_claimed(tenant, user)
         given = Credentials(authorization, scope["state"].get(CERTIFICATE), _address(scope))
         try:
             principal = await self.authenticator.verify(given, internal=access is Access.NODE)
-            await self.authenticator.spend(principal, given.address)
+            await self.authenticator.spend(principal, given.address, None if options.get("may_redirect") else "")
         except Unauthenticated as error:
             error.headers["WWW-Authenticate"] = self.authenticator.challenge()
             raise
@@ -96,7 +103,7 @@ def _headers(scope: Scope) -> list[str]:
 def _as_claimed(tenant: str, user: str) -> Principal:
     """With authentication off, the headers name the caller."""
     if tenant and not is_token(tenant):
-        raise BadRequest("X-Tenant-ID must be 1 to 64 letters, digits, '_' or '-'")
+        raise BadRequest("X-Tenant-ID must be 1 to 64 letters, digits, '_' or '-'", code="invalid_tenant_id")
     if user and not _USER.fullmatch(user):
         raise BadRequest("X-Remote-User must be 1 to 128 printable ASCII characters")
     actor = f"user:{user}" if user else "anonymous"

@@ -2,7 +2,7 @@
 
 import mimetypes
 from pathlib import PurePosixPath
-from urllib.parse import quote, unquote
+from urllib.parse import unquote
 
 from litestar import get
 from litestar.types import ASGIApp
@@ -11,12 +11,10 @@ from msgspec import Struct
 from vulcan.api.context import context_of
 from vulcan.api.identity import Access, identify
 from vulcan.api.inputs import HttpRequest
-from vulcan.api.openapi import Contract
-from vulcan.api.streaming import Body, streamed
+from vulcan.api.openapi import BYTES, Contract
+from vulcan.api.streaming import download
 from vulcan.api.v1.workloads import Id
 from vulcan_events.log.events import NotFound
-
-_BYTES = "application/octet-stream"
 
 
 class Artifact(Struct):
@@ -48,24 +46,12 @@ async def get_artifact(request: HttpRequest, workload_id: Id) -> ASGIApp:
     blob = next((each.blob for each in workload.result.artifacts if each.path == path), None)
     if blob is None:
         raise NotFound("artifact not found")
-    pieces = context.log.blobs.read(blob)
-    # Read before answering, so that a missing blob is an error and not a cut response.
-    first = await anext(pieces, b"")
-
-    async def body() -> Body:
-        yield first
-        async for piece in pieces:
-            yield piece
-
     name = PurePosixPath(path)
     headers = {
-        "content-type": mimetypes.types_map.get(name.suffix.lower(), _BYTES),
+        "content-type": mimetypes.types_map.get(name.suffix.lower(), BYTES),
         "content-length": str(blob.size_bytes),
-        # A program wrote this file: a browser must not run it as a page of this server.
-        "content-disposition": f"attachment; filename*=UTF-8''{quote(name.name, safe='')}",
-        "content-security-policy": "sandbox; default-src 'none'",
     }
-    return streamed(body(), 200, headers)
+    return await download(context.log.blobs.read(blob), name.name, headers)
 
 
 ROUTES = [list_artifacts, get_artifact]

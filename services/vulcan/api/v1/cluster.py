@@ -10,6 +10,7 @@ from vulcan.api.context import context_of
 from vulcan.api.identity import Access, identify
 from vulcan.api.inputs import HttpRequest
 from vulcan.api.openapi import Contract
+from vulcan.routing import RUNTIMES
 from vulcan_events import node as model
 from vulcan_projections.stats import Stats
 
@@ -29,12 +30,17 @@ class Backend(Struct):
 
 class Node(Struct, kw_only=True):
     id: str
+    role: str
     hostname: str
     version: str
     status: Literal["ready", "draining", "stopped", "lost"]
     max_concurrency: int
     cpus: int
     mem_mb: int
+    url: str
+    hardware_sku: str
+    max_live_sandboxes: int
+    max_live_services: int
     backends: list[Backend]
     environments: tuple[str, ...]
     images: tuple[str, ...]
@@ -53,7 +59,9 @@ def _backends(nodes: list[model.Node]) -> list[Backend]:
     for node in nodes:
         for each in node.backends:
             shown = merged.setdefault(each.isolation, Capabilities(each.name, [], [each.isolation], 0, each.details))
-            shown.supported_runtimes = list(dict.fromkeys((*shown.supported_runtimes, *each.runtimes)))
+            shown.supported_runtimes = list(
+                dict.fromkeys((*shown.supported_runtimes, *(name for name in each.runtimes if name in RUNTIMES)))
+            )
             shown.max_concurrency += node.slots
     return [Backend(name, merged[name]) for name in sorted(merged)]
 
@@ -76,7 +84,12 @@ async def list_nodes(request: HttpRequest) -> Nodes:
     shown = [
         Node(
             id=node.id,
+            role=node.role,
             hostname=node.hostname,
+            url=node.url,
+            hardware_sku=node.hardware_sku,
+            max_live_sandboxes=node.sandbox_slots,
+            max_live_services=node.service_slots,
             version=node.version,
             status=node.state if node.is_alive(now) or node.state == "stopped" else "lost",
             max_concurrency=node.slots,

@@ -1,6 +1,6 @@
 """Events, straight from the log."""
 
-import time
+from contextlib import aclosing
 
 import msgspec
 from litestar import get
@@ -8,13 +8,12 @@ from litestar.types import ASGIApp
 from msgspec import Struct
 
 from vulcan import routing
-from vulcan.api import inputs
+from vulcan.api import event_feed, inputs
 from vulcan.api.context import context_of
 from vulcan.api.identity import Access, identify
-from vulcan.api.inputs import HttpRequest
+from vulcan.api.inputs import RESUME, HttpRequest
 from vulcan.api.openapi import EVENT_STREAM, Contract, Parameter
 from vulcan.api.streaming import HEARTBEAT, Body, sse_event
-from vulcan.api.v1.logs import RESUME
 from vulcan.api.v1.workloads import Id
 from vulcan_events import envelope, key
 from vulcan_events.envelope import NumberedEvent
@@ -51,17 +50,14 @@ async def stream_events(request: HttpRequest) -> ASGIApp:
 
     async def body() -> Body:
         after = head if first is None else max(0, first - 1)
-        spoke_at = time.monotonic()
-        with context.views.changes.watch(tenant) as changed:
-            while not streams.closing:
-                async for recorded in context.log.events.read(tenant, kind, after):
-                    after = recorded.sequence
-                    if (not types or recorded.event.type in types) and recorded.event.kind not in hidden:
-                        yield sse_event(msgspec.json.encode(NumberedEvent.of(recorded)).decode(), id_=after).encode()
-                await streams.pause(changed, spoke_at + streams.heartbeat_s - time.monotonic())
-                if time.monotonic() >= spoke_at + streams.heartbeat_s:
-                    spoke_at = time.monotonic()
+        async with aclosing(event_feed.follow(context, tenant, [kind] if kind else [], after)) as feed:
+            async for recorded in feed:
+                if recorded is None:
                     yield HEARTBEAT
+                elif (not types or recorded.event.type in types) and recorded.event.kind not in hidden:
+                    yield sse_event(
+                        msgspec.json.encode(NumberedEvent.of(recorded)).decode(), id_=recorded.sequence
+                    ).encode()
 
     return streams.sse(body())
 

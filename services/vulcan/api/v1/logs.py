@@ -11,8 +11,8 @@ from msgspec import Struct
 from vulcan.api import inputs
 from vulcan.api.context import Context, context_of
 from vulcan.api.identity import Access, identify
-from vulcan.api.inputs import HttpRequest
-from vulcan.api.openapi import EVENT_STREAM, JSON, Contract, Parameter
+from vulcan.api.inputs import RESUME, HttpRequest
+from vulcan.api.openapi import EVENT_STREAM, JSON, Contract
 from vulcan.api.streaming import HEARTBEAT, Body, sse_event, streamed
 from vulcan.api.v1.workloads import Id
 from vulcan_events.output import Chunk, Line, LineSplitter
@@ -22,8 +22,6 @@ from vulcan_events.workload import Workload
 Item = Chunk | Workload | None
 
 _LINES_AT_ONCE = 2000
-_FROM = Parameter("from", int, "The first id to send.")
-RESUME = [_FROM, Parameter("Last-Event-ID", int, "The last id that was received.", "header")]
 
 
 class History(Struct):
@@ -103,7 +101,7 @@ async def stream_output(request: HttpRequest, workload_id: Id) -> ASGIApp:
 @get(
     "/v1/workloads/{id:str}/logs/history",
     access=Access.USER,
-    contract=Contract({200: History}, parameters=[_FROM, Parameter("limit", int, "At most this many lines.")]),
+    contract=Contract({200: History}, parameters=[RESUME[0], inputs.PAGING[0]]),
 )
 async def log_history(request: HttpRequest, workload_id: Id) -> ASGIApp:
     """The lines so far."""

@@ -35,8 +35,7 @@ _MAX_LABEL_FILTERS = 8
 _WAIT = Parameter("wait", Annotated[float, msgspec.Meta(ge=0, le=_MAX_WAIT_S)], "Seconds to wait for the end.")
 _KEY = Parameter("Idempotency-Key", str, "The same key and body give the same workload.", "header")
 _FILTERS = [
-    Parameter("limit", int, f"At most {_MAX_PAGE}; {_DEFAULT_PAGE} by default."),
-    Parameter("offset", int, "0 by default."),
+    *inputs.PAGING,
     Parameter("status", model.Status, "Only this status."),
     Parameter("runtime", str, "Only this runtime."),
     Parameter("isolation", str, "Only this isolation."),
@@ -46,7 +45,7 @@ _FILTERS = [
 
 async def _submit(request: HttpRequest, *, held: bool) -> Versioned[model.Workload]:
     context, caller = context_of(request), identify(request)
-    body = inputs.parse(await inputs.read_body(request, context.settings.max_request_bytes), WorkloadRequest)
+    body = await inputs.body(request, WorkloadRequest)
     order = requests.to_order(body, caller.tenant, context.admission, held=held)
     [created] = await context.workloads.submit(
         caller, [order], requests.idempotency(request, requests.meaning(body, order))
@@ -99,7 +98,7 @@ async def queue_batch(request: HttpRequest) -> ASGIApp:
     """Queue up to 1,000 workloads, or none if any is invalid."""
     context, caller = context_of(request), identify(request)
     wait_s = inputs.seconds(request, "wait", 0, _MAX_WAIT_S)
-    bodies = inputs.parse(await inputs.read_body(request, context.settings.max_request_bytes), BatchRequest).workloads
+    bodies = (await inputs.body(request, BatchRequest)).workloads
     orders = []
     for position, body in enumerate(bodies):
         try:
@@ -131,8 +130,7 @@ async def queue_batch(request: HttpRequest) -> ASGIApp:
 async def list_workloads(request: HttpRequest) -> WorkloadPage:
     """A page of workloads, newest first, without their output."""
     tenant, where = identify(request).tenant, _filter(request)
-    limit = min(_MAX_PAGE, inputs.lenient_number(request, "limit", _DEFAULT_PAGE, minimum=1))
-    offset = inputs.lenient_number(request, "offset", 0, minimum=0)
+    limit, offset = inputs.page(request, _DEFAULT_PAGE, _MAX_PAGE)
     views = await context_of(request).current_views()
     workloads, total = await views.workloads.page(tenant, where, limit, offset)
     return WorkloadPage(list(map(summary, workloads)), total, limit, offset)

@@ -7,8 +7,8 @@ from typing import Protocol
 
 from vulcan.binaries import Missing
 from vulcan.executor.host import Host
-from vulcan.executor.link import GuestError, MachineLost
-from vulcan.executor.machine import Command, Machine, MachineSpec
+from vulcan.machine import Command, Machine, MachineSpec
+from vulcan.machine.link import GuestError, MachineLost
 from vulcan.settings import SUPPORTED
 from vulcan_events.node import Capabilities
 

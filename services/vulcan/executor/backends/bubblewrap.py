@@ -11,8 +11,8 @@ from pathlib import Path
 import msgspec
 
 from vulcan import binaries
-from vulcan.executor.guest import layout
-from vulcan.executor.link import MachineLost
+from vulcan.guest import layout
+from vulcan.machine.link import MachineLost
 from vulcan.settings import Settings
 
 _MIN_VERSION = (0, 8)

@@ -13,9 +13,9 @@ from vulcan.binaries import Missing
 from vulcan.executor import images, system, tools
 from vulcan.executor.backends import base
 from vulcan.executor.backends.zygote import CellSpec, Monitor, Zygote
-from vulcan.executor.guest import layout
 from vulcan.executor.host import Host
-from vulcan.executor.machine import Machine, MachineSpec
+from vulcan.guest import layout
+from vulcan.machine import Machine, MachineSpec
 
 _INSTALL = "runsc (on Debian 12 and later; see gvisor.dev for other systems)"
 # Only flags that releases from 2022 on all know. The cell has the limits, and a network namespace with no way out.
@@ -23,7 +23,17 @@ _FLAGS = ("--rootless", "--network=none", "--ignore-cgroups", "--root=/tmp/state
 # The agent's, inside gVisor. A program gets none.
 _CAPABILITIES = [
     f"CAP_{name}"
-    for name in ("CHOWN", "DAC_OVERRIDE", "KILL", "SETGID", "SETPCAP", "SETUID", "SYS_ADMIN", "SYS_CHROOT")
+    for name in (
+        "CHOWN",
+        "DAC_OVERRIDE",
+        "KILL",
+        "SETGID",
+        "SETPCAP",
+        "SETUID",
+        "SYS_ADMIN",
+        "SYS_CHROOT",
+        "SYS_PTRACE",
+    )
 ]
 # For gVisor's kernel and gofer. The agent holds the program to its own limits; the cell's are the backstop.
 _OVERHEAD_MB = 160

@@ -9,8 +9,8 @@ from vulcan.executor import system
 from vulcan.executor.backends import base
 from vulcan.executor.backends.zygote import CellSpec, Zygote
 from vulcan.executor.host import Host
-from vulcan.executor.machine import Machine, MachineSpec
 from vulcan.executor.runtimes import wasm
+from vulcan.machine import Machine, MachineSpec
 
 _HOW_TO_ALLOW = (
     "The jail needs unprivileged user namespaces. On Ubuntu 24.04 and later, set the sysctl "

@@ -17,11 +17,11 @@ from msgspec import Struct
 
 from vulcan.executor import system
 from vulcan.executor.backends.bubblewrap import Confined
-from vulcan.executor.guest import layout
-from vulcan.executor.guest.cgroup import Group
 from vulcan.executor.host import Host
-from vulcan.executor.link import Link, MachineLost
-from vulcan.executor.machine import Limit, Machine, Usage
+from vulcan.guest import layout
+from vulcan.guest.cgroup import Group
+from vulcan.machine import Limit, Machine, Usage
+from vulcan.machine.link import Link, MachineLost
 
 LINK, MESSAGES, PASSED = range(3)
 _FORK_TIMEOUT_S = 20
@@ -82,6 +82,9 @@ class _Cell:
         cpu_ms, peak_bytes, reached = self._group.usage()
         limits = frozenset(limit for limit in self._spec.tells_of if limit in reached)
         return Usage(cpu_ms=cpu_ms, peak_bytes=0 if self._spec.monitor else peak_bytes, limits_reached=limits)
+
+    def oom_kills(self) -> int:
+        return self._group.oom_kills() if self._group else 0
 
     def last_words(self) -> str:
         with suppress(OSError):

@@ -1,6 +1,6 @@
 """The runtimes, one module each."""
 
-from vulcan.executor.runtimes import bash, go, node, oci, python, wasm
+from vulcan.executor.runtimes import bash, elixir, go, node, oci, python, wasm
 from vulcan.executor.runtimes.base import Runtime
 
 RUNTIMES: dict[str, Runtime] = {
@@ -10,4 +10,5 @@ RUNTIMES: dict[str, Runtime] = {
     "wasm": wasm.plan,
     "go": go.plan,
     "oci": oci.plan,
+    "elixir": elixir.plan,
 }

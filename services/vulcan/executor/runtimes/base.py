@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterable, Mapping
 
 from msgspec import Struct
 
-from vulcan.executor.guest import layout
 from vulcan.executor.images import Image
+from vulcan.guest import layout
 from vulcan_events.program import Limits, Program
 
 # Read by the dynamic loader or the C library when a process starts.
@@ -41,6 +41,8 @@ class Build(Struct, frozen=True, kw_only=True):
 class Plan(Struct, frozen=True, kw_only=True):
     run: Step
     build: Build | None = None
+    # Commands that all fail where the files of `run` do not compile. Each gets the entry file on stdin too.
+    checks: tuple[tuple[str, ...], ...] = ()
 
 
 class Inputs(Struct, frozen=True, kw_only=True):

@@ -3,12 +3,16 @@
 from vulcan.executor.runtimes.base import Inputs, Plan, Step, source
 from vulcan_events.program import ENTRY_FILES
 
+CHECK = ("bash", "-n", "-O", "extglob")
 _ENTRY = ENTRY_FILES["bash"]
 
 
 def plan(inputs: Inputs) -> Plan:
     program = inputs.program
-    # Bash would take a byte-order mark and carriage returns for parts of words.
-    code = program.code.removeprefix("\ufeff")
-    code = code.replace("\r\n" if "\n" in code else "\r", "\n")
-    return Plan(run=Step(files=source(program, _ENTRY, code), argv=("bash", _ENTRY, *program.args)))
+    run = Step(files=source(program, _ENTRY, as_unix(program.code)), argv=("bash", _ENTRY, *program.args))
+    return Plan(run=run, checks=(CHECK,))
+
+
+def as_unix(code: str) -> str:
+    """Bash would take a byte-order mark and carriage returns for parts of words."""
+    return code.removeprefix("\ufeff").replace("\r\n" if "\n" in code else "\r", "\n")

@@ -1,7 +1,7 @@
 """Go: built in one machine into a static binary, which runs in another."""
 
-from vulcan.executor.guest import layout
 from vulcan.executor.runtimes.base import Build, Inputs, Plan, Step, source
+from vulcan.guest import layout
 from vulcan_events.content import to_bytes
 from vulcan_events.program import ENTRY_FILES
 

@@ -1,10 +1,12 @@
 """Node: `node main.js`, in a process that was started with the machine."""
 
-from vulcan.executor.guest import layout
 from vulcan.executor.runtimes.base import Inputs, Plan, Step, needs_cold_start, source
+from vulcan.guest import layout
 from vulcan_events.program import ENTRY_FILES
 
 _ENTRY = ENTRY_FILES["node"]
+# Given a file that looks like an ES module, `--check` checks nothing.
+CHECKS = tuple(("node", f"--input-type={kind}", "--check", "-") for kind in ("commonjs", "module"))
 _OUT_OF_MEMORY = b"JavaScript heap out of memory"
 
 
@@ -22,5 +24,5 @@ def plan(inputs: Inputs) -> Plan:
     files = source(program, _ENTRY, program.code)
     # Node may have looked for a package.json before the program's files arrive.
     if needs_cold_start(program.env, "NODE_", "UV_", "OPENSSL_") or "package.json" in program.files:
-        return Plan(run=Step(files=files, argv=(*command, *program.args), out_of_memory=_OUT_OF_MEMORY))
-    return Plan(run=Step(files=files, argv=program.args, standby=command, out_of_memory=_OUT_OF_MEMORY))
+        return Plan(run=Step(files=files, argv=(*command, *program.args), out_of_memory=_OUT_OF_MEMORY), checks=CHECKS)
+    return Plan(run=Step(files=files, argv=program.args, standby=command, out_of_memory=_OUT_OF_MEMORY), checks=CHECKS)

@@ -1,8 +1,9 @@
 """OCI: an image's own command. As in Kubernetes, `command` replaces its entrypoint and `args` its cmd."""
 
-from vulcan.executor.guest import layout
+from vulcan.executor.images import Image
 from vulcan.executor.runtimes.base import Inputs, Plan, Step
 from vulcan.executor.tools import SetupFailed
+from vulcan.guest import layout
 
 _PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
 
@@ -17,6 +18,9 @@ def plan(inputs: Inputs) -> Plan:
         argv = (*(image.entrypoint or ()), *(program.args or image.cmd or ()))
     if not argv or not argv[0] or argv[0].startswith("@"):
         raise SetupFailed(f"{inputs.image.reference} names no program to run: give a `command`")
-    pairs = (entry.partition("=") for entry in image.env or ())
-    env = {"PATH": _PATH} | {name: value for name, _, value in pairs if name}
-    return Plan(run=Step(files={}, argv=argv, env=env, cwd=image.working_dir or layout.WORKSPACE))
+    return Plan(run=Step(files={}, argv=argv, cwd=image.working_dir or layout.WORKSPACE))
+
+
+def environment(image: Image) -> dict[str, str]:
+    pairs = (entry.partition("=") for entry in image.process.env or ())
+    return {"PATH": _PATH} | {name: value for name, _, value in pairs if name}

@@ -8,13 +8,18 @@ from vulcan_events.program import ENTRY_FILES
 
 STANDBY = ("@python",)
 _ENTRY = ENTRY_FILES["python"]
+_CHECK = (system.PYTHON, "-I", "-m", "py_compile", _ENTRY)
 _DECLARED_ENCODING = re.compile(r"\A((?:[^\n]{0,500}\n)??\ufeff?[ \t\f]*#[^\n]{0,500}?coding[:=][ \t]*)[-\w.]+")
 
 
 def plan(inputs: Inputs) -> Plan:
     program = inputs.program
-    # The code arrived as text and is stored as UTF-8, whatever the file that it came from declared.
-    files = source(program, _ENTRY, _DECLARED_ENCODING.sub(r"\g<1>utf-8", program.code))
+    files = source(program, _ENTRY, as_utf8(program.code))
     if needs_cold_start(program.env, "PYTHON"):
-        return Plan(run=Step(files=files, argv=(system.PYTHON, _ENTRY, *program.args)))
-    return Plan(run=Step(files=files, argv=program.args, standby=STANDBY))
+        return Plan(run=Step(files=files, argv=(system.PYTHON, _ENTRY, *program.args)), checks=(_CHECK,))
+    return Plan(run=Step(files=files, argv=program.args, standby=STANDBY), checks=(_CHECK,))
+
+
+def as_utf8(code: str) -> str:
+    """The code arrived as text and is stored as UTF-8, whatever the file that it came from declared."""
+    return _DECLARED_ENCODING.sub(r"\g<1>utf-8", code)

@@ -11,9 +11,9 @@ from vulcan.executor.backends.microvm import parts, qemu
 from vulcan.executor.backends.microvm.guest_image import GuestImage
 from vulcan.executor.backends.microvm.snapshots import Snapshots
 from vulcan.executor.host import Host
-from vulcan.executor.link import MachineLost
-from vulcan.executor.machine import Machine, MachineSpec
 from vulcan.executor.tools import Progress
+from vulcan.machine import Machine, MachineSpec
+from vulcan.machine.link import MachineLost
 from vulcan_events.node import Capabilities
 
 _IDLE_MB = 150

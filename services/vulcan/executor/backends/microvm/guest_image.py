@@ -13,9 +13,9 @@ from vulcan import binaries
 from vulcan.binaries import Missing
 from vulcan.executor import store, system, tools
 from vulcan.executor.backends.microvm import parts, sealed
-from vulcan.executor.guest import layout
 from vulcan.executor.host import Host
 from vulcan.executor.tools import Progress
+from vulcan.guest import layout
 
 AREA = "microvm"
 KERNEL, INITRAMFS, ROOT = "kernel", "initramfs", "root.erofs"

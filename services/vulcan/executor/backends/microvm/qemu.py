@@ -17,11 +17,11 @@ from vulcan.executor.backends import seccomp
 from vulcan.executor.backends.microvm import guest_image, parts
 from vulcan.executor.backends.microvm.guest_image import GuestImage
 from vulcan.executor.backends.zygote import LINK, MESSAGES, PASSED, CellSpec, Monitor, Zygote
-from vulcan.executor.guest import layout
 from vulcan.executor.host import Host
-from vulcan.executor.link import MachineLost
-from vulcan.executor.machine import Machine, MachineSpec
 from vulcan.executor.runtimes import python
+from vulcan.guest import layout
+from vulcan.machine import Machine, MachineSpec
+from vulcan.machine.link import MachineLost
 
 KVM, EMULATION = "kvm", "emulation"
 _KVM_DEVICE = Path("/dev/kvm")

@@ -9,8 +9,8 @@ from vulcan.executor.backends.microvm import qemu, sealed
 from vulcan.executor.backends.microvm.guest_image import AREA, GuestImage
 from vulcan.executor.backends.microvm.qemu import EMULATION, KVM, Qemu, Shape, Snapshot
 from vulcan.executor.host import Host
-from vulcan.executor.link import MachineLost
 from vulcan.executor.tools import Progress
+from vulcan.machine.link import MachineLost
 
 logger = logging.getLogger(__name__)
 

@@ -1,0 +1,114 @@
+"""The part of a request that says what to run, as workloads and services share it, and its validation."""
+
+import re
+from pathlib import PurePosixPath
+from typing import Annotated
+
+from msgspec import Meta, Struct
+
+from vulcan import routing
+from vulcan.api.errors import BadRequest
+from vulcan_events import image
+from vulcan_events.content import Binary, Content
+from vulcan_events.log.stream import is_token
+from vulcan_events.node import Needs
+from vulcan_events.program import ARTIFACT_DIRECTORY, ENTRY_FILES, Program
+
+_MAX_FILES = 1000
+_MAX_PATH_BYTES, _MAX_NAME_BYTES = 1024, 255
+# The kernel's limit on one argument, and far below its limit on all of them.
+_MAX_ARGUMENT_BYTES = 128 << 10
+_ENV_NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
+_USE_ENVIRONMENTS = ("python", "node", "bash")
+
+
+class BinaryFile(Struct, forbid_unknown_fields=True):
+    base64: bytes
+
+
+class ProgramRequest(Struct, forbid_unknown_fields=True, kw_only=True):
+    isolation: str | None = None
+    code: str | None = None
+    args: list[str] | None = None
+    env: dict[str, str] | None = None
+    secrets: dict[str, str] | None = None
+    files: Annotated[dict[str, str | BinaryFile], Meta(max_length=_MAX_FILES)] | None = None
+    environment: str | None = None
+    image: str | None = None
+    command: list[str] | str | None = None
+
+
+def program(request: ProgramRequest, runtime: str, stdin: str = "") -> Program:
+    args, env, secrets = request.args or [], request.env or {}, request.secrets or {}
+    command = ["/bin/sh", "-c", request.command] if isinstance(request.command, str) else request.command or []
+    if both := env.keys() & secrets.keys():
+        raise BadRequest(f"{min(both)[:80]!r} is in both env and secrets")
+    check_arguments([*command, *args], env | secrets)
+    files = _files(request.files or {}, ENTRY_FILES.get(runtime), has_code=bool(request.code))
+    return Program(code=request.code or "", input=stdin, command=tuple(command), args=tuple(args), env=env, files=files)
+
+
+def needs(request: ProgramRequest, runtime: str, *, held: bool = False) -> Needs:
+    problems = {
+        "image and command are for the runtime oci": runtime != "oci" and (request.image or request.command),
+        "the runtime oci needs an image": runtime == "oci" and not (request.image or held),
+        "the runtime oci takes a command and files, not code": runtime == "oci" and request.code,
+        f"an environment is for {', '.join(_USE_ENVIRONMENTS)}": request.environment
+        and runtime not in _USE_ENVIRONMENTS,
+        "an environment's name is 1 to 64 letters, digits, '_' or '-'": not is_token(request.environment or "none"),
+    }
+    if problem := next((text for text, found in problems.items() if found), None):
+        raise BadRequest(problem)
+    try:
+        reference = image.canonical(request.image) if request.image else None
+    except image.BadReference as error:
+        raise BadRequest(f"image: {error}") from None
+    return Needs(
+        routing.isolation_name(request.isolation or routing.AUTO), runtime, request.environment or None, reference
+    )
+
+
+def check_arguments(args: list[str], env: dict[str, str]) -> None:
+    # Each also costs a pointer and a terminator.
+    if sum(len(text.encode()) + 9 for text in (*args, *env, *env.values())) > _MAX_ARGUMENT_BYTES:
+        raise BadRequest(f"args, env and secrets together exceed {_MAX_ARGUMENT_BYTES} bytes; use input or files")
+    if any("\0" in argument for argument in args):
+        raise BadRequest("args and command cannot hold NUL")
+    for name, value in env.items():
+        if not _ENV_NAME.fullmatch(name):
+            raise BadRequest(f"env name {name[:80]!r} must be letters, digits and _, not starting with a digit")
+        if "\0" in value:
+            raise BadRequest(f"env {name} cannot hold NUL")
+
+
+def _files(given: dict[str, str | BinaryFile], entry: str | None, *, has_code: bool) -> dict[str, Content]:
+    files: dict[str, Content] = {}
+    directories = {ARTIFACT_DIRECTORY}
+    for name, content in given.items():
+        path = _relative_path(name)
+        if str(path) in files:
+            raise BadRequest(f"files: {name!r} is given twice")
+        files[str(path)] = content if isinstance(content, str) else Binary(content.base64)
+        directories.update(map(str, path.parents))
+    if has_code and entry in files:
+        raise BadRequest(f"files: {entry!r} is where `code` goes; give only one of them")
+    if clashes := directories & {*files, entry or ""}:
+        raise BadRequest(f"files: {min(clashes)!r} would be both a file and a directory")
+    return files
+
+
+def _relative_path(name: str) -> PurePosixPath:
+    if len(name.encode()) > _MAX_PATH_BYTES:
+        raise BadRequest(f"files: the path {name[:80]!r}... is longer than {_MAX_PATH_BYTES} bytes")
+    path = PurePosixPath(name)
+    problems = {
+        "must be relative to /workspace": path.is_absolute(),
+        "cannot hold '..'": ".." in path.parts,
+        "cannot hold NUL": "\0" in name,
+        "does not name a file": not path.parts or name.endswith("/"),
+        f"has a part longer than {_MAX_NAME_BYTES} bytes": any(len(p.encode()) > _MAX_NAME_BYTES for p in path.parts),
+    }
+    for problem, found in problems.items():
+        if found:
+            raise BadRequest(f"files: the path {name!r} {problem}")
+    return path

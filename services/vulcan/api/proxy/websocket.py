@@ -1,0 +1,120 @@
+"""One WebSocket over a machine's channel, message by message."""
+
+import asyncio
+from typing import Any
+
+from litestar.types import Receive, Scope, Send
+from websockets.client import ClientProtocol
+from websockets.exceptions import WebSocketException
+from websockets.frames import EXTERNAL_CLOSE_CODES, CloseCode, Frame, Opcode
+from websockets.http11 import Response
+from websockets.protocol import State
+from websockets.uri import WebSocketURI
+
+from vulcan.api.errors import Answer, ApiError, BadRequest
+from vulcan.api.protocol import MAX_MESSAGE_BYTES
+from vulcan.api.proxy.headers import Route
+from vulcan.machine.link import Channel, Done, GuestError, MachineLost
+from vulcan.tasks import first_of
+
+
+async def carry(channel: Channel, route: Route, scope: Scope, receive: Receive, send: Send) -> None:
+    relay = _Relay(channel, route, scope, send)
+    await receive()
+    await relay.open()
+    await first_of(relay.outward(), relay.inward(receive))
+
+
+class _Relay:
+    def __init__(self, channel: Channel, route: Route, scope: Any, send: Any) -> None:
+        self._channel = channel
+        self._route = route
+        self._send = send
+        path, _, query = route.target.decode("latin-1").partition("?")
+        host, _, port = route.host.decode().partition(":")
+        uri = WebSocketURI(False, host, int(port), path, query)
+        self._inner = ClientProtocol(uri, subprotocols=scope["subprotocols"] or None, max_size=MAX_MESSAGE_BYTES)
+        self._turn = asyncio.Lock()
+        self._accepted = False
+        self._fragments: list[Frame] = []
+
+    async def open(self) -> None:
+        try:
+            request = self._inner.connect()
+            for name, value in self._route.headers:
+                request.headers[name.decode()] = value.decode("latin-1")
+            self._inner.send_request(request)
+        except (ValueError, WebSocketException) as error:
+            raise BadRequest(f"the request cannot be passed on: {error}") from None
+        await self._flush()
+
+    async def inward(self, receive: Any) -> None:
+        while (message := await receive())["type"] == "websocket.receive":
+            if self._inner.state is State.OPEN:
+                text = message.get("text")
+                self._inner.send_binary(message["bytes"]) if text is None else self._inner.send_text(text.encode())
+                await self._flush()
+        if self._inner.state is State.OPEN:
+            self._inner.send_close(_sendable(message["code"]), message.get("reason") or "")
+            await self._flush()
+
+    async def outward(self) -> None:
+        try:
+            async for _, piece in self._channel.pieces():
+                self._inner.receive_data(piece)
+                if not await self._pass_on():
+                    return
+            await self._channel.result(Done)
+            self._inner.receive_eof()
+            if not await self._pass_on():
+                return
+        except (GuestError, MachineLost, UnicodeDecodeError):
+            if not self._accepted:
+                raise
+        await self._give_up()
+
+    async def _pass_on(self) -> bool:
+        """False once there is no more to do."""
+        await self._flush()
+        for event in self._inner.events_received():
+            if isinstance(event, Response) and not await self._answer(event):
+                return False
+            if isinstance(event, Frame) and event.opcode in (Opcode.TEXT, Opcode.BINARY, Opcode.CONT):
+                await self._deliver(event)
+        if close := self._inner.close_rcvd:
+            await self._send({"type": "websocket.close", "code": _sendable(close.code), "reason": close.reason})
+        elif self._inner.parser_exc or self._inner.handshake_exc:
+            await self._give_up()
+        return not (close or self._inner.parser_exc or self._inner.handshake_exc)
+
+    async def _answer(self, response: Response) -> bool:
+        if self._inner.state is State.OPEN or not self._inner.handshake_exc:
+            self._accepted = True
+            await self._send({"type": "websocket.accept", "subprotocol": self._inner.subprotocol})
+        elif 400 <= response.status_code <= 599:
+            await Answer(response.status_code, {"content-type": "text/plain"}, bytes(response.body)).send(self._send)
+            return False
+        return True
+
+    async def _deliver(self, frame: Frame) -> None:
+        self._fragments.append(frame)
+        if frame.fin:
+            fragments, self._fragments = self._fragments, []
+            data = b"".join(each.data for each in fragments)
+            content = {"text": data.decode()} if fragments[0].opcode is Opcode.TEXT else {"bytes": data}
+            await self._send({"type": "websocket.send", **content})
+
+    async def _give_up(self) -> None:
+        if not self._accepted:
+            raise ApiError(502, "the server inside did not accept a WebSocket")
+        await self._send(
+            {"type": "websocket.close", "code": CloseCode.BAD_GATEWAY, "reason": "the server inside broke off"}
+        )
+
+    async def _flush(self) -> None:
+        async with self._turn:
+            await self._channel.write(b"".join(self._inner.data_to_send()))
+
+
+def _sendable(code: int) -> int:
+    return code if code in EXTERNAL_CLOSE_CODES or 3000 <= code < 5000 else CloseCode.NORMAL_CLOSURE

@@ -1,0 +1,96 @@
+"""From a request's code to a release that is known to compile."""
+
+import asyncio
+import random
+import time
+from datetime import UTC, datetime
+from typing import Annotated
+
+from msgspec import Meta, Struct
+from msgspec.structs import replace
+
+from vulcan import routing
+from vulcan.api import programs
+from vulcan.api.context import Context
+from vulcan.api.errors import ApiError, BadRequest
+from vulcan.diagnostics import diagnose
+from vulcan.tasks import first_of
+from vulcan_events.content import Blob
+from vulcan_events.log.dispatch import Check
+from vulcan_events.program import Program
+from vulcan_events.service import Release
+from vulcan_events.workload import Result
+
+FORMATS = {f"{runtime}_source": runtime for runtime in ("bash", "elixir", "go", "node", "python")}
+FORMATS |= {"oci": "oci", "wasm": "wasm"}
+_BUSY_PATIENCE_S = 30
+
+
+class ServiceResources(Struct, forbid_unknown_fields=True):
+    cpus: int | None = None
+    mem_mb: int | None = None
+
+
+class ServiceRequest(programs.ProgramRequest, kw_only=True):
+    format: str
+    service_id: str | None = None
+    resources: ServiceResources | None = None
+    port: Annotated[int, Meta(ge=1, le=65535)] | None = None
+
+
+def format_of(runtime: str) -> str:
+    return next((name for name, each in FORMATS.items() if each == runtime), runtime)
+
+
+async def prepare(context: Context, tenant: str, request: ServiceRequest) -> Release:
+    runtime, resources = (
+        FORMATS[routing.known_name("format", request.format, FORMATS)],
+        request.resources or ServiceResources(),
+    )
+    if not (request.code or request.files or runtime == "oci"):
+        raise BadRequest("code is required")
+    needs, program = replace(programs.needs(request, runtime), kind="service"), programs.program(request, runtime)
+    limits = context.admission.limits(resources.cpus, resources.mem_mb, None)
+    secrets = context.admission.seal(tenant, request.secrets or {})
+    isolation = await context.admission.route(tenant, needs, limits, secrets)
+    stored = await context.log.store_program(tenant, program)
+    release = Release(
+        runtime=runtime,
+        isolation=isolation,
+        limits=limits,
+        environment=needs.environment,
+        image=needs.image,
+        port=request.port,
+        program=stored if isinstance(stored, Program) else None,
+        program_blob=stored if isinstance(stored, Blob) else None,
+        secrets=secrets,
+    )
+    result = await _compile(context, tenant, release)
+    if result.reason == "compile":
+        found, printed = diagnose(result.error), result.error.removeprefix("compilation failed: ")
+        raise ApiError(400, "Service code compilation failed", details=found.summary, line=found.line, output=printed)
+    if result.reason:
+        raise BadRequest(result.error)
+    return release
+
+
+async def _compile(context: Context, tenant: str, release: Release) -> Result:
+    """Asked of a node directly: as a workload it would wait in the queue, and show among the tenant's own."""
+    settings, deadline = context.settings, time.monotonic() + _BUSY_PATIENCE_S
+    timeout_s = settings.build_timeout_s + (settings.pull_timeout_s if release.image else 0) + _BUSY_PATIENCE_S
+    while time.monotonic() < deadline:
+        now = datetime.now(UTC)
+        able = [node for node in context.log.nodes.known.values() if node.takes_work(now) and node.meets(release.needs)]
+        if not able:
+            break
+        node_id = random.choice(able).id
+        asking = context.log.dispatch.ask(node_id, Check(tenant, release), Result, timeout_s)
+        if isinstance(result := await first_of(asking, _until_dead(context, node_id)), Result):
+            return result
+        await asyncio.sleep(0.1)
+    raise ApiError(503, "no node is free to compile the service")
+
+
+async def _until_dead(context: Context, node_id: str) -> None:
+    while context.log.nodes.known[node_id].is_alive(datetime.now(UTC)):  # noqa: ASYNC110
+        await asyncio.sleep(0.5)

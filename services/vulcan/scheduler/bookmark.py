@@ -1,0 +1,27 @@
+"""Where a new scheduler starts, so that it need not replay the log from the oldest service on."""
+
+import itertools
+
+from msgspec import Struct
+
+from vulcan.scheduler.board import Board
+from vulcan_events.log.dispatch import Name
+
+_MAX_NAMED = 2000
+# Replaying this many events takes about as long as loading a few aggregates.
+_NEAR = 1000
+
+
+class Bookmark(Struct, frozen=True):
+    """Loading what is named and then replaying the log gives the board again."""
+
+    replay_after: int = 0
+    # Each with the sequence that queued it.
+    named: tuple[tuple[Name, int], ...] = ()
+
+    @classmethod
+    def of(cls, board: Board, applied: int) -> "Bookmark":
+        oldest = list(itertools.islice(board.entries.values(), _MAX_NAMED + 1))
+        named = list(itertools.takewhile(lambda entry: entry.queued_at < applied - _NEAR, oldest[:_MAX_NAMED]))
+        replay_after = oldest[len(named)].queued_at - 1 if oldest[len(named) :] else applied
+        return cls(replay_after, tuple((entry.name, entry.queued_at) for entry in named))
