@@ -38,6 +38,11 @@ def test_python_imports_from_its_environment_only(python):
     assert "ModuleNotFoundError" in python("import greeting")["stderr"]
 
 
+def test_a_sandboxs_image_may_be_an_environment(bash):
+    with bash.sandbox(image=with_environment(bash)["environment"]) as box:
+        assert (box.made["image"], box.prints("greet")) == ("data", "hello\n")
+
+
 def test_node_requires_and_imports_from_its_environment(node):
     code = "import('greeting').then(({ word }) => console.log(word, require('greeting').word))"
     assert node.prints(code, **with_environment(node)) == "hello hello\n"

@@ -75,3 +75,12 @@ def test_no_run_can_change_the_standard_librarys_cache(servers):
     assert server.run("go", program(body, "fmt", "os"), isolation="jail")["stdout"] == "0 0"
     assert before[0] > 300
     assert fingerprint() == before
+
+
+def test_go_runs_in_a_sandbox(go):
+    with go.sandbox() as box:
+        ran, refused = (
+            box.call("POST", "/exec/code", json={"runtime": "go", "code": program(body)})
+            for body in ("println(42)", "if")
+        )
+        assert (ran.json()["stderr"], refused.status_code, box.prints("ls -A /tmp")) == ("42\n", 422, "")

@@ -1,6 +1,7 @@
 import pytest
 
 from tests.support.images import Link, base_layer, convert, write_layout
+from tests.support.services import Services
 
 UPPER = {"data/.wh.gone": b"", "data/opaque/.wh..wh..opq": b"", "data/opaque/new": b"", "data/kept": b"upper"}
 LOWER = {"data/gone": b"", "data/kept": b"lower", "data/opaque/old": b""}
@@ -77,3 +78,16 @@ def test_archives_are_imported_listed_and_removed(oci):
     assert set(server.directory.glob("cache/store/images/sha256-*")) <= before
     refused = server.command("images", "import", server.directory / "server.log", "nonsense")
     assert (refused.returncode, "docker-archive" in refused.stderr, "Traceback" in refused.stderr) == (1, True, False)
+
+
+def test_a_sandbox_and_a_service_can_be_made_of_an_image(oci, imported):
+    image = imported(Env=["WORD=image"], User="app", WorkingDir="/tmp", Cmd=["sh", "-c", "echo $WORD; sleep 9000"])
+    with oci.sandbox(image=image) as box:
+        box.put("/tmp/given", b"file\n")
+        assert box.prints("echo $WORD $(id -u) $PWD; cat given; rm given") == "image 1234 /tmp\nfile\n"
+        with box.terminal("command=tty") as terminal:
+            terminal.expect("/dev/pts/")
+    services = Services(oci.server, "of-an-image")
+    services.deploy("a", None, "oci", image=image)
+    services.until_printed("a", "image")
+    services.delete_all()

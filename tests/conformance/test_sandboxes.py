@@ -157,3 +157,12 @@ def test_a_service_is_measured_reached_and_stopped_politely(bash):
     with services.events() as events:
         services.http.delete("/services/web?grace_ms=60000")
         assert next(each for each in events if each["event_type"] == "service_deleted")["payload"]["exit_code"] == 9
+
+
+@pytest.mark.walls
+def test_a_command_inherits_nothing_of_the_agent(box):
+    box.prints("sleep 7001 &")
+    held = box.prints("for n in {3..99}; do [ -e /proc/$$/fd/$n ] && echo $n; done; id -u; ulimit -c")
+    assert held.split() == ["1000", "0"]
+    assert box.prints("awk '/^Cap(Eff|Prm)/ {print $2 + 0}' /proc/self/status").split() == ["0", "0"]
+    assert box.run("cat /proc/1/mem; kill -9 1; yes | head -1")["stdout"] == box.prints("echo y")

@@ -1,5 +1,6 @@
 """What the agent does differently in the jail, under gVisor and in a microVM."""
 
+import _signal  # type: ignore[import-not-found]
 import contextlib
 import errno
 import fcntl
@@ -11,12 +12,17 @@ import warnings  # noqa: F401  os.execvpe imports it, which would fail inside an
 from collections.abc import Iterator
 from typing import Any
 
-from . import cgroup, layout, linux
+from . import cgroup, layout, linux, processes
 from .meters import CgroupMeter, GVisorWatchdog, Meter, Watchdog
 
 Request = dict[str, Any]
 
 _ADD_ENTROPY, _RESEED = 0x40085203, 0x5207
+# When memory runs out, the kernel takes the program and not the agent.
+_OOM_SCORE, _FIRST_TO_DIE = "/proc/self/oom_score_adj", b"1000"
+_OPEN_FILES = 4096
+# An ignored signal stays ignored across exec.
+IGNORED_BY_PYTHON = (_signal.SIGPIPE, _signal.SIGXFSZ)
 _NO_CPU_QUOTA = 1024
 _CGROUPS = "/sys/fs/cgroup"
 _DISK_DRIVER = "/sys/bus/virtio/drivers/virtio_blk"
@@ -26,6 +32,7 @@ class Platform:
     """The jail, which the warm parent has already furnished. The agent has the program's user id."""
 
     terminal_keys_signal = True
+    _oom_score: int | None = None
 
     def prepare(self, request: Request) -> None:
         self._limits: dict[str, int] = request["limits"]
@@ -37,8 +44,40 @@ class Platform:
             # The agent counts too.
             _limit_tasks(self._limits["processes"] + 1)
         linux.set_dumpable(True)
-        # When memory runs out, the kernel takes the program and not the agent.
-        linux.write_file("/proc/self/oom_score_adj", b"1000")
+        linux.write_file(_OOM_SCORE, _FIRST_TO_DIE)
+
+    def spawn(self, argv: list[str], env: dict[str, str], cwd: str, descriptors: list[int]) -> int | None:
+        """Start a command as `enter` would leave it, without copying the agent. None where that takes a fork.
+
+        The child inherits all that it needs, and executing as an ordinary user drops the capabilities.
+        """
+        if self._oom_score is None:
+            if processes.exist():
+                return None
+            self._oom_score = self._become_heritable()
+        os.chdir(cwd)
+        os.write(self._oom_score, _FIRST_TO_DIE)
+        try:
+            placing = [(os.POSIX_SPAWN_DUP2, each, target) for target, each in enumerate(descriptors)]
+            return os.posix_spawnp(argv[0], argv, env, file_actions=placing, setsid=True, setsigdef=IGNORED_BY_PYTHON)
+        finally:
+            os.write(self._oom_score, self._usual_oom_score)
+            os.chdir(layout.WORKSPACE)
+
+    def _become_heritable(self) -> int:
+        """The agent is open to its user meanwhile, so no program may be running."""
+        limit_resources()
+        if self._self_limiting:
+            _limit_tasks(self._limits["processes"] + 1)
+        linux.set_dumpable(True)
+        try:
+            for name in os.listdir("/proc/self/fd"):
+                with contextlib.suppress(OSError):
+                    os.set_inheritable(int(name), False)
+            self._usual_oom_score = linux.read_file(_OOM_SCORE)
+            return os.open(_OOM_SCORE, os.O_WRONLY)
+        finally:
+            linux.set_dumpable(False)
 
     def settle(self) -> None:
         """Do now what would otherwise be done bit by bit, while a program waits."""
@@ -56,6 +95,9 @@ class _OwnKernel(Platform):
     """The machine has a kernel to itself, in which the agent is root."""
 
     _user = (layout.USER_ID, layout.USER_ID)
+
+    def spawn(self, argv: list[str], env: dict[str, str], cwd: str, descriptors: list[int]) -> None:
+        """Leaving root takes a fork."""
 
     def enter(self) -> None:
         linux.forbid_new_privileges()
@@ -160,6 +202,12 @@ class MicroVm(_OwnKernel):
 
     def meter(self) -> Meter:
         return CgroupMeter(self._group)
+
+
+def limit_resources() -> None:
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+    open_files = min(_OPEN_FILES, resource.getrlimit(resource.RLIMIT_NOFILE)[1])
+    resource.setrlimit(resource.RLIMIT_NOFILE, (open_files, open_files))
 
 
 def _limit_tasks(count: int) -> None:

@@ -1,21 +1,20 @@
 """Starting a program's process, which may be started early and wait to be told what to run."""
 
 import _signal  # type: ignore[import-not-found]
+import contextlib
 import fcntl
 import json
 import os
-import resource
 import site
 import sys
 from collections.abc import Callable
 from typing import Any, NoReturn
 
 from . import linux, terminal, wire
-from .platforms import Platform
+from .platforms import IGNORED_BY_PYTHON, Platform, limit_resources
 
 # A standby closes the second when it is ready, and then reads its arguments and environment from the first.
 LAUNCH_DESCRIPTOR, READY_DESCRIPTOR = 3, 4
-_OPEN_FILES = 4096
 _CANNOT_EXECUTE, _NOT_FOUND = 126, 127
 
 
@@ -54,13 +53,20 @@ class Process:
                 self._open_terminal(*request["terminal"]) if self.has_terminal else self._open_pipes()
                 if waits:
                     self._launch, self.ready = self._pipe(inward=True), self._pipe(inward=False)
-            self.pid = os.fork()
+            self.pid = (not (waits or self.has_terminal) and self._spawn(request, platform)) or os.fork()
         except OSError:
             _close(self._ours + self._theirs)
             raise
         if self.pid == 0:
             self._start(request, platform)
         _close(self._theirs)
+
+    def _spawn(self, request: dict[str, Any], platform: Platform) -> int | None:
+        """After a failure a fork follows, whose child says what is wrong as a shell would."""
+        with contextlib.suppress(OSError):
+            if "PATH" not in request["env"]:
+                return platform.spawn(self.argv, {**os.environ, **request["env"]}, request["cwd"], self._theirs)
+        return None
 
     def _open_pipes(self) -> None:
         self.stdin = self._pipe(inward=True)
@@ -117,9 +123,7 @@ def _become(descriptors: list[int], platform: Platform) -> None:
     for target, descriptor in enumerate([fcntl.fcntl(each, fcntl.F_DUPFD, len(descriptors)) for each in descriptors]):
         os.dup2(descriptor, target)
     os.closerange(len(descriptors), 1 << 16)
-    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-    open_files = min(_OPEN_FILES, resource.getrlimit(resource.RLIMIT_NOFILE)[1])
-    resource.setrlimit(resource.RLIMIT_NOFILE, (open_files, open_files))
+    limit_resources()
     platform.enter()
     linux.drop_capabilities()
     linux.set_dumpable(True)
@@ -135,8 +139,7 @@ def _run(argv: list[str], env: dict[str, str]) -> NoReturn:
         sys.argv[1:] = launch["args"]
         sys.orig_argv += launch["args"]
         ENTRIES[argv[0][1:]]()
-    # Python ignores these, and an ignored signal stays ignored across exec.
-    for number in (_signal.SIGPIPE, _signal.SIGXFSZ):
+    for number in IGNORED_BY_PYTHON:
         _signal.signal(number, _signal.SIG_DFL)
     try:
         os.execvpe(argv[0], argv, {**os.environ, **env})

@@ -2,6 +2,7 @@
 
 import asyncio
 import signal
+from collections import deque
 from collections.abc import Mapping
 from contextlib import suppress
 
@@ -37,7 +38,8 @@ class Execs:
         self._log = log
         self._env = dict(env)
         self._transcripts: dict[str, Transcript] = {}
-        self._running = 0
+        self._ended: deque[Transcript] = deque()
+        self._ended_bytes = self._running = 0
         self._oom_kills = 0
         self._tasks = Tasks()
         self.cwd = cwd
@@ -75,7 +77,6 @@ class Execs:
         except BaseException:
             self._running -= 1
             raise
-        self._forget_old()
         self._transcripts[transcript.id] = transcript
         return transcript
 
@@ -91,6 +92,7 @@ class Execs:
         finally:
             self._running -= 1
             transcript.end(ending)
+            self._keep(transcript)
 
     def judge(self, ended: Exit | GuestError | MachineLost) -> Ending:
         if isinstance(ended, GuestError):
@@ -142,9 +144,9 @@ class Execs:
     def _memory_limit(self) -> str:
         return f"its processes and files may take {self._log.state.limits.mem_mb} MiB"
 
-    def _forget_old(self) -> None:
-        size_bytes = sum(each.size_bytes for each in self._transcripts.values())
-        for old in [each for each in self._transcripts.values() if each.ending]:
-            if len(self._transcripts) < _KEPT and size_bytes <= _KEPT_BYTES:
-                return
-            size_bytes -= self._transcripts.pop(old.id).size_bytes
+    def _keep(self, ended: Transcript) -> None:
+        """The latest is kept, however large."""
+        self._ended.append(ended)
+        self._ended_bytes += ended.size_bytes
+        while len(self._ended) > _KEPT or (self._ended_bytes > _KEPT_BYTES and len(self._ended) > 1):
+            self._ended_bytes -= self._transcripts.pop(self._ended.popleft().id).size_bytes

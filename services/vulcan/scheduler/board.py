@@ -79,6 +79,7 @@ class Board:
         self._unfile(self.entries.get(name, entry))
         if work.finished:
             self.entries.pop(name, None)
+            self._forget_if_idle(work.tenant)
             return
         self.entries[name] = entry
         if work.claimed:
@@ -149,8 +150,12 @@ class Board:
                 del heaps[needs]
         if not heaps:
             del self._waiting[tenant]
-            self._served.pop(tenant, None)
+            self._forget_if_idle(tenant)
         return sorted(heap[0] for heap in heaps.values())
+
+    def _forget_if_idle(self, tenant: str) -> None:
+        if tenant not in self._waiting and tenant not in self._of_tenant:
+            self._served.pop(tenant, None)
 
     def _enqueue(self, entry: Entry) -> None:
         heap = self._waiting.setdefault(entry.work.tenant, {}).setdefault(entry.work.needs, [])
