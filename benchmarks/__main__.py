@@ -3,7 +3,7 @@
 import sys
 import tempfile
 
-from benchmarks import jail, keys, rebuild, sandboxes, strong
+from benchmarks import jail, keys, rebuild, sandboxes, strong, workflows
 
 BENCHMARKS = {
     "jail": jail.latency,
@@ -14,6 +14,7 @@ BENCHMARKS = {
     "keys": keys.throughput,
     "sandboxes": sandboxes.latency,
     "subscribers": sandboxes.subscribers,
+    "graphs": workflows.graphs,
     "rebuild": rebuild.measure,
 }
 

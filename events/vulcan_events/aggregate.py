@@ -19,6 +19,8 @@ class Kind(Generic[State]):
     # The state after a fact. It raises Refused where the fact cannot follow, and is the only judge of
     # that, so that commands, views and audits cannot disagree.
     evolve: Callable[[State | None, Event, Fact], State]
+    # Whether `evolve` changes the state that it is given.
+    in_place: bool = False
 
     def apply(self, state: State | None, event: Event) -> State | None:
         """`evolve` for readers of the log: an unknown or illegal event changes nothing."""

@@ -2,8 +2,17 @@
 
 from typing import Any
 
-from vulcan_events import key, quota, sandbox, service, service_log, workload
+from vulcan_events import groups, key, quota, sandbox, service, service_log, workflow, workload
 from vulcan_events.aggregate import Kind
 
-_ALL: tuple[Kind[Any], ...] = (workload.KIND, sandbox.KIND, service.KIND, service_log.KIND, key.KIND, quota.KIND)
+_ALL: tuple[Kind[Any], ...] = (
+    workload.KIND,
+    sandbox.KIND,
+    service.KIND,
+    service_log.KIND,
+    workflow.KIND,
+    groups.KIND,
+    key.KIND,
+    quota.KIND,
+)
 KINDS = {kind.name: kind for kind in _ALL}

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from datetime import datetime
-from typing import Literal
+from typing import Any, Literal
 
 from msgspec import Struct
 
@@ -106,6 +106,9 @@ class Node(Struct, frozen=True, kw_only=True):
     service_slots: int = 0
     # As a sandbox worker has reported them.
     vms: tuple[Vm, ...] = ()
+    # Of a remote worker: whose it is, and its latest report.
+    tenant: str = ""
+    health: dict[str, Any] | None = None
 
     def meets(self, needs: Needs) -> bool:
         return (

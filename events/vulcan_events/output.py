@@ -9,6 +9,8 @@ from msgspec import Struct
 from vulcan_events.content import Content, to_bytes
 
 StreamName = Literal["stdout", "stderr"]
+# JSON may make a byte six, and a chunk must stay under the 1 MiB of a NATS message.
+CHUNK_BYTES = 128 << 10
 
 
 class Part(Struct, frozen=True):

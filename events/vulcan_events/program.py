@@ -4,7 +4,7 @@ from typing import Annotated
 
 from msgspec import Meta, Struct
 
-from vulcan_events.content import Content
+from vulcan_events.content import Blob, Content
 from vulcan_events.envelope import Token
 
 # The file in /workspace that a runtime's `code` is written to.
@@ -38,6 +38,23 @@ class Sealed(Struct, frozen=True):
     data: bytes
 
 
+class HttpCall(Struct, frozen=True):
+    method: str
+    url: str
+    headers: dict[str, str]
+    body_json: str
+
+
+class Server(Struct, frozen=True):
+    """For SSH. Its key is among the workload's secrets."""
+
+    id: str
+    name: str
+    host: str
+    port: int
+    username: str
+
+
 class Program(Struct, frozen=True, kw_only=True, omit_defaults=True):
     code: str = ""
     input: Content = ""
@@ -46,3 +63,20 @@ class Program(Struct, frozen=True, kw_only=True, omit_defaults=True):
     args: tuple[str, ...] = ()
     env: dict[str, str] = {}
     files: dict[str, Content] = {}
+    # For a workflow's job: more files, by path, and the paths of those that it is to leave.
+    inputs: dict[str, Blob] = {}
+    outputs: tuple[str, ...] = ()
+    # These are for remote workers.
+    cwd: str = ""
+    http: HttpCall | None = None
+    server: Server | None = None
+    workflow: int | None = None
+
+
+def is_variable(name: str) -> bool:
+    return name.isascii() and name.isidentifier()
+
+
+def output_artifact(path: str) -> str:
+    """The artifact that holds one of a program's `outputs`."""
+    return f"outputs/{path.removeprefix('/')}"

@@ -13,11 +13,16 @@ from vulcan_events.aggregate import Kind, Refused
 from vulcan_events.content import Blob, Count
 from vulcan_events.envelope import Event, Fact, Instant, Token
 from vulcan_events.node import WorkKind
+from vulcan_events.output import StreamName
 from vulcan_events.program import Limits, Program, Sealed
 from vulcan_events.work import DEFAULT_PRIORITY, Work
 
 MAX_RERUNS_AFTER_LOSS = 3
 _MAX_BACKOFF_S = 3600
+# The list of artifacts is part of one event.
+MAX_ARTIFACTS, MAX_ARTIFACT_PATH_BYTES = 200, 255
+# The isolation of a workload that a worker outside the cluster runs.
+REMOTE = "remote"
 
 Status = Literal["pending", "running", "completed", "failed", "killed"]
 TRANSITIONS: dict[Status, tuple[Status, ...]] = {
@@ -54,6 +59,26 @@ class Result(Struct, frozen=True, kw_only=True):
     artifacts: tuple[Artifact, ...] = ()
     # The place of its last chunk in the output stream. Later chunks are not part of its output.
     output_sequence: Count = 0
+    # From a remote worker: values in JSON, and a stream's whole output where that differs from the lines it sent.
+    variables: dict[str, str] = {}
+    streams: dict[StreamName, Blob] = {}
+
+
+class Lease(Struct, frozen=True, kw_only=True):
+    """A remote worker's hold on an attempt."""
+
+    actor: str
+    # Of the token that renews it.
+    sha256: str
+    expires_at: Instant
+    # What the worker has said will be the result.
+    result: Result | None = None
+
+
+class Progress(Struct, frozen=True, kw_only=True):
+    stage: str = "acknowledged"
+    percentage: float | None = None
+    message: str = ""
 
 
 class Retry(Struct, frozen=True, kw_only=True):
@@ -97,10 +122,21 @@ class Queued(Fact, frozen=True):
     type: ClassVar[str] = "workload.queued"
 
 
-class Started(Fact, frozen=True):
+class Started(Fact, frozen=True, omit_defaults=True):
     type: ClassVar[str] = "workload.started"
     attempt: int
     node_id: Token
+    lease: Lease | None = None
+
+
+class Renewed(Fact, frozen=True, omit_defaults=True):
+    """A remote worker has extended its lease, or said how the job stands."""
+
+    type: ClassVar[str] = "workload.renewed"
+    attempt: int
+    expires_at: Instant
+    progress: Progress | None = None
+    result: Result | None = None
 
 
 class Lost(Fact, frozen=True):
@@ -165,6 +201,13 @@ class Workload(Work, frozen=True, kw_only=True):
     started_at: datetime | None = None
     finished_at: datetime | None = None
     result: Result = Result()
+    # Of the latest attempt, unless that was lost.
+    lease: Lease | None = None
+    progress: Progress | None = None
+
+    @property
+    def is_remote(self) -> bool:
+        return self.isolation == REMOTE
 
     @property
     def finished(self) -> bool:
@@ -208,10 +251,15 @@ def evolve(workload: Workload | None, event: Event, fact: Fact) -> Workload:
                 claimed=True,
                 node_id=fact.node_id,
                 started_at=workload.started_at or event.time,
+                lease=fact.lease,
+                progress=None,
             )
+        case Renewed() if workload.lease and workload.is_on(fact.attempt):
+            lease = replace(workload.lease, expires_at=fact.expires_at, result=fact.result or workload.lease.result)
+            return replace(workload, lease=lease, progress=fact.progress or workload.progress)
         case Lost() if workload.is_on(fact.attempt) and not workload.kill_requested:
             result = _keeping_output(workload, Result(output_sequence=fact.output_sequence))
-            return replace(workload, claimed=False, losses=workload.losses + 1, result=result)
+            return replace(workload, claimed=False, losses=workload.losses + 1, result=result, lease=None)
         case Retrying() if workload.is_on(fact.attempt) and not workload.kill_requested:
             result = _keeping_output(workload, Result(output_sequence=fact.result.output_sequence))
             return replace(workload, claimed=False, not_before=fact.not_before, result=result)
@@ -221,7 +269,14 @@ def evolve(workload: Workload | None, event: Event, fact: Fact) -> Workload:
             status = _ENDS_AS[type(fact)]
             if status in TRANSITIONS[workload.status]:
                 result = _keeping_output(workload, fact.result)
-                return replace(workload, status=status, claimed=False, finished_at=event.time, result=result)
+                return replace(
+                    workload,
+                    status=status,
+                    claimed=False,
+                    finished_at=event.time,
+                    result=result,
+                    lease=None if result.reason == "lost" else workload.lease,
+                )
     raise Refused(f"{fact.type} cannot happen to a workload that is {_describe(workload)}")
 
 

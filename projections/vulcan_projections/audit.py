@@ -12,6 +12,7 @@ from vulcan_events.kinds import KINDS
 from vulcan_events.log import Log
 from vulcan_events.log.events import Batch
 from vulcan_events.work import Work
+from vulcan_events.workflow import Workflow
 from vulcan_events.workload import Workload
 from vulcan_projections import output
 from vulcan_projections.database import Row
@@ -68,6 +69,7 @@ class Audit:
                 for finding in [
                     *await self._check_unfinished(),
                     *await self._check_listings(applied),
+                    *await self._check_workflows(applied),
                     *await self._check_totals(applied),
                 ]:
                     yield finding
@@ -149,6 +151,24 @@ class Audit:
                 if row is None or (row.known.sequence <= applied and row.state != logged.get(key)):
                     found.append(f"{_name(key, kind)}: its row is missing, or is not the fold of its events")
         return found
+
+    async def _check_workflows(self, applied: int) -> list[str]:
+        """Only while the views stand still: a row does not say how far it is."""
+        logged = {
+            (each.tenant, each.id): each.header
+            for each in self._others.values()
+            if isinstance(each, Workflow) and not each.deleted
+        }
+        tenants = {tenant for tenant, _ in logged} | {
+            row[0] for row in await self._fetch("SELECT DISTINCT tenant FROM workflows")
+        }
+        viewed = {
+            (tenant, each.id): each.header for tenant in tenants for each in await self._views.workflows.of(tenant)
+        }
+        await self._views.events_applied.reload()
+        differing = [key for key in {*logged, *viewed} if logged.get(key) != viewed.get(key)]
+        still = self._views.events_applied.sequence == applied
+        return [f"{_name(key, 'workflow')}: its row is not the fold of its events" for key in differing if still]
 
     async def _compare(self, key: Key, states: list[Workload]) -> list[str]:
         return _differences(key, await self._fetch(_ROW, *key), states)

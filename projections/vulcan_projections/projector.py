@@ -12,7 +12,7 @@ from vulcan_events.log import Log
 from vulcan_events.log.errors import RETRY_DELAY_S, LogUnavailable, persistently
 from vulcan_events.log.follow import BATCH_MESSAGES
 from vulcan_events.workload import Completed, Failed, Killed
-from vulcan_projections import output
+from vulcan_projections import output, workflows
 from vulcan_projections.changes import any_of, topics_of
 from vulcan_projections.checkpoints import Checkpoint, Overtaken
 from vulcan_projections.database import ViewsUnavailable
@@ -85,14 +85,15 @@ class Projector:
         event, watched = recorded.event, self._views.changes.is_watched
         awaited = self._relay.has_audience() or watched(event.tenant, event.aggregate)
         streamed = watched(event.tenant, "") or watched(event.tenant, any_of(event.kind))
-        return streamed or (event.type in _AWAITED and awaited)
+        return streamed or (event.type in _AWAITED and awaited) or bool(workflows.headers_changed([recorded]))
 
     async def _commit(self, events: list[Recorded], start: int, end: int) -> None:
         projected = await self._views.workloads.project(events)
         await self._await_output(projected.output_sequence)
         listed = [await self._views.sandboxes.project(events), await self._views.services.project(events)]
-        await self._views.events_applied.advance(start, end, [*projected.writes, *listed])
+        await self._views.events_applied.advance(start, end, [*projected.writes, *listed, *workflows.project(events)])
         topics = {topic for each in events for topic in topics_of(each.event)}
+        topics |= workflows.headers_changed(events)
         await self._relay.tell(Moved("events", start, end, topics))
 
     async def _apply_output(self, applied: int) -> None:

@@ -11,7 +11,16 @@ from vulcan_projections.database import Database, Row, ViewsUnavailable, Write, 
 from vulcan_projections.projector import Projector
 from vulcan_projections.views import Views, adopt
 
-_TABLES = ("checkpoints", "workloads", "workload_labels", "workload_counts", "output_chunks", "listings")
+_TABLES = (
+    "checkpoints",
+    "workloads",
+    "workload_labels",
+    "workload_counts",
+    "output_chunks",
+    "listings",
+    "remote_queue",
+    "workflows",
+)
 # `workloads` is a column's name too.
 _TABLE = re.compile(rf"\b((?:FROM|INTO|UPDATE|JOIN|TABLE|ON) )({'|'.join(_TABLES)})\b|\b({'|'.join(_TABLES)})(?=\.)")
 _ALWAYS = "UPDATE migrations SET version = version"

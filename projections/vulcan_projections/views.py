@@ -12,8 +12,10 @@ from vulcan_projections.changes import Changes
 from vulcan_projections.checkpoints import Checkpoint
 from vulcan_projections.database import Database, ViewsUnavailable, WrongDatabase
 from vulcan_projections.output import OutputView
+from vulcan_projections.remote_queue import RemoteQueue
 from vulcan_projections.sqlite import SQLite
 from vulcan_projections.stats import StatsView
+from vulcan_projections.workflows import WorkflowsView
 from vulcan_projections.workloads import WorkloadsView
 
 CATCH_UP_TIMEOUT_S = 5
@@ -26,6 +28,8 @@ class Views:
         self.workloads = WorkloadsView(database)
         self.sandboxes = listings.sandboxes(database)
         self.services = listings.services(database)
+        self.remote_queue = RemoteQueue(database)
+        self.workflows = WorkflowsView(database)
         self.output = OutputView(database)
         self.stats = StatsView(database)
         self.changes = Changes()

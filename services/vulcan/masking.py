@@ -62,8 +62,11 @@ class Masker:
                 self._on_output(stream, MASK if cut_short else self._pattern.sub(MASK, held))
             self._held[stream] = b""
 
+    def whole(self, data: bytes) -> bytes:
+        return self._pattern.sub(MASK, data) if self._forms else data
+
     def text(self, text: str) -> str:
-        return self._pattern.sub(MASK, text.encode(errors="replace")).decode(errors="replace") if self._forms else text
+        return self.whole(text.encode(errors="replace")).decode(errors="replace") if self._forms else text
 
     def file(self, content: bytes) -> bytes:
         distinct = [form for form in self._forms if len(form) >= DISTINCT_BYTES]

@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 from msgspec.structs import replace
 
 from vulcan.settings import SUPPORTED, BadSetting, Settings, listed
-from vulcan_events.node import Needs, Node
+from vulcan_events.node import Capabilities, Needs, Node
 
 AUTO = "auto"
 RUNTIMES = ("bash", "go", "node", "oci", "python", "wasm")
@@ -63,16 +63,16 @@ class Router:
         except Unroutable as error:
             raise BadSetting(f"VULCAN_ROUTES is not usable (write python=gvisor,node=jail): {error}") from None
 
+    def among(self, asked: str, runtime: str, offered: Collection[Capabilities]) -> str:
+        """`resolve`, on one machine."""
+        for isolation in self._allowed(asked, runtime):
+            if any(each.isolation == isolation and runtime in each.runtimes for each in offered):
+                return isolation
+        raise Unroutable(f"no backend here runs {runtime} on {asked}; `vulcan doctor` says what is missing")
+
     def resolve(self, asked: Needs, nodes: Iterable[Node]) -> str:
         """A backend that is up comes first; one that is only down for now is still accepted, and queues."""
-        runtime = asked.runtime
-        candidates = self._automatic(runtime) if asked.isolation == AUTO else [_possible(asked.isolation, runtime)]
-        allowed = [each for each in candidates if _STRENGTH[each] >= _STRENGTH[self._minimum]]
-        if not allowed:
-            raise Unroutable(
-                f"this server requires isolation {self._minimum} or stronger, "
-                f"which rules out {runtime} on {', '.join(candidates)}"
-            )
+        allowed = self._allowed(asked.isolation, asked.runtime)
         everyone = list(nodes)
         now = datetime.now(UTC)
         for group in ([node for node in everyone if node.is_alive(now)], everyone):
@@ -80,6 +80,16 @@ class Router:
                 if any(node.meets(replace(asked, isolation=each)) for node in group):
                     return each
         raise Unroutable(_what_is_lacking(asked, allowed, everyone))
+
+    def _allowed(self, isolation: str, runtime: str) -> list[str]:
+        candidates = self._automatic(runtime) if isolation == AUTO else [_possible(isolation, runtime)]
+        allowed = [each for each in candidates if _STRENGTH[each] >= _STRENGTH[self._minimum]]
+        if not allowed:
+            raise Unroutable(
+                f"this server requires isolation {self._minimum} or stronger, "
+                f"which rules out {runtime} on {', '.join(candidates)}"
+            )
+        return allowed
 
     def _automatic(self, runtime: str) -> list[str]:
         first = self._routes[runtime]

@@ -105,8 +105,9 @@ class _Process:
             self._probes.checks.setdefault("backends", self._executor.check)
             self.duties.append(self._executor.run)
         if "scheduler" in roles:
-            quota = settings.default_quota()
-            self.duties.append(partial(log.leaders.lead, "scheduler", self._name, lambda: Scheduler(log, quota).run()))
+            self.duties.append(
+                partial(log.leaders.lead, "scheduler", self._name, lambda: Scheduler(log, settings).run())
+            )
         if roles & {"api", "scheduler"} or self.sockets:
             await log.nodes.refresh()
             self.duties.append(log.nodes.watch)

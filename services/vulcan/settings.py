@@ -55,12 +55,14 @@ class Settings(Struct, frozen=True, kw_only=True):
     htpasswd_file: str = ""
     tls_client_ca: str = ""
     admins: str = ""
+    enforce_access_control: bool = False
     secret_keys_file: str = ""
 
     max_queued: Positive = 100_000
     tenant_max_running: Positive | None = None
     tenant_max_cpus: Positive | None = None
     tenant_max_mem_mb: Positive | None = None
+    tenant_max_workflows: Positive = 10_000
     tenant_max_streams: Positive = 2048
     requests_per_minute: Positive = 300_000
     failed_logins_per_minute: Positive = 100
@@ -124,6 +126,12 @@ class Settings(Struct, frozen=True, kw_only=True):
     sandbox_max_ttl_s: Annotated[int, Meta(ge=1, le=2**31)] = 7 * 86400
     max_live_services: Size = 64
     tenant_max_services: Positive = 1000
+
+    remote_lease_s: Seconds = 30
+    worker_polls_per_minute: Positive = 60
+    worker_statuses_per_minute: Positive = 600
+    worker_logs_per_minute: Positive = 1000
+    worker_reports_per_5_minutes: Positive = 60
 
     nats_server: str = ""
     bwrap: str = ""

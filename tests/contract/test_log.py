@@ -1,6 +1,7 @@
 import asyncio
 import json
 import os
+import random
 from contextlib import aclosing, suppress
 from functools import partial
 
@@ -13,9 +14,11 @@ from vulcan.executor.service_output import ServiceOutput
 from vulcan_events import service_log
 from vulcan_events import workload as model
 from vulcan_events.content import to_bytes
+from vulcan_events.log import numbered_output
 from vulcan_events.log.errors import BlobMissing, Conflict, LogReplaced, LogUnavailable, translating_errors
 from vulcan_events.log.events import NotFound
 from vulcan_events.log.follow import follow
+from vulcan_events.numbered_lines import Entry
 
 
 async def test_of_many_claims_exactly_one_wins(log):
@@ -137,3 +140,21 @@ async def test_only_the_newest_of_a_services_output_is_kept(log, monkeypatch):
     kept = [to_bytes(part.data) async for _, each in log.output.read("acme", "svc-1", 0) for part in each.parts]
     assert (len(kept), {each[-1:] for each in kept}) == (4, {b"\n"})
     assert (b"".join(lines) + b"unended\n").endswith(b"".join(kept))
+
+
+@pytest.mark.parametrize("seed", range(4))
+async def test_numbered_lines_come_out_once_and_in_order_however_they_arrive(log, seed):
+    chance, job = random.Random(seed), after(submitted(), model.Started(1, "n1"))
+    # Long enough to need several chunks, and with more gaps than a ledger keeps.
+    numbers = range(1, 1200, 1 + seed % 2)
+    lines = [Entry(number, "stdout", f"{number:0200}\n") for number in numbers]
+    batches = [lines[start : start + chance.randrange(40, 200)] for start in range(0, len(lines), 40)]
+    if seed % 2 == 0:
+        chance.shuffle(batches)
+    for pair in zip(batches[::2], [*batches[1::2], []], strict=False):
+        for batch in pair if seed % 2 else ():
+            await numbered_output.append(log.output, job, batch, final=False)
+        await asyncio.gather(*(numbered_output.append(log.output, job, batch, final=False) for batch in pair))
+    await numbered_output.append(log.output, job, [], final=True)
+    shown = [part.data async for _, each in log.output.read("acme", "W", 0) for part in each.parts]
+    assert shown == [each.data for each in lines]

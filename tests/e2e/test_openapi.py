@@ -6,10 +6,11 @@ import sys
 
 from tests.support.credentials import bearer
 from tests.support.server import Server
+from tests.support.workflows import TORC, Torc
 
 CHECKS = "not_a_server_error,status_code_conformance,content_type_conformance,response_schema_conformance"
 # Endless by design.
-STREAMS = "^(/v1)?/events$"
+STREAMS = "^(/v1)?/events$|/events/stream$"
 
 
 def test_schemathesis_finds_no_server_error_or_mismatch(directory):
@@ -20,6 +21,7 @@ def test_schemathesis_finds_no_server_error_or_mismatch(directory):
         body = {"runtime": "bash", "code": "echo out | tee out/file; echo err >&2; exit 3"}
         known = server.http.post("/v1/workloads/run", json=body, headers=bearer(key)).json()["id"]
         sandbox = server.http.post("/sandboxes", headers=bearer(key)).json()["sandbox_id"]
+        job = Torc(server.client(headers=bearer(key))).job("a")
         # Random names would never get past a 400 or a 404, and a random wait may last an hour.
         config = f"""
             [dictionaries]
@@ -29,6 +31,14 @@ def test_schemathesis_finds_no_server_error_or_mismatch(directory):
             names.values = ["a", "b"]
             paths.values = ["/workspace", "/workspace/a", "/tmp/a/b", "/etc/passwd", "/proc/self/mem"]
             sandboxes.values = ["{sandbox}"]
+            torc.values = ["1", "{job}"]
+            [[operations]]
+            include-name = "DELETE {TORC}/workflows/{{id}}"
+            parameters = {{ "path.id" = "2" }}
+            [[operations]]
+            include-path-regex = "^{TORC}|^/v1/workflows"
+            parameters = {{ "path.id" = {{ dictionary = "torc", probability = 0.9 }}, "query.workflow_id" = "1" }}
+            generation.max-examples = {os.environ.get("EXAMPLES", 2)}
             [[operations]]
             include-name = "DELETE /sandboxes/{{sandbox_id}}"
             parameters = {{ "path.sandbox_id" = "{sandbox[:-12]}000000000000" }}

@@ -5,6 +5,26 @@ from dataclasses import dataclass, field
 
 ENDINGS = ("workload.completed", "workload.failed", "workload.killed")
 LINES = 12
+GRAPH = {
+    "name": "diamond",
+    "parameters": {"n": "1:3"},
+    "files": [{"name": "top"}, {"name": "side-{n}"}, {"name": "bottom"}],
+    "jobs": [
+        {"name": "top", "command": "echo 10 > top", "output_files": ["top"]},
+        {
+            "name": "{n}",
+            "command": "expr $(cat top) + {n} > side-{n}",
+            "input_files": ["top"],
+            "output_files": ["side-{n}"],
+        },
+        {
+            "name": "bottom",
+            "command": "sleep 0.3; cat side-* > bottom",
+            "input_files": ["side-*"],
+            "output_files": ["bottom"],
+        },
+    ],
+}
 
 
 def program(token, pause_s):
@@ -31,13 +51,15 @@ class Evidence:
     audit: str = ""
     # For each service, how many processes of it ran once all was quiet.
     instances: dict = field(default_factory=dict)
+    # For each run of GRAPH: its status, how many results its jobs have, and its last file.
+    graphs: dict = field(default_factory=dict)
 
 
 def violations(evidence):
     found = [f"a read missed the acknowledged {each}" for each in evidence.stale_reads] + evidence.surprises
     endings = Counter(event["aggregate"] for event in evidence.events if event["type"] in ENDINGS)
     submitted = Counter(
-        event["data"]["labels"]["token"] for event in evidence.events if event["type"] == "workload.submitted"
+        event["data"]["labels"].get("token") for event in evidence.events if event["type"] == "workload.submitted"
     )
     for token, ids in evidence.acknowledged.items():
         if len(ids) != 1 or submitted[token] != 1:
@@ -50,6 +72,9 @@ def violations(evidence):
     for service_id, count in evidence.instances.items():
         if count != 1:
             found.append(f"{service_id}: {count} instances")
+    for workflow_id, outcome in evidence.graphs.items():
+        if outcome != ("completed", 5, "11\n12\n13\n"):
+            found.append(f"workflow {workflow_id}: did not run each job once: {outcome}")
     if not evidence.audit.startswith("no problems"):
         found.append(f"audit verify: {evidence.audit}")
     return found

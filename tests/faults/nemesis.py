@@ -20,6 +20,7 @@ from tests.faults import checker
 from tests.faults.cluster import LEASE_S, ROLES, fill, running_cluster
 from tests.support.services import Services
 from tests.support.waiting import until
+from tests.support.workflows import TORC
 
 FAULTS = [
     *itertools.product(("kill", "pause"), (*ROLES, "nats", "stream leader")),
@@ -103,18 +104,36 @@ class Load:
             ids = set()
             for _ in range(2 if chance.random() < 0.1 else 1):
                 side = chance.randrange(2)
-                side, response = self._insist(side, "POST", "/async", json=body, headers={"Idempotency-Key": token})
+                side, response = self._insist(
+                    side, "POST", "/v1/workloads/async", json=body, headers={"Idempotency-Key": token}
+                )
                 ids.add(workload_id := response.json()["id"])
             self.evidence.acknowledged[token] = ids
-            if (read := self._try(1 - side, "GET", f"/{workload_id}")) is not None and read.status_code == 404:
+            if (
+                read := self._try(1 - side, "GET", f"/v1/workloads/{workload_id}")
+            ) is not None and read.status_code == 404:
                 self.evidence.stale_reads.append(workload_id)
             waiting.append(workload_id)
             if len(waiting) >= _IN_FLIGHT:
-                self._try(side, "GET", f"/{waiting.pop(0)}?wait=2")
+                self._try(side, "GET", f"/v1/workloads/{waiting.pop(0)}?wait=2")
+
+    def run_graphs(self):
+        while not self.enough.is_set():
+            side, made = self._insist(len(self.evidence.graphs) % 2, "POST", "/v1/workflows", json=checker.GRAPH)
+            path, deadline = f"/v1/workflows/{made.json()['id']}", time.monotonic() + _PATIENCE_S
+            while (state := self._insist(1 - side, "GET", f"{path}?wait=2")[1].json())["running"]:
+                assert time.monotonic() < deadline, state
+            results = self._insist(side, "GET", f"{TORC}/results?all_runs=true&workflow_id={state['id']}")[1].json()
+            last = (
+                self._insist(side, "GET", f"{path}/files?name=bottom")[1].text if "bottom" in state["files"] else state
+            )
+            self.evidence.graphs[state["id"]] = (state["status"], results["total_count"], last)
 
     def collect(self, workload_id):
-        self.evidence.workloads[workload_id] = self._insist(0, "GET", f"/{workload_id}")[1].json()
-        self.evidence.lines[workload_id] = self._insist(1, "GET", f"/{workload_id}/logs/history")[1].json()["lines"]
+        self.evidence.workloads[workload_id] = self._insist(0, "GET", f"/v1/workloads/{workload_id}")[1].json()
+        self.evidence.lines[workload_id] = self._insist(1, "GET", f"/v1/workloads/{workload_id}/logs/history")[
+            1
+        ].json()["lines"]
 
     def _insist(self, side, *request, **options):
         deadline = time.monotonic() + _PATIENCE_S
@@ -126,10 +145,10 @@ class Load:
 
     def _try(self, side, method, path, **options):
         try:
-            response = self._http.request(method, f"{self._urls[side]}/v1/workloads{path}", **options)
+            response = self._http.request(method, f"{self._urls[side]}{path}", **options)
         except httpx.TransportError:
             return None
-        if response.status_code not in (200, 202, 404, 503):
+        if response.status_code not in (200, 201, 202, 404, 503):
             self.evidence.surprises.append(f"{method} {path}: {response.status_code} {response.text}")
         return response
 
@@ -140,8 +159,8 @@ def torment(cluster, seed, workloads, faults, only=FAULTS):
     evidence, services = load.evidence, {f"s{number}": str(7500 + number) for number in range(_SERVICES)}
     for name, mark in services.items():
         Services(cluster.api, "kept").deploy(name, f"exec sleep {mark}000")
-    with ThreadPoolExecutor(_CLIENTS) as pool:
-        clients = [pool.submit(load.client, number) for number in range(_CLIENTS)]
+    with ThreadPoolExecutor(_CLIENTS + 1) as pool:
+        clients = [pool.submit(load.client, number) for number in range(_CLIENTS)] + [pool.submit(load.run_graphs)]
         try:
             nemesis.run(faults, only)
             while len(evidence.acknowledged) < workloads and not any(each.done() for each in clients):
@@ -179,8 +198,8 @@ def main():
     found = checker.violations(evidence)
     lost = sum(event["type"] == "workload.lost" for event in evidence.events)
     print(*found[:50], dict(faults), evidence.audit, sep="\n")
-    print(f"{len(evidence.acknowledged)} workloads, {faults.total()} faults, {lost} attempts run again, ", end="")
-    print(f"{len(found)} violations, {time.monotonic() - started:.0f} s")
+    print(f"{len(evidence.acknowledged)} workloads, {len(evidence.graphs)} graphs, {faults.total()} faults, ", end="")
+    print(f"{lost} attempts run again, {len(found)} violations, {time.monotonic() - started:.0f} s")
     return bool(found)
 
 

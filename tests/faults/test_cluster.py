@@ -13,6 +13,7 @@ from tests.support.waiting import until
 SHORT = [
     ("kill", "stream leader"),
     ("kill", "executor"),
+    ("kill", "scheduler"),
     ("pause", "api"),
     ("pause", "projector"),
     ("stop", "postgres"),
@@ -32,7 +33,7 @@ def evidence(cluster):
 
 
 def test_a_short_run_of_faults_loses_nothing(evidence):
-    assert checker.violations(evidence) == []
+    assert (checker.violations(evidence), bool(evidence.graphs)) == ([], True)
 
 
 PLANTS = {
@@ -44,6 +45,7 @@ PLANTS = {
     "have a gap or a repeat": lambda e, w: e.lines[w][-1].update(line=e.lines[w][-2]["line"]),
     "a read missed": lambda e, w: e.stale_reads.append(w),
     "2 instances": lambda e, w: e.instances.update(s0=2),
+    "each job once": lambda e, w: e.graphs.update({1: ("completed", 6, "11\n12\n13\n")}),
     "audit verify": lambda e, w: setattr(e, "audit", "1 problems"),
 }
 

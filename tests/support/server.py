@@ -48,6 +48,16 @@ def is_gone(process):
         return True
 
 
+def sleeping(ancestor, seconds):
+    """The programs that run `sleep` with this telltale argument."""
+    found = []
+    with suppress(psutil.NoSuchProcess):
+        for each in ancestor.children(recursive=True):
+            with suppress(psutil.Error):
+                found += [each] * (each.cmdline() == ["sleep", str(seconds)])
+    return found
+
+
 class Server:
     def __init__(self, directory, *, ordinary_user=False, roles=(), variables=None, **settings):
         self.directory = Path(directory)
@@ -74,7 +84,11 @@ class Server:
                 stdout=log,
                 stderr=subprocess.STDOUT,
             )
-        until(lambda: self._child.poll() is not None or '"listening"' in self.log_text(), 60, "the server's start")
+        try:
+            until(lambda: self._child.poll() is not None or '"listening"' in self.log_text(), 60, "the server's start")
+        except AssertionError:
+            self._child.kill()
+            raise
         assert self._child.poll() is None, self.log_text()
         self.process = psutil.Process(self._child.pid)
         if self._prefix:
@@ -150,13 +164,7 @@ class Server:
         return [path for root in roots for path in (root.glob(below) if below else [root])]
 
     def sleeping(self, seconds):
-        """The programs that run `sleep` with this telltale argument."""
-        found = []
-        with suppress(psutil.NoSuchProcess):
-            for each in self.process.children(recursive=True):
-                with suppress(psutil.Error):
-                    found += [each] * (each.cmdline() == ["sleep", str(seconds)])
-        return found
+        return sleeping(self.process, seconds)
 
     def child(self, name):
         return until(lambda: next((p for p in self.process.children() if p.name() == name and not is_gone(p)), None))

@@ -16,6 +16,7 @@ _PROGRAMS = {
     "oci": ["runsc", "skopeo", "umoci", "busybox"],
     "registry": ["docker-registry"],
     "elixir": ["elixir"],
+    "ssh": ["/usr/sbin/sshd"],
 }
 
 

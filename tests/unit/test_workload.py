@@ -133,7 +133,8 @@ def test_the_stored_form_of_every_event_type_still_loads():
     states = {}
     events = [decode_event(line) for line in (FIXTURES / "events-v1.jsonl").read_bytes().splitlines()]
     for event in events:
-        states[event.aggregate] = KINDS[event.kind].evolve(states.get(event.aggregate), event, event.fact())
+        key = event.kind, event.aggregate
+        states[key] = KINDS[event.kind].evolve(states.get(key), event, event.fact())
     assert sorted({event.type for event in events}) == known_types()
     ends = [(each.status, each.attempt) for each in states.values() if isinstance(each, model.Workload)]
     assert ends[:3] == [("completed", 1), ("failed", 2), ("killed", 2)]

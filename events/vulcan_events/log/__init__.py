@@ -12,7 +12,7 @@ import msgspec
 from nats.aio.client import Client
 
 from vulcan_events import key, quota, sandbox, service, service_log, workload
-from vulcan_events.content import Blob
+from vulcan_events.content import Binary, Blob
 from vulcan_events.log import bookmarks, events, leaders, nodes, output, spent
 from vulcan_events.log.blobs import Blobs
 from vulcan_events.log.connection import Connection, connected
@@ -20,6 +20,7 @@ from vulcan_events.log.dispatch import Announce, Dispatch
 from vulcan_events.log.errors import RETRY_DELAY_S, BlobMissing, LogUnavailable
 from vulcan_events.log.events import Aggregates, EventLog, NotFound
 from vulcan_events.log.stream import Stream
+from vulcan_events.log.workflows import Workflows
 from vulcan_events.node import Node, WorkKind
 from vulcan_events.program import Program
 
@@ -36,6 +37,7 @@ class Log:
     sandboxes: Aggregates[sandbox.Sandbox]
     services: Aggregates[service.Service]
     service_logs: Aggregates[service_log.Written]
+    workflows: Workflows
     keys: Aggregates[key.Key]
     quotas: Aggregates[quota.Quota]
     output: output.OutputLog
@@ -70,6 +72,11 @@ class Log:
         if submitted.program is None:
             raise BlobMissing("there is no program")
         return submitted.program
+
+    async def with_inputs(self, program: Program) -> Program:
+        """With its `inputs` fetched, and among its files."""
+        fetched = {path: Binary(await self.blobs.get(blob)) for path, blob in program.inputs.items()}
+        return msgspec.structs.replace(program, files=program.files | fetched, inputs={}) if fetched else program
 
     async def submission(self, tenant: str, workload_id: str) -> workload.Submitted:
         fact = (await self.workloads.first(tenant, workload_id)).fact()
@@ -121,6 +128,7 @@ async def _prepare(client: Client, replicas: int | None, retention_s: float | No
         sandboxes=Aggregates(event_stream, sandbox.KIND),
         services=Aggregates(event_stream, service.KIND),
         service_logs=Aggregates(event_stream, service_log.KIND),
+        workflows=Workflows(EventLog(event_stream)),
         keys=Aggregates(event_stream, key.KIND),
         quotas=Aggregates(event_stream, quota.KIND),
         output=output.OutputLog(output_stream),

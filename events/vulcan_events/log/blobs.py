@@ -36,18 +36,26 @@ class Blobs:
             await self._store.put(name, data)
         return Blob(name, len(data), hashlib.sha256(data).hexdigest())
 
+    async def fill(self, announced: Blob, data: bytes) -> None:
+        """Store a blob that was named before its content was known, unless that has been done."""
+        with translating_errors():
+            try:
+                await self._store.get_info(announced.name)
+            except NotFoundError:
+                await self._store.put(announced.name, data)
+
     async def read(self, blob: Blob) -> AsyncGenerator[bytes, None]:
         """Piece by piece. The store's own `get` makes a consumer for each call and can wait for ever."""
         with translating_errors():
             try:
                 info = await self._store.get_info(blob.name)
             except NotFoundError:
-                raise BlobMissing(f"the blob {blob.name} is no longer stored") from None
+                raise BlobMissing(f"the blob {blob.name} is {'no longer' if blob.sha256 else 'not'} stored") from None
         digest = hashlib.sha256()
         async for message in self.stream.read(f"$O.{BUCKET}.C.{info.nuid}"):
             digest.update(message.data)
             yield message.data
-        if digest.hexdigest() != blob.sha256:
+        if blob.sha256 not in ("", digest.hexdigest()):
             raise BlobMissing(f"the blob {blob.name} is damaged")
 
     async def get(self, blob: Blob) -> bytes:

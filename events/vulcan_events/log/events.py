@@ -14,7 +14,7 @@ from ulid import ULID
 from vulcan_events.aggregate import Kind, State
 from vulcan_events.envelope import Event, Fact, Origin, Recorded, decode_event
 from vulcan_events.log.errors import Conflict, LogUnavailable
-from vulcan_events.log.follow import follow
+from vulcan_events.log.follow import follow, read_all
 from vulcan_events.log.stream import Message, Stream, is_id, subject
 
 PREFIX = "vulcan.events"
@@ -57,9 +57,9 @@ class EventLog:
         """A sequence that no acknowledged event is past."""
         return (await self.stream.info()).last_sequence
 
-    async def locate(self, aggregate: str) -> tuple[str, str]:
+    async def locate(self, aggregate: str, kind: str = "*") -> tuple[str, str]:
         """The kind and the tenant of the aggregate with this id that changed last."""
-        message = await self.stream.last(subject(f"{PREFIX}.*.*", aggregate)) if is_id(aggregate) else None
+        message = await self.stream.last(subject(f"{PREFIX}.{kind}.*", aggregate)) if is_id(aggregate) else None
         if message is None:
             raise NotFound(f"the log has nothing with the id {aggregate[:64]!r}")
         *_, kind, tenant, _ = message.subject.split(".")
@@ -99,6 +99,7 @@ class Aggregates(Generic[State]):
         self._kind = kind.name
         self._evolve = kind.evolve
         self._apply = kind.apply
+        self._in_place = kind.in_place
 
     async def any(self) -> bool:
         return await self._stream.last(f"{PREFIX}.{self._kind}.>") is not None
@@ -147,10 +148,25 @@ class Aggregates(Generic[State]):
         """`load`, reading only what is new."""
         return self._fold(known.state, *await self._read(tenant, aggregate, known.sequence))
 
-    async def create(self, tenant: str, aggregate: str, origin: Origin, fact: Fact) -> Versioned[State]:
+    async def create(
+        self, tenant: str, aggregate: str, origin: Origin, fact: Fact, *, in_any_tenant: bool = False
+    ) -> Versioned[State]:
         """Raises Conflict where the aggregate exists."""
         event = self._event(tenant, aggregate, origin, str(ULID()), fact)
-        return await self._append(None, event, fact, after=0)
+        among = (
+            {"Nats-Expected-Last-Subject-Sequence-Subject": f"{PREFIX}.{self._kind}.*.{aggregate}"}
+            if in_any_tenant
+            else {}
+        )
+        return await self._append(None, event, fact, 0, among)
+
+    async def append(
+        self, tenant: str, aggregate: str, origin: Origin, fact: Fact, known: Versioned[State]
+    ) -> Versioned[State]:
+        """One try. Raises Conflict where `known` is not the latest."""
+        return await self._append(
+            known.state, self._event(tenant, aggregate, origin, str(ULID()), fact), fact, known.sequence
+        )
 
     def preview(self, tenant: str, aggregate: str, origin: Origin, fact: Fact) -> State:
         """What `create` would make."""
@@ -190,15 +206,20 @@ class Aggregates(Generic[State]):
                 return await self._append(known.state, event, fact, after=known.sequence)
         raise LogUnavailable(f"the {self._kind} is being changed by too many commands at once")
 
-    async def _append(self, state: State | None, event: Event, fact: Fact, after: int | None) -> Versioned[State]:
-        evolved = self._evolve(state, event, fact)
+    async def _append(
+        self, state: State | None, event: Event, fact: Fact, after: int | None, headers: dict[str, str] | None = None
+    ) -> Versioned[State]:
+        # Evolving first refuses what is illegal. What changes in place must wait until the append has landed.
+        evolved = None if self._in_place else self._evolve(state, event, fact)
         to = self._subject(event.tenant, event.aggregate)
         payload = msgspec.json.encode(event)
-        sequence = await self._stream.append(to, payload, after=after, headers={TYPE_HEADER: event.type})
-        return Versioned(evolved, sequence)
+        sequence = await self._stream.append(
+            to, payload, after=after, headers={TYPE_HEADER: event.type, **(headers or {})}
+        )
+        return Versioned(self._evolve(state, event, fact) if evolved is None else evolved, sequence)
 
     async def _read(self, tenant: str, aggregate: str, after: int = 0) -> tuple[list[Recorded], int]:
-        messages = [message async for message in self._stream.read(self._subject(tenant, aggregate), after)]
+        messages = await read_all(self._stream, self._subject(tenant, aggregate), after)
         history = [recorded for message in messages if (recorded := _parse(message))]
         return history, messages[-1].seq if messages else after
 

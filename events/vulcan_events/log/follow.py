@@ -20,6 +20,7 @@ from vulcan_events.log.stream import Message, Stream
 BATCH_MESSAGES = 500
 _BATCH_BYTES = 4 << 20
 _PULL_S = 2
+_ONE_BY_ONE = 100
 _SHORT_ANSWERS = 100
 _IDLE_CONSUMER_S = 30
 _NANOSECONDS = 10**9
@@ -51,8 +52,26 @@ async def follow(stream: Stream, after: int, nudge: asyncio.Event | None = None)
             await asyncio.sleep(RETRY_DELAY_S)
 
 
+async def read_all(stream: Stream, subject: str, after: int) -> list[Message]:
+    """A request for each message, until there are so many that a consumer is worth making."""
+    messages: list[Message] = []
+    async for message in stream.read(subject, after):
+        messages.append(message)
+        if len(messages) >= _ONE_BY_ONE:
+            break
+    last = await stream.last(subject) if len(messages) >= _ONE_BY_ONE else None
+    if last and last.seq > messages[-1].seq:
+        async with aclosing(_Consumer(stream, asyncio.Event(), subject).batches(messages[-1].seq)) as batches:
+            async for batch in batches:
+                messages += batch
+                if messages[-1].seq >= last.seq:
+                    break
+    return messages
+
+
 class _Consumer:
-    def __init__(self, stream: Stream, wake: asyncio.Event) -> None:
+    def __init__(self, stream: Stream, wake: asyncio.Event, subject: str = "") -> None:
+        self._subject = subject
         self._stream = stream
         self._name = str(ULID())
         self._inbox = stream.client.new_inbox()
@@ -86,6 +105,7 @@ class _Consumer:
             "name": self._name,
             "deliver_policy": "by_start_sequence",
             "opt_start_seq": after + 1,
+            "filter_subject": self._subject,
             "ack_policy": "none",
             "mem_storage": True,
             "num_replicas": 1,

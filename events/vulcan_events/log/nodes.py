@@ -36,6 +36,11 @@ class Nodes:
                 return node
         raise LogUnavailable("the node is being changed by too many requests at once")
 
+    async def forget(self, node_id: str) -> None:
+        """Other processes keep it in mind until they restart."""
+        await self._stream.call("STREAM.PURGE", {"filter": subject(PREFIX, node_id)})
+        self.known.pop(node_id, None)
+
     async def refresh(self) -> None:
         """Bring `known` up to every heartbeat acknowledged so far."""
         async for message in self._stream.read(f"{PREFIX}.*", self._sequence):

@@ -21,6 +21,7 @@ class Admission:
         self._settings = settings
         self._log = log
         self.router = Router(settings)
+        self.max_timeout_s = settings.max_timeout_s
         self.quotas = quotas
         self.sealing = SealingKeys(settings.secret_keys_path)
 

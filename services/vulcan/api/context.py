@@ -7,8 +7,10 @@ from litestar.connection import ASGIConnection
 
 from vulcan.api.admission import Admission
 from vulcan.api.identity.gate import Gate
+from vulcan.api.jobs import Jobs
 from vulcan.api.placement import Placement
 from vulcan.api.streaming import Streams
+from vulcan.api.workflows import Workflows
 from vulcan.api.workloads import Workloads
 from vulcan.hosting import Hosting
 from vulcan.settings import Settings
@@ -31,7 +33,9 @@ class Context:
         self.has_views = views is not None
         if views:
             self.views = views
-            self.workloads = Workloads(log, views, self.admission, self.streams)
+            self.jobs = Jobs(settings, log, self.admission)
+            self.workflows = Workflows(settings, log, views)
+            self.workloads = Workloads(log, views, self.admission, self.streams, self.workflows)
 
     @property
     def node_id(self) -> str:

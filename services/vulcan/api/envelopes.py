@@ -2,9 +2,15 @@
 
 from collections.abc import Callable, Mapping
 from datetime import UTC, datetime
-from typing import Any, NamedTuple
+from http import HTTPStatus
+from typing import Any, Literal, NamedTuple
 
 from msgspec import Struct
+
+from vulcan import tracing
+
+# What some faces have a code for, and the status alone does not tell.
+Cause = Literal["", "expired", "missing", "invalid", "refused", "views"]
 
 
 class Problem(Struct, frozen=True):
@@ -14,6 +20,7 @@ class Problem(Struct, frozen=True):
     code: str = ""
     details: Mapping[str, Any] = {}
     request_id: str = ""
+    cause: Cause = ""
 
 
 class Error(Struct, omit_defaults=True):
@@ -32,9 +39,34 @@ class ServiceError(Struct, omit_defaults=True, kw_only=True):
     request_id: str
 
 
+class WorkerProblem(Struct, rename="camel"):
+    code: str
+    message: str
+    details: dict[str, Any]
+    timestamp: datetime
+    trace_id: str
+
+
+class WorkerError(Struct):
+    error: WorkerProblem
+
+
+class TorcProblem(Struct):
+    error: str
+    message: str
+
+
+class TorcError(Struct, rename="camel"):
+    error: TorcProblem
+    error_message: str
+    code: int
+
+
 class Envelope(NamedTuple):
     shape: type
     wrap: Callable[[Problem], Struct]
+    # For a command that the state does not allow.
+    refusal_status: int = 409
 
 
 _SERVICE_CODES = {
@@ -48,6 +80,35 @@ _SERVICE_CODES = {
     502: "bad_gateway",
     503: "service_unavailable",
 }
+
+
+_WORKER_CODES: dict[int | str, str] = {
+    401: "AUTH_INVALID_TOKEN",
+    "expired": "AUTH_EXPIRED_TOKEN",
+    403: "AUTHZ_INSUFFICIENT_PERMISSIONS",
+    404: "RESOURCE_NOT_FOUND",
+    "refused": "RESOURCE_ALREADY_PROCESSED",
+    "missing": "VALIDATION_MISSING_FIELD",
+    429: "RATE_LIMIT_EXCEEDED",
+    500: "INTERNAL_ERROR",
+    503: "SERVICE_UNAVAILABLE",
+    "views": "SERVICE_DEGRADED",
+}
+
+
+def _of_workers(problem: Problem) -> WorkerError:
+    code, span = (
+        _WORKER_CODES.get(problem.cause) or _WORKER_CODES.get(problem.status, "VALIDATION_INVALID_PARAMS"),
+        tracing.current.get(),
+    )
+    return WorkerError(
+        WorkerProblem(code, problem.message, dict(problem.details), datetime.now(UTC), span.trace_id if span else "")
+    )
+
+
+def _of_torc(problem: Problem) -> TorcError:
+    name = "ValidationError" if problem.status == 422 else HTTPStatus(problem.status).phrase.replace(" ", "")
+    return TorcError(TorcProblem(name, problem.message), problem.message, problem.status)
 
 
 def _plain(problem: Problem) -> Error:
@@ -64,6 +125,8 @@ def _of_services(problem: Problem) -> ServiceError:
 
 _PLAIN = Envelope(Error, _plain)
 _BY_FIRST_SEGMENT = dict.fromkeys(("services", "events", "health"), Envelope(ServiceError, _of_services))
+_BY_FIRST_SEGMENT["api"] = Envelope(WorkerError, _of_workers, refusal_status=404)
+_BY_FIRST_SEGMENT["torc-service"] = Envelope(TorcError, _of_torc, refusal_status=422)
 
 
 def envelope_for(path: str) -> Envelope:

@@ -8,12 +8,14 @@ import msgspec
 from litestar import Request, Response
 from litestar.exceptions import HTTPException
 from litestar.types import Scope, Send
+from msgspec.structs import replace
 
-from vulcan.api.envelopes import Problem, envelope_for
+from vulcan.api.envelopes import Cause, Problem, envelope_for
 from vulcan.hosting import CannotStart, OverQuota
 from vulcan.hosting.execs import TooManyExecs
 from vulcan.machine.link import MachineLost
 from vulcan.routing import Unroutable
+from vulcan.sealing import CannotUnseal
 from vulcan.settings import BadSetting
 from vulcan_events.aggregate import Refused
 from vulcan_events.log.errors import BlobMissing, LogUnavailable
@@ -27,6 +29,7 @@ _STATUS = {
     Unroutable: 400,
     NotFound: 404,
     Refused: 409,
+    CannotUnseal: 503,
     BlobMissing: 410,
     OverQuota: 429,
     TooManyExecs: 429,
@@ -37,13 +40,24 @@ _STATUS = {
 }
 
 
+_CAUSES: dict[type, Cause] = {Refused: "refused", ViewsUnavailable: "views"}
+
+
 class ApiError(Exception):
     def __init__(
-        self, status: int, message: str, *, code: str = "", headers: Mapping[str, str] | None = None, **details: object
+        self,
+        status: int,
+        message: str,
+        *,
+        code: str = "",
+        cause: Cause = "",
+        headers: Mapping[str, str] | None = None,
+        **details: object,
     ) -> None:
         super().__init__(message)
         self.status = status
         self.code = code
+        self.cause = cause
         self.headers = dict(headers or {})
         self.details = details
 
@@ -77,8 +91,10 @@ def answer(scope: Scope, error: Exception) -> Answer:
         headers.setdefault("Retry-After", "1")
     # A user's text may be in the message, and need not be Unicode.
     message = str(known).encode(errors="backslashreplace").decode()
-    problem = Problem(known.status, message, known.code, known.details, request_id)
-    return Answer(known.status, headers, msgspec.json.encode(envelope_for(scope.get("path", "")).wrap(problem)))
+    problem = Problem(known.status, message, known.code, known.details, request_id, known.cause)
+    envelope = envelope_for(scope.get("path", ""))
+    status = envelope.refusal_status if known.cause == "refused" else known.status
+    return Answer(status, headers, msgspec.json.encode(envelope.wrap(replace(problem, status=status))))
 
 
 def render(request: Request[Any, Any, Any], error: Exception) -> Response[bytes]:
@@ -96,4 +112,4 @@ def _explained(error: Exception, request_id: str) -> ApiError:
     if status_of(error) == 500:
         logger.error("request failed", exc_info=error, extra={"request_id": request_id})
         return ApiError(500, "internal server error")
-    return ApiError(status_of(error), str(error))
+    return ApiError(status_of(error), str(error), cause=_CAUSES.get(type(error), ""))

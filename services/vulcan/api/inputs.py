@@ -77,7 +77,9 @@ def parse(body: bytes, shape: type[T]) -> T:
     try:
         return msgspec.json.decode(body, type=shape)
     except msgspec.ValidationError as error:
-        raise BadRequest(_explain(str(error), shape)) from None
+        raise ApiError(
+            400, _explain(str(error), shape), cause="missing" if "missing required" in str(error) else "invalid"
+        ) from None
     except msgspec.DecodeError as error:
         cause = str(error).removeprefix("JSON is malformed: ")
         if lone := next((found for found in islice(_ESCAPE.finditer(body), _ESCAPES_SEARCHED) if found[1]), None):

@@ -69,7 +69,7 @@ def document(routes: Iterable[BaseRoute]) -> dict[str, Any]:
         return {shape: {"schema": {"type": "string"}}} if isinstance(shape, str) else {JSON: {"schema": schema(shape)}}
 
     def operation(route: BaseRoute, handler: HTTPRouteHandler) -> dict[str, Any]:
-        contract, public = handler.opt["contract"], handler.opt["access"] is Access.PUBLIC
+        contract, public = handler.opt["contract"], handler.opt["access"] in (Access.PUBLIC, Access.OWN_CHECK)
         in_path = [Parameter(each, str, "", "path") for each in route.path_parameters]
         parameters = [*in_path, *contract.parameters, *([] if public else [TENANT])]
         responses = {
@@ -79,6 +79,7 @@ def document(routes: Iterable[BaseRoute]) -> dict[str, Any]:
         return {
             "operationId": handler.handler_name,
             "summary": " ".join((handler.fn.__doc__ or "").split()),
+            "deprecated": "sunset" in handler.opt,
             "security": [] if public else [*({name: []} for name in _SCHEMES), {}],
             "parameters": [
                 {"name": p.name, "in": p.place, "required": p.place == "path", "schema": schema(p.shape)}

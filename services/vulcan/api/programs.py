@@ -1,6 +1,5 @@
 """The part of a request that says what to run, as workloads and services share it, and its validation."""
 
-import re
 from pathlib import PurePosixPath
 from typing import Annotated
 
@@ -12,13 +11,12 @@ from vulcan_events import image
 from vulcan_events.content import Binary, Content
 from vulcan_events.log.stream import is_token
 from vulcan_events.node import Needs
-from vulcan_events.program import ARTIFACT_DIRECTORY, ENTRY_FILES, Program
+from vulcan_events.program import ARTIFACT_DIRECTORY, ENTRY_FILES, Program, is_variable
 
 _MAX_FILES = 1000
 _MAX_PATH_BYTES, _MAX_NAME_BYTES = 1024, 255
 # The kernel's limit on one argument, and far below its limit on all of them.
 _MAX_ARGUMENT_BYTES = 128 << 10
-_ENV_NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
 _USE_ENVIRONMENTS = ("python", "node", "bash")
 
 
@@ -75,7 +73,7 @@ def check_arguments(args: list[str], env: dict[str, str]) -> None:
     if any("\0" in argument for argument in args):
         raise BadRequest("args and command cannot hold NUL")
     for name, value in env.items():
-        if not _ENV_NAME.fullmatch(name):
+        if not is_variable(name):
             raise BadRequest(f"env name {name[:80]!r} must be letters, digits and _, not starting with a digit")
         if "\0" in value:
             raise BadRequest(f"env {name} cannot hold NUL")

@@ -13,7 +13,7 @@ from litestar.config.cors import CORSConfig
 from litestar.datastructures import State
 from litestar.types import ASGIApp, ControllerRouterHandler
 
-from vulcan.api import errors, probes, sandboxes, services, v1
+from vulcan.api import deprecation, errors, probes, remote, sandboxes, services, torc, v1
 from vulcan.api.context import Context
 from vulcan.api.identity import certificates
 from vulcan.api.identity.gate import unguarded
@@ -42,7 +42,7 @@ def routes_of(roles: Set[str]) -> list[ControllerRouterHandler]:
     if roles & {"api", "executor"}:
         routes += [*sandboxes.WORKER_ROUTES, *services.WORKER_ROUTES]
     if "api" in roles:
-        routes += [*v1.ROUTES, *sandboxes.BROKER_ROUTES, *services.ROUTES]
+        routes += [*v1.ROUTES, *sandboxes.BROKER_ROUTES, *services.ROUTES, *remote.ROUTES, *torc.ROUTES]
     return routes
 
 
@@ -51,7 +51,7 @@ def build_app(context: Context, roles: Set[str], probed: Probes) -> Litestar:
     app = Litestar(
         routes_of(roles),
         state=State({"context": context, "probes": probed}),
-        middleware=[route_by_id, context.gate.middleware],
+        middleware=[deprecation.announce, route_by_id, context.gate.middleware],
         after_exception=[note_failure],
         exception_handlers={Exception: errors.render},
         cors_config=cors if cors.allow_origins else None,

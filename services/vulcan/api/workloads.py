@@ -11,13 +11,15 @@ from msgspec import Struct
 from ulid import ULID
 
 from vulcan.api.admission import Admission
-from vulcan.api.errors import ApiError
+from vulcan.api.errors import ApiError, BadRequest
 from vulcan.api.identity import Caller
 from vulcan.api.queue_bound import QueueBound
 from vulcan.api.streaming import Streams
+from vulcan.api.workflows import Foreign, Workflows
 from vulcan_events import workload as model
 from vulcan_events.aggregate import Refused
 from vulcan_events.content import Blob, to_bytes
+from vulcan_events.envelope import Origin
 from vulcan_events.log import Log
 from vulcan_events.log.errors import Conflict
 from vulcan_events.log.events import NotFound, Versioned
@@ -62,22 +64,30 @@ class Idempotency(Struct, frozen=True):
 
 
 class Workloads:
-    def __init__(self, log: Log, views: Views, admission: Admission, streams: Streams) -> None:
+    def __init__(self, log: Log, views: Views, admission: Admission, streams: Streams, workflows: Workflows) -> None:
+        self._workflows = workflows
         self._log = log
         self._views = views
         self._admission = admission
         self._streams = streams
         self._queue = QueueBound(log, views)
 
-    async def route(self, tenant: str, order: Order) -> str:
-        return await self._admission.route(tenant, order.needs, order.limits, order.sealed)
+    async def route(self, caller: Caller, order: Order) -> str:
+        if (named := order.program.workflow) is not None:
+            try:
+                await self._workflows.read(caller, named)
+            except (Foreign, NotFound):
+                raise BadRequest(f"workflow: there is no workflow {named}") from None
+        if order.needs.isolation == model.REMOTE:
+            return model.REMOTE
+        return await self._admission.route(caller.tenant, order.needs, order.limits, order.sealed)
 
     async def submit(
         self, caller: Caller, orders: Sequence[Order], idempotency: Idempotency | None
     ) -> list[Versioned[Workload]]:
         """Records none unless all can be routed."""
         tenant = caller.tenant
-        isolations = [await self.route(tenant, order) for order in orders]
+        isolations = [await self.route(caller, order) for order in orders]
         repeated = orders and await self._earlier(tenant, orders[0], idempotency, 0)
         create = [partial(self._create, caller, order, isolations[n], idempotency, n) for n, order in enumerate(orders)]
         limit = (await self._admission.quotas.get(tenant)).queued
@@ -107,12 +117,22 @@ class Workloads:
 
     async def kill(self, caller: Caller, workload_id: str) -> Workload:
         execute = partial(self._log.workloads.execute, caller.tenant, workload_id, caller.origin)
-        workload = await self.settle(await execute(model.kill), _KILL_PATIENCE_S)
+        asked = await execute(model.kill)
+        # A remote worker learns of it only when it next calls.
+        workload = await self.settle(asked, 0 if asked.state.is_remote else _KILL_PATIENCE_S)
         if workload.finished:
             return workload
         output_sequence = await self._log.output.last_sequence(caller.tenant, workload_id)
         killed = await execute(lambda state: None if state.finished else model.abandon(state, output_sequence))
         return await self.settle(killed, 0)
+
+    async def fail(self, workload: Workload, why: str) -> None:
+        """One that waits, and can never be run."""
+
+        def decide(state: Workload) -> model.Failed | None:
+            return model.Failed(state.attempt, model.Result(reason="setup", error=why)) if state.ready else None
+
+        await self._log.workloads.execute(workload.tenant, workload.id, Origin("api", workload.trace), decide)
 
     async def get(self, tenant: str, workload_id: str, wait_s: float = 0) -> Workload:
         """As of every write acknowledged so far. Waits up to `wait_s` for it to finish."""

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from vulcan.cli import access, history, provisioning
+from vulcan.cli import access, agent, history, provisioning
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -82,5 +82,12 @@ def doctor() -> None:
     sys.exit(0 if uvloop.run(checkup.examine()) else 1)
 
 
-for command in (provisioning.setup, provisioning.env, provisioning.images, *history.COMMANDS, *access.COMMANDS):
+for command in (
+    provisioning.setup,
+    provisioning.env,
+    provisioning.images,
+    agent.agent,
+    *history.COMMANDS,
+    *access.COMMANDS,
+):
     main.add_command(command)

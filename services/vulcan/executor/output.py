@@ -8,11 +8,9 @@ from functools import partial
 from vulcan_events.content import to_content
 from vulcan_events.log.errors import persistently
 from vulcan_events.log.output import OutputLog
-from vulcan_events.output import Chunk, Part, StreamName
+from vulcan_events.output import CHUNK_BYTES, Chunk, Part, StreamName
 
 _LINGER_S = 0.02
-# JSON may make a byte six, and a chunk must stay under the 1 MiB of a NATS message.
-_CHUNK_BYTES = 128 << 10
 _PART_OVERHEAD_BYTES = 16
 
 
@@ -20,7 +18,7 @@ class OutputWriter:
     """Holds at most the output limit of each stream, however long the log is away."""
 
     def __init__(
-        self, log: OutputLog, tenant: str, aggregate: str, attempt: int, chunk_bytes: int = _CHUNK_BYTES
+        self, log: OutputLog, tenant: str, aggregate: str, attempt: int, chunk_bytes: int = CHUNK_BYTES
     ) -> None:
         self._append = partial(log.append, tenant, aggregate)
         self._attempt = attempt

@@ -3,7 +3,9 @@
 import asyncio
 import dataclasses
 import os
+import posixpath
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 from msgspec.structs import replace
@@ -28,12 +30,9 @@ from vulcan.sealing import CannotUnseal, SealingKeys
 from vulcan.tasks import Stopped, Tasks, unless_stopped
 from vulcan_events.content import to_bytes
 from vulcan_events.node import Needs
-from vulcan_events.program import ENTRY_FILES, Limits, Program, Sealed
-from vulcan_events.workload import Result
+from vulcan_events.program import ENTRY_FILES, Limits, Program, Sealed, output_artifact
+from vulcan_events.workload import MAX_ARTIFACT_PATH_BYTES, MAX_ARTIFACTS, Result
 
-# The list of artifacts is part of one event.
-MAX_ARTIFACTS = 200
-MAX_ARTIFACT_PATH_BYTES = 255
 _MAX_PRODUCT_BYTES = 256 << 20
 # Compiling runs none of the user's code, and would take many times as long under gVisor or emulation.
 BUILD_ISOLATION = "jail"
@@ -169,8 +168,12 @@ class Runner:
         ) as machine:
             if job.attend:
                 job.attend(machine)
+            for directory in {posixpath.dirname(path) for path in program.outputs} - {""}:
+                await machine.files.make_directory(posixpath.join(layout.WORKSPACE, directory).encode(), parents=True)
             finished = await run_step(machine, step, job.limits, job.on_output, job.stop)
             artifacts, complete = await self._collect(machine) if finished.left_files and not job.attend else ({}, True)
+            if program.outputs and not finished.result.reason:
+                artifacts |= await self._outputs(machine, program.outputs)
         result = finished.result
         if not complete:
             result = replace(result, limits_reached=(*result.limits_reached, "artifacts"))
@@ -182,7 +185,7 @@ class Runner:
             Inputs(program=job.program, limits=job.limits, versions=self._versions, image=image)
         )
         files = {path: to_bytes(content) for path, content in job.program.files.items()} | dict(plan.run.files)
-        return replace(plan, run=replace(plan.run, files=files))
+        return replace(plan, run=replace(plan.run, files=files, cwd=job.program.cwd or plan.run.cwd))
 
     async def _build(self, job: Job, build: Build) -> bytes | Result:
         key = self._builds.key(job.tenant, build)
@@ -220,6 +223,17 @@ class Runner:
         if self._go_cache and self._settings.pool_mb and not self._go_warming:
             warming = self._go_cache.warm(self._backends[BUILD_ISOLATION], self._settings)
             self._go_warming = self._background.spawn(warming)
+
+    async def _outputs(self, machine: Machine, paths: tuple[str, ...]) -> dict[str, bytes]:
+        """One that is missing or too large is left out, and its workflow says so."""
+        outputs, room = {}, self._settings.artifacts_mb << 20
+        for path in paths[:MAX_ARTIFACTS]:
+            with suppress(GuestError):
+                data = outputs[output_artifact(path)] = await machine.read_file(
+                    posixpath.join(layout.WORKSPACE, path), room
+                )
+                room -= len(data)
+        return outputs
 
     async def _collect(self, machine: Machine) -> tuple[dict[str, bytes], bool]:
         """The files under /workspace/out that fit the limits, and whether that is all of them."""

@@ -36,6 +36,7 @@ class WorkloadAttempt(Attempt[Workload]):
             submitted = await persistently(partial(log.submission, workload.tenant, workload.id))
         assert submitted
         program = await persistently(partial(log.program, submitted))
+        program = await persistently(partial(log.with_inputs, program)) if program.inputs else program
         return Job(
             workload.tenant, self.needs, program, workload.limits, self._output.write, self._stop, submitted.secrets
         )

@@ -15,7 +15,7 @@ from vulcan_events.log.dispatch import Name
 from vulcan_events.node import IDLE, Needs, Node, Use, WorkKind, lasting, total
 from vulcan_events.quota import Quota
 from vulcan_events.work import Work
-from vulcan_events.workload import Submitted
+from vulcan_events.workload import Submitted, Workload
 
 # An offer that no claim follows was lost or declined.
 OFFER_TIMEOUT_S = 1.0
@@ -65,6 +65,8 @@ class Board:
         self._quota_of = quota_of
         self.entries: OrderedDict[Name, Entry] = OrderedDict()
         self.on_node: dict[str, dict[Name, Entry]] = defaultdict(dict)
+        # What remote workers hold, which takes no node's room and no tenant's quota.
+        self.leased: dict[Name, Entry] = {}
         # By tenant, a heap for each kind of need, so that work which no node can take blocks nothing.
         self._waiting: dict[str, dict[Needs, list[_Item]]] = {}
         # Work with a time that has yet to come, and offers and reservations that will lapse.
@@ -77,12 +79,17 @@ class Board:
         """File an entry by its work's state, whether it is new or has changed."""
         work, name = entry.work, entry.name
         self._unfile(self.entries.get(name, entry))
+        self.leased.pop(name, None)
         if work.finished:
             self.entries.pop(name, None)
             self._forget_if_idle(work.tenant)
             return
         self.entries[name] = entry
-        if work.claimed:
+        if isinstance(work, Workload) and work.is_remote:
+            entry.submitted = None
+            if work.claimed:
+                self.leased[name] = entry
+        elif work.claimed:
             entry.submitted = None
             self._assign(entry, work.node_id)
         elif work.not_before:
@@ -116,7 +123,7 @@ class Board:
 
     def depth(self) -> int:
         """How much waits for a node."""
-        return len(self.entries) - sum(map(len, self.on_node.values()))
+        return len(self.entries) - len(self.leased) - sum(map(len, self.on_node.values()))
 
     def _next(self, nodes: list[Node]) -> tuple[Entry, Node] | None:
         # Those that a waiting workload keeps to itself.

@@ -1,6 +1,7 @@
 """Where a new scheduler starts, so that it need not replay the log from the oldest service on."""
 
 import itertools
+from collections.abc import Iterable
 
 from msgspec import Struct
 
@@ -18,10 +19,12 @@ class Bookmark(Struct, frozen=True):
     replay_after: int = 0
     # Each with the sequence that queued it.
     named: tuple[tuple[Name, int], ...] = ()
+    # The workflows that are being run, by tenant and id.
+    conducted: tuple[tuple[str, int], ...] = ()
 
     @classmethod
-    def of(cls, board: Board, applied: int) -> "Bookmark":
+    def of(cls, board: Board, applied: int, conducted: Iterable[tuple[str, int]] = ()) -> "Bookmark":
         oldest = list(itertools.islice(board.entries.values(), _MAX_NAMED + 1))
         named = list(itertools.takewhile(lambda entry: entry.queued_at < applied - _NEAR, oldest[:_MAX_NAMED]))
         replay_after = oldest[len(named)].queued_at - 1 if oldest[len(named) :] else applied
-        return cls(replay_after, tuple((entry.name, entry.queued_at) for entry in named))
+        return cls(replay_after, tuple((entry.name, entry.queued_at) for entry in named), tuple(conducted))

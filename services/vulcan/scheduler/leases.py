@@ -4,17 +4,20 @@ import asyncio
 import logging
 import time
 from contextlib import suppress
-from datetime import datetime
+from datetime import UTC, datetime
+from functools import partial
 
 from vulcan.scheduler.board import Board
 from vulcan.tasks import all_of
+from vulcan_events import remote
 from vulcan_events.aggregate import Refused
 from vulcan_events.envelope import Origin
-from vulcan_events.log import Log
+from vulcan_events.log import Log, numbered_output
 from vulcan_events.log.dispatch import Held, Name, Recheck, RollCall
 from vulcan_events.log.errors import LogUnavailable
 from vulcan_events.log.events import Versioned
 from vulcan_events.work import Work
+from vulcan_events.workload import Workload
 
 _ROUND_S = 0.5
 
@@ -29,8 +32,18 @@ class Leases:
 
     async def make_rounds(self) -> None:
         while True:
-            await all_of(*map(self._call_roll, list(self._board.on_node)))
+            await all_of(*map(self._call_roll, list(self._board.on_node)), self._expire_remote())
             await asyncio.sleep(_ROUND_S)
+
+    async def _expire_remote(self) -> None:
+        now = datetime.now(UTC)
+        for entry in list(self._board.leased.values()):
+            if isinstance(job := entry.work, Workload) and job.lease and job.lease.expires_at <= now:
+                with suppress(LogUnavailable, Refused):
+                    _, output_sequence = await numbered_output.append(self._log.output, job, [], final=True)
+                    expire = partial(remote.expire, now=now, output_sequence=output_sequence)
+                    origin, known = Origin("scheduler", job.trace), Versioned(job, entry.sequence)
+                    await self._log.workloads.execute(job.tenant, job.id, origin, expire, known=known)
 
     async def _call_roll(self, node_id: str) -> None:
         # Noted before asking: a node holds an attempt from before its claim, so the answer must list these.

@@ -15,9 +15,11 @@ from typing import cast, get_args
 from vulcan import metrics
 from vulcan.scheduler.board import Board, Entry
 from vulcan.scheduler.bookmark import Bookmark
+from vulcan.scheduler.conductor import Conductor
 from vulcan.scheduler.leases import Leases
+from vulcan.settings import Settings
 from vulcan.tasks import all_of
-from vulcan_events import quota, sandbox, service, workload
+from vulcan_events import quota, sandbox, service, workflow, workload
 from vulcan_events.envelope import Event, Recorded
 from vulcan_events.kinds import KINDS
 from vulcan_events.log import Log
@@ -41,13 +43,14 @@ _finished = metrics.counter("vulcan_workloads_finished", "Workloads that have en
 
 
 class Scheduler:
-    def __init__(self, log: Log, default_quota: Quota) -> None:
+    def __init__(self, log: Log, settings: Settings) -> None:
         self._log = log
-        self._default_quota = default_quota
+        self._default_quota = default_quota = settings.default_quota()
         self._quotas: dict[str, Quota] = {}
         self._board = Board(lambda tenant: self._quotas.get(tenant, default_quota))
         self._applied = 0
         self._caught_up = asyncio.Event()
+        self._conductor = Conductor(log, settings, self._caught_up)
 
     async def run(self) -> None:
         bookmark = await persistently(partial(self._log.bookmarks.get, _BOOKMARK, Bookmark()))
@@ -58,10 +61,13 @@ class Scheduler:
         for (tenant, _), own in (await persistently(self._log.quotas.all)).items():
             self._quotas[tenant] = own.over(self._default_quota)
         _depth.set_function(self._board.depth)
+        for key in bookmark.conducted:
+            self._conductor.take_up(key)
         try:
             await all_of(self._follow(), self._lead(bookmark))
         finally:
             _depth.set_function(lambda: 0)
+            await self._conductor.close()
 
     async def _lead(self, bookmark: Bookmark) -> None:
         await self._caught_up.wait()
@@ -78,6 +84,8 @@ class Scheduler:
                 for recorded in batch.events:
                     if recorded.event.kind in _WORK:
                         await self._apply(recorded)
+                    elif recorded.event.kind == workflow.KIND.name:
+                        self._conductor.note(recorded.event)
                     elif recorded.event.type == quota.Set.type and isinstance(fact := recorded.event.fact(), quota.Set):
                         self._quotas[recorded.event.tenant] = fact.quota.over(self._default_quota)
                 self._applied = batch.last_sequence
@@ -104,7 +112,13 @@ class Scheduler:
             _measure(entry, event, claims=entry.work.attempt > before.attempt)
         entry.sequence, entry.since = recorded.sequence, event.time.timestamp()
         self._board.place(entry)
-        unwanted = before.claimed and (entry.work.stop_requested or not entry.work.claimed)
+        if isinstance(entry.work, workload.Workload) and entry.work.finished:
+            self._conductor.note_end(entry.work)
+        unwanted = (
+            before.claimed
+            and before.isolation != workload.REMOTE
+            and (entry.work.stop_requested or not entry.work.claimed)
+        )
         if unwanted and event.actor != f"node:{before.node_id}" and self._caught_up.is_set():
             await self._log.dispatch.send(before.node_id, Recheck(name))
 
@@ -154,7 +168,7 @@ class Scheduler:
         while True:
             await asyncio.sleep(_BOOKMARK_S)
             with suppress(LogUnavailable):
-                if (bookmark := Bookmark.of(self._board, self._applied)) != saved:
+                if (bookmark := Bookmark.of(self._board, self._applied, self._conductor.runs)) != saved:
                     await self._log.bookmarks.set(_BOOKMARK, bookmark)
                     saved = bookmark
 

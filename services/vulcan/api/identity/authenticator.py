@@ -65,6 +65,9 @@ class Authenticator:
             _mode.labels("prod" if self._required else "dev").set(1)
         return self._required
 
+    def count_passwords(self) -> int:
+        return self._passwords.count() if self._passwords else 0
+
     def challenge(self) -> str:
         return 'Bearer realm="vulcan"' + (', Basic realm="vulcan", charset="UTF-8"' if self._passwords else "")
 

@@ -15,12 +15,15 @@ from vulcan_events.log.stream import is_token
 
 # In a request's state: whom the gate let through, and before it, whom a signed URL stands for.
 CALLER, PRINCIPAL = "caller", "principal"
+ANONYMOUS = "anonymous"
 
 
 class Access(enum.Enum):
     """A handler's `access`. The value is the scope that it needs."""
 
     PUBLIC = ""
+    # Its handler refuses by itself: the credential is in a signed URL, or in a WebSocket's first message.
+    OWN_CHECK = "own"
     USER = "user"
     WORKER = "worker"
     # For a token of the internal audience.
@@ -29,8 +32,7 @@ class Access(enum.Enum):
 
 class Unauthenticated(ApiError):
     def __init__(self, message: str, *, expired: bool = False) -> None:
-        super().__init__(401, message)
-        self.expired = expired
+        super().__init__(401, message, cause="expired" if expired else "")
 
 
 class Principal(Struct, frozen=True, kw_only=True):
@@ -43,6 +45,9 @@ class Principal(Struct, frozen=True, kw_only=True):
     key: Presented | None = None
     # Where it may be used only once: a name for it, and until when to remember that.
     single_use: tuple[bytes, float] | None = None
+
+    # Where authentication is off, and it is only what the request says.
+    is_claimed: bool = False
 
     def may(self, access: Access) -> bool:
         return access.value in self.scopes or ("admin" in self.scopes and access in (Access.USER, Access.NODE))

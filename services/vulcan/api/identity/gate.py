@@ -10,7 +10,16 @@ from litestar.types import ASGIApp, Receive, Scope, Send
 from vulcan import tracing
 from vulcan.api.errors import ApiError, BadRequest
 from vulcan.api.identity.authenticator import Authenticator, Credentials
-from vulcan.api.identity.caller import CALLER, PRINCIPAL, Access, Caller, Principal, Unauthenticated, tenant_named
+from vulcan.api.identity.caller import (
+    ANONYMOUS,
+    CALLER,
+    PRINCIPAL,
+    Access,
+    Caller,
+    Principal,
+    Unauthenticated,
+    tenant_named,
+)
 from vulcan.api.protocol import CERTIFICATE, RESPONSE_HEADERS
 from vulcan.api.rate_limit import RateLimit
 from vulcan.settings import Settings
@@ -49,14 +58,15 @@ class Gate:
         async def guarded(scope: Scope, receive: Receive, send: Send) -> None:
             # Only Litestar's own answer to OPTIONS has no rule: `unguarded` is checked at the start.
             access = scope["route_handler"].opt.get("access", Access.PUBLIC)
-            if access is not Access.PUBLIC:
+            if access not in (Access.PUBLIC, Access.OWN_CHECK):
                 await self.admit(scope, access)
             await app(scope, receive, send)
 
         return guarded
 
-    async def admit(self, scope: Scope, access: Access) -> Caller:
-        principal: Principal = scope["state"].get(PRINCIPAL) or await self._principal(scope, access)
+    async def admit(self, scope: Scope, access: Access, token: str = "") -> Caller:
+        """`token` stands in for an Authorization header."""
+        principal: Principal = scope["state"].get(PRINCIPAL) or await self._principal(scope, access, token)
         if not principal.may(access):
             raise ApiError(403, f"this needs the scope {access.value}, and the credential has {_listed(principal)}")
         span = tracing.current.get()
@@ -70,14 +80,16 @@ class Gate:
         """For a route that `may_redirect`: a single-use token must still be good at the node that it leads to."""
         await self.authenticator.spend(scope["state"][CALLER].principal, _address(scope), purpose)
 
-    async def _principal(self, scope: Scope, access: Access) -> Principal:
+    async def _principal(self, scope: Scope, access: Access, token: str) -> Principal:
         authorization, tenant, user = _headers(scope)
         options = scope["route_handler"].opt
         if not await self.authenticator.is_required():
             if not tenant and options.get("demands_tenant"):
                 raise BadRequest("X-Tenant-ID header required", code="missing_tenant_id")
             return _as_claimed(tenant, user)
-        given = Credentials(authorization, scope["state"].get(CERTIFICATE), _address(scope))
+        given = Credentials(
+            f"Bearer {token}" if token else authorization, scope["state"].get(CERTIFICATE), _address(scope)
+        )
         try:
             principal = await self.authenticator.verify(given, internal=access is Access.NODE)
             await self.authenticator.spend(principal, given.address, None if options.get("may_redirect") else "")
@@ -106,8 +118,10 @@ def _as_claimed(tenant: str, user: str) -> Principal:
         raise BadRequest("X-Tenant-ID must be 1 to 64 letters, digits, '_' or '-'", code="invalid_tenant_id")
     if user and not _USER.fullmatch(user):
         raise BadRequest("X-Remote-User must be 1 to 128 printable ASCII characters")
-    actor = f"user:{user}" if user else "anonymous"
-    return Principal(tenant=tenant or DEFAULT_TENANT, user=user or "anonymous", scopes=_EVERY_SCOPE, actor=actor)
+    actor = f"user:{user}" if user else ANONYMOUS
+    return Principal(
+        tenant=tenant or DEFAULT_TENANT, user=user or ANONYMOUS, scopes=_EVERY_SCOPE, actor=actor, is_claimed=True
+    )
 
 
 def _address(scope: Scope) -> str:

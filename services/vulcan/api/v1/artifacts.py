@@ -49,8 +49,9 @@ async def get_artifact(request: HttpRequest, workload_id: Id) -> ASGIApp:
     name = PurePosixPath(path)
     headers = {
         "content-type": mimetypes.types_map.get(name.suffix.lower(), BYTES),
-        "content-length": str(blob.size_bytes),
     }
+    # Masking may have changed the size of one that was announced before it was uploaded.
+    headers |= {"content-length": str(blob.size_bytes)} if blob.sha256 else {}
     return await download(context.log.blobs.read(blob), name.name, headers)
 
 

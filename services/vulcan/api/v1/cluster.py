@@ -1,7 +1,7 @@
 """What the cluster offers and has done."""
 
 from datetime import UTC, datetime
-from typing import Literal
+from typing import Any, Literal
 
 from litestar import get
 from msgspec import Struct
@@ -47,6 +47,8 @@ class Node(Struct, kw_only=True):
     registries: tuple[str, ...]
     started_at: datetime
     lease_expires_at: datetime
+    # A remote worker's latest report.
+    health: dict[str, Any] | None
 
 
 class Nodes(Struct):
@@ -79,11 +81,11 @@ async def list_backends(request: HttpRequest) -> list[Backend]:
 
 @get("/v1/nodes", access=Access.USER, contract=Contract({200: Nodes}))
 async def list_nodes(request: HttpRequest) -> Nodes:
-    """Every node that has announced itself. Only an administrator sees which images they hold."""
+    """The cluster's nodes, and the caller's remote workers. Only an administrator sees which images they hold."""
     now, is_admin = datetime.now(UTC), identify(request).is_admin
     shown = [
         Node(
-            id=node.id,
+            id=node.hostname if node.role == "remote_worker" else node.id,
             role=node.role,
             hostname=node.hostname,
             url=node.url,
@@ -101,8 +103,10 @@ async def list_nodes(request: HttpRequest) -> Nodes:
             registries=node.registries,
             started_at=node.started_at,
             lease_expires_at=node.expires_at,
+            health=node.health,
         )
         for node in await _nodes(request)
+        if node.tenant in ("", identify(request).tenant)
     ]
     return Nodes(shown)
 

@@ -15,7 +15,7 @@ from vulcan.api.inputs import RESUME, HttpRequest
 from vulcan.api.openapi import EVENT_STREAM, Contract, Parameter
 from vulcan.api.streaming import HEARTBEAT, Body, sse_event
 from vulcan.api.v1.workloads import Id
-from vulcan_events import envelope, key
+from vulcan_events import envelope, key, workflow
 from vulcan_events.envelope import NumberedEvent
 from vulcan_events.kinds import KINDS
 from vulcan_events.log.events import NotFound
@@ -41,7 +41,10 @@ async def stream_events(request: HttpRequest) -> ASGIApp:
     """The caller's events from now on, or from the sequence `from`."""
     context, tenant, first = context_of(request), identify(request).tenant, inputs.resume_from(request)
     query, known, streams = request.query_params, envelope.known_types(), context.streams
-    hidden = () if identify(request).is_admin else (key.KIND.name,)
+    caller, workflows = identify(request), context.workflows
+    hidden = [key.KIND.name] * (not caller.is_admin) + [workflow.KIND.name] * (
+        workflows.enforces and not workflows.is_admin(caller)
+    )
     kind = routing.known_name("kind", query["kind"], KINDS) if query.get("kind") else None
     types = {
         routing.known_name("type", each, known) for text in query.getall("type", []) for each in text.split(",") if each

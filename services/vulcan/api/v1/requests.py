@@ -13,10 +13,12 @@ from vulcan.api import programs
 from vulcan.api.admission import Admission
 from vulcan.api.errors import BadRequest
 from vulcan.api.inputs import HttpRequest
+from vulcan.api.v1 import remote_requests
 from vulcan.api.workloads import Idempotency, Order
 from vulcan_events.envelope import Instant
+from vulcan_events.node import Needs
 from vulcan_events.work import DEFAULT_PRIORITY
-from vulcan_events.workload import LabelKey, Labels, LabelValue, Priority, Retry
+from vulcan_events.workload import REMOTE, LabelKey, Labels, LabelValue, Priority, Retry
 
 MAX_BATCH = 1000
 _IDEMPOTENCY_KEY = re.compile(r"[\x20-\x7e]{1,255}")
@@ -33,7 +35,7 @@ class RetryRequest(Retry, frozen=True, forbid_unknown_fields=True):
     pass
 
 
-class WorkloadRequest(programs.ProgramRequest, kw_only=True):
+class WorkloadRequest(remote_requests.RemoteRequest, kw_only=True):
     runtime: str
     # Kept as it was written, so that no number loses digits on its way to stdin.
     input: Raw = msgspec.field(default_factory=lambda: _NO_INPUT)
@@ -49,13 +51,26 @@ class BatchRequest(Struct, forbid_unknown_fields=True):
 
 
 def to_order(request: WorkloadRequest, tenant: str, admission: Admission, *, held: bool = False) -> Order:
-    runtime = routing.runtime_name(request.runtime)
     resources = request.resources or Resources()
-    secrets = request.secrets or {}
+    if request.queue == "remote":
+        runtime, program, secrets = remote_requests.job(request, request.runtime, has_input=bool(_stdin(request.input)))
+        needs = Needs(REMOTE, runtime)
+    else:
+        remote_requests.require_local(request, request.runtime)
+        runtime, secrets = routing.runtime_name(request.runtime), request.secrets or {}
+        needs, program = (
+            programs.needs(request, runtime, held=held),
+            programs.program(request, runtime, _stdin(request.input)),
+        )
     return Order(
-        needs=programs.needs(request, runtime, held=held),
-        program=programs.program(request, runtime, _stdin(request.input)),
-        limits=admission.limits(resources.cpus, resources.mem_mb, resources.timeout_s),
+        needs=needs,
+        program=program,
+        # A whole graph would hardly fit the default time.
+        limits=admission.limits(
+            resources.cpus,
+            resources.mem_mb,
+            admission.max_timeout_s if program.workflow and resources.timeout_s is None else resources.timeout_s,
+        ),
         labels=checked_labels(request.labels or {}),
         sealed=admission.seal(tenant, secrets),
         secrets=secrets,

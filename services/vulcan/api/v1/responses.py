@@ -1,11 +1,14 @@
 """A workload as /v1 shows it."""
 
+from contextlib import suppress
 from datetime import datetime
+from typing import Literal
 
-from msgspec import Struct
+from msgspec import Raw, Struct
 
+from vulcan.api.context import Context
 from vulcan_events import workload as model
-from vulcan_projections.views import Views
+from vulcan_events.log.errors import BlobMissing
 
 
 class Workload(Struct, kw_only=True):
@@ -43,6 +46,9 @@ class Workload(Struct, kw_only=True):
     environment: str | None
     image: str | None
     rerun_of: str | None
+    queue: Literal["local", "remote"]
+    progress: model.Progress | None
+    variables: dict[str, Raw]
 
 
 class WorkloadPage(Struct):
@@ -94,12 +100,18 @@ def summary(workload: model.Workload) -> Workload:
         environment=workload.environment,
         image=workload.image,
         rerun_of=workload.rerun_of,
+        queue="remote" if workload.is_remote else "local",
+        progress=workload.progress,
+        variables={name: Raw(value) for name, value in result.variables.items()},
     )
 
 
-async def whole(workload: model.Workload, views: Views) -> Workload:
-    shown = summary(workload)
+async def whole(workload: model.Workload, context: Context) -> Workload:
+    shown, views = summary(workload), context.views
     stdout, stderr = await views.output.streams(workload) if workload.attempt else (b"", b"")
+    with suppress(BlobMissing):
+        instead = {name: await context.log.blobs.get(blob) for name, blob in workload.result.streams.items()}
+        stdout, stderr = instead.get("stdout", stdout), instead.get("stderr", stderr)
     shown.output = stdout if workload.attempt else None
     shown.stdout, shown.stderr = stdout.decode(errors="replace"), stderr.decode(errors="replace")
     shown.output_expired = not (stdout or stderr) and await views.output.has_expired(workload)

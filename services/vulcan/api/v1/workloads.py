@@ -23,6 +23,7 @@ from vulcan.api.v1.responses import Workload, WorkloadBatch, WorkloadPage, summa
 from vulcan.settings import SUPPORTED
 from vulcan_events import workload as model
 from vulcan_events.log.events import Versioned
+from vulcan_events.remote import JOB_TYPES
 from vulcan_projections.stats import label_texts
 from vulcan_projections.workloads import Filter
 
@@ -61,7 +62,7 @@ async def _accepted(context: Context, written: Versioned[model.Workload], status
 
 async def _answer(context: Context, workload: model.Workload, status: int) -> Response[Workload]:
     headers = {} if status == 200 else {"Location": f"/v1/workloads/{workload.id}"}
-    return Response(await whole(workload, context.views), status_code=status, headers=headers)
+    return Response(await whole(workload, context), status_code=status, headers=headers)
 
 
 @post("/v1/workloads", access=Access.USER, contract=Contract({201: Workload}, WorkloadRequest, [_KEY]))
@@ -103,7 +104,7 @@ async def queue_batch(request: HttpRequest) -> ASGIApp:
     for position, body in enumerate(bodies):
         try:
             orders.append(requests.to_order(body, caller.tenant, context.admission))
-            await context.workloads.route(caller.tenant, orders[-1])
+            await context.workloads.route(caller, orders[-1])
         except (ApiError, routing.Unroutable) as error:
             raise BadRequest(f"workloads[{position}]: {error}") from None
     key = requests.idempotency(request, list(map(requests.meaning, bodies, orders)))
@@ -119,7 +120,7 @@ async def queue_batch(request: HttpRequest) -> ASGIApp:
     async def one_at_a_time() -> Body:
         yield b'{"workloads":['
         for position, workload in enumerate(workloads):
-            yield b"," * bool(position) + msgspec.json.encode(await whole(workload, context.views))
+            yield b"," * bool(position) + msgspec.json.encode(await whole(workload, context))
         yield b"]}"
 
     finished = wait_s and all(workload.finished for workload in workloads)
@@ -138,7 +139,11 @@ async def list_workloads(request: HttpRequest) -> WorkloadPage:
 
 def _filter(request: HttpRequest) -> Filter:
     query = request.query_params
-    valid = {"status": model.TRANSITIONS, "runtime": routing.RUNTIMES, "isolation": SUPPORTED}
+    valid = {
+        "status": model.TRANSITIONS,
+        "runtime": sorted({*routing.RUNTIMES, *JOB_TYPES}),
+        "isolation": (*SUPPORTED, model.REMOTE),
+    }
     names = {what: routing.known_name(what, query[what], valid[what]) for what in valid if query.get(what)}
     labels: list[str] = []
     for text in filter(None, query.getall("label", [])):
@@ -153,14 +158,14 @@ def _filter(request: HttpRequest) -> Filter:
 async def get_workload(request: HttpRequest, workload_id: Id) -> Workload:
     """One workload, with its output so far."""
     context, wait_s = context_of(request), inputs.seconds(request, "wait", 0, _MAX_WAIT_S)
-    return await whole(await context.workloads.get(identify(request).tenant, workload_id, wait_s), context.views)
+    return await whole(await context.workloads.get(identify(request).tenant, workload_id, wait_s), context)
 
 
 @delete("/v1/workloads/{id:str}", status_code=200, access=Access.USER, contract=Contract({200: Workload}))
 async def kill_workload(request: HttpRequest, workload_id: Id) -> Workload:
     """Kill a workload and every process that it started."""
     context = context_of(request)
-    return await whole(await context.workloads.kill(identify(request), workload_id), context.views)
+    return await whole(await context.workloads.kill(identify(request), workload_id), context)
 
 
 @post("/v1/workloads/{id:str}/start", access=Access.USER, contract=Contract({202: Workload}))

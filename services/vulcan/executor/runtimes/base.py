@@ -1,6 +1,6 @@
 """What a runtime is: it says how a program becomes a command, on any backend."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 
 from msgspec import Struct
 
@@ -61,6 +61,10 @@ def source(program: Program, entry: str, code: str) -> dict[str, bytes]:
     return {} if entry in program.files else {entry: code.encode()}
 
 
-def needs_cold_start(env: Iterable[str], *prefixes: str) -> bool:
-    """Whether a variable would come too late for a process that is already running."""
-    return any(name.startswith(_READ_BY_LIBC + prefixes) for name in env)
+def needs_cold_start(program: Program, *prefixes: str) -> bool:
+    """Whether a variable or the directory would come too late for a process that is already running."""
+    return bool(program.cwd) or any(name.startswith(_READ_BY_LIBC + prefixes) for name in program.env)
+
+
+def path_of(entry: str, program: Program) -> str:
+    return f"{layout.WORKSPACE}/{entry}" if program.cwd else entry

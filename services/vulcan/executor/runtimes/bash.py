@@ -1,6 +1,6 @@
 """Bash: `bash main.sh`."""
 
-from vulcan.executor.runtimes.base import Inputs, Plan, Step, source
+from vulcan.executor.runtimes.base import Inputs, Plan, Step, path_of, source
 from vulcan_events.program import ENTRY_FILES
 
 CHECK = ("bash", "-n", "-O", "extglob")
@@ -9,7 +9,9 @@ _ENTRY = ENTRY_FILES["bash"]
 
 def plan(inputs: Inputs) -> Plan:
     program = inputs.program
-    run = Step(files=source(program, _ENTRY, as_unix(program.code)), argv=("bash", _ENTRY, *program.args))
+    run = Step(
+        files=source(program, _ENTRY, as_unix(program.code)), argv=("bash", path_of(_ENTRY, program), *program.args)
+    )
     return Plan(run=run, checks=(CHECK,))
 
 

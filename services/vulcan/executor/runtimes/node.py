@@ -1,6 +1,6 @@
 """Node: `node main.js`, in a process that was started with the machine."""
 
-from vulcan.executor.runtimes.base import Inputs, Plan, Step, needs_cold_start, source
+from vulcan.executor.runtimes.base import Inputs, Plan, Step, needs_cold_start, path_of, source
 from vulcan.guest import layout
 from vulcan_events.program import ENTRY_FILES
 
@@ -19,10 +19,10 @@ def plan(inputs: Inputs) -> Plan:
         f"--max-semi-space-size={max(1, limits.mem_mb // 32)}",
         "--require",
         f"{layout.HOME}/guest/standby.cjs",
-        _ENTRY,
+        path_of(_ENTRY, program),
     )
     files = source(program, _ENTRY, program.code)
     # Node may have looked for a package.json before the program's files arrive.
-    if needs_cold_start(program.env, "NODE_", "UV_", "OPENSSL_") or "package.json" in program.files:
+    if needs_cold_start(program, "NODE_", "UV_", "OPENSSL_") or "package.json" in program.files:
         return Plan(run=Step(files=files, argv=(*command, *program.args), out_of_memory=_OUT_OF_MEMORY), checks=CHECKS)
     return Plan(run=Step(files=files, argv=program.args, standby=command, out_of_memory=_OUT_OF_MEMORY), checks=CHECKS)

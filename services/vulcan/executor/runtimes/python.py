@@ -3,7 +3,7 @@
 import re
 
 from vulcan.executor import system
-from vulcan.executor.runtimes.base import Inputs, Plan, Step, needs_cold_start, source
+from vulcan.executor.runtimes.base import Inputs, Plan, Step, needs_cold_start, path_of, source
 from vulcan_events.program import ENTRY_FILES
 
 STANDBY = ("@python",)
@@ -15,8 +15,10 @@ _DECLARED_ENCODING = re.compile(r"\A((?:[^\n]{0,500}\n)??\ufeff?[ \t\f]*#[^\n]{0
 def plan(inputs: Inputs) -> Plan:
     program = inputs.program
     files = source(program, _ENTRY, as_utf8(program.code))
-    if needs_cold_start(program.env, "PYTHON"):
-        return Plan(run=Step(files=files, argv=(system.PYTHON, _ENTRY, *program.args)), checks=(_CHECK,))
+    if needs_cold_start(program, "PYTHON"):
+        return Plan(
+            run=Step(files=files, argv=(system.PYTHON, path_of(_ENTRY, program), *program.args)), checks=(_CHECK,)
+        )
     return Plan(run=Step(files=files, argv=program.args, standby=STANDBY), checks=(_CHECK,))
 
 

@@ -1,0 +1,1 @@
+"""`vulcan agent`: a remote worker. It reaches the cluster by HTTP alone."""

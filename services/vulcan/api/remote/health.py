@@ -1,0 +1,74 @@
+"""Workers' health reports, which make them nodes."""
+
+from datetime import UTC, datetime, timedelta
+
+import msgspec
+from litestar import post
+
+from vulcan.api import inputs
+from vulcan.api.context import context_of
+from vulcan.api.errors import ApiError
+from vulcan.api.identity import identify
+from vulcan.api.identity.caller import tenant_named
+from vulcan.api.inputs import HttpRequest
+from vulcan.api.jobs import wire
+from vulcan.api.openapi import Contract
+from vulcan.api.remote import callers
+from vulcan.api.remote.callers import FOR_WORKERS
+from vulcan_events.node import Node
+
+_LEASE = timedelta(minutes=2)
+_FORGOTTEN_AFTER = timedelta(days=1)
+_MAX_WORKERS = 1000
+_REPORT_BYTES = 8 << 10
+
+
+class Received(wire.Camel):
+    success: bool
+    timestamp: datetime
+
+
+@post(
+    "/api/internal/orchestrator/health",
+    status_code=200,
+    **FOR_WORKERS,
+    contract=Contract({200: Received}, wire.HealthReport),
+)
+async def report_health(request: HttpRequest) -> Received:
+    """Say how a worker is. Its tenant sees that in /v1/nodes."""
+    nodes, tenant, now = context_of(request).log.nodes, identify(request).tenant, datetime.now(UTC)
+    report = await inputs.body(request, wire.HealthReport)
+    name = callers.node_id(report.orchestrator_id)
+    callers.count(request, name, "health reports")
+    health = {"status": report.status, "components": report.components, "metrics": report.metrics}
+    if len(msgspec.json.encode(health)) > _REPORT_BYTES:
+        raise ApiError(413, f"components and metrics exceed {_REPORT_BYTES} bytes")
+    # Two tenants may give their workers the same name.
+    node_id, theirs = tenant_named(f"{name}@{tenant}"), [node for node in nodes.known.values() if node.tenant == tenant]
+    if node_id not in nodes.known:
+        for silent in [node for node in theirs if now > node.expires_at + _FORGOTTEN_AFTER]:
+            await nodes.forget(silent.id)
+            theirs.remove(silent)
+        if len(theirs) >= _MAX_WORKERS:
+            raise ApiError(429, f"the tenant already has {_MAX_WORKERS} workers that reported within a day")
+    node = Node(
+        id=node_id,
+        hostname=name,
+        version=report.version,
+        state="ready",
+        slots=0,
+        cpus=0,
+        mem_mb=0,
+        backends=(),
+        started_at=now - timedelta(seconds=report.uptime),
+        expires_at=now + _LEASE,
+        lease_s=_LEASE.total_seconds(),
+        role="remote_worker",
+        tenant=tenant,
+        health=health,
+    )
+    await nodes.announce(node)
+    return Received(True, now)
+
+
+ROUTES = [report_health]

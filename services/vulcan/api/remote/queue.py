@@ -1,0 +1,199 @@
+"""Polling for jobs, and taking one."""
+
+import base64
+import logging
+import re
+import time
+from datetime import UTC, datetime, timedelta
+from typing import Any, get_args
+
+import msgspec
+from litestar import get, post
+
+from vulcan import routing
+from vulcan.api import inputs
+from vulcan.api.context import Context, context_of
+from vulcan.api.errors import ApiError, BadRequest
+from vulcan.api.identity import identify
+from vulcan.api.inputs import HttpRequest
+from vulcan.api.jobs import NextAction, next_action, wire
+from vulcan.api.openapi import Contract, Parameter
+from vulcan.api.remote import callers
+from vulcan.api.remote.callers import FOR_WORKERS, JobId
+from vulcan.sealing import CannotUnseal
+from vulcan_events import remote, workload
+from vulcan_events.log.errors import BlobMissing
+from vulcan_events.program import HttpCall, Server
+from vulcan_events.workload import Workload
+from vulcan_projections.changes import any_of
+
+_DEFAULT_JOBS, _MAX_JOBS = 10, 50
+_MAX_WAIT_S = 30
+_ANSWER_BYTES = 16 << 20
+_LOOK_S = 0.5
+_POLLING = [
+    Parameter("orchestratorId", str, "The worker's name."),
+    Parameter("limit", int, f"{_DEFAULT_JOBS} by default, at most {_MAX_JOBS}."),
+    Parameter("priority", int, "The lowest priority to take."),
+    Parameter("types", list[remote.JobType], "Only these."),
+    Parameter("wait", float, f"Seconds to wait for a job, at most {_MAX_WAIT_S}."),
+]
+
+logger = logging.getLogger(__name__)
+
+
+class QueuedJob(wire.Camel, omit_defaults=True):
+    id: str
+    type: remote.JobType
+    priority: int
+    created_at: datetime
+    attempts: int
+    execution: dict[str, Any]
+    metadata: dict[str, str]
+    scheduled_for: datetime | None = None
+
+
+class QueueMetadata(wire.Camel):
+    timestamp: datetime
+    next_poll_after: datetime
+    queue_size: int
+
+
+class Polled(wire.Camel):
+    jobs: list[QueuedJob]
+    metadata: QueueMetadata
+
+
+class JobLease(wire.Camel):
+    expires_at: datetime
+    renewal_token: str
+
+
+class Leased(wire.Camel):
+    success: bool
+    lease: JobLease
+    next_action: NextAction
+    # By this server's clock, which a worker's need not agree with.
+    timestamp: datetime
+
+    @classmethod
+    def of(cls, job: Workload, token: str) -> "Leased":
+        assert job.lease
+        return cls(job.claimed, JobLease(job.lease.expires_at, token), next_action(job), datetime.now(UTC))
+
+
+def _target(server: Server | None, secrets: dict[str, str]) -> dict[str, Any]:
+    if server is None:
+        return {"type": "local"}
+    details = msgspec.structs.asdict(server) | {
+        "privateKey": base64.b64encode(secrets.pop(remote.PRIVATE_KEY).encode()).decode()
+    }
+    if remote.PASSPHRASE in secrets:
+        details["passphrase"] = secrets.pop(remote.PASSPHRASE)
+    return {"type": "server", "serverId": server.id, "serverDetails": details}
+
+
+def _http(call: HttpCall, secrets: dict[str, str]) -> dict[str, Any]:
+    def filled(text: str) -> str:
+        return re.sub(r"\$\{(\w+)\}", lambda name: secrets.get(name[1], name[0]), text)
+
+    headers = {name: filled(value) for name, value in call.headers.items()}
+    return {"method": call.method, "url": filled(call.url), "headers": headers} | (
+        {"body": msgspec.Raw(call.body_json)} if call.body_json else {}
+    )
+
+
+async def _queued(context: Context, job: Workload) -> QueuedJob:
+    program, secrets = (
+        await context.log.program(await context.log.submission(job.tenant, job.id)),
+        await context.jobs.secrets(job),
+    )
+    limits, retry, job_type = job.limits, job.retry, remote.JOB_TYPES[job.runtime]
+    execution: dict[str, Any] = {
+        "target": _target(program.server, secrets),
+        "environment": program.env | secrets,
+        "secretNames": sorted(secrets),
+        "timeout": limits.timeout_s,
+        "resources": {"cpuLimit": limits.cpus, "memoryLimit": limits.mem_mb << 20, "diskLimit": limits.disk_mb << 20},
+        "retryPolicy": {"maxAttempts": retry.max_attempts, "backoffType": retry.backoff, "backoffDelay": retry.delay_s},
+    }
+    if program.http:
+        execution["http"] = _http(program.http, secrets)
+    elif job_type == "workflow":
+        execution["workflow"] = {"id": program.workflow}
+    else:
+        execution["script"] = {"type": job.runtime, "content": program.code} | (
+            {"workingDirectory": program.cwd} if program.cwd else {}
+        )
+    return QueuedJob(job.id, job_type, job.priority, job.created_at, job.attempt, execution, job.labels, job.not_before)
+
+
+async def _due(context: Context, tenant: str, priority: int, types: set[str], limit: int) -> list[QueuedJob]:
+    jobs, room = [], _ANSWER_BYTES
+    for job in await context.views.remote_queue.due(tenant, datetime.now(UTC), priority, types, limit):
+        try:
+            jobs.append(await _queued(context, job))
+        except BlobMissing as error:
+            await context.workloads.fail(job, str(error))
+            continue
+        except CannotUnseal as error:
+            # Another API node may have the key.
+            logger.warning("cannot offer a job", extra={"workload_id": job.id, "error": str(error)})
+            continue
+        if (room := room - len(msgspec.json.encode(jobs[-1]))) < 0:
+            break
+    return jobs
+
+
+@get("/api/internal/jobs/queue", **FOR_WORKERS, contract=Contract({200: Polled}, parameters=_POLLING))
+async def poll_jobs(request: HttpRequest) -> Polled:
+    """The jobs that are due, the most urgent first. Polling claims nothing."""
+    context, tenant, query = context_of(request), identify(request).tenant, request.query_params
+    if not query.get("orchestratorId"):
+        raise ApiError(400, "orchestratorId is required", cause="missing")
+    callers.count(request, callers.node_id(query["orchestratorId"]), "polls")
+    limit, priority = (inputs.whole_number(name, query.get(name) or None) for name in ("limit", "priority"))
+    if limit == 0 or (priority or 0) > 10:
+        raise BadRequest("limit must be 1 or more, and priority from 0 to 10")
+    known, asked = get_args(remote.JobType), [*query.getall("types", []), *query.getall("types[]", [])]
+    types = {routing.known_name("type", name, known) for text in asked for name in text.split(",") if name} or set(
+        known
+    )
+    deadline = time.monotonic() + inputs.seconds(request, "wait", 0, _MAX_WAIT_S)
+    views = await context.current_views()
+    with views.changes.watch(tenant, any_of(workload.KIND.name)) as changed:
+        while not (jobs := await _due(context, tenant, priority or 0, types, min(limit or _DEFAULT_JOBS, _MAX_JOBS))):
+            if time.monotonic() >= deadline or context.streams.closing:
+                break
+            await context.streams.pause(changed, min(_LOOK_S, deadline - time.monotonic()))
+    now, pause = datetime.now(UTC), timedelta(seconds=60 / context.settings.worker_polls_per_minute)
+    return Polled(jobs, QueueMetadata(now, now + pause, await views.remote_queue.size(tenant)))
+
+
+@post(
+    "/api/internal/jobs/{job_id:str}/acknowledge",
+    status_code=200,
+    **FOR_WORKERS,
+    contract=Contract({200: Leased}, wire.Acknowledgement),
+)
+async def acknowledge_job(request: HttpRequest, job_id: JobId) -> Leased:
+    """Claim a job. Of several workers, one gets it."""
+    body = await inputs.body(request, wire.Acknowledgement)
+    job, worker = await callers.job_and_worker(request, job_id, named=body.orchestrator_id)
+    return Leased.of(*await context_of(request).jobs.acknowledge(identify(request), job, worker.node_id))
+
+
+@post(
+    "/api/internal/jobs/{job_id:str}/lease/renew",
+    status_code=200,
+    **FOR_WORKERS,
+    contract=Contract({200: Leased}, wire.Renewal),
+)
+async def renew_lease(request: HttpRequest, job_id: JobId) -> Leased:
+    """Keep a job for at least `extensionSeconds` from now."""
+    body = await inputs.body(request, wire.Renewal)
+    job, worker = await callers.job_and_worker(request, job_id, token=body.renewal_token)
+    return Leased.of(await context_of(request).jobs.renew(identify(request), job, worker, body), body.renewal_token)
+
+
+ROUTES = [poll_jobs, acknowledge_job, renew_lease]

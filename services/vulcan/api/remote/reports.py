@@ -1,0 +1,75 @@
+"""A worker's status updates, logs and results, over HTTP."""
+
+from datetime import UTC, datetime
+
+from litestar import post, put
+
+from vulcan.api import inputs
+from vulcan.api.context import context_of
+from vulcan.api.identity import identify
+from vulcan.api.inputs import HttpRequest
+from vulcan.api.jobs import NextAction, next_action, wire
+from vulcan.api.openapi import Contract
+from vulcan.api.remote import callers, uploads
+from vulcan.api.remote.callers import FOR_WORKERS, LEASE_TOKEN, JobId
+from vulcan_events.workload import Workload
+
+
+class Noted(wire.Camel):
+    success: bool
+    timestamp: datetime
+    next_action: NextAction
+
+    @classmethod
+    def of(cls, job: Workload) -> "Noted":
+        return cls(True, datetime.now(UTC), next_action(job))
+
+
+class Completed(Noted):
+    # The files that came without `content`.
+    uploads: list[uploads.Upload]
+
+
+@put(
+    "/api/internal/jobs/{job_id:str}/status",
+    **FOR_WORKERS,
+    contract=Contract({200: Noted}, wire.StatusUpdate, [LEASE_TOKEN]),
+)
+async def update_status(request: HttpRequest, job_id: JobId) -> Noted:
+    """Say how a job stands, and learn whether to go on with it."""
+    body = await inputs.body(request, wire.StatusUpdate)
+    job, worker = await callers.job_and_worker(request, job_id)
+    callers.count(request, job.node_id, "status updates")
+    return Noted.of(await context_of(request).jobs.update(identify(request), job, worker, body))
+
+
+@post(
+    "/api/internal/jobs/{job_id:str}/logs",
+    status_code=200,
+    **FOR_WORKERS,
+    contract=Contract({200: Noted}, wire.LogBatch, [LEASE_TOKEN]),
+)
+async def upload_logs(request: HttpRequest, job_id: JobId) -> Noted:
+    """Add lines. Each sequence counts once, and they are shown in its order."""
+    body = await inputs.body(request, wire.LogBatch)
+    job, worker = await callers.job_and_worker(request, job_id, named=body.metadata.orchestrator_id)
+    callers.count(request, job.node_id, "log uploads")
+    await context_of(request).jobs.add_lines(job, worker, body.entries, final=body.metadata.is_complete)
+    return Noted.of(job)
+
+
+@post(
+    "/api/internal/jobs/{job_id:str}/complete",
+    status_code=200,
+    **FOR_WORKERS,
+    contract=Contract({200: Completed}, wire.Completion, [LEASE_TOKEN]),
+)
+async def complete_job(request: HttpRequest, job_id: JobId) -> Completed:
+    """Hand in the result. A repeat changes nothing."""
+    body = await inputs.body(request, wire.Completion)
+    job, worker = await callers.job_and_worker(request, job_id)
+    job = await context_of(request).jobs.complete(identify(request), job, worker, body)
+    return Completed(True, datetime.now(UTC), next_action(job), uploads.expected(str(request.base_url), job))
+
+
+ROUTES = [update_status, upload_logs, complete_job]

@@ -1,0 +1,113 @@
+"""The workers' WebSocket: it authenticates in its first message, and every message gets an ack."""
+
+import asyncio
+import itertools
+from contextlib import suppress
+from typing import Any, Literal
+
+import msgspec
+from litestar import WebSocket, websocket
+from litestar.exceptions import WebSocketDisconnect
+from msgspec import Raw, field
+
+from vulcan.api import errors, inputs
+from vulcan.api.context import context_of
+from vulcan.api.identity import Access, Caller
+from vulcan.api.identity.caller import Unauthenticated
+from vulcan.api.jobs import next_action, wire
+from vulcan.api.remote import callers
+from vulcan.tasks import first_of
+from vulcan_events.remote import Worker
+
+Socket = WebSocket[Any, Any, Any]
+_POLICY_VIOLATION = 1008
+
+
+class _Addressed(wire.Camel):
+    message_id: str | int | None = None
+
+
+class _Message(_Addressed):
+    type: Literal["authenticate", "logs", "status", "ping"] | None = None
+    id: str | int | None = None
+    payload: Raw = field(default_factory=lambda: Raw(b"{}"))
+
+
+class _Handshake(wire.Camel):
+    orchestrator_id: wire.WorkerName
+    token: str = ""
+
+
+class _OfJob(wire.Camel):
+    job_id: str
+    renewal_token: str = ""
+
+
+class _Session:
+    def __init__(self, socket: Socket) -> None:
+        self._socket = socket
+        self._context = context_of(socket)
+        self._numbers = itertools.count(1)
+        self._node_id = ""
+        self.caller: Caller | None = None
+
+    async def serve_one(self) -> None:
+        received = await self._socket.receive()
+        if received["type"] != "websocket.receive":
+            raise WebSocketDisconnect(detail="")
+        ack: dict[str, object] = {"messageId": str(next(self._numbers)), "success": True}
+        try:
+            message = inputs.parse(received.get("bytes") or (received.get("text") or "").encode(), _Message)
+            given = (message.message_id, message.id, inputs.parse(bytes(message.payload), _Addressed).message_id)
+            ack["messageId"] = next((each for each in given if each is not None), ack["messageId"])
+            ack |= await self._obey(message.type, bytes(message.payload))
+        except Exception as error:
+            problem = msgspec.json.decode(errors.answer(self._socket.scope, error).body)["error"]
+            ack |= {"success": False, "error": problem["message"], "code": problem["code"]}
+        await self._socket.send_json({"type": "ack", "payload": ack})
+
+    async def serve(self) -> None:
+        while True:
+            await self.serve_one()
+
+    async def _obey(self, kind: str | None, payload: bytes) -> dict[str, object]:
+        caller, jobs = self.caller, self._context.jobs
+        if caller is None:
+            if kind != "authenticate":
+                raise Unauthenticated("the first message must be `authenticate`")
+            handshake = inputs.parse(payload, _Handshake)
+            self.caller = await self._context.gate.admit(self._socket.scope, Access.WORKER, handshake.token)
+            self._node_id = callers.node_id(handshake.orchestrator_id)
+            return {}
+        if kind == "ping":
+            return {}
+        if kind not in ("logs", "status"):
+            raise errors.BadRequest("type must be logs, status or ping")
+        named = inputs.parse(payload, _OfJob)
+        jobs.count(caller, self._node_id, "log uploads" if kind == "logs" else "status updates")
+        job, worker = (
+            await jobs.load(caller.tenant, named.job_id),
+            Worker(caller.principal.actor, self._node_id, named.renewal_token),
+        )
+        if kind == "logs":
+            await jobs.add_lines(job, worker, inputs.parse(payload, wire.LogBatch).entries, final=False)
+        else:
+            job = await jobs.update(caller, job, worker, inputs.parse(payload, wire.StatusUpdate))
+        return {"nextAction": next_action(job)}
+
+
+@websocket("/api/socket/orchestrator", access=Access.OWN_CHECK)
+async def worker_socket(socket: Socket) -> None:
+    context, session = context_of(socket), _Session(socket)
+    await socket.accept()
+    with suppress(WebSocketDisconnect):
+        with suppress(TimeoutError):
+            async with asyncio.timeout(context.settings.header_timeout_s):
+                await session.serve_one()
+        if session.caller:
+            with context.streams.held_by(session.caller) as revoked:
+                await first_of(session.serve(), revoked.wait())
+        await socket.close(_POLICY_VIOLATION, "not authenticated")
+
+
+ROUTES = [worker_socket]

@@ -1,0 +1,74 @@
+"""Artifacts that are too large for a request: announced with the result, and then sent to a signed URL."""
+
+import hmac
+from datetime import UTC, datetime, timedelta
+from urllib.parse import urlencode
+
+from litestar import put
+
+from vulcan.api import inputs
+from vulcan.api.context import context_of
+from vulcan.api.errors import ApiError, BadRequest
+from vulcan.api.identity import Access
+from vulcan.api.identity.caller import Unauthenticated
+from vulcan.api.inputs import HttpRequest
+from vulcan.api.jobs import results, wire
+from vulcan.api.openapi import BYTES, Contract, Parameter
+from vulcan.api.remote.callers import JobId
+from vulcan_events.log.events import NotFound
+from vulcan_events.log.stream import is_token
+from vulcan_events.workload import Workload
+
+_VALIDITY = timedelta(hours=1)
+_SIGNED = [Parameter(name, str, "As in the uploadUrl.") for name in ("tenant", "signature")]
+
+
+class Upload(wire.Camel):
+    path: str
+    upload_url: str
+
+
+def expected(base_url: str, job: Workload) -> list[Upload]:
+    url, paths = (
+        f"{base_url.rstrip('/')}/api/internal/jobs/{job.id}/upload",
+        [a.path for a in job.result.artifacts if not a.blob.sha256],
+    )
+    return [
+        Upload(path, f"{url}?{urlencode({'tenant': job.tenant, 'signature': results.signature(job, path)})}")
+        for path in paths
+    ]
+
+
+@put(
+    "/api/internal/jobs/{job_id:str}/upload",
+    status_code=204,
+    access=Access.OWN_CHECK,
+    contract=Contract({204: None}, {BYTES: bytes}, _SIGNED),
+)
+async def upload_artifact(request: HttpRequest, job_id: JobId) -> None:
+    """The bytes of an announced artifact. The first whole upload stands."""
+    context, (tenant, signature) = context_of(request), (request.query_params.get(each.name, "") for each in _SIGNED)
+    unsigned = Unauthenticated("this upload URL is not valid, or has expired")
+    try:
+        job = await context.jobs.load(tenant if is_token(tenant) else "-", job_id)
+    except NotFound:
+        raise unsigned from None
+    signed = (
+        each
+        for each in job.result.artifacts
+        if hmac.compare_digest(results.signature(job, each.path).encode(), signature.encode())
+    )
+    blob = next((each.blob for each in signed if not each.blob.sha256), None)
+    if blob is None or job.finished_at is None or datetime.now(UTC) > job.finished_at + _VALIDITY:
+        raise unsigned
+    content = bytearray()
+    async for piece in inputs.streamed_body(request):
+        content += piece
+        if len(content) > blob.size_bytes:
+            raise ApiError(413, f"the file was announced with {blob.size_bytes} bytes")
+    if len(content) < blob.size_bytes:
+        raise BadRequest(f"the file was announced with {blob.size_bytes} bytes, and has {len(content)}")
+    await context.log.blobs.fill(blob, (await context.jobs.masker(job)).file(bytes(content)))
+
+
+ROUTES = [upload_artifact]

@@ -1,0 +1,161 @@
+"""Declaring this face's many small routes, and reading their requests."""
+
+import re
+from collections.abc import Awaitable, Callable
+from typing import Any, TypeVar, cast
+
+import msgspec
+from litestar import route
+from litestar.handlers import HTTPRouteHandler
+from litestar.types import ASGIApp
+
+from vulcan.api import inputs
+from vulcan.api.context import Context, context_of
+from vulcan.api.errors import BadRequest
+from vulcan.api.identity import Access, identify
+from vulcan.api.inputs import HttpRequest
+from vulcan.api.openapi import Contract, Parameter
+from vulcan.api.streaming import as_json
+from vulcan_events.log.events import NotFound
+from vulcan_events.workflow import Workflow, facts
+from vulcan_events.workflow.draft import Draft
+from vulcan_events.workflow.records import IDS_PER_WORKFLOW, RECORDS, STATUSES, JobStatus, require_shallow
+
+T = TypeVar("T")
+BASE = "/torc-service/v1"
+_INTEGER = re.compile(r"-?[0-9]{1,19}")
+
+
+class Call:
+    """One request. A value may be in its path, its query or its body, since the two forms of a route differ in that."""
+
+    def __init__(self, request: HttpRequest, body: Any) -> None:
+        self.request = request
+        self.body = body
+        self.context: Context = context_of(request)
+        self.caller = identify(request)
+
+    @property
+    def fields(self) -> dict[str, Any]:
+        if not isinstance(self.body, dict | None):
+            raise BadRequest("the body must be a JSON object")
+        return self.body or {}
+
+    def text(self, name: str) -> str | None:
+        given = self.request.path_params.get(name) or self.request.query_params.get(name)
+        given = self.body.get(name) if not given and isinstance(self.body, dict) else given
+        return None if given in (None, "") else str(given)
+
+    def optional_number(self, name: str) -> int | None:
+        if (text := self.text(name)) is not None and not (_INTEGER.fullmatch(text) and abs(int(text)) < 2**63):
+            raise BadRequest(f"{name} must be a 64-bit integer")
+        return None if text is None else int(text)
+
+    def number(self, name: str, default: int | None = None) -> int:
+        if (given := self.optional_number(name)) is None and default is None:
+            raise BadRequest(f"{name} is required")
+        return cast(int, default if given is None else given)
+
+    def flag(self, name: str) -> bool:
+        return inputs.truth(name, self.text(name) or "")
+
+    async def read(self, workflow_id: int | None = None) -> Workflow:
+        return await self.context.workflows.read(self.caller, self.number("id") if workflow_id is None else workflow_id)
+
+    async def change(
+        self, kind: type[facts.Edited], work: Callable[[Draft], T], workflow_id: int | None = None
+    ) -> tuple[Workflow, T]:
+        return await self.context.workflows.change(
+            self.caller, self.number("id") if workflow_id is None else workflow_id, kind, work
+        )
+
+    async def read_record(self, kind: str) -> tuple[Workflow, Any]:
+        """The one whose id is in the path."""
+        record_id = self.number("id")
+        try:
+            workflow = await self.read(record_id // IDS_PER_WORKFLOW)
+        except NotFound:
+            raise missing(kind, record_id) from None
+        return workflow, find(workflow, kind, record_id)
+
+    async def change_record(
+        self, kind: str, why: type[facts.Edited], work: Callable[[Draft, Any], T]
+    ) -> tuple[Workflow, T]:
+        record_id = self.number("id")
+        try:
+            return await self.change(
+                why, lambda draft: work(draft, find(draft.workflow, kind, record_id)), record_id // IDS_PER_WORKFLOW
+            )
+        except NotFound:
+            raise missing(kind, record_id) from None
+
+
+def missing(kind: str, record_id: int) -> NotFound:
+    return NotFound(f"{RECORDS[kind].noun} {record_id} not found")
+
+
+def find(workflow: Workflow, kind: str, record_id: int) -> Any:
+    if (record := workflow.records[kind].get(record_id)) is None:
+        raise missing(kind, record_id)
+    return record
+
+
+def job_status(given: object) -> JobStatus:
+    """From its name or its number."""
+    text = str(given).lower()
+    if text in STATUSES:
+        return text
+    if text in map(str, range(len(STATUSES))):
+        return STATUSES[int(text)]
+    raise BadRequest(f"status must be a number from 0 to {len(STATUSES) - 1}, or one of {', '.join(STATUSES)}")
+
+
+def converted(given: object, shape: type[T], place: str = "") -> T:
+    try:
+        return msgspec.convert(given, shape)
+    except msgspec.ValidationError as error:
+        raise BadRequest(f"invalid request: {place}{str(error).replace('`$.', '`')[:500]}") from None
+
+
+class Routes(list[HTTPRouteHandler]):
+    def add(
+        self, *forms: str, body: object = None, query: str = "", answer: object = dict[str, Any], name: str = ""
+    ) -> Callable[[Callable[[Call], Awaitable[object]]], Callable[[Call], Awaitable[object]]]:
+        """Each form is `METHOD /path`. The handler returns what to answer as JSON, or an ASGI app."""
+
+        def register(handle: Callable[[Call], Awaitable[object]]) -> Callable[[Call], Awaitable[object]]:
+            parameters = [Parameter(each, str, "") for each in query.split()]
+            for position, form in enumerate(forms):
+                method, path = form.split()
+                endpoint = _endpoint(handle, f"torc_{name or handle.__name__}{f'_{position + 1}' if position else ''}")
+                contract = Contract({200: answer}, body, parameters)
+                declare = route(
+                    BASE + path.replace("}", ":str}"),
+                    http_method=cast(Any, method),
+                    status_code=200,
+                    access=Access.USER,
+                    contract=contract,
+                )
+                self.append(declare(endpoint))
+            return handle
+
+        return register
+
+
+def _endpoint(handle: Callable[[Call], Awaitable[object]], name: str) -> Any:
+    async def endpoint(request: HttpRequest) -> ASGIApp:
+        content = (
+            b""
+            if request.method == "GET"
+            else await inputs.read_body(request, context_of(request).settings.max_request_bytes)
+        )
+        body = inputs.parse(content, cast(type[Any], Any)) if content.strip() else None
+        try:
+            require_shallow(body)
+        except ValueError as error:
+            raise BadRequest(f"invalid JSON: {error}") from None
+        answer = await handle(Call(request, body))
+        return cast(ASGIApp, answer) if callable(answer) else as_json(200, answer)
+
+    endpoint.__name__, endpoint.__doc__ = name, handle.__doc__
+    return endpoint

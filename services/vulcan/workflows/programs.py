@@ -1,0 +1,176 @@
+"""A workflow's job as a program in a sandbox, and that program's end as the job's."""
+
+import math
+import signal
+from collections.abc import Mapping
+from datetime import UTC, datetime
+from pathlib import PurePosixPath
+from urllib.parse import quote
+
+import msgspec
+from msgspec import Struct
+from msgspec.structs import replace
+
+from vulcan import routing
+from vulcan.settings import MIN_MEM_MB, Settings
+from vulcan_events import image, workload
+from vulcan_events.content import Blob
+from vulcan_events.node import Needs
+from vulcan_events.program import ENTRY_FILES, Limits, Program, is_variable, output_artifact
+from vulcan_events.workflow import Workflow, graph, records, units
+from vulcan_events.workflow.draft import Draft
+from vulcan_events.workflow.records import Job, Sandboxing
+
+DATA_DIRECTORY, MAX_DATA_BYTES = "user_data/", 1 << 20
+_TIMED_OUT, _BY_SIGNAL = 124, 128
+
+
+class CannotRun(Exception):
+    pass
+
+
+class Runnable(Struct, frozen=True):
+    # Its isolation may be `auto`.
+    needs: Needs
+    program: Program
+    limits: Limits
+
+
+class Ended(Struct, frozen=True, kw_only=True):
+    job_id: int
+    result: workload.Result
+    killed: bool = False
+    # Its artifacts by name, and the bytes of those that may be user data.
+    files: Mapping[str, Blob] = {}
+    data: Mapping[str, bytes] = {}
+
+
+def checked_path(text: str) -> str:
+    path = PurePosixPath(text.removeprefix("/workspace/"))
+    inside = not path.is_absolute() or (path.is_relative_to("/tmp") and len(path.parts) > 2)
+    if not (inside and path.parts) or ".." in path.parts or "\0" in text or len(text.encode()) > 240:
+        raise CannotRun(
+            f"{text[:80]!r} must be relative to /workspace or below /tmp, without '..', in at most 240 bytes"
+        )
+    return str(path)
+
+
+def data_path(name: str) -> str:
+    return f"{DATA_DIRECTORY}{quote(name, safe=' ')}.json"
+
+
+def runnable(workflow: Workflow, job: Job, settings: Settings) -> Runnable:
+    """Raises CannotRun."""
+    how, attempt = job.sandboxing or Sandboxing(), workflow.attempt(job.id)
+    try:
+        runtime, isolation = routing.runtime_name(how.runtime), routing.isolation_name(how.isolation)
+        needs = Needs(isolation, runtime, how.environment, image.canonical(how.image) if how.image else None)
+    except (routing.Unroutable, image.BadReference) as error:
+        raise CannotRun(str(error)) from None
+    if bad := [name for name, value in how.env.items() if not is_variable(name) or "\0" in value]:
+        raise CannotRun(f"env: {bad[0][:80]!r} is not a variable's name, or its value holds NUL")
+    files, data = workflow.records["files"], workflow.records["user_data"]
+    code = " ".join(filter(None, (job.invocation_script, job.command)))
+    if attempt.recovery_script and runtime in ("bash", "oci"):
+        code = f"(\n{attempt.recovery_script}\n) || exit\n{code}"
+    names = {
+        "WORKFLOW_ID": workflow.id,
+        "JOB_ID": job.id,
+        "JOB_NAME": job.name.replace("\0", ""),
+        "ATTEMPT_ID": attempt.number,
+    }
+    program = Program(
+        code="" if runtime == "oci" else code,
+        command=("/bin/sh", "-c", f"cd /workspace\n{code}") if runtime == "oci" else (),
+        env={f"TORC_{name}": str(value) for name, value in names.items()} | how.env,
+        files={
+            data_path(data[each].name): msgspec.json.encode(data[each].data).decode()
+            for each in job.input_user_data_ids
+        },
+        inputs={
+            checked_path(files[each].path): files[each].content for each in job.input_file_ids if files[each].content
+        },
+        outputs=(
+            *(checked_path(files[each].path) for each in job.output_file_ids),
+            *(data_path(data[each].name) for each in job.output_user_data_ids),
+        ),
+    )
+    if ENTRY_FILES.get(runtime) in program.inputs:
+        raise CannotRun(f"input_files: {ENTRY_FILES[runtime]} is where the job's own code goes")
+    return Runnable(needs, program, _limits(workflow, job, settings))
+
+
+def require_inputs(workflow: Workflow, job: Job) -> None:
+    """A job that runs whatever became of those before it may find their files missing."""
+    for file in (workflow.records["files"][each] for each in job.input_file_ids):
+        if file.content is None and (job.cancel_on_blocking_job_failure or not workflow.producers.get(file.id)):
+            raise CannotRun(f"Vulcan has no content for its input file {file.name!r}")
+
+
+def failure(job_id: int, why: str) -> Ended:
+    return Ended(job_id=job_id, result=workload.Result(reason="setup", error=why))
+
+
+def record(draft: Draft, ended: Ended) -> None:
+    """The job's result, and if it succeeded its outputs."""
+    workflow, result, now = draft.workflow, ended.result, datetime.now(UTC)
+    code, error = _return_code(result), result.error or "its workload was killed" * ended.killed
+    if not (code or ended.killed):
+        try:
+            for kind, output in _outputs(workflow, workflow.jobs[ended.job_id], ended, now):
+                draft.store(kind, output)
+        except CannotRun as problem:
+            code, error = 1, str(problem)
+    summary = records.Result(
+        job_id=ended.job_id,
+        run_id=workflow.header.standing.run_id,
+        status="terminated" if ended.killed else "failed" if code else "completed",
+        return_code=code,
+        exec_time_minutes=(result.duration_ms or 0) / 60_000,
+        completion_time=now.isoformat(),
+        peak_memory_bytes=result.peak_mem_mb and result.peak_mem_mb << 20,
+    )
+    graph.complete(draft, summary, error[:1000])
+
+
+def _outputs(workflow: Workflow, job: Job, ended: Ended, now: datetime) -> list[tuple[str, records.Record]]:
+    outputs: list[tuple[str, records.Record]] = []
+    for file in (workflow.records["files"][each] for each in job.output_file_ids):
+        if (content := ended.files.get(output_artifact(checked_path(file.path)))) is None:
+            raise CannotRun(f"it left no file at {file.path}, or one above the limit on artifacts")
+        outputs.append(("files", replace(file, content=content, st_mtime=now.timestamp())))
+    for item in (workflow.records["user_data"][each] for each in job.output_user_data_ids):
+        try:
+            value = msgspec.json.decode(ended.data[output_artifact(data_path(item.name))].removeprefix(b"\xef\xbb\xbf"))
+            records.require_shallow(value)
+        except (KeyError, ValueError, RecursionError):
+            raise CannotRun(f"it left no JSON of at most {MAX_DATA_BYTES} bytes at {data_path(item.name)}") from None
+        outputs.append(("user_data", replace(item, data=value)))
+    return outputs
+
+
+def _return_code(result: workload.Result) -> int:
+    if result.reason == "timeout":
+        return _TIMED_OUT
+    if result.signal:
+        return _BY_SIGNAL + int(getattr(signal, result.signal, signal.SIGKILL))
+    return result.exit_code or bool(result.reason) * 1
+
+
+def _limits(workflow: Workflow, job: Job, settings: Settings) -> Limits:
+    needs, limits = graph.requirements(workflow, job), settings.default_limits()
+    if needs is graph.NO_REQUIREMENTS:
+        return limits
+    mem_mb, timeout_s = math.ceil(units.size_bytes(needs.memory) / 2**20), math.ceil(units.seconds(needs.runtime))
+    if needs.num_gpus or needs.num_nodes > 1:
+        raise CannotRun("resource_requirements: Vulcan gives a job one node and no GPU")
+    if needs.num_cpus > settings.max_cpus or mem_mb > settings.max_mem_mb or timeout_s > settings.max_timeout_s:
+        most = f"{settings.max_cpus} CPUs, {settings.max_mem_mb} MB and {settings.max_timeout_s} s"
+        raise CannotRun(f"resource_requirements: a job may have at most {most}")
+    # Torc's own default of 1m is a placeholder that nothing could run in.
+    return replace(
+        limits,
+        cpus=max(1, needs.num_cpus),
+        mem_mb=mem_mb if mem_mb >= MIN_MEM_MB else limits.mem_mb,
+        timeout_s=max(1, timeout_s),
+    )

@@ -1,0 +1,164 @@
+"""What the Torc client does not show: the specification's own forms, errors, access, races and crashes."""
+
+import itertools
+import json
+import signal
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from tests.support.server import Server
+from tests.support.workflows import TORC, Torc
+
+
+@pytest.fixture
+def flow(server):
+    return Torc(server.http)
+
+
+def test_the_specifications_forms_work_too(flow):
+    job = flow.job("a")
+    flow.act("initialize_jobs")
+    assert flow.call("GET", f"/jobs?workflow_id={flow.id}&status=2")["items"][0]["status_code"] == 2
+    assert flow.act("claim_jobs_based_on_resources", num_cpus=1, memory_gb=1)["jobs"][0]["status"] == "pending"
+    assert flow.call("POST", f"/jobs/{job}/manage_status_change", status=4)["status"] == "running"
+    assert flow.call("PATCH", f"/jobs/{job}", priority=3)["command"] == "true"
+    assert flow.complete("a")["status_code"] == 5
+    assert flow.call("PATCH", flow.path, description="d")["name"] == "w"
+    assert flow.act("cancel")["is_canceled"]
+
+
+def test_lists_are_paged_filtered_and_sorted(flow):
+    flow.many(25)
+    page = flow.call("GET", f"{flow.path}/jobs?offset=1&limit=2&sort_by=name&reverse_sort=true&name=j1")
+    assert [each["name"] for each in page.pop("items")] == ["j18", "j17"]
+    assert page == {"offset": 1, "count": 2, "total_count": 11, "limit": 2, "max_limit": 10000, "has_more": True}
+    assert flow.call("GET", f"{flow.path}/jobs?limit=99999")["limit"] == 10000
+    assert "priority" in flow.call("GET", f"{flow.path}/jobs?sort_by=nothing", 400)["error"]["message"]
+
+
+def test_errors_have_the_envelope_and_name_their_cause(flow):
+    missing = flow.call("GET", "/workflows/999999", 404)["error"]
+    assert missing == {"error": "NotFound", "message": "Workflow 999999 not found"}
+    flow.job("a")
+    flow.act("initialize_jobs")
+    flow.complete("a")
+    refused = flow.call("POST", f"/jobs/{flow.ids['a']}/manage_status_change", 422, status="ready")
+    assert (refused["error"]["error"], refused["code"]) == ("ValidationError", 422)
+    assert refused["errorMessage"] == "Cannot transition from 'completed' to 'ready'"
+    for status, cause, path, body in [
+        (400, "workflow_id", "/jobs", {"name": "b", "command": ""}),
+        (400, "64-bit", f"/workflows/{2**63}/cancel", {}),
+        (400, "command", "/jobs", {"workflow_id": flow.id, "name": "b"}),
+        (422, "runtime", f"{flow.path}/resource_requirements", {"name": "r", "runtime": "1 hour"}),
+        (422, "memory", f"{flow.path}/resource_requirements", {"name": "r", "memory": "lots"}),
+        (422, "rules", f"{flow.path}/failure_handlers", {"name": "h", "rules": "{"}),
+        (422, "trigger_type", f"{flow.path}/actions", {"trigger_type": "never", "action_type": "a"}),
+    ]:
+        assert cause in json.dumps(flow.call("POST", path, status, **body)), body
+    assert flow.http.post(f"{TORC}/workflows", content="{").status_code == 400
+
+
+def test_a_cycle_is_named(flow):
+    first = flow.job("a")
+    flow.call("PATCH", f"/jobs/{first}", depends_on_job_ids=[flow.job("b", "a")])
+    assert "a -> b -> a" in flow.act("initialize_jobs", 422)["errorMessage"]
+    assert set(flow.statuses().values()) == {"uninitialized"}
+
+
+@pytest.mark.parametrize(
+    ("status", "bad", "field"),
+    [
+        (422, {"depends_on_job_ids": [5]}, "depends_on_job_ids"),
+        (422, {"name": "good"}, "name"),
+        (400, {"priority": "1"}, "priority"),
+    ],
+)
+def test_a_bulk_with_one_bad_job_creates_none(flow, status, bad, field):
+    good = {"workflow_id": flow.id, "name": "good", "command": "true"}
+    shown = json.dumps(flow.call("POST", "/bulk_jobs", status, jobs=[good, good | {"name": "odd"} | bad]))
+    assert (field in shown, bad.get("name", "odd") in shown, flow.statuses()) == (True, True, {})
+
+
+def test_the_stream_tells_every_change_and_resumes(server, flow):
+    with server.stream(f"{TORC}{flow.path}/events/stream") as events:
+        flow.job("a")
+        flow.act("initialize_jobs")
+        first, second = itertools.islice(events, 2)
+    assert json.loads(second.data)["data"]["statuses"] == {"ready": [flow.ids["a"]]}
+    with server.stream(f"{TORC}{flow.path}/events/stream", headers={"Last-Event-ID": first.id}) as events:
+        assert next(events) == second
+        flow.call("DELETE", flow.path)
+        assert [json.loads(each.data)["event_type"] for each in events] == ["workflow.deleted"]
+
+
+def test_enforced_access_is_by_owner_group_and_administrator(directory):
+    with Server(directory, enforce_access_control=True, admins="root") as server:
+        ann, bob, root = (server.client(headers={"X-Remote-User": name}) for name in ("ann", "bob", "root"))
+        flow = Torc(ann, user="someone else")
+        job = f"{TORC}/jobs/{flow.job('a')}"
+
+        def sees(client):
+            paths = (job, TORC + flow.path, f"/v1/workflows/{flow.id}")
+            statuses = {client.get(path).status_code for path in paths}
+            assert statuses in ({200}, {403})
+            assert client.get(f"{TORC}/workflows").json()["total_count"] == (statuses == {200})
+            return statuses == {200}
+
+        assert (sees(ann), sees(bob), sees(root), flow.call("GET", flow.path)["user"]) == (True, False, True, "ann")
+        assert ann.post(f"{TORC}/access_groups", json={"name": "team"}).status_code == 403
+        group = root.post(f"{TORC}/access_groups", json={"name": "team"}).json()["id"]
+        members = f"{TORC}/access_groups/{group}/members"
+        assert [each.post(members, json={"user_name": "bob"}).status_code for each in (bob, root)] == [403, 200]
+        flow.act(f"access_groups/{group}")
+        assert (sees(bob), bob.delete(TORC + flow.path).status_code) == (True, 403)
+        root.delete(f"{members}/bob")
+        assert (sees(bob), flow.call("GET", f"/access_check/{flow.id}/bob")["has_access"]) == (False, False)
+
+
+def test_sixteen_workers_on_two_nodes_claim_each_of_5000_jobs_once(directory, scratch):
+    with Server(directory) as first, scratch() as other:
+        with Server(
+            other, roles=["api", "projector"], nats_url=(first.data / "nats-url").read_text().strip()
+        ) as second:
+            flow = Torc(first.http)
+            jobs = flow.many(5000)
+            flow.act("initialize_jobs")
+
+            def work(number):
+                path, claimed = f"{TORC}{flow.path}/claim_next_jobs?limit={1 + number}", []
+                with (first, second)[number % 2].client() as client:
+                    while got := client.post(path).json()["jobs"]:
+                        claimed += [each["id"] for each in got]
+                return claimed
+
+            with ThreadPoolExecutor(16) as pool:
+                shares = list(pool.map(work, range(16)))
+                made = list(
+                    pool.map(
+                        lambda n: Torc((first, second)[n % 2].client(headers={"X-Tenant-ID": f"t{n}"})).id, range(16)
+                    )
+                )
+        assert (sorted(itertools.chain(*shares)), any(shares[::2]), any(shares[1::2])) == (jobs, True, True)
+        assert len(set(made)) == 16
+
+
+def test_a_crash_in_a_large_bulk_leaves_none_of_it(directory):
+    with Server(directory) as server, ThreadPoolExecutor() as pool:
+        flow = Torc(server.http)
+        flow.job("before")
+        with server.stream("/v1/events") as events:
+            pool.submit(flow.many, 900, command="#" * 10_000)
+            next(each for each in events if "workflow.staged" in each.data[:200])
+            server.stop(signal.SIGKILL)
+        flow.http = server.start().http
+        assert len(flow.statuses()) in (1, 901)
+        flow.call("DELETE", f"{flow.path}/jobs")
+        flow.many(100, command="é" * 10_000)
+        flow.act("initialize_jobs")
+        before = flow.call("GET", f"{flow.path}/jobs"), flow.call("GET", "/workflows")
+        server.stop()
+        flow.http = server.start().http
+        server.operate("projections", "rebuild")
+        assert (flow.call("GET", f"{flow.path}/jobs"), flow.call("GET", "/workflows")) == before
+        assert server.operate("audit", "verify").startswith("no problems")

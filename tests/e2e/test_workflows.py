@@ -1,0 +1,106 @@
+"""Graphs that Vulcan runs itself."""
+
+import signal
+
+import pytest
+
+from tests.support.server import Server
+from tests.support.waiting import until
+from tests.support.workflows import Torc, define, file_of, finished
+
+
+def statuses(state):
+    return {name: job["status"] for name, job in state["jobs"].items()}
+
+
+def test_files_and_data_of_a_sweep_reach_the_jobs_that_need_them(server):
+    square = {"name": "square-{n}", "command": "echo $(({n} * {n} * $(cat base))) > {n}.txt"}
+    square |= {"input_files": ["base"], "output_files": ["square-{n}"]}
+    code = (
+        "import glob; print(sum(int(open(f).read()) for f in glob.glob('*.txt')), file=open('user_data/sum.json', 'w'))"
+    )
+    total = {
+        "name": "total",
+        "runtime": "python",
+        "code": code,
+        "input_files": ["square-*"],
+        "output_user_data": ["sum"],
+    }
+    report = {"name": "report", "command": "echo $TORC_JOB_NAME $(cat user_data/sum.json) > deep/report"}
+    report |= {"input_user_data": ["sum"], "output_files": ["deep/report"]}
+    files = [{"name": "base", "content": "10"}, {"name": "square-{n}", "path": "{n}.txt"}, {"name": "deep/report"}]
+    made = define(server.http, report, total, square, parameters={"n": "1:3"}, files=files, user_data=[{"name": "sum"}])
+    state = finished(server.http, made)
+    assert (state["status"], state["total"]) == ("completed", 5), state
+    assert file_of(server.http, made, "deep/report") == "report 140\n"
+    workload = server.workload(state["jobs"]["total"]["workload_id"])
+    assert (workload["isolation"], workload["labels"]) == ("jail", {"workflow": str(made["id"]), "job": "total"})
+    assert server.get("/v1/workflows")["workflows"][0]["id"] == made["id"]
+
+
+def test_a_failure_is_retried_by_its_handler_or_cancels_what_follows(server):
+    rules = [{"exit_codes": [7], "max_retries": 2, "recovery_script": "touch mended"}]
+    made = define(
+        server.http,
+        {"name": "flaky", "command": "test -e mended || exit 7", "failure_handler": "h"},
+        {"name": "broken", "command": "exit 3", "failure_handler": "h"},
+        {"name": "after", "command": "true", "depends_on": ["flaky", "broken"]},
+        {"name": "anyway", "command": "true", "depends_on": ["after"], "cancel_on_blocking_job_failure": False},
+        {"name": "forgetful", "command": "true", "output_files": ["f"]},
+        failure_handlers=[{"name": "h", "rules": rules}],
+        files=[{"name": "f"}],
+    )
+    state = finished(server.http, made)
+    assert list(statuses(state).values()) == ["completed", "failed", "canceled", "completed", "failed"]
+    assert (state["status"], state["jobs"]["flaky"]["attempt"], state["jobs"]["broken"]["attempt"]) == ("failed", 2, 1)
+    assert "left no file at f" in state["jobs"]["forgetful"]["error"]
+
+
+def test_cancel_kills_and_resume_runs_only_what_is_left(server):
+    flow = Torc(server.http)
+    flow.job("done")
+    slow = flow.job("slow", "done", command="sleep 7901")
+    flow.job("last", "slow")
+    path, made = f"/v1/workflows/{flow.id}", {"id": flow.id}
+    assert server.http.post(f"{path}/run").status_code == 202
+    until(lambda: server.sleeping(7901))
+    assert server.http.post(f"{path}/run").status_code == 409
+    server.http.post(f"{path}/cancel")
+    before = finished(server.http, made)
+    until(lambda: not server.sleeping(7901))
+    assert list(statuses(before).values()) == ["completed", "canceled", "canceled"]
+    flow.call("PATCH", f"/jobs/{slow}", command="true")
+    server.http.post(f"{path}/run")
+    after = finished(server.http, made)
+    assert (after["status"], after["jobs"]["done"]) == ("completed", before["jobs"]["done"])
+
+
+@pytest.mark.parametrize(
+    ("job", "named"),
+    [
+        ({"depends_on": ["nothing"]}, "job 'odd': depends_on: nothing is named 'nothing'"),
+        ({"name": "good"}, "job 'good': name: 'good' is a duplicate"),
+        ({"priority": "high"}, "job 'odd': Expected `int`, got `str` - at `priority`"),
+        ({"depend_on": []}, "job 'odd': Object contains unknown field `depend_on`; valid:"),
+        ({"depends_on": ["odd"]}, "cycle: odd -> odd"),
+        ({"input_files": ["f"]}, "job 'odd': input_files: 'f' has no content"),
+        ({"command": None, "code": "", "runtime": "cobol"}, "job 'odd': "),
+        ({"parameters": {"n": "1:9999999"}}, "job 'odd': parameters.n"),
+        ({"env": {"A B": "c"}}, "job 'odd': env"),
+    ],
+)
+def test_a_bad_definition_is_refused_whole(server, job, named):
+    before, good = server.get("/v1/workflows")["total"], {"name": "good", "command": "true"}
+    refused = define(server.http, good, good | {"name": "odd"} | job, files=[{"name": "f"}], expect=400)
+    assert named in refused["error"]
+    assert server.get("/v1/workflows")["total"] == before
+
+
+def test_a_run_goes_on_after_a_crash_and_no_job_runs_twice(directory):
+    steps = [{"name": f"{n}", "command": "true", "depends_on": [f"{n - 1}"] * bool(n)} for n in range(30)]
+    with Server(directory) as server:
+        made = define(server.http, *steps)
+        until(lambda: server.get(f"/v1/workflows/{made['id']}")["by_status"].get("completed", 0) > 3)
+        server.stop(signal.SIGKILL)
+        assert finished(server.start().http, made)["by_status"] == {"completed": 30}
+        assert server.get("/v1/stats")["total"] == 30
