@@ -198,6 +198,8 @@ class Workload(Work, frozen=True, kw_only=True):
     retry: Retry = Retry()
     losses: int = 0
     kill_requested: bool = False
+    # Of one that was held.
+    queued_at: datetime | None = None
     started_at: datetime | None = None
     finished_at: datetime | None = None
     result: Result = Result()
@@ -216,6 +218,11 @@ class Workload(Work, frozen=True, kw_only=True):
     @property
     def ready(self) -> bool:
         return not (self.finished or self.held or self.claimed)
+
+    @property
+    def due_at(self) -> datetime:
+        """From when its next attempt could start."""
+        return max(filter(None, (self.created_at, self.queued_at, self.not_before)))
 
     @property
     def stop_requested(self) -> bool:
@@ -242,7 +249,7 @@ def evolve(workload: Workload | None, event: Event, fact: Fact) -> Workload:
         raise Refused(f"the workload is already {workload.status}")
     match fact:
         case Queued() if workload.held:
-            return replace(workload, held=False)
+            return replace(workload, held=False, queued_at=event.time)
         case Started() if workload.ready and fact.attempt == workload.attempt + 1:
             return replace(
                 workload,

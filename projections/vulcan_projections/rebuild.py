@@ -20,6 +20,7 @@ _TABLES = (
     "listings",
     "remote_queue",
     "workflows",
+    "activity",
 )
 # `workloads` is a column's name too.
 _TABLE = re.compile(rf"\b((?:FROM|INTO|UPDATE|JOIN|TABLE|ON) )({'|'.join(_TABLES)})\b|\b({'|'.join(_TABLES)})(?=\.)")

@@ -8,6 +8,7 @@ from ulid import ULID
 
 from vulcan_events.log import Log
 from vulcan_projections import listings
+from vulcan_projections.activity import ActivityView
 from vulcan_projections.changes import Changes
 from vulcan_projections.checkpoints import Checkpoint
 from vulcan_projections.database import Database, ViewsUnavailable, WrongDatabase
@@ -32,6 +33,7 @@ class Views:
         self.workflows = WorkflowsView(database)
         self.output = OutputView(database)
         self.stats = StatsView(database)
+        self.activity = ActivityView(database)
         self.changes = Changes()
         self.identity = ""
         self.events_applied = Checkpoint(database, log.events.stream.name)

@@ -8,7 +8,7 @@ from msgspec import Struct
 from vulcan_events import workload as model
 from vulcan_events.envelope import Recorded
 from vulcan_events.workload import Workload
-from vulcan_projections import remote_queue, stats
+from vulcan_projections import activity, remote_queue, stats
 from vulcan_projections.database import Database, Write, among
 
 _INSERT = "INSERT INTO workloads VALUES ($1, $2, $3, $4, $5, $6, $7)"
@@ -47,11 +47,13 @@ class WorkloadsView:
         before = await self._load({recorded.event.aggregate for recorded in batch})
         after: dict[Key, Workload] = {}
         created: dict[Key, int] = {}
+        steps = []
         for recorded in batch:
             key = (recorded.event.tenant, recorded.event.aggregate)
             previous = after.get(key) or before.get(key)
             if state := model.KIND.apply(previous, recorded.event):
                 after[key] = state
+                steps.append((previous, state))
                 if previous is None:
                     created[key] = recorded.sequence
         new = [(created[key], state) for key, state in after.items() if key in created]
@@ -60,6 +62,7 @@ class WorkloadsView:
             Write(_LABEL, [(w.tenant, label, at) for at, w in new for label in stats.label_texts(w.labels)]),
             Write(_UPDATE, [(*key, w.status, _encode(w)) for key, w in after.items() if key not in created]),
             stats.project((before.get(key), state) for key, state in after.items()),
+            activity.project(steps),
             *remote_queue.project(after.values()),
         ]
         return Projected(writes, max((w.result.output_sequence for w in after.values()), default=0))

@@ -1,1 +1,63 @@
-"""Vulcan runs untrusted code in real isolation and keeps a replayable history."""
+"""Vulcan runs untrusted code in real isolation and keeps a replayable history.
+
+    from vulcan import Client
+
+    print(Client().run("print(6*7)", runtime="python").stdout)
+
+These names are the package's whole public interface. They are loaded on first use, so that the command starts quickly.
+"""
+
+from typing import TYPE_CHECKING
+
+__all__ = [
+    "ApiError",
+    "Artifact",
+    "AsyncClient",
+    "AsyncSandbox",
+    "Client",
+    "Event",
+    "Exec",
+    "FileEntry",
+    "Job",
+    "NotFound",
+    "Output",
+    "Sandbox",
+    "SandboxInfo",
+    "Service",
+    "ServiceEvent",
+    "Stats",
+    "Unreachable",
+    "VulcanError",
+    "Workflow",
+    "Workload",
+]
+
+if TYPE_CHECKING:
+    from vulcan.client.clients import AsyncClient, Client
+    from vulcan.client.errors import ApiError, NotFound, Unreachable, VulcanError
+    from vulcan.client.models import (
+        Artifact,
+        Event,
+        Exec,
+        FileEntry,
+        Job,
+        Output,
+        SandboxInfo,
+        Service,
+        ServiceEvent,
+        Stats,
+        Workflow,
+        Workload,
+    )
+    from vulcan.client.sandboxes import AsyncSandbox, Sandbox
+else:
+
+    def __getattr__(name: str) -> object:
+        if name not in __all__:
+            raise AttributeError(f"module 'vulcan' has no attribute {name!r}")
+        from vulcan.client import clients, errors, models, sandboxes
+
+        return next(vars(each)[name] for each in (clients, errors, models, sandboxes) if name in vars(each))
+
+    def __dir__() -> list[str]:
+        return __all__

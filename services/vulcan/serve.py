@@ -59,7 +59,10 @@ async def serve(settings: Settings, roles: Set[str]) -> None:
         # What exists now lives for good; the collector need not walk it again.
         gc.freeze()
         url = settings.url(*process.sockets[0].getsockname()[:2]) if process.sockets else None
-        logger.info("listening", extra={"url": url, "roles": sorted(roles), "data_dir": str(settings.data_path)})
+        dashboard = {"dashboard": f"{url}/ui/"} if "api" in roles else {}
+        logger.info(
+            "listening", extra={"url": url, **dashboard, "roles": sorted(roles), "data_dir": str(settings.data_path)}
+        )
         try:
             await stop.wait()
             logger.info("shutting down")

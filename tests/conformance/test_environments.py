@@ -67,7 +67,7 @@ def test_environments_are_advertised_replaced_and_removed(servers):
     add(server, "moving", "second")
     failed = server.command("env", "add", "moving", "--pip", "no-such-package", **OFFLINE)
     assert (failed.returncode, "no-such-package" in failed.stderr, word()) == (1, True, "second\n")
-    assert "moving\t" in server.operate("env", "list")
+    assert "moving " in server.operate("env", "list")
     server.operate("env", "remove", "moving")
     assert "moving" not in server.get("/v1/nodes")["nodes"][0]["environments"]
     assert list(server.directory.glob("cache/store/environments/moving*")) == []

@@ -18,6 +18,7 @@ from vulcan.api.identity import Access
 from vulcan.api.identity.gate import unguarded
 
 PUBLIC = {"/healthz", "/readyz", "/metrics", "/openapi.json", "/health", "/metrics/sandboxes"}
+PUBLIC |= {"/", "/docs", "/ui", "/ui/{path}"}
 ROUTES = [
     (method, route.path_format, handler.opt["access"])
     for route in Litestar(api.routes_of({"api"}), openapi_config=None, logging_config=None).routes

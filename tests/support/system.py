@@ -16,6 +16,7 @@ _PROGRAMS = {
     "oci": ["runsc", "skopeo", "umoci", "busybox"],
     "registry": ["docker-registry"],
     "elixir": ["elixir"],
+    "browser": ["chromium"],
     "ssh": ["/usr/sbin/sshd"],
 }
 

@@ -44,7 +44,7 @@ def test_a_bad_value_names_its_variable(name, value):
 def test_the_manual_lists_exactly_the_settings():
     manual = (Path(__file__).parents[2] / "docs/configuration.md").read_text()
     listed = set(re.findall(r"^\| `VULCAN_(\w+)`", manual, re.MULTILINE))
-    assert listed - {"URL", "API_KEY"} == {name.upper() for name in Settings.__struct_fields__}
+    assert listed - {"URL", "API_KEY", "TENANT", "CA"} == {name.upper() for name in Settings.__struct_fields__}
 
 
 def test_without_a_host_only_loopback_is_bound():

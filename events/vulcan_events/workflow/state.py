@@ -74,6 +74,9 @@ class Workflow:
     def size(self) -> int:
         return sum(map(len, self.records.values()))
 
+    def as_plain(self) -> dict[str, object]:
+        return {"header": self.header, "deleted": self.deleted, "records": self.records, "statuses": self.status}
+
     def attempt(self, job_id: int) -> Attempt:
         return self._attempts.get(job_id, _FIRST)
 

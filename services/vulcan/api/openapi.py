@@ -92,9 +92,9 @@ def document(routes: Iterable[BaseRoute]) -> dict[str, Any]:
 
     paths: dict[str, dict[str, Any]] = {}
     for route in routes:
-        # OpenAPI has no words for a proxy or a WebSocket.
+        # OpenAPI has no words for a proxy or a WebSocket, and no use for the dashboard's files.
         for handler in route.route_handlers if isinstance(route, HTTPRoute) else ():
-            for method in handler.http_methods - {"OPTIONS"}:
+            for method in handler.http_methods - {"OPTIONS"} if handler.opt.get("contract") else ():
                 paths.setdefault(route.path_format, {})[method.lower()] = operation(route, handler)
     schemas, components = msgspec.json.schema_components(shapes, ref_template="#/components/schemas/{name}")
     for slot, filled in zip(slots, schemas, strict=True):

@@ -13,7 +13,7 @@ from litestar.config.cors import CORSConfig
 from litestar.datastructures import State
 from litestar.types import ASGIApp, ControllerRouterHandler
 
-from vulcan.api import deprecation, errors, probes, remote, sandboxes, services, torc, v1
+from vulcan.api import dashboard, deprecation, errors, probes, remote, sandboxes, services, torc, v1
 from vulcan.api.context import Context
 from vulcan.api.identity import certificates
 from vulcan.api.identity.gate import unguarded
@@ -43,6 +43,7 @@ def routes_of(roles: Set[str]) -> list[ControllerRouterHandler]:
         routes += [*sandboxes.WORKER_ROUTES, *services.WORKER_ROUTES]
     if "api" in roles:
         routes += [*v1.ROUTES, *sandboxes.BROKER_ROUTES, *services.ROUTES, *remote.ROUTES, *torc.ROUTES]
+        routes += dashboard.ROUTES
     return routes
 
 

@@ -1,20 +1,23 @@
 """The `vulcan` command. A subcommand imports what it needs when it runs, so that --help is quick."""
 
 import sys
-from pathlib import Path
 
 import click
 
-from vulcan.cli import access, agent, history, provisioning
+from vulcan.cli import access, agent, history, provisioning, reaching, sandboxes, services, workflows, workloads
+from vulcan.cli.style import Group
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(cls=Group, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(package_name="vulcan-engine", prog_name="vulcan")
 def main() -> None:
-    """Run untrusted code in real isolation."""
+    """Run untrusted code in real isolation.
+
+    The commands that call a server read VULCAN_URL and VULCAN_API_KEY.
+    """
 
 
-@main.command()
+@click.command()
 @click.option(
     "--role",
     "roles",
@@ -38,41 +41,7 @@ def serve(roles: tuple[str, ...]) -> None:
         raise click.ClickException(str(error)) from error
 
 
-@main.command(context_settings={"ignore_unknown_options": True})
-@click.argument("file", type=click.Path(exists=True, dir_okay=False, path_type=Path))
-@click.argument("args", nargs=-1, type=click.UNPROCESSED)
-@click.option("--runtime", help="The runtime, where FILE's extension does not say.")
-@click.option("--isolation", help="The isolation. Default: auto.")
-@click.option("--environment", help="An environment from `vulcan env add`.")
-@click.option("--timeout", type=int, metavar="SECONDS", help="The time limit.")
-@click.option("--memory", type=int, metavar="MB", help="The memory limit.")
-def run(
-    file: Path,
-    args: tuple[str, ...],
-    runtime: str | None,
-    isolation: str | None,
-    environment: str | None,
-    timeout: int | None,
-    memory: int | None,
-) -> None:
-    """Run FILE, show its output as it comes, and exit with its exit code.
-
-    Piped input goes to the program. It runs on the server at VULCAN_URL; without that, on the one at
-    VULCAN_LISTEN_ADDR; and if none is there, on a temporary one.
-    """
-    from vulcan.cli import running, sources
-
-    request = sources.read_program(file, runtime) | {
-        "isolation": isolation,
-        "environment": environment,
-        "args": args,
-        "input": sources.piped_input(),
-        "resources": {"timeout_s": timeout, "mem_mb": memory},
-    }
-    sys.exit(running.run(request))
-
-
-@main.command()
+@click.command()
 def doctor() -> None:
     """Try each backend and limit on this machine, and say how to fix what does not work."""
     import uvloop
@@ -82,12 +51,32 @@ def doctor() -> None:
     sys.exit(0 if uvloop.run(checkup.examine()) else 1)
 
 
-for command in (
-    provisioning.setup,
-    provisioning.env,
-    provisioning.images,
-    agent.agent,
-    *history.COMMANDS,
-    *access.COMMANDS,
-):
-    main.add_command(command)
+@click.command()
+def mcp() -> None:
+    """Serve tools for AI agents on stdin and stdout."""
+    import asyncio
+
+    try:
+        from vulcan.cli import mcp_tools
+    except ModuleNotFoundError as error:
+        raise click.ClickException(f"{error}. Install Vulcan with its extra: pip install '.[mcp]'") from None
+    with reaching.client(or_temporary=True) as client:
+        asyncio.run(mcp_tools.serve(client.url))
+
+
+@click.command()
+@click.argument("shell", type=click.Choice(["bash", "zsh", "fish"]))
+def completion(shell: str) -> None:
+    """Print the script that completes this command.
+
+    For Bash, put this in ~/.bashrc: eval "$(vulcan completion bash)"
+    """
+    from click.shell_completion import shell_complete
+
+    sys.exit(shell_complete(main, {}, "vulcan", "_VULCAN_COMPLETE", f"{shell}_source"))
+
+
+main.add_section("Running code", *workloads.COMMANDS, sandboxes.sandbox, services.service, workflows.workflow, mcp)
+main.add_section("Serving", serve, agent.agent, doctor, provisioning.setup, provisioning.env, provisioning.images)
+main.add_section("Operating", *access.COMMANDS, *history.COMMANDS)
+main.add_section("Shell", completion)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from vulcan.cli.operating import on_log, progress
+from vulcan.cli.style import AS_JSON, Group
 
 if TYPE_CHECKING:
     from vulcan.sealing import SealingKeys
@@ -17,7 +18,6 @@ if TYPE_CHECKING:
     from vulcan_events.log import Log
 
 _UNITS = {"s": "seconds", "m": "minutes", "h": "hours", "d": "days", "w": "weeks"}
-_AS_JSON = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 
 
 def _operator() -> "Origin":
@@ -61,7 +61,7 @@ def _expiry(_: click.Context, __: click.Parameter, text: str | None) -> datetime
     return instant
 
 
-@click.group()
+@click.group(cls=Group)
 def keys() -> None:
     """API keys. The first one turns authentication on."""
 
@@ -98,7 +98,7 @@ def create_key(
 
 @keys.command("list")
 @click.option("--tenant", help="Only this tenant's.")
-@_AS_JSON
+@AS_JSON
 def list_keys(tenant: str | None, as_json: bool) -> None:
     """Show the keys, without their secrets."""
 
@@ -145,7 +145,7 @@ def revoke_key(given: str) -> None:
     on_log(work)
 
 
-@click.group()
+@click.group(cls=Group)
 def quotas() -> None:
     """What each tenant may use."""
 
@@ -190,7 +190,7 @@ def set_quota(tenant: str, **limits: int | str | None) -> None:
 
 
 @quotas.command("list")
-@_AS_JSON
+@AS_JSON
 def list_quotas(as_json: bool) -> None:
     """Show the default limits, as the tenant `*`, and those of each tenant that has its own."""
 
@@ -207,7 +207,7 @@ def list_quotas(as_json: bool) -> None:
     on_log(work)
 
 
-@click.group()
+@click.group(cls=Group)
 @click.pass_context
 def secrets(context: click.Context) -> None:
     """The keys that seal secrets, in VULCAN_SECRET_KEYS_FILE."""

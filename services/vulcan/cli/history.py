@@ -1,4 +1,4 @@
-"""The commands on the log itself: events, audit, projections, backup, restore, rerun and drain."""
+"""The commands on the log itself: events, audit, projections, backup, restore and drain."""
 
 import os
 import sys
@@ -90,7 +90,9 @@ def show(aggregate: str, at: datetime | None) -> None:
             shown.append(NumberedEvent.of(recorded))
         if state is None:
             raise click.ClickException(f"{aggregate} did not exist at that time")
-        click.echo(msgspec.json.format(msgspec.json.encode({"state": state, "events": shown})))
+        # A workflow's state is no plain value.
+        whole = {"state": state, "events": shown}
+        click.echo(msgspec.json.format(msgspec.json.encode(whole, enc_hook=lambda each: each.as_plain())))
 
     on_log(work)
 
@@ -194,15 +196,4 @@ def drain(node_id: str) -> None:
     on_log(work)
 
 
-@click.command()
-@click.argument("workload_id", metavar="ID")
-@click.option("--diff", is_flag=True, help="Show how the result differs from the first, and exit with 1 if it does.")
-@click.option("--tenant", default="", help="The workload's tenant.")
-def rerun(workload_id: str, diff: bool, tenant: str) -> None:
-    """Run a workload again on the running server, and wait for it."""
-    from vulcan.cli import rerunning
-
-    sys.exit(rerunning.rerun(workload_id, tenant, diff=diff))
-
-
-COMMANDS = (events, audit, projections, backup, restore, drain, rerun)
+COMMANDS = (events, audit, projections, backup, restore, drain)

@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING
 
 import click
 
+from vulcan.cli import tables
 from vulcan.cli.operating import progress
+from vulcan.cli.style import AS_JSON, Group
 
 if TYPE_CHECKING:
     from vulcan.executor.host import Host
@@ -44,7 +46,7 @@ def _require(host: "Host", *names: str) -> None:
             raise host.missing[name]
 
 
-@click.group()
+@click.group(cls=Group)
 def setup() -> None:
     """Build what a backend or a runtime needs, once."""
 
@@ -81,7 +83,7 @@ def setup_go() -> None:
     _on_this_node(work)
 
 
-@click.group()
+@click.group(cls=Group)
 def env() -> None:
     """Sets of packages that workloads can ask for by name."""
 
@@ -111,12 +113,14 @@ def add_environment(name: str, words: tuple[str, ...]) -> None:
 
 
 @env.command("list")
-def list_environments() -> None:
+@AS_JSON
+def list_environments(as_json: bool) -> None:
     """Show this node's environments."""
 
     async def work(host: "Host") -> None:
-        for each in host.environments.all():
-            click.echo(f"{each.name}\t{host.environments.problem(each) or ' '.join(each.pip + each.npm)}")
+        found = host.environments.all()
+        rows = [{"name": e.name, "pip": e.pip, "npm": e.npm, "problem": host.environments.problem(e)} for e in found]
+        tables.show(rows, as_json=as_json, empty="There are no environments.")
 
     _on_this_node(work)
 
@@ -132,7 +136,7 @@ def remove_environment(name: str) -> None:
     _on_this_node(work)
 
 
-@click.group()
+@click.group(cls=Group)
 def images() -> None:
     """The OCI images that this node holds."""
 
@@ -168,12 +172,13 @@ def pull_image(name: str) -> None:
 
 
 @images.command("list")
-def list_images() -> None:
+@AS_JSON
+def list_images(as_json: bool) -> None:
     """Show the stored images."""
 
     async def work(host: "Host") -> None:
-        for image in host.images.all():
-            click.echo(f"{image.reference}\t{image.digest}\t{image.size_bytes / 2**20:.1f} MB")
+        rows = [{"name": each.reference, "digest": each.digest, "bytes": each.size_bytes} for each in host.images.all()]
+        tables.show(rows, as_json=as_json, empty="There are no images.")
 
     _on_this_node(work)
 

@@ -1,1 +1,1 @@
-"""Talking to a server over HTTP. Not yet a public interface."""
+"""The SDK. Its public names are those of the package `vulcan`."""

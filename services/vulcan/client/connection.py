@@ -45,6 +45,11 @@ class Address:
             {"X-Tenant-ID": self.tenant} if self.tenant else {}
         )
 
+    @property
+    def is_local(self) -> bool:
+        """A proxy from the environment cannot reach this machine's loopback."""
+        return urlsplit(self.url).hostname in ("localhost", "127.0.0.1", "::1")
+
     def tls(self) -> ssl.SSLContext:
         """Loading the system's authorities is slow, so plain HTTP goes without: a redirect to HTTPS then fails."""
         return (
@@ -54,13 +59,13 @@ class Address:
         )
 
     def httpx_options(self, headers: Mapping[str, str] | None = None) -> dict[str, Any]:
-        # A proxy from the environment cannot reach this machine's loopback.
-        local = urlsplit(self.url).hostname in ("localhost", "127.0.0.1", "::1")
         timeout = httpx.Timeout(60, connect=5)
         return {
             "base_url": self.url,
             "headers": {**self.headers, **(headers or {})},
             "timeout": timeout,
-            "trust_env": not local,
+            # Each wait and each stream holds a connection, and must not hold up the calls that would end it.
+            "limits": httpx.Limits(max_connections=None, max_keepalive_connections=64),
+            "trust_env": not self.is_local,
             "verify": self.tls(),
         }

@@ -10,22 +10,31 @@ class ServerEvent(NamedTuple):
     data: str
 
 
-def parse(pieces: Iterable[bytes]) -> Iterator[ServerEvent]:
+class Parser:
     """Works on bytes: splitting text would also break lines at U+2028 and its kin."""
-    unended, data = b"", list[str]()
-    name = id_ = ""
-    for piece in pieces:
-        *lines, unended = (unended + piece).split(b"\n")
+
+    def __init__(self, last_id: str = "") -> None:
+        # Where to resume. A message without data moves it too.
+        self.last_id = self._id = last_id
+        self._unended, self._name, self._data = b"", "", list[str]()
+
+    def feed(self, piece: bytes) -> Iterator[ServerEvent]:
+        *lines, self._unended = (self._unended + piece).split(b"\n")
         for line in lines:
             field, _, value = line.decode().partition(":")
             value = value.removeprefix(" ")
             if field == "data":
-                data.append(value)
+                self._data.append(value)
             elif field == "id":
-                id_ = value
+                self._id = value
             elif field == "event":
-                name = value
+                self._name = value
             elif not line:
+                self.last_id, name, data, self._name, self._data = self._id, self._name, self._data, "", []
                 if data:
-                    yield ServerEvent(name, id_, "\n".join(data))
-                name, data = "", []
+                    yield ServerEvent(name, self._id, "\n".join(data))
+
+
+def parse(pieces: Iterable[bytes]) -> Iterator[ServerEvent]:
+    parser = Parser()
+    return (event for piece in pieces for event in parser.feed(piece))

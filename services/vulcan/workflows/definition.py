@@ -1,5 +1,6 @@
 """A workflow as people write it, with names in place of ids. It is taken whole or not at all."""
 
+import itertools
 import re
 from collections.abc import Iterator, Mapping
 from fnmatch import filter as matching
@@ -104,6 +105,12 @@ class Expanded:
 
     def contents(self) -> dict[str, bytes]:
         return {name: to_bytes(each.content) for name, each in self.files.items() if each.content is not None}
+
+    def missing_inputs(self) -> list[FileEntry]:
+        """The files that have no content, and that no job writes."""
+        places = dict(zip(self.files, itertools.count()))
+        written = {at for job in self.jobs.values() for at in _named(job, "output_files", places)}
+        return [each for at, each in enumerate(self.files.values()) if each.content is None and at not in written]
 
     def write_to(self, draft: Draft, stored: Mapping[str, Blob]) -> None:
         """Raises BadDefinition, or Refused."""

@@ -6,13 +6,30 @@ from typing import Any, Literal
 from litestar import get
 from msgspec import Struct
 
+from vulcan.api import inputs
 from vulcan.api.context import context_of
+from vulcan.api.errors import BadRequest
 from vulcan.api.identity import Access, identify
 from vulcan.api.inputs import HttpRequest
-from vulcan.api.openapi import Contract
+from vulcan.api.openapi import Contract, Parameter
 from vulcan.routing import RUNTIMES
 from vulcan_events import node as model
+from vulcan_projections.activity import Step
 from vulcan_projections.stats import Stats
+
+_STEPS, _MAX_STEP_MINUTES = 60, 1440
+_STEP = Parameter("step_minutes", int, "The length of a step: 1 by default, and at most 1,440.")
+
+
+class StatsHistory(Struct):
+    steps: list[Step]
+
+
+class Identity(Struct):
+    tenant: str
+    user: str
+    scopes: list[str]
+    authenticated: bool
 
 
 class Capabilities(Struct):
@@ -118,4 +135,21 @@ async def get_stats(request: HttpRequest) -> Stats:
     return await (await context_of(request).current_views()).stats.get(tenant)
 
 
-ROUTES = [list_backends, list_nodes, get_stats]
+@get("/v1/stats/history", access=Access.USER, contract=Contract({200: StatsHistory}, parameters=[_STEP]))
+async def get_stats_history(request: HttpRequest) -> StatsHistory:
+    """How many of the caller's workloads started and ended in each of the last 60 steps."""
+    step = inputs.whole_number("step_minutes", request.query_params.get("step_minutes") or "1") or 0
+    if not 1 <= step <= _MAX_STEP_MINUTES:
+        raise BadRequest(f"step_minutes must be from 1 to {_MAX_STEP_MINUTES}")
+    views = await context_of(request).current_views()
+    return StatsHistory(await views.activity.until(identify(request).tenant, datetime.now(UTC), step, _STEPS))
+
+
+@get("/v1/caller", access=Access.USER, contract=Contract({200: Identity}))
+async def get_caller(request: HttpRequest) -> Identity:
+    """Who the server takes the caller for."""
+    principal = identify(request).principal
+    return Identity(principal.tenant, principal.user, sorted(principal.scopes), not principal.is_claimed)
+
+
+ROUTES = [list_backends, list_nodes, get_stats, get_stats_history, get_caller]

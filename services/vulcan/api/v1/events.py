@@ -53,6 +53,8 @@ async def stream_events(request: HttpRequest) -> ASGIApp:
 
     async def body() -> Body:
         after = head if first is None else max(0, first - 1)
+        # So that a reader who is cut off before its first event still knows where to resume.
+        yield b"id: %d\n\n" % after
         async with aclosing(event_feed.follow(context, tenant, [kind] if kind else [], after)) as feed:
             async for recorded in feed:
                 if recorded is None:

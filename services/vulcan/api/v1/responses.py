@@ -51,6 +51,15 @@ class Workload(Struct, kw_only=True):
     variables: dict[str, Raw]
 
 
+class Program(Struct):
+    code: str
+    command: tuple[str, ...]
+    args: tuple[str, ...]
+    env: dict[str, str]
+    # Their paths.
+    files: list[str]
+
+
 class WorkloadPage(Struct):
     workloads: list[Workload]
     total: int

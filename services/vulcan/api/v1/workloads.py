@@ -19,7 +19,7 @@ from vulcan.api.openapi import JSON, Contract, Parameter
 from vulcan.api.streaming import Body, streamed
 from vulcan.api.v1 import requests
 from vulcan.api.v1.requests import BatchRequest, WorkloadRequest
-from vulcan.api.v1.responses import Workload, WorkloadBatch, WorkloadPage, summary, whole
+from vulcan.api.v1.responses import Program, Workload, WorkloadBatch, WorkloadPage, summary, whole
 from vulcan.settings import SUPPORTED
 from vulcan_events import workload as model
 from vulcan_events.log.events import Versioned
@@ -161,6 +161,14 @@ async def get_workload(request: HttpRequest, workload_id: Id) -> Workload:
     return await whole(await context.workloads.get(identify(request).tenant, workload_id, wait_s), context)
 
 
+@get("/v1/workloads/{id:str}/program", access=Access.USER, contract=Contract({200: Program}))
+async def get_program(request: HttpRequest, workload_id: Id) -> Program:
+    """What a workload was asked to run."""
+    log = context_of(request).log
+    program = await log.program(await log.submission(identify(request).tenant, workload_id))
+    return Program(program.code, program.command, program.args, program.env, [*program.files, *program.inputs])
+
+
 @delete("/v1/workloads/{id:str}", status_code=200, access=Access.USER, contract=Contract({200: Workload}))
 async def kill_workload(request: HttpRequest, workload_id: Id) -> Workload:
     """Kill a workload and every process that it started."""
@@ -191,6 +199,7 @@ ROUTES = [
     queue_batch,
     list_workloads,
     get_workload,
+    get_program,
     kill_workload,
     start_workload,
     rerun_workload,

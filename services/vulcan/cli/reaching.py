@@ -1,0 +1,126 @@
+"""Finding a server for the client's commands, or starting one, and turning what goes wrong into a message."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path, PurePosixPath
+from typing import TYPE_CHECKING
+
+import click
+
+if TYPE_CHECKING:
+    from vulcan import Client, Output
+
+# As the shells have it.
+BY_SIGNAL = 128
+# A temporary server must not touch the operator's own log, database or keys, nor ask for credentials.
+_OPERATORS = tuple(
+    f"VULCAN_{name}" for name in ("NATS_URL", "NATS_REPLICAS", "DATA", "AUTH", "JWT", "HTPASSWD", "TLS", "SECRET")
+)
+
+
+@contextmanager
+def client(*, or_temporary: bool = False, failure: int = 1, tenant: str | None = None) -> Iterator["Client"]:
+    """`failure` is the exit code where the server refuses or cannot be reached."""
+    from vulcan import Client, VulcanError
+
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(BY_SIGNAL + number))
+    try:
+        with ExitStack() as stack:
+            url = server_url(stack if or_temporary else None)
+            yield stack.enter_context(Client(url, tenant=tenant))
+    except KeyboardInterrupt:
+        sys.exit(BY_SIGNAL + signal.SIGINT)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(BY_SIGNAL + signal.SIGPIPE)
+    except (OSError, UnicodeError, VulcanError) as error:
+        click.echo(f"Error: {error}", err=True)
+        sys.exit(failure)
+
+
+def server_url(stack: ExitStack | None = None) -> str:
+    """With a stack, a temporary server is started where none answers."""
+    if url := os.environ.get("VULCAN_URL", "").strip():
+        return url
+    from vulcan import VulcanError
+    from vulcan.settings import BadSetting, Settings
+
+    try:
+        host, port = (settings := Settings.load()).address()
+    except BadSetting as error:
+        raise VulcanError(str(error)) from None
+    local = settings.url("127.0.0.1" if host in ("", "0.0.0.0", "::") else host, port)
+    if port and (settings.tls_cert or _is_vulcan(local)):
+        return local
+    if stack is None:
+        raise VulcanError(f"no server answers at {local}: start one with `vulcan serve`, or set VULCAN_URL")
+    return stack.enter_context(temporary_server())
+
+
+def relay(output: Iterable["Output"]) -> None:
+    for stream, data in output:
+        target = (sys.stderr if stream == "stderr" else sys.stdout).buffer
+        target.write(data)
+        target.flush()
+
+
+def save(directory: Path, name: str, content: bytes) -> None:
+    """A program has chosen the name."""
+    parts = [each for each in PurePosixPath(name).parts if each.strip("/") not in ("", "..")]
+    (path := directory.joinpath(*parts)).parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes(content)
+
+
+def _is_vulcan(url: str) -> bool:
+    import httpx
+
+    from vulcan.client.connection import Address
+
+    with (
+        suppress(httpx.HTTPError, ValueError, LookupError, TypeError),
+        httpx.Client(**Address(url).httpx_options()) as http,
+    ):
+        return "backends" in http.get("/readyz", timeout=6).json()["checks"]
+    return False
+
+
+@contextmanager
+def temporary_server() -> Iterator[str]:
+    from vulcan import VulcanError
+    from vulcan.binaries import dying_with_us
+
+    with tempfile.TemporaryDirectory(prefix="vulcan-run-") as directory, open(f"{directory}/errors", "w+") as errors:
+        environment = {name: value for name, value in os.environ.items() if not name.startswith(_OPERATORS)} | {
+            "VULCAN_LISTEN_ADDR": "127.0.0.1:0",
+            "VULCAN_DB_PATH": f"{directory}/vulcan.db",
+            "VULCAN_LOG_LEVEL": "info",
+            "VULCAN_POOL_MB": "0",
+            "VULCAN_SHUTDOWN_GRACE_S": "0",
+        }
+        with subprocess.Popen(
+            [sys.executable, "-P", "-m", "vulcan", "serve"],
+            env=environment,
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=errors,
+            start_new_session=True,
+            preexec_fn=dying_with_us(signal.SIGTERM),
+        ) as server:
+            try:
+                entries = map(json.loads, server.stdout or ())
+                url = next((entry["url"] for entry in entries if entry["msg"] == "listening"), None)
+                if url is None:
+                    errors.seek(0)
+                    raise VulcanError(
+                        f"cannot start a temporary server: {errors.read().removeprefix('Error: ').strip()}"
+                    )
+                yield url
+            finally:
+                server.terminate()
+                server.communicate()

@@ -1,0 +1,76 @@
+"""`vulcan service`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from vulcan.cli import reaching, sources, tables
+from vulcan.cli.style import AS_JSON, FOLLOW, LIMIT, Group, program_options
+
+_ID = click.argument("service_id", metavar="ID")
+
+
+@click.group(cls=Group)
+def service() -> None:
+    """Code that is kept running."""
+
+
+@service.command()
+@_ID
+@click.argument("path", type=click.Path(exists=True, allow_dash=True, path_type=Path))
+@click.argument("args", nargs=-1)
+@program_options
+@click.option("--port", type=int, help="Where it listens.")
+@AS_JSON
+def deploy(service_id: str, path: Path, as_json: bool, **options: Any) -> None:
+    """Deploy a file or a folder, in place of a service with this id."""
+    from vulcan import NotFound
+
+    with reaching.client() as client:
+        request = sources.program(path, **options)
+        try:
+            deployed = client.services.deploy(service_id, replace=True, **request)
+        except NotFound:
+            deployed = client.services.deploy(service_id, **request)
+        place = f", at {client.url}/services/{service_id}/proxy/" * bool(deployed.port)
+        tables.show_json(deployed) if as_json else click.echo(f"Deployed version {deployed.version}{place}")
+
+
+@service.command("list")
+@LIMIT
+@AS_JSON
+def list_services(limit: int, as_json: bool) -> None:
+    """List services, newest first."""
+    with reaching.client() as client:
+        columns = "id=service_id status format version restarts port updated=updated_at error"
+        tables.show_list(client.services.list(limit=limit), columns, as_json=as_json, empty="There are no services.")
+
+
+@service.command()
+@_ID
+@AS_JSON
+def show(service_id: str, as_json: bool) -> None:
+    """Show a service."""
+    with reaching.client() as client:
+        tables.show_one(client.services.get(service_id), as_json=as_json)
+
+
+@service.command()
+@_ID
+@FOLLOW
+def logs(service_id: str, follow: bool) -> None:
+    """Print a service's latest lines."""
+    with reaching.client() as client:
+        for line in client.services.logs(service_id, follow=follow):
+            click.echo(line)
+
+
+@service.command()
+@_ID
+@click.option("--grace", "grace_s", type=float, metavar="SECONDS", help="Between SIGTERM and the kill. Default: 5.")
+@click.option("--force", is_flag=True, help="Kill it at once.")
+def remove(service_id: str, grace_s: float | None, force: bool) -> None:
+    """Stop a service, and free its id."""
+    with reaching.client() as client:
+        client.services.delete(service_id, grace_s=grace_s, force=force)

@@ -1,0 +1,170 @@
+"""The dashboard, in Chromium."""
+
+import re
+import shutil
+import uuid
+
+import pytest
+from playwright.async_api import async_playwright, expect
+
+from tests.support import system
+from tests.support.server import Server
+from vulcan import Client
+
+HOSTILE = '<img src=x onerror="window.hacked=1"><script>window.hacked=1</script>'
+PAGES = ("", "workloads", "playground", "sandboxes", "services", "workflows", "api")
+expect.set_options(timeout=30_000)
+
+
+@pytest.fixture(scope="module")
+async def browser():
+    system.require("browser")
+    async with async_playwright() as playwright:
+        # The browser's own calls home go nowhere.
+        only_loopback = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
+        yield await playwright.chromium.launch(executable_path=shutil.which("chromium"), args=[only_loopback])
+
+
+@pytest.fixture
+async def page(browser):
+    """No page may raise, break its policy, run a program's text, or load from elsewhere."""
+    async with await browser.new_context(ignore_https_errors=True) as context:
+        page, problems = await context.new_page(), []
+        page.on("pageerror", lambda error: problems.append(str(error)))
+        page.on(
+            "console", lambda said: said.type != "error" or "Failed to load" in said.text or problems.append(said.text)
+        )
+        page.on(
+            "request",
+            lambda sent: re.match(r"https?://127\.0\.0\.1:|data:|blob:", sent.url) or problems.append(sent.url),
+        )
+        page.on("dialog", lambda dialog: dialog.accept())
+        yield page
+        assert (problems, await page.evaluate("window.hacked")) == ([], None)
+
+
+@pytest.fixture
+async def client(server, page):
+    """Of a tenant of its own, which the page shows."""
+    tenant = f"t{uuid.uuid4().hex}"
+    await page.goto(server.url)
+    await page.get_by_label("Tenant").fill(tenant)
+    await page.keyboard.press("Enter")
+    await expect(page.get_by_text("Nothing has run yet")).to_be_visible()
+    with Client(server.url, tenant=tenant) as made:
+        yield made
+
+
+def button(page, name):
+    return page.get_by_role("button", name=name, exact=True)
+
+
+async def visit(page, client, path):
+    await page.goto(f"{client.url}/ui/#/{path}")
+
+
+async def test_run_watch_and_kill_by_keyboard(page, client):
+    await page.get_by_role("navigation").get_by_role("link", name="Playground").press("Enter")
+    await page.get_by_label("Runtime").select_option("bash")
+    await page.get_by_label("Code").fill("echo first; sleep 0.3; echo second >&2; sleep 60")
+    await page.keyboard.press("Control+Enter")
+    await expect(page.get_by_role("log")).to_have_text("first second")
+    await page.locator("main a.mono").press("Enter")
+    await expect(page.get_by_role("heading", name="Timeline")).to_be_visible()
+    await button(page, "Kill").press("Enter")
+    await expect(page.get_by_role("cell", name="kill requested")).to_be_visible()
+    await expect(button(page, "Run again")).to_be_visible()
+    await visit(page, client, "")
+    await expect(page.get_by_role("img", name="Outcomes, at most 1")).to_be_visible()
+    assert [each.status for each in client.workloads()] == ["killed"]
+
+
+async def test_hostile_text_stays_text_and_images_are_shown(page, client):
+    picture = '<svg xmlns="http://www.w3.org/2000/svg" width="9" height="9" onload="top.hacked=1"/>'
+    code = f"print({HOSTILE!r}); open('out/<b>.svg', 'w').write({picture!r}); exit({HOSTILE!r})"
+    done = client.run(code, labels={"a": HOSTILE})
+    await visit(page, client, f"workloads/{done.id}")
+    await expect(page.get_by_role("log")).to_have_text(f"{HOSTILE} {HOSTILE}")
+    await expect(page.get_by_text(code)).to_be_visible()
+    await expect(page.get_by_alt_text("<b>.svg")).to_have_js_property("naturalWidth", 9)
+    async with page.expect_download() as download:
+        await button(page, "<b>.svg").click()
+    assert (await (await download.value).path()).read_text() == picture
+    await visit(page, client, "workloads")
+    await expect(page.get_by_role("cell", name=f"a={HOSTILE}")).to_be_visible()
+    await expect(page.locator("main script, main b, main img")).to_have_count(0)
+    policy = (await page.request.get(f"{client.url}/ui/")).headers["content-security-policy"]
+    assert ("default-src 'none'" in policy, "require-trusted-types-for" in policy, "unsafe" in policy) == (
+        True,
+        True,
+        False,
+    )
+
+
+async def test_the_list_is_live_and_filtered(page, client):
+    await visit(page, client, "workloads")
+    await page.get_by_label("Status").select_option("failed")
+    await expect(page.get_by_text("No workload matches.")).to_be_visible()
+    _, failed = client.run("true", "bash"), client.run("false", "bash")
+    await expect(page.locator("tbody a")).to_have_text([failed.id])
+    await page.get_by_label("Label").fill("no sign")
+    await page.keyboard.press("Enter")
+    await expect(page.get_by_text("label must be key=value")).to_be_visible()
+    await visit(page, client, "workloads/nothing")
+    await expect(page.get_by_text("workload not found")).to_be_visible()
+
+
+async def test_sandboxes_services_and_the_graph(page, client):
+    await visit(page, client, "sandboxes")
+    await button(page, "New sandbox").click()
+    await page.get_by_label("Command", exact=True).fill("echo $((6 * 7)) | tee '<i>'")
+    await page.keyboard.press("Enter")
+    await expect(page.get_by_role("log")).to_contain_text("42")
+    await expect(button(page, "<i>")).to_be_visible()
+    await button(page, "Destroy").click()
+    await expect(page.get_by_text("No sandbox is running")).to_be_visible()
+
+    client.services.deploy("web", f"echo '{HOSTILE}'; exec sleep 60", "bash")
+    await visit(page, client, "services/web")
+    await expect(page.get_by_role("log")).to_have_text(HOSTILE)
+    await button(page, "Delete").click()
+    await expect(page.get_by_text("Nothing is deployed")).to_be_visible()
+
+    jobs = [{"name": HOSTILE, "command": "true"}, {"name": "b", "command": "sleep 60", "depends_on": [HOSTILE]}]
+    client.workflows.submit({"name": HOSTILE, "jobs": jobs})
+    await visit(page, client, "workflows")
+    await page.get_by_role("link", name=HOSTILE).click()
+    await expect(page.locator(".graph .good, .graph .busy")).to_have_count(2)
+    await button(page, "Cancel").click()
+    await expect(page.locator(".graph [data-status=canceled]")).to_contain_text("b")
+
+
+async def test_every_page_fits_a_narrow_screen_in_either_theme(page, client):
+    client.run("false", "bash", labels={"long": "x" * 200})
+    await page.set_viewport_size({"width": 360, "height": 700})
+    for path, name in zip(
+        PAGES, await page.get_by_role("navigation").get_by_role("link").all_inner_texts(), strict=True
+    ):
+        await visit(page, client, path)
+        await expect(page.locator("h1")).to_contain_text(name)
+        assert await page.evaluate("document.documentElement.scrollWidth") <= 360, path
+    await button(page, "Switch between light and dark").click()
+    await page.reload()
+    await expect(page.locator("body")).to_have_css("background-color", "rgb(19, 20, 22)")
+
+
+async def test_signing_in_with_a_key_and_the_reference_without_one(page, directory):
+    server = Server(directory, pool_mb=0)
+    key = server.new_key("acme")
+    with server:
+        await page.goto(f"{server.url}/docs")
+        await page.get_by_label("Find a route").fill("workloads/run")
+        await page.locator("summary").click()
+        await expect(page.locator("details pre").first).to_contain_text("runtime: string")
+        await page.get_by_role("link", name="Overview").click()
+        for typed, shown in (("wrong", page.get_by_role("status")), (key, button(page, "Sign out"))):
+            await page.get_by_label("API key").fill(typed)
+            await page.keyboard.press("Enter")
+            await expect(shown).to_be_visible()
+        await expect(page.get_by_role("heading", name="Nodes")).to_be_visible()
+    await expect(page.get_by_role("alert")).to_contain_text("Cannot reach the server")
