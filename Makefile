@@ -29,7 +29,7 @@ format: $(VENV)/.dev
 faults: $(VENV)/.dev
 	$(BIN)/python -m tests.faults.nemesis $(ARGS)
 
-bench: $(VENV)/.dev
+bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks $(ARGS)
 
 wheel: $(VENV)/.run
@@ -40,6 +40,7 @@ COMPILE := uv pip compile --quiet --universal --python-version 3.11 --generate-h
 lock:
 	$(COMPILE) pyproject.toml --group build -o locks/run.txt
 	$(COMPILE) pyproject.toml --all-extras --group build --group dev -c locks/run.txt -o locks/dev.txt
+	$(COMPILE) --group bench -c locks/dev.txt -o locks/bench.txt
 
 clean:
 	rm -rf $(VENV) dist .*_cache .hypothesis
@@ -57,4 +58,8 @@ $(VENV)/.run: $(VENV)/.made locks/run.txt pyproject.toml
 
 $(VENV)/.dev: $(VENV)/.run locks/dev.txt
 	$(INSTALL) --require-hashes -r locks/dev.txt
+	@touch $@
+
+$(VENV)/.bench: $(VENV)/.dev locks/bench.txt
+	$(INSTALL) --require-hashes -r locks/bench.txt
 	@touch $@

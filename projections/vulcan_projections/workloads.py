@@ -44,7 +44,7 @@ class WorkloadsView:
 
     async def project(self, batch: Sequence[Recorded]) -> Projected:
         batch = [recorded for recorded in batch if recorded.event.kind == model.KIND.name]
-        before = await self._load({recorded.event.aggregate for recorded in batch})
+        before = await self.several({recorded.event.aggregate for recorded in batch})
         after: dict[Key, Workload] = {}
         created: dict[Key, int] = {}
         steps = []
@@ -88,7 +88,7 @@ class WorkloadsView:
         rows = await self._database.fetch(sql, *parameters, min(limit, total - offset), offset)
         return [_decode(state) for (state,) in rows], total
 
-    async def _load(self, ids: set[str]) -> dict[Key, Workload]:
+    async def several(self, ids: set[str]) -> dict[Key, Workload]:
         if not ids:
             return {}
         condition, padded = among("id", 1, ids)

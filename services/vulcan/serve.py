@@ -37,6 +37,8 @@ from vulcan_projections.views import Views, open_views
 ROLES = frozenset({"api", "scheduler", "executor", "projector"})
 # Each explains itself to the operator.
 CANNOT_SERVE = (BadSetting, Missing, LogReplaced, LogUnavailable, ViewsUnavailable, WrongDatabase)
+# Nearly all that a request makes is freed by counting, so Python's 700 would mostly look at live objects.
+_OBJECTS_BETWEEN_COLLECTIONS = 10_000
 
 logger = logging.getLogger(__name__)
 _lag = metrics.gauge("vulcan_projection_lag_messages", "Messages in the log that the views lack.", "stream")
@@ -58,6 +60,7 @@ async def serve(settings: Settings, roles: Set[str]) -> None:
         running.add_done_callback(lambda _: stop.set())
         # What exists now lives for good; the collector need not walk it again.
         gc.freeze()
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         url = settings.url(*process.sockets[0].getsockname()[:2]) if process.sockets else None
         dashboard = {"dashboard": f"{url}/ui/"} if "api" in roles else {}
         logger.info(

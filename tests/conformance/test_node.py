@@ -21,6 +21,8 @@ PROGRAMS = {
     "syntax error": ("let let", "SyntaxError"),
     "late rejection": ("setTimeout(() => Promise.reject(new Error('after')), 5)", "Error: after"),
     "exit handler": ("process.on('exit', (code) => console.log('bye', code)); process.exitCode = 4", "bye 4"),
+    "before exit": ("process.once('beforeExit', () => setTimeout(() => console.log('late'), 1))", "late"),
+    "exit handler after success": ("process.on('exit', () => console.log('bye'))", "bye"),
     "stdin": ("process.stdin.on('data', (data) => console.log(`<${data}>`))", "<ž>"),
     "worker and child": (
         "const { Worker, isMainThread } = require('worker_threads');\n"
@@ -62,3 +64,7 @@ def test_garbage_is_collected_but_a_leak_is_out_of_memory(node):
     churn = "const kept = []; for (let n = 0; n < 250; n++) kept[n % {}] = new Array(1e5).fill(n)"
     assert node(churn.format(20), resources={"mem_mb": 128})["status"] == "completed"
     assert node(churn.format(250), resources={"mem_mb": 128})["reason"] == "oom"
+
+
+def test_an_await_that_never_ends_is_a_failure(node):
+    assert node("import 'node:fs'; await new Promise(() => {})")["exit_code"] == 13

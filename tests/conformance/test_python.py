@@ -8,6 +8,12 @@ import pytest
 # A variable that the interpreter reads at start-up makes it start cold.
 COLD = {"PYTHONDONTWRITEBYTECODE": "1"}
 PROGRAMS = {
+    "finalizer": ("class A:\n    def __del__(self): print('last')\na = A()", "last"),
+    "frozen finalizer": ("import gc\nclass A:\n    def __del__(self): print('last')\na = A(); gc.freeze()", "last"),
+    "generator": ("def g():\n    try: yield\n    finally: print('last')\nkept = g(); next(kept)", "last"),
+    "buffered": ("import sys; sys.stdout.reconfigure(write_through=False); print('last', end='')", "last"),
+    "printed by C": ("import ctypes; ctypes.CDLL(None).printf(b'last')", "last"),
+    "no globals": ("import sys; print('last'); leave = sys.exit; del __file__; leave(3)", "last"),
     "main module": (
         "import sys, __main__\nprint(__name__, __file__, __spec__, sys.argv, sys.path, vars(__main__) is globals())",
         "__main__ /workspace/main.py None ['main.py', '-x'] ['/workspace'",

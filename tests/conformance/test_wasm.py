@@ -85,3 +85,40 @@ def test_memory_is_limited(wasm):
     fill = """(drop (memory.grow (i32.const 8000)))
         (loop $again (memory.fill (i32.const 0) (i32.const 1) (i32.const 500000000)) (br $again))"""
     assert wasm(module(fill), resources={"mem_mb": 64})["reason"] == "oom"
+
+
+def test_a_run_finds_nothing_of_the_one_before(wasm):
+    """Whether or not its machine was kept for this module."""
+    environment = "(drop (call $environ_get (i32.const 512) (i32.const 1024)))"
+    shows = transfer("fd_write", "(i32.const 1)", "(i32.const 999)")
+    code = module(shows + environment + shows + copy_out("(i32.const 0)"))
+    wasm.prints(code, env={"FIRST": "secret"}, input="x" * 900_000)
+    printed = wasm.prints(code, input="second")
+    assert (printed.startswith("\0" * 999), printed.endswith("\0second"), "FIRST" in printed) == (True, True, False)
+    # It exits with the error of making a file that must be new.
+    creates = """(call $proc_exit (call $path_open (i32.const 3) (i32.const 1) (i32.const 16) (i32.const 4) (i32.const 5)
+        (i64.const 64) (i64.const 0) (i32.const 0) (i32.const 12)))"""
+    assert [wasm(module(creates, "note"))["exit_code"] for _ in range(3)] == [0, 0, 0]
+
+
+def test_a_machine_is_kept_only_for_its_tenant_and_module_and_still_has_its_limits(server):
+    def misses_and_hits():
+        return sum(
+            value
+            for name, value in server.metrics().items()
+            if name[:2] == ("vulcan_pool_requests_total", "isolate") and name[2] != "kept"
+        )
+
+    spins_on_input = transfer("fd_read", "(i32.const 0)", "(i32.const 9)") + "(loop (br_if 0 (i32.load (i32.const 8))))"
+    code, other = module(spins_on_input), module(f"nop {spins_on_input}")
+    for each, tenant in ((other, "a"), (code, "b"), (code, "a")):
+        server.run("wasm", each, headers={"X-Tenant-ID": tenant}, secrets={"A": "never kept"})
+    fresh = []
+    for each, tenant in ((code, "a"), (code, "a"), (code, "b"), (other, "a")):
+        before = misses_and_hits()
+        server.run("wasm", each, headers={"X-Tenant-ID": tenant})
+        fresh.append(misses_and_hits() - before)
+    limits = {backend["capabilities"]["details"]["limits"] for backend in server.get("/v1/backends")}
+    assert fresh == [1, 0 if any("cgroup" in each for each in limits) else 1, 1, 1]
+    ran = [server.run("wasm", code, input=given, resources={"timeout_s": 1})["reason"] for given in ("", "spin", "")]
+    assert ran == [None, "timeout", None]

@@ -1,7 +1,7 @@
 """Refuses work once too much of a tenant's is waiting."""
 
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 
@@ -38,20 +38,27 @@ class QueueBound:
         self._tallies: dict[str, _Tally] = {}
 
     @asynccontextmanager
-    async def admitting(self, tenant: str, count: int, limit: int | None) -> AsyncIterator[None]:
-        """Holds room while the caller records the workloads."""
+    async def admitting(
+        self, tenant: str, count: int, limit: int | None, is_repeat: Callable[[], Awaitable[object]]
+    ) -> AsyncIterator[None]:
+        """Holds room while the caller records the workloads. A repeated request needs none."""
         if len(self._tallies) > _TENANTS_REMEMBERED:
             self._tallies.clear()
         tally = self._tallies.setdefault(tenant, _Tally())
-        if count and limit is not None:
-            await self._require_room(tenant, tally, count, limit)
+        if (
+            count
+            and limit is not None
+            and not await self._has_room(tenant, tally, count, limit)
+            and not await is_repeat()
+        ):
+            raise ApiError(429, f"the queue is full: {tally.pending} workloads are pending, and the limit is {limit}")
         tally.admitted += count
         try:
             yield
         finally:
             tally.recorded += count
 
-    async def _require_room(self, tenant: str, tally: _Tally, count: int, limit: int) -> None:
+    async def _has_room(self, tenant: str, tally: _Tally, count: int, limit: int) -> bool:
         if time.monotonic() - tally.counted_at > _FRESH_S:
             tally.counted_at = time.monotonic()
             # Queueing needs only the log, so it goes on while the database is away.
@@ -62,8 +69,7 @@ class QueueBound:
             recorded = tally.recorded
             await self._views.catch_up(await self._log.events.head())
             tally.offset = await self._pending(tenant) - recorded
-        if tally.pending + count > limit:
-            raise ApiError(429, f"the queue is full: {tally.pending} workloads are pending, and the limit is {limit}")
+        return tally.pending + count <= limit
 
     async def _pending(self, tenant: str) -> int:
         return await self._views.stats.count(tenant, EVERY_LABEL, "pending")

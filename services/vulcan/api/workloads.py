@@ -88,10 +88,11 @@ class Workloads:
         """Records none unless all can be routed."""
         tenant = caller.tenant
         isolations = [await self.route(caller, order) for order in orders]
-        repeated = orders and await self._earlier(tenant, orders[0], idempotency, 0)
         create = [partial(self._create, caller, order, isolations[n], idempotency, n) for n, order in enumerate(orders)]
         limit = (await self._admission.quotas.get(tenant)).queued
-        async with self._queue.admitting(tenant, 0 if repeated else len(orders), limit):
+        async with self._queue.admitting(
+            tenant, len(orders), limit, lambda: self._earlier(tenant, orders[0], idempotency, 0)
+        ):
             # The first goes alone: it finds out whether the key was used for another request.
             created = [await create[0]()] if create else []
             for start in range(1, len(create), _APPENDS_AT_ONCE):
@@ -149,6 +150,19 @@ class Workloads:
         """`get` for a workload that the caller has just written."""
         return await self._await(written.state.tenant, written.state.id, written.sequence, wait_s)
 
+    async def settle_all(self, written: Sequence[Versioned[Workload]], wait_s: float) -> list[Workload]:
+        """The last is likely to end last, and the others can then be read at once."""
+        deadline = time.monotonic() + wait_s
+        if not written or not (wait_s or any(each.state.attempt for each in written)):
+            return [each.state for each in written]
+        await self.settle(written[-1], wait_s)
+        viewed = await self._views.workloads.several({each.state.id for each in written})
+        found = [viewed.get((each.state.tenant, each.state.id)) for each in written]
+        return [
+            workload if workload and workload.finished else await self.settle(each, deadline - time.monotonic())
+            for each, workload in zip(written, found, strict=True)
+        ]
+
     async def viewed(self, tenant: str, workload_id: str) -> Workload:
         """As the view has it now."""
         if workload := await self._views.workloads.get(tenant, workload_id):
@@ -173,8 +187,6 @@ class Workloads:
         self, caller: Caller, order: Order, isolation: str, idempotency: Idempotency | None, position: int
     ) -> Versioned[Workload]:
         workload_id = idempotency.workload_id(caller.tenant, position) if idempotency else str(ULID())
-        if earlier := await self._earlier(caller.tenant, order, idempotency, position):
-            return earlier
         stored = await self._log.store_program(caller.tenant, order.program)
         stdin = to_bytes(order.program.input)
         fact = Submitted(

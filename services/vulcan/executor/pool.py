@@ -1,4 +1,4 @@
-"""Machines started ahead of demand, for every backend. Each is handed out once."""
+"""Machines started ahead of demand, for every backend. Each serves one program."""
 
 import asyncio
 import logging
@@ -22,6 +22,7 @@ Key = tuple[str, MachineSpec]
 _REVIEW_S = 30
 _DISPOSAL_DELAY_S = 0.1
 _RESTOCK_DELAY_S = 0.002
+_KEPT_S, _MAX_KEPT, _MAX_RUNS = 2, 16, 10_000
 
 logger = logging.getLogger(__name__)
 _requests = metrics.counter("vulcan_pool_requests", "Machines asked of the warm pool.", "isolation", "result")
@@ -41,6 +42,9 @@ class Pool:
         self._budget_mb = budget_mb
         self._shelves: dict[Key, _Shelf] = {}
         self._spent: list[Machine] = []
+        # Oldest first, each with what it ran and until when it waits for that again.
+        self._kept: dict[Machine, tuple[Key, str, float]] = {}
+        self._sweep: asyncio.TimerHandle | None = None
         self._starts = Tasks()
         self._disposals = Tasks()
         self._closed = False
@@ -53,21 +57,37 @@ class Pool:
         asyncio.get_running_loop().call_later(_RESTOCK_DELAY_S, self._rebalance)
 
     @asynccontextmanager
-    async def machine(self, isolation: str, spec: MachineSpec, stop: asyncio.Event) -> AsyncIterator[Machine]:
-        """A fresh machine, destroyed afterwards."""
-        machine = self._take((isolation, spec))
-        _requests.labels(isolation, "hit" if machine else "miss").inc()
+    async def machine(
+        self, isolation: str, spec: MachineSpec, stop: asyncio.Event, kept: Machine | None = None
+    ) -> AsyncIterator[Machine]:
+        """A fresh machine, or the kept one. It is destroyed afterwards."""
+        machine = kept or self._take((isolation, spec))
+        _requests.labels(isolation, "kept" if kept else "hit" if machine else "miss").inc()
         if machine is None:
             machine = await unless_stopped(stop, self._backends[isolation].start(spec))
         try:
-            self.expect(isolation, spec)
+            if not kept:
+                self.expect(isolation, spec)
             yield machine
         except BaseException:
             self._disposals.spawn(machine.destroy())
             raise
         # Its processes have ended, and its result is more urgent than its remains.
         self._spent.append(machine)
-        asyncio.get_running_loop().call_later(_DISPOSAL_DELAY_S, self._dispose_of_spent)
+        self._sweep_soon()
+
+    def keep(self, key: Key, program: str, machine: Machine) -> None:
+        """Spare a machine that has just been used, for a moment. `program` names its tenant too."""
+        if self._budget_mb and machine.runs < _MAX_RUNS:
+            self._spent.remove(machine)
+            self._kept[machine] = key, program, time.monotonic() + _KEPT_S
+
+    def take_kept(self, key: Key, program: str) -> Machine | None:
+        for machine, (its_key, its_program, _) in reversed(self._kept.items()):
+            if its_program == program and its_key == key and machine.alive:
+                del self._kept[machine]
+                return machine
+        return None
 
     def waiting(self, key: Key) -> list[Machine]:
         """In the order in which they will be handed out."""
@@ -95,7 +115,20 @@ class Pool:
             self._disposals.spawn(machine.destroy())
         return None
 
+    def _sweep_soon(self) -> None:
+        def sweep() -> None:
+            self._sweep = None
+            self._dispose_of_spent()
+            if self._kept:
+                self._sweep_soon()
+
+        self._sweep = self._sweep or asyncio.get_running_loop().call_later(_DISPOSAL_DELAY_S, sweep)
+
     def _dispose_of_spent(self) -> None:
+        for machine, (_, _, until) in list(self._kept.items()):
+            if self._closed or until < time.monotonic() or len(self._kept) > _MAX_KEPT:
+                del self._kept[machine]
+                self._spent.append(machine)
         while self._spent:
             self._disposals.spawn(self._spent.pop().destroy())
 

@@ -154,18 +154,23 @@ class Runner:
         program = job.program
         setting = await self.setting(job.needs, job.limits, job.stop)
         plan = self._plan(job, setting.image)
-        files = dict(plan.run.files)
-        if plan.build:
+        files, key = dict(plan.run.files), (job.needs.isolation, replace(setting.spec, standby=plan.run.standby))
+        identity = self._builds.key(job.tenant, plan.build) if plan.build else ""
+        # Without cgroups, nothing would measure a process that stays.
+        repeatable = (
+            plan.run.repeatable
+            and bool(self._host.cgroups)
+            and not (files or job.secrets or job.attend or program.outputs)
+        )
+        kept = self.pool.take_kept(key, identity) if repeatable else None
+        if plan.build and not kept:
             built = await self._build(job, plan.build)
             if isinstance(built, Result):
                 return Ran(built)
             files[plan.build.product] = built
-        step = replace(
-            plan.run, files=files, env=setting.env | dict(plan.run.env) | program.env, stdin=to_bytes(program.input)
-        )
-        async with self.pool.machine(
-            job.needs.isolation, replace(setting.spec, standby=step.standby), job.stop
-        ) as machine:
+        env = setting.env | dict(plan.run.env) | program.env
+        step = replace(plan.run, files=files, env=env, stdin=to_bytes(program.input), repeatable=repeatable)
+        async with self.pool.machine(*key, job.stop, kept) as machine:
             if job.attend:
                 job.attend(machine)
             for directory in {posixpath.dirname(path) for path in program.outputs} - {""}:
@@ -174,6 +179,8 @@ class Runner:
             artifacts, complete = await self._collect(machine) if finished.left_files and not job.attend else ({}, True)
             if program.outputs and not finished.result.reason:
                 artifacts |= await self._outputs(machine, program.outputs)
+        if finished.repeatable:
+            self.pool.keep(key, identity, machine)
         result = finished.result
         if not complete:
             result = replace(result, limits_reached=(*result.limits_reached, "artifacts"))

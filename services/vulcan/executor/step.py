@@ -5,7 +5,7 @@ import errno
 import posixpath
 import signal
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from msgspec.structs import asdict, replace
@@ -22,13 +22,16 @@ from vulcan_events.workload import Result
 OnOutput = Callable[[StreamName, bytes], None]
 
 _KEPT_STDERR_BYTES = 8192
-_FILES_AT_ONCE = 32
+_FILES_AT_ONCE, _SMALL_BYTES = 32, 32 << 10
+_MODEST_BYTES = 24 << 20
 
 
 @dataclass(frozen=True)
 class Finished:
     result: Result
     left_files: bool = False
+    # Whether the machine can run the same step again.
+    repeatable: bool = False
 
 
 class _Capture:
@@ -59,10 +62,20 @@ async def run_step(machine: Machine, step: Step, limits: Limits, on_output: OnOu
         reached.add("time")
         stop.set()
 
-    command = Command(argv=step.argv, env=step.env, stdin=step.stdin, cwd=step.cwd, standby=bool(step.standby))
+    files = tuple((posixpath.join(layout.WORKSPACE, path), _mode(data), data) for path, data in step.files.items())
+    are_small = len(files) <= _FILES_AT_ONCE and sum(map(len, step.files.values())) <= _SMALL_BYTES
+    command = Command(
+        argv=step.argv,
+        env=step.env,
+        stdin=step.stdin,
+        cwd=step.cwd,
+        files=files if are_small else (),
+        standby=bool(step.standby),
+        stay=step.repeatable,
+    )
     started, timer = time.monotonic(), None
     try:
-        await _place(machine, step.files)
+        await _place(machine, () if are_small else files)
         started = time.monotonic()
         timer = asyncio.get_running_loop().call_later(limits.timeout_s, time_out)
         # One byte more than is kept shows that there was more.
@@ -82,7 +95,14 @@ async def run_step(machine: Machine, step: Step, limits: Limits, on_output: OnOu
     if step.out_of_memory and ended.status and step.out_of_memory in capture.stderr:
         reached.add("memory")
     ended = replace(ended, limits_reached=ended.limits_reached | reached)
-    return Finished(judge(ended, limits, time.monotonic() - started), ended.left_files)
+    # A cgroup's peak and counts cannot be reset, so a run that has raised them is its machine's last.
+    repeatable = (
+        step.repeatable
+        and ended.stays
+        and ended.peak_bytes <= _MODEST_BYTES
+        and not (ended.limits_reached or stop.is_set())
+    )
+    return Finished(judge(ended, limits, time.monotonic() - started), ended.left_files, repeatable)
 
 
 def _not_started(error: GuestError, limits: Limits) -> Result:
@@ -92,14 +112,11 @@ def _not_started(error: GuestError, limits: Limits) -> Result:
     return Result(reason="setup", error=f"cannot start the program: {cause}", limits_reached=("disk",))
 
 
-async def _place(machine: Machine, files: Mapping[str, bytes]) -> None:
-    async def write(path: str, data: bytes) -> None:
-        mode = 0o755 if data.startswith((b"#!", b"\x7fELF")) else 0o644
-        await machine.write_file(posixpath.join(layout.WORKSPACE, path), data, mode)
+def _mode(content: bytes) -> int:
+    return 0o755 if content.startswith((b"#!", b"\x7fELF")) else 0o644
 
-    pending = list(files.items())
-    if len(pending) == 1:
-        return await write(*pending[0])
-    for start in range(0, len(pending), _FILES_AT_ONCE):
-        await asyncio.gather(*(write(*file) for file in pending[start : start + _FILES_AT_ONCE]))
-    return None
+
+async def _place(machine: Machine, files: Sequence[tuple[str, int, bytes]]) -> None:
+    for start in range(0, len(files), _FILES_AT_ONCE):
+        some = files[start : start + _FILES_AT_ONCE]
+        await asyncio.gather(*(machine.write_file(path, data, mode) for path, mode, data in some))

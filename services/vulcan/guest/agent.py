@@ -12,7 +12,7 @@ from typing import Any
 
 from . import channel, files, layout, linux, processes, wire
 from .channel import Channel, Result
-from .execution import MARK, Discard, Execution, OnTerminal, Shared, Sole
+from .execution import MARK, Discard, Execution, OnTerminal, Resident, Shared, Sole
 from .meters import Meter
 from .platforms import Platform
 from .standby import Process
@@ -88,6 +88,9 @@ class Agent:
             while (ended := os.waitpid(-1, os.WNOHANG))[0]:
                 if ended[0] in started:
                     started[ended[0]].status = ended[1]
+        # The host must not give this machine another run.
+        if self._standby and self._standby.has_run and self._standby.status is not None:
+            raise EOFError
 
     def _running(self) -> list[Process]:
         return [each.process for each in self._channels.values() if isinstance(each, Execution)]
@@ -126,7 +129,9 @@ class Agent:
                 self._outbox += wire.frame(number, wire.CLOSE, channel.encode(result)) if number > 0 else b""
 
     def _discard(self, number: int) -> None:
-        self._channels.pop(number).close()
+        (ended := self._channels.pop(number)).close()
+        if isinstance(ended, Resident) and ended.stays:
+            self._standby = ended.process
 
     def _keep_draining(self, sources: dict[int, int]) -> None:
         self._unnumbered -= 1
@@ -151,11 +156,16 @@ class Agent:
     def _do_exec(self, send: Send, request: Request) -> Channel:
         if self._running() or bool(self._standby) != request["standby"]:
             raise OSError(errno.EBUSY, "The machine runs one program at a time, its standby first")
+        for path, mode, content in request["files"]:
+            with open(self._create(path, mode), "wb") as file:
+                file.write(bytes.fromhex(content))
         process, self._standby = self._standby or Process(request, self._platform, waits=False), None
         self._meter, self._shared = self._platform.meter(), False
         if request["standby"]:
-            process.launch(request["argv"], request["env"])
-        return Sole(send, process, request["output_bytes"], self._meter)
+            process.launch({"args": request["argv"], "env": request["env"], "stay": request["stay"]})
+        return (Resident if request["stay"] and process.residence else Sole)(
+            send, process, request["output_bytes"], self._meter
+        )
 
     def _do_share(self, send: Send, request: Request) -> Channel:
         if not (self._meter and self._shared):
@@ -176,11 +186,13 @@ class Agent:
         return {"bytes": sum(each.resident_bytes for each in processes.living())}
 
     def _do_write(self, send: Send, request: Request) -> Channel:
+        return Channel(send, self._create(request["path"], request["mode"]), {})
+
+    def _create(self, path: str, mode: int) -> int:
         with self._platform.as_user():
-            if (parent := os.path.dirname(request["path"])) != layout.WORKSPACE:
+            if (parent := os.path.dirname(path)) != layout.WORKSPACE:
                 os.makedirs(parent, exist_ok=True)
-            flags = os.O_WRONLY | os.O_CREAT | os.O_TRUNC
-            return Channel(send, channel.open_regular(request["path"], flags, request["mode"]), {})
+            return channel.open_regular(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, mode)
 
     def _do_read(self, send: Send, request: Request) -> Channel:
         with self._platform.as_user():

@@ -7,7 +7,7 @@ import site
 import sys
 from typing import Any
 
-from . import agent, linux, platforms, standby, zygote
+from . import agent, ending, linux, platforms, standby, zygote
 
 # Kept so that forgetting them frees nothing: freeing would copy pages that are shared with the parent.
 _forgotten: list[object] = []
@@ -33,6 +33,7 @@ def run(modules_at_start: set[str]) -> None:
         _renew_main_module()
         for directory in run_main.args:
             site.addsitedir(directory)
+        ending.hasten()
         return
     os._exit(0)
 

@@ -38,7 +38,7 @@ class Group(ABC):
 
     def __init__(self, directories: dict[str, str]) -> None:
         self._at = directories
-        self._cpu_us_before = 0
+        self._cpu_us_before = self._throttled_us_before = 0
 
     def create(self, cpus: int, mem_bytes: int, tasks: int) -> None:
         for directory in set(self._at.values()):
@@ -59,6 +59,7 @@ class Group(ABC):
 
     def begin(self) -> None:
         self._cpu_us_before = self._cpu_us()
+        self._throttled_us_before = self._throttled_us()
 
     def usage(self) -> tuple[int, int, set[str]]:
         """Milliseconds of CPU since `begin`, peak bytes, and the limits that were reached."""
@@ -67,7 +68,7 @@ class Group(ABC):
             "memory": kills,
             "processes": number(f"{self._at['pids']}/pids.events", b"max"),
             # A program that keeps exactly its CPUs busy is throttled too, but only for moments.
-            "cpu": self._throttled_us() // _PERIOD_US,
+            "cpu": (self._throttled_us() - self._throttled_us_before) // _PERIOD_US,
         }
         cpu_ms = max(0, self._cpu_us() - self._cpu_us_before) // 1000
         return cpu_ms, peak_bytes, {limit for limit, count in counts.items() if count}

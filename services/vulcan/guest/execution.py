@@ -80,6 +80,35 @@ class Sole(Execution):
         }
 
 
+class Resident(Sole):
+    """A program whose process may stay afterwards, to run it again."""
+
+    _exit_code: int | None = None
+
+    def __init__(self, send: Callable[[int, bytes], None], process: Process, output_bytes: int, meter: Meter) -> None:
+        process.outputs[process.residence or -1] = wire.CLOSE
+        super().__init__(send, process, output_bytes, meter)
+
+    @property
+    def stays(self) -> bool:
+        return self._exit_code is not None and self.process.status is None
+
+    def forward(self, kind: int, data: bytes) -> None:
+        if kind == wire.CLOSE:
+            self._exit_code = data[0]
+            del self.sources[self.process.residence or -1]
+        else:
+            super().forward(kind, data)
+
+    def result(self) -> Result | None:
+        if self._exit_code is None or not self.stays:
+            return super().result()
+        return {"status": self._exit_code, "stays": True} if self._drained() else None
+
+    def close(self) -> None:
+        Channel.close(self) if self.stays else super().close()
+
+
 class Shared(Execution):
     """One of a sandbox's commands. What it leaves in the background lives on, unless it is killed."""
 

@@ -36,6 +36,8 @@ _libc.mount.argtypes = [*[ctypes.c_char_p] * 3, ctypes.c_ulong, ctypes.c_char_p]
 _libc.madvise.argtypes = [ctypes.c_size_t, ctypes.c_size_t, ctypes.c_int]
 _libc.syscall.argtypes = [ctypes.c_long] * 6
 _capset, _unshare = _libc.capset, _libc.unshare
+# Unlike os._exit, it flushes what C code has printed.
+exit_process = _libc.exit
 _before_fork = ctypes.pythonapi.PyOS_BeforeFork
 _in_child, _in_parent = ctypes.pythonapi.PyOS_AfterFork_Child, ctypes.pythonapi.PyOS_AfterFork_Parent
 

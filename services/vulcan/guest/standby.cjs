@@ -14,6 +14,15 @@ delete require.cache[__filename];
 // Node queues writes to a full pipe, and loses them at process.exit() or a kill.
 for (const stream of [process.stdout, process.stderr]) stream._handle?.setBlocking?.(true);
 
+// Taking V8 apart takes longer than a short program. Skip that where nobody could tell. An ES module is left
+// to Node, which has yet to look for an await that never ended.
+const exitListeners = process.listenerCount("exit");
+process.on("beforeExit", (code) => {
+  const isUnwatched = process.listenerCount("beforeExit") === 1 && process.listenerCount("exit") === exitListeners;
+  const isWrapped = Object.hasOwn(process, "emit");
+  if (code === 0 && isUnwatched && !isWrapped && process.mainModule?.loaded) process.reallyExit(0);
+});
+
 if (process.env.GUEST_STANDBY) {
   delete process.env.GUEST_STANDBY;
   fs.closeSync(READY_DESCRIPTOR);

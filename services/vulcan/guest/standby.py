@@ -1,13 +1,15 @@
 """Starting a program's process, which may be started early and wait to be told what to run."""
 
 import _signal  # type: ignore[import-not-found]
+import _socket
 import contextlib
 import fcntl
 import json
 import os
 import site
+import struct
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NoReturn
 
 from . import linux, terminal, wire
@@ -15,7 +17,11 @@ from .platforms import IGNORED_BY_PYTHON, Platform, limit_resources
 
 # A standby closes the second when it is ready, and then reads its arguments and environment from the first.
 LAUNCH_DESCRIPTOR, READY_DESCRIPTOR = 3, 4
+# One that can run its program again says here how a run has ended, and gets the descriptors of the next.
+_RESIDENCE_DESCRIPTOR = 5
+_RESIDENTS = ("@wasm",)
 _CANNOT_EXECUTE, _NOT_FOUND = 126, 127
+Launch = dict[str, Any]
 
 
 class RunMain(BaseException):
@@ -25,7 +31,10 @@ class RunMain(BaseException):
     """
 
 
-def _run_main() -> NoReturn:
+def _run_main(launch: Launch) -> NoReturn:
+    os.environ.update(launch["env"])
+    sys.argv[1:] = launch["args"]
+    sys.orig_argv += launch["args"]
     _signal.signal(_signal.SIGINT, _signal.default_int_handler)
     # At start-up the interpreter looked for an environment, but the warm parent has none.
     if site.USER_SITE and site.USER_SITE not in sys.path and os.path.isdir(site.USER_SITE):
@@ -34,7 +43,7 @@ def _run_main() -> NoReturn:
 
 
 # What a command of the form "@name" runs: code that is already loaded here.
-ENTRIES: dict[str, Callable[[], NoReturn]] = {"python": _run_main}
+ENTRIES: dict[str, Callable[[Launch], NoReturn]] = {"python": _run_main}
 # The interpreter's memory, as the warm parent left it.
 INHERITED: list[tuple[int, int]] = []
 
@@ -45,6 +54,8 @@ class Process:
         self.argv: list[str] = request["argv"]
         self.has_terminal = bool(request.get("terminal"))
         self.status: int | None = None
+        self.residence: int | None = None
+        self.has_run = False
         self._ours: list[int] = []
         self._theirs: list[int] = []
         try:
@@ -53,6 +64,10 @@ class Process:
                 self._open_terminal(*request["terminal"]) if self.has_terminal else self._open_pipes()
                 if waits:
                     self._launch, self.ready = self._pipe(inward=True), self._pipe(inward=False)
+                if waits and self.argv[0] in _RESIDENTS:
+                    self.residence, theirs = (each.detach() for each in _socket.socketpair())
+                    self._ours.append(self.residence)
+                    self._theirs.append(theirs)
             self.pid = (not (waits or self.has_terminal) and self._spawn(request, platform)) or os.fork()
         except OSError:
             _close(self._ours + self._theirs)
@@ -102,12 +117,51 @@ class Process:
         os.kill(self.pid, _signal.SIGKILL)
         _close([self.stdin, *self.outputs, self._launch])
 
-    def launch(self, args: list[str], env: dict[str, str]) -> None:
+    def launch(self, launch: Launch) -> None:
         try:
+            if self.has_run:
+                self._renew_pipes()
+            self.has_run = True
             with open(self._launch, "wb") as pipe:
-                pipe.write(json.dumps({"args": args, "env": env}).encode())
+                pipe.write(json.dumps(launch).encode())
         except BrokenPipeError:
             pass  # It died; its exit status tells.
+
+    def _renew_pipes(self) -> None:
+        self._ours, self._theirs = [], []
+        self._open_pipes()
+        self._launch = self._pipe(inward=True)
+        with _borrowed(self.residence or -1) as residence:
+            try:
+                residence.sendmsg([b"!"], [(_socket.SOL_SOCKET, _socket.SCM_RIGHTS, struct.pack("4i", *self._theirs))])
+            finally:
+                _close(self._theirs)
+
+
+def stay(exit_code: int) -> Launch:
+    """In a resident: end this run as an exit would, and wait for the next."""
+    os.closerange(0, LAUNCH_DESCRIPTOR)
+    with _borrowed(_RESIDENCE_DESCRIPTOR) as residence:
+        residence.send(bytes([exit_code]))
+        # They get the lowest free numbers, which are the right ones.
+        if not residence.recvmsg(1, _socket.CMSG_SPACE(16))[1]:
+            os._exit(1)
+    return _read_launch()
+
+
+def _read_launch() -> Launch:
+    with open(LAUNCH_DESCRIPTOR, "rb", buffering=0) as pipe:
+        launch: Launch = json.loads(pipe.readall() or os._exit(1))
+        return launch
+
+
+@contextlib.contextmanager
+def _borrowed(descriptor: int) -> Iterator[_socket.socket]:
+    handle = _socket.socket(_socket.AF_UNIX, _socket.SOCK_STREAM, 0, descriptor)
+    try:
+        yield handle
+    finally:
+        handle.detach()
 
 
 def _close(descriptors: list[int]) -> None:
@@ -133,12 +187,7 @@ def _run(argv: list[str], env: dict[str, str]) -> NoReturn:
     if argv[0].startswith("@"):
         linux.own_pages(INHERITED)
         os.close(READY_DESCRIPTOR)
-        with open(LAUNCH_DESCRIPTOR, "rb") as pipe:
-            launch = json.loads(pipe.read() or os._exit(1))
-        os.environ.update(launch["env"])
-        sys.argv[1:] = launch["args"]
-        sys.orig_argv += launch["args"]
-        ENTRIES[argv[0][1:]]()
+        ENTRIES[argv[0][1:]](_read_launch())
     for number in IGNORED_BY_PYTHON:
         _signal.signal(number, _signal.SIG_DFL)
     try:

@@ -57,7 +57,11 @@ class Command(Struct, frozen=True, kw_only=True):
     env: Mapping[str, str] = {}
     stdin: bytes = b""
     cwd: str = layout.WORKSPACE
+    # Small ones to write first, each as path, mode and content. They save a round trip.
+    files: tuple[tuple[str, int, bytes], ...] = ()
     standby: bool = False
+    # Whether the standby may stay afterwards, to run the same program again.
+    stay: bool = False
     # Whether it runs beside others, and may leave processes behind.
     shared: bool = False
 
@@ -75,6 +79,7 @@ class Exit(Usage, frozen=True, kw_only=True):
     left_files: bool = False
     # After a shared command that failed: how many processes the machine has killed for want of memory, ever.
     oom_kills: Count = 0
+    stays: bool = False
 
 
 class Confinement(Protocol):
@@ -107,6 +112,7 @@ class Machine:
         self.files = Files(link)
         # A command that writes faster, for more than a moment, is made to wait.
         self.output_bytes_per_s = 0
+        self.runs = 0
         self._out_of_memory = False
         self._explained_kills = 0
 
@@ -144,15 +150,18 @@ class Machine:
         """Run to the end, or until `stop`. Unless it is shared, every process of the machine ends with the command."""
         if not command.shared:
             self._confinement.begin()
+            self.runs += 1
         caught_up_at = 0.0
-        request = {"argv": command.argv, "env": command.env, "cwd": command.cwd, "standby": command.standby}
+        request: dict[str, object] = {"argv": command.argv, "env": command.env, "cwd": command.cwd}
+        request |= {"standby": command.standby, "stay": command.stay}
+        request["files"] = [(path, mode, data.hex()) for path, mode, data in command.files]
         with self._link.open("share" if command.shared else "exec", output_bytes=output_bytes, **request) as channel:
-            helpers = [
-                asyncio.create_task(_feed(channel, command.stdin)),
-                asyncio.create_task(
-                    self._kill_on(stop, channel, _SHARED_KILL_TIMEOUT_S if command.shared else _KILL_TIMEOUT_S)
-                ),
-            ]
+            patience_s = _SHARED_KILL_TIMEOUT_S if command.shared else _KILL_TIMEOUT_S
+            helpers = [asyncio.create_task(self._kill_on(stop, channel, patience_s))]
+            if len(command.stdin) > wire.WINDOW_BYTES // 2:
+                helpers.append(asyncio.create_task(_feed(channel, command.stdin)))
+            else:
+                await _feed(channel, command.stdin)
             try:
                 async for kind, piece in channel.pieces():
                     on_output("stderr" if kind == wire.STDERR else "stdout", piece)

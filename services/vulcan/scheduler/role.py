@@ -32,7 +32,7 @@ from vulcan_events.quota import Quota
 _BOOKMARK = "scheduler"
 _TICK_S = 0.1
 _BOOKMARK_S = 5
-_PROGRAMS_KEPT = 256
+_PROGRAMS_KEPT = 1024
 _WORK = get_args(WorkKind)
 # Each brings back work that the board does not keep: a workload may stay held, and a service stopped, for ever.
 _REVIVING = {workload.Queued.type, service.Deployed.type, service.Updated.type}

@@ -1,7 +1,6 @@
 """Creating, reading, starting and killing workloads."""
 
 import re
-import time
 from typing import Annotated
 
 import msgspec
@@ -108,14 +107,7 @@ async def queue_batch(request: HttpRequest) -> ASGIApp:
         except (ApiError, routing.Unroutable) as error:
             raise BadRequest(f"workloads[{position}]: {error}") from None
     key = requests.idempotency(request, list(map(requests.meaning, bodies, orders)))
-    created = await context.workloads.submit(caller, orders, key)
-    deadline = time.monotonic() + wait_s
-    workloads = [
-        await context.workloads.settle(each, deadline - time.monotonic())
-        if wait_s or each.state.attempt
-        else each.state
-        for each in created
-    ]
+    workloads = await context.workloads.settle_all(await context.workloads.submit(caller, orders, key), wait_s)
 
     async def one_at_a_time() -> Body:
         yield b'{"workloads":['

@@ -25,6 +25,8 @@ class Step(Struct, frozen=True, kw_only=True):
     cwd: str = layout.WORKSPACE
     # Where the runtime aborts with this message, it ran out of memory.
     out_of_memory: bytes = b""
+    # Whether the standby can run its build's product again, with nothing left of the run before.
+    repeatable: bool = False
 
 
 class Build(Struct, frozen=True, kw_only=True):

@@ -20,7 +20,7 @@ def plan(inputs: Inputs) -> Plan:
     compile_ = Step(files={_ENTRY: module}, argv=("compile", _ENTRY, _COMPILED), standby=STANDBY)
     return Plan(
         build=Build(step=compile_, product=_COMPILED, toolchain=_TOOLCHAIN),
-        run=Step(files={}, argv=("run", _COMPILED, *program.args), standby=STANDBY),
+        run=Step(files={}, argv=("run", _COMPILED, *program.args), standby=STANDBY, repeatable=True),
     )
 
 
