@@ -1,12 +1,19 @@
-"""`python -m benchmarks [NAME ...]`: each benchmark starts its own server."""
+"""Runs the named benchmarks, or all. Each starts its own servers."""
 
-import sys
+import argparse
 import tempfile
+from pathlib import Path
 
-from benchmarks import jail, keys, rebuild, sandboxes, strong, workflows
+import psutil
 
-BENCHMARKS = {
-    "jail": jail.latency,
+from benchmarks import chart, durable, jail, keys, rebuild, sandboxes, scale, strong, workflows
+from benchmarks.measure import FIGURES
+
+CHARTED = {"jail": jail.latency, "sustained": jail.sustained, "durable": durable.throughput, "chain": durable.chain}
+BENCHMARKS = CHARTED | {
+    "timeline": jail.timeline,
+    "lines": jail.lines,
+    "scale": scale.measure,
     "memory": jail.memory,
     "gvisor": strong.gvisor,
     "microvm": strong.microvms,
@@ -18,9 +25,20 @@ BENCHMARKS = {
     "rebuild": rebuild.measure,
 }
 
-if unknown := set(sys.argv[1:]) - set(BENCHMARKS):
-    sys.exit(f"unknown benchmark {min(unknown)}; valid: {', '.join(BENCHMARKS)}")
-for name in sys.argv[1:] or BENCHMARKS:
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(BENCHMARKS))
+parser.add_argument("--chart", type=Path, help="where to draw the figures against peers, as SVG")
+options, charted = parser.parse_args(), []
+if unknown := set(options.names) - set(BENCHMARKS):
+    parser.error(f"unknown benchmark {min(unknown)}; valid: {', '.join(BENCHMARKS)}")
+for name in options.names or BENCHMARKS:
+    FIGURES.clear()
+    psutil.cpu_times_percent()
     # Not /tmp, which may be in memory and make fsync free.
     with tempfile.TemporaryDirectory(dir="/var/tmp") as directory:
         BENCHMARKS[name](directory)
+    if (stolen := psutil.cpu_times_percent().steal) > 2:
+        print(f"    The hypervisor took {stolen:.0f}% of the CPU meanwhile, so do not trust {name}.")
+    charted += [each for each in FIGURES if name in CHARTED and "p99" not in each.title]
+if options.chart:
+    options.chart.write_text(chart.draw(charted))

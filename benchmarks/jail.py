@@ -1,9 +1,26 @@
 """The jail against a bare cold bubblewrap, and what an idle server takes."""
 
 import asyncio
+import itertools
+import json
+import os
+import re
+import statistics
 import time
+from concurrent.futures import ThreadPoolExecutor
+from datetime import datetime
 
-from benchmarks.measure import command, compare, over_http
+from benchmarks.measure import (
+    caller,
+    command,
+    compare,
+    cpu_seconds,
+    milliseconds,
+    over_http,
+    per_second,
+    report,
+    request,
+)
 from tests.support.server import Server
 from vulcan.executor.backends import bubblewrap
 from vulcan.executor.toolchains import find_toolchains
@@ -30,18 +47,71 @@ def proportional_mb(server):
 
 def latency(directory):
     with Server(directory) as server:
-        compare(
-            "Python on the jail / cold bwrap python3",
-            over_http(server, "python", PYTHON, isolation="jail"),
-            bare_python(),
-        )
-        compare(
-            "Node on isolate, 10 a second / cold bwrap node",
-            over_http(server, "node", NODE),
-            cold("node", "-e", NODE),
-            runs=8,
-            pause_s=0.1,
-        )
+        ours = over_http(server, "python", PYTHON)
+        rounds = compare("Python, back to back / cold bwrap", ours, bare_python(), runs=100, peer_runs=30, target=0.5)
+        tails = [statistics.quantiles(each, n=100, method="inclusive")[-1] for each in rounds]
+        report("Python, p99 / p50", tails, list(map(statistics.median, rounds)), "ms", target=3)
+        compare("Python, 20 a second / cold bwrap", ours, bare_python(), runs=20, pause_s=0.035)
+        node = over_http(server, "node", NODE), cold("node", "-e", NODE)
+        compare("Node, 8 a second / cold bwrap", *node, runs=12, pause_s=0.1, target=0.35)
+
+
+def sustained(directory):
+    def peer_client(deadline):
+        count = 0
+        while time.perf_counter() < deadline:
+            count += bool(milliseconds(peer))
+        return count
+
+    peer, cores, ours, theirs, spent = bare_python(), os.cpu_count(), [], [], []
+    sent = request("POST /v1/workloads/run", json.dumps({"runtime": "python", "code": PYTHON}))
+    with Server(directory) as server, ThreadPoolExecutor(cores) as pool:
+        for _ in range(3):
+            before = cpu_seconds(server)
+            ours.append(per_second(server, sent, 4 * cores, 30, b'"stdout":"42\\n"'))
+            spent.append([(b - a) * 1000 / 30 / ours[-1] for a, b in zip(before, cpu_seconds(server), strict=True)])
+            time.sleep(1)
+            theirs.append(sum(pool.map(peer_client, [time.perf_counter() + 10] * cores)) / 10)
+    report("Python, sustained / cold bwrap on all cores", ours, theirs, "runs/s", target=2.5)
+    own, nats, whole = map(statistics.median, zip(*spent, strict=True))
+    print(
+        f"    CPU for each run: server {own:.1f} ms, NATS {nats:.1f} ms, machines and kernel {whole - own - nats:.1f} ms"
+    )
+
+
+def timeline(directory):
+    """From the times that the log records."""
+    steps = (
+        "HTTP, checks",
+        "`submitted` fsync, scheduler, offer",
+        "`started` fsync, program to its first line",
+        "its exit, output fsync",
+        "`completed` fsync, views, answer",
+    )
+    with Server(directory) as server:
+        call, runs = caller(server), []
+        for _ in range(200):
+            time.sleep(0.04)
+            sent = time.time()
+            done = call("POST", "/v1/workloads/run", runtime="python", code=PYTHON)
+            answered, [line] = time.time(), call("GET", f"/v1/workloads/{done['id']}/logs/history")["lines"]
+            logged = (done["created_at"], done["started_at"], line["created_at"], done["finished_at"])
+            times = [sent, *(datetime.fromisoformat(each).timestamp() for each in logged), answered]
+            runs.append([(b - a) * 1000 for a, b in itertools.pairwise(times)])
+    for step, times in zip(steps, zip(*runs, strict=True), strict=True):
+        print(f"{statistics.median(times):5.1f} ms  {step}")
+
+
+def lines(directory):
+    count, rates = 200_000, []
+    with Server(directory) as server:
+        for _ in range(5):
+            started, workload_id = time.perf_counter(), server.queue("python", f"for n in range({count}): print(n)")
+            with server.http.stream("GET", f"/v1/workloads/{workload_id}/logs?from=0") as answer:
+                content = answer.read()
+            rates.append(count / (time.perf_counter() - started))
+            assert re.findall(rb"^data: (\d+)$", content, re.MULTILINE) == [b"%d" % n for n in range(count)]
+    report("Lines to an SSE reader / 100,000 a second", rates, [100_000] * len(rates), "lines/s", target=1)
 
 
 def memory(directory):

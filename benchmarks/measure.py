@@ -9,6 +9,7 @@ import subprocess
 import time
 from typing import NamedTuple
 
+import psutil
 import uvloop
 
 ANSWER = "42\n"
@@ -32,7 +33,7 @@ def report(title, ours, theirs, unit, target=None):
     figure = Figure(title, statistics.median(ratios), target, unit.endswith("/s"))
     met = target and (figure.ratio >= target if figure.is_rate else figure.ratio <= target)
     verdict = f"; target {target}: {'met' if met else 'MISSED'}" if target else ""
-    sides = " against ".join(f"{statistics.median(each):.4g}" for each in (ours, theirs))
+    sides = " against ".join(f"{statistics.median(each):,.1f}" for each in (ours, theirs))
     print(
         f"{title}: {sides} {unit}, ratio {figure.ratio:.3g} ({ratios[0]:.3g} to {ratios[-1]:.3g}){verdict}", flush=True
     )
@@ -88,6 +89,14 @@ def compare(title, ours, peer, *, rounds=10, runs=30, peer_runs=None, pause_s=0.
         theirs.append([milliseconds(peer) for _ in range(peer_runs or runs)])
     report(title, *(list(map(statistics.median, side)) for side in (mine, theirs)), "ms", target)
     return mine
+
+
+def cpu_seconds(server):
+    """Of the server, of its NATS, and of the whole machine."""
+    whole = psutil.cpu_times()
+    return *(
+        sum(each.cpu_times()[:2]) for each in (server.process, server.child("nats-server"))
+    ), whole.user + whole.system + whole.softirq
 
 
 def request(line, body="", **headers):

@@ -38,7 +38,7 @@ def best(work, address, settings):
 
 
 @contextmanager
-def temporal_server():
+def temporal_server(home):
     """As it comes, in memory, which is faster than with a file."""
     from tests.support.server import free_port
     from tests.support.waiting import until
@@ -53,7 +53,7 @@ def temporal_server():
     quiet = {
         "stdout": subprocess.DEVNULL,
         "stderr": subprocess.DEVNULL,
-        "env": {"TEMPORAL_VERSION_CHECK_DISABLED": "1", "HOME": "/nonexistent"},
+        "env": {"TEMPORAL_VERSION_CHECK_DISABLED": "1", "HOME": str(home)},
     }
     with subprocess.Popen([temporal, "server", "start-dev", *options], **quiet) as server:
         try:

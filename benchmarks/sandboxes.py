@@ -1,14 +1,12 @@
 """Sandboxes on the jail, and what idle sandboxes and idle subscribers take."""
 
-import http.client
-import json
 import socket
 import time
 from contextlib import ExitStack
 from pathlib import Path
 
 from benchmarks.jail import PYTHON, bare_python, proportional_mb
-from benchmarks.measure import ANSWER, command, compare
+from benchmarks.measure import ANSWER, caller, command, compare
 from tests.support.nats import Nats
 from tests.support.server import Server
 from tests.support.services import Services
@@ -17,10 +15,6 @@ IDLE_SANDBOXES, SUBSCRIBERS = 100, 1000
 
 
 def latency(directory):
-    def call(method, path, **body):
-        connection.request(method, path, json.dumps(body).encode() if body else None)
-        return json.loads(connection.getresponse().read() or "{}")
-
     def create():
         return "/sandboxes/" + call("POST", "/sandboxes")["sandbox_id"]
 
@@ -39,15 +33,16 @@ def latency(directory):
         return shell() + ANSWER
 
     with Server(directory, max_live_sandboxes=IDLE_SANDBOXES + 1) as server:
-        connection, shell = http.client.HTTPConnection("127.0.0.1", server.port), command(["sh", "-c", "true"])
-        for line in ("echo 42", f"python3 -I -c '{PYTHON}'"):
-            compare(f"Create and `{line}` / cold bwrap python3", create_and(line), bare_python(), rounds=6)
+        call, shell = caller(server), command(["sh", "-c", "true"])
+        for name, line in (("echo", "echo 42"), ("python3", f"python3 -I -c '{PYTHON}'")):
+            compare(f"A sandbox and `{name}` / cold bwrap python3", create_and(line), bare_python(), rounds=6, target=2)
         path = create()
         compare(
             "An exec / `sh -c true` and a GET /healthz",
             lambda: call("POST", f"{path}/exec", command="true", wait=True)["stdout"] + ANSWER,
             bare_shell_and_round_trip,
             runs=100,
+            target=3,
         )
         time.sleep(1)
         before = proportional_mb(server)

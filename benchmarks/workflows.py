@@ -3,6 +3,7 @@
 import statistics
 import time
 
+from benchmarks.measure import report
 from tests.support.server import Server
 from tests.support.workflows import Torc
 
@@ -39,6 +40,8 @@ def layers(client, dependencies):
 def graphs(directory):
     with Server(directory) as server:
         rounds = [layers(server.http, 20_000) + layers(server.http, 200_000) for _ in range(5)]
-    small_s, small_ms, large_s, large_ms = map(statistics.median, zip(*rounds, strict=True))
-    print(f"Building 20,000 dependencies: {small_s:.2f} s; 200,000: {large_s:.2f} s, {large_s / small_s:.1f} times")
-    print(f"A completion: {small_ms:.1f} ms and {large_ms:.1f} ms, {large_ms / small_ms:.2f} times")
+    small_s, small_ms, large_s, large_ms = zip(*rounds, strict=True)
+    small, large = ([each * 1000 for each in side] for side in (small_s, large_s))
+    report("20,000 dependencies / Torc's published 5 s", small, [5000] * len(small), "ms", target=1)
+    report("200,000 dependencies / 20,000", large, small, "ms", target=12)
+    report("A completion among 200,000 / 20,000", large_ms, small_ms, "ms")

@@ -9,7 +9,7 @@ import pytest
 COLD = {"PYTHONDONTWRITEBYTECODE": "1"}
 PROGRAMS = {
     "finalizer": ("class A:\n    def __del__(self): print('last')\na = A()", "last"),
-    "frozen finalizer": ("import gc\nclass A:\n    def __del__(self): print('last')\na = A(); gc.freeze()", "last"),
+    "frozen file": ("import gc; kept = open(1, 'w', closefd=False); kept.write('last'); gc.freeze()", "last"),
     "generator": ("def g():\n    try: yield\n    finally: print('last')\nkept = g(); next(kept)", "last"),
     "buffered": ("import sys; sys.stdout.reconfigure(write_through=False); print('last', end='')", "last"),
     "printed by C": ("import ctypes; ctypes.CDLL(None).printf(b'last')", "last"),

@@ -96,8 +96,8 @@ def test_a_run_finds_nothing_of_the_one_before(wasm):
     printed = wasm.prints(code, input="second")
     assert (printed.startswith("\0" * 999), printed.endswith("\0second"), "FIRST" in printed) == (True, True, False)
     # It exits with the error of making a file that must be new.
-    creates = """(call $proc_exit (call $path_open (i32.const 3) (i32.const 1) (i32.const 16) (i32.const 4) (i32.const 5)
-        (i64.const 64) (i64.const 0) (i32.const 0) (i32.const 12)))"""
+    creates = """(call $proc_exit (call $path_open (i32.const 3) (i32.const 1) (i32.const 16) (i32.const 4)
+        (i32.const 5) (i64.const 64) (i64.const 0) (i32.const 0) (i32.const 12)))"""
     assert [wasm(module(creates, "note"))["exit_code"] for _ in range(3)] == [0, 0, 0]
 
 

@@ -40,7 +40,7 @@ def test_history_has_the_specified_shape(server):
 def test_a_silent_stream_has_heartbeats(server):
     for path in (f"/v1/workloads/{server.hold()}/logs", "/v1/events"):
         with server.http.stream("GET", path) as response:
-            assert next(response.iter_bytes()).startswith(b":")
+            assert any(line.startswith(":") for line in response.iter_lines())
 
 
 def test_a_reader_that_stalls_past_the_write_timeout_loses_no_line(directory):

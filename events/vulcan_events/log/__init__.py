@@ -9,13 +9,12 @@ from datetime import UTC, datetime
 from typing import Any, cast
 
 import msgspec
-from nats.aio.client import Client
 
 from vulcan_events import key, quota, sandbox, service, service_log, workload
 from vulcan_events.content import Binary, Blob
 from vulcan_events.log import bookmarks, events, leaders, nodes, output, spent
 from vulcan_events.log.blobs import Blobs
-from vulcan_events.log.connection import Connection, connected
+from vulcan_events.log.connection import Client, Connection, connected
 from vulcan_events.log.dispatch import Announce, Dispatch
 from vulcan_events.log.errors import RETRY_DELAY_S, BlobMissing, LogUnavailable
 from vulcan_events.log.events import Aggregates, EventLog, NotFound

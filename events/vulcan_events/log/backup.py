@@ -7,9 +7,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from nats.aio.client import Client
-
 from vulcan_events.log import BOOKMARKS, EVENTS, OUTPUT, blobs
+from vulcan_events.log.connection import Client
 from vulcan_events.log.errors import LogUnavailable, translating_errors
 from vulcan_events.log.stream import Stream, check_answer
 

@@ -3,12 +3,12 @@
 import hashlib
 from collections.abc import AsyncGenerator
 
-from nats.aio.client import Client
 from nats.js.errors import BucketNotFoundError, NotFoundError
 from nats.js.object_store import ObjectStore
 from ulid import ULID
 
 from vulcan_events.content import Blob
+from vulcan_events.log.connection import Client
 from vulcan_events.log.errors import BlobMissing, translating_errors
 from vulcan_events.log.stream import REQUEST_TIMEOUT_S, Stream, subject
 

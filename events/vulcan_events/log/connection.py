@@ -3,15 +3,16 @@
 import asyncio
 import logging
 import ssl
-from collections.abc import AsyncIterator, Coroutine
+from collections.abc import AsyncIterator, Callable, Coroutine
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
-from typing import Any
+from itertools import count
+from typing import Any, NamedTuple
 
+import nats.aio.client
 import nats.errors
-from nats.aio.client import Client
 
-from vulcan_events.log.errors import RETRY_DELAY_S, LogUnavailable
+from vulcan_events.log.errors import RETRY_DELAY_S, LogUnavailable, translating_errors
 
 _CONNECT_TIMEOUT_S = 5
 # A server that hangs is left after two unanswered pings.
@@ -40,12 +41,66 @@ class Connection:
         return context
 
 
-class _Client(Client):
-    async def _process_headers(self, headers: bytes) -> dict[str, str] | None:
-        # Parsing an event's headers takes longer than parsing the event, and nothing here reads them.
-        if headers and b"\r\nVulcan-Event-Type:" in headers:
-            return None
-        return await super()._process_headers(headers)
+class Delivery(NamedTuple):
+    subject: bytes
+    reply: bytes
+    data: bytes
+    headers: bytes | None
+
+
+class Client(nats.aio.client.Client):
+    """nats-py gives each message parsed headers, a queue and a task, which cost more than all that is done with it."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._direct: dict[int, Callable[[Delivery], None]] = {}
+        self._answers: dict[bytes, asyncio.Future[Delivery | None]] = {}
+        self._questions = count()
+        self._answers_inbox = ""
+
+    @asynccontextmanager
+    async def receiving(self, subject: str, receive: Callable[[Delivery], None]) -> AsyncIterator[None]:
+        with translating_errors():
+            subscription = await self.subscribe(subject)
+        self._direct[subscription._id] = receive
+        try:
+            yield
+        finally:
+            del self._direct[subscription._id]
+            with suppress(LogUnavailable), translating_errors():
+                await subscription.unsubscribe()
+
+    async def hear_answers(self) -> None:
+        self._answers_inbox = self.new_inbox()
+        subscription = await self.subscribe(f"{self._answers_inbox}.*")
+        self._direct[subscription._id] = lambda delivery: self._settle(delivery.subject, delivery)
+
+    async def ask(self, to: str, payload: bytes, timeout_s: float, headers: dict[str, str] | None = None) -> bytes:
+        """As `request`."""
+        loop, reply = asyncio.get_running_loop(), f"{self._answers_inbox}.{next(self._questions)}"
+        self._answers[key := reply.encode()] = loop.create_future()
+        timer = loop.call_later(timeout_s, self._settle, key, None)
+        try:
+            await self.publish(to, payload, reply, headers)
+            delivery = await self._answers[key]
+        finally:
+            timer.cancel()
+            del self._answers[key]
+        if delivery is None:
+            raise nats.errors.TimeoutError
+        if delivery.headers and delivery.headers.startswith(b"NATS/1.0 503"):
+            raise nats.errors.NoRespondersError
+        return delivery.data
+
+    def _settle(self, key: bytes, delivery: Delivery | None) -> None:
+        if (answer := self._answers.get(key)) and not answer.done():
+            answer.set_result(delivery)
+
+    async def _process_msg(self, sid: int, subject: bytes, reply: bytes, data: bytes, headers: bytes) -> None:
+        if receive := self._direct.get(sid):
+            receive(Delivery(bytes(subject), reply, data, headers))
+        else:
+            await super()._process_msg(sid, subject, reply, data, headers)
 
 
 async def _within_the_timeout(connecting: Coroutine[Any, Any, None]) -> None:
@@ -64,7 +119,7 @@ async def _within_the_timeout(connecting: Coroutine[Any, Any, None]) -> None:
 @asynccontextmanager
 async def connected(connection: Connection | str) -> AsyncIterator[Client]:
     connection = Connection(connection) if isinstance(connection, str) else connection
-    client, problem = _Client(), ""
+    client, problem = Client(), ""
 
     async def note(error: Exception) -> None:
         nonlocal problem
@@ -92,6 +147,7 @@ async def connected(connection: Connection | str) -> AsyncIterator[Client]:
         # nats-py would go on in the clear with a server that does not ask for TLS.
         if tls and not client._server_info.get("tls_required"):
             raise LogUnavailable("cannot connect to NATS: TLS is configured here, and the server does not require it")
+        await client.hear_answers()
         yield client
     finally:
         with suppress(nats.errors.Error, OSError):

@@ -11,9 +11,8 @@ from typing import NamedTuple, TypeVar
 
 import msgspec
 from msgspec import Struct
-from nats.aio.client import Client
-from nats.aio.msg import Msg
 
+from vulcan_events.log.connection import Client, Delivery
 from vulcan_events.log.errors import LogUnavailable, translating_errors
 from vulcan_events.log.stream import subject
 from vulcan_events.node import Use, Vm, WorkKind
@@ -136,8 +135,8 @@ class Dispatch:
         """None where there is no answer."""
         with suppress(LogUnavailable, ValueError), translating_errors():
             if self._client.is_connected:
-                answer = await self._client.request(subject(PREFIX, to), msgspec.json.encode(question), timeout_s)
-                return msgspec.json.decode(answer.data, type=shape)
+                answer = await self._client.ask(subject(PREFIX, to), msgspec.json.encode(question), timeout_s)
+                return msgspec.json.decode(answer, type=shape)
         return None
 
     @asynccontextmanager
@@ -145,25 +144,28 @@ class Dispatch:
         """`receive` gets each message in order. What it returns for a question is awaited apart, and is the answer."""
         answering: set[asyncio.Task[None]] = set()
 
-        async def answer(message: Msg, outcome: Awaitable[object]) -> None:
+        async def answer(message: Delivery, outcome: Awaitable[object]) -> None:
             try:
                 payload = msgspec.json.encode(await outcome)
                 with suppress(LogUnavailable), translating_errors():
-                    await message.respond(payload)
+                    await self._client.publish(message.reply.decode(), payload)
             except Exception:
                 logger.exception("cannot answer a question")
 
-        async def received(message: Msg) -> None:
-            if outcome := receive(_decoder.decode(message.data)):
+        def received(message: Delivery) -> None:
+            try:
+                outcome = receive(_decoder.decode(message.data))
+            except Exception:
+                # It would end the connection's reading.
+                logger.exception("cannot take a message")
+                return
+            if outcome:
                 answering.add(task := asyncio.create_task(answer(message, outcome)))
                 task.add_done_callback(answering.discard)
 
-        with translating_errors():
-            subscription = await self._client.subscribe(subject(PREFIX, name), cb=received)
         try:
-            yield
+            async with self._client.receiving(subject(PREFIX, name), received):
+                yield
         finally:
             for task in answering:
                 task.cancel()
-            with suppress(LogUnavailable), translating_errors():
-                await subscription.unsubscribe()

@@ -11,9 +11,9 @@ from itertools import count
 
 import msgspec
 import nats.errors
-from nats.aio.msg import Msg
 from ulid import ULID
 
+from vulcan_events.log.connection import Delivery
 from vulcan_events.log.errors import RETRY_DELAY_S, LogReplaced, LogUnavailable, translating_errors
 from vulcan_events.log.stream import Message, Stream
 
@@ -75,29 +75,30 @@ class _Consumer:
         self._stream = stream
         self._name = str(ULID())
         self._inbox = stream.client.new_inbox()
-        self._arrived: list[Msg] = []
+        self._arrived: list[Delivery] = []
         self._wake = wake
         self._delivered = self._wanted = 0
         self._pulls = count()
         self._reply_to = ""
-        self._deadline = 0.0
+        self._watchdog: asyncio.TimerHandle | None = None
+        self._is_overdue = False
 
     async def batches(self, after: int) -> AsyncGenerator[list[Message], None]:
         client = self._stream.client
-        with translating_errors():
-            subscription = await client.subscribe(f"{self._inbox}.*", cb=self._receive)
         try:
-            await self._create(after)
-            await self._pull()
-            while True:
-                batch, ended = await self._take()
-                # Before the reader gets this batch, so that the next arrives while it works.
-                if ended or self._delivered >= self._wanted:
-                    await self._pull()
-                yield batch
+            async with client.receiving(f"{self._inbox}.*", self._receive):
+                await self._create(after)
+                await self._pull()
+                while True:
+                    batch, ended = await self._take()
+                    # Before the reader gets this batch, so that the next arrives while it works.
+                    if ended or self._delivered >= self._wanted:
+                        await self._pull()
+                    yield batch
         finally:
+            if self._watchdog:
+                self._watchdog.cancel()
             with suppress(nats.errors.Error):
-                await subscription.unsubscribe()
                 await client.publish(f"$JS.API.CONSUMER.DELETE.{self._stream.name}.{self._name}")
 
     async def _create(self, after: int) -> None:
@@ -116,39 +117,46 @@ class _Consumer:
     async def _pull(self) -> None:
         self._reply_to = f"{self._inbox}.{next(self._pulls)}"
         self._wanted = self._delivered + BATCH_MESSAGES
-        self._deadline = asyncio.get_running_loop().time() + _PULL_S + 1
+        if self._watchdog:
+            self._watchdog.cancel()
+        self._watchdog, self._is_overdue = asyncio.get_running_loop().call_later(_PULL_S + 1, self._note_overdue), False
         request = {"batch": BATCH_MESSAGES, "max_bytes": _BATCH_BYTES, "expires": _PULL_S * _NANOSECONDS}
         to = f"$JS.API.CONSUMER.MSG.NEXT.{self._stream.name}.{self._name}"
         with translating_errors():
             await self._stream.client.publish(to, msgspec.json.encode(request), reply=self._reply_to)
 
-    async def _receive(self, message: Msg) -> None:
+    def _note_overdue(self) -> None:
+        self._is_overdue = True
+        self._wake.set()
+
+    def _receive(self, message: Delivery) -> None:
         self._arrived.append(message)
         self._wake.set()
 
     async def _take(self) -> tuple[list[Message], bool]:
         """What has arrived, and whether the server ended the pull."""
-        with translating_errors():
-            async with asyncio.timeout_at(self._deadline):
-                await self._wake.wait()
+        if not self._is_overdue:
+            await self._wake.wait()
         self._wake.clear()
+        if self._is_overdue and not self._arrived:
+            raise LogUnavailable("the event log is unavailable: a pull was not answered")
         arrived, self._arrived = self._arrived, []
         batch, ended = [], False
         for message in arrived:
             if message.reply:
                 # The reply subject ends: stream sequence, consumer sequence, time, pending.
-                *_, sequence, delivery, _, _ = message.reply.split(".")[:11]
+                *_, sequence, delivery, _, _ = message.reply.split(b".")[:11]
                 self._delivered += 1
                 if int(delivery) != self._delivered:
                     raise LogUnavailable("a delivery was missed")
-                batch.append(Message(message.subject, int(sequence), message.data))
-            elif message.subject == self._reply_to:
-                _require_ordinary_end(message.headers or {})
+                batch.append(Message(message.subject.decode(), int(sequence), message.data))
+            elif message.subject.decode() == self._reply_to:
+                _require_ordinary_end(message.headers or b"")
                 ended = True
         return batch, ended
 
 
-def _require_ordinary_end(status: dict[str, str]) -> None:
-    description = status.get("Description", "")
-    if status.get("Status") != "408" and "MaxBytes" not in description and "Completed" not in description:
-        raise LogUnavailable(f"the consumer is gone: {description}")
+def _require_ordinary_end(headers: bytes) -> None:
+    status = headers.partition(b"\r\n")[0].removeprefix(b"NATS/1.0 ").decode(errors="replace")
+    if not status.startswith("408") and "MaxBytes" not in status and "Completed" not in status:
+        raise LogUnavailable(f"the consumer is gone: {status}")

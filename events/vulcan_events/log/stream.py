@@ -6,10 +6,10 @@ from typing import Any
 
 import msgspec
 from msgspec import Struct
-from nats.aio.client import Client
 from ulid import ULID
 
 from vulcan_events.envelope import ID_PATTERN, TOKEN_PATTERN
+from vulcan_events.log.connection import Client
 from vulcan_events.log.errors import Conflict, LogUnavailable, translating_errors
 
 REQUEST_TIMEOUT_S = 3.0
@@ -159,7 +159,7 @@ class Stream:
         if not self.client.is_connected:
             raise LogUnavailable("the event log is unavailable: not connected to NATS")
         with translating_errors():
-            return (await self.client.request(to, payload, timeout=REQUEST_TIMEOUT_S, headers=headers)).data
+            return await self.client.ask(to, payload, REQUEST_TIMEOUT_S, headers)
 
 
 def check_answer(answer: bytes, allow: tuple[int, ...] = ()) -> _Reply:

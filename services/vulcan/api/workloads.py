@@ -173,8 +173,9 @@ class Workloads:
         deadline = time.monotonic() + wait_s
         with self._views.changes.watch(tenant, workload_id) as changed:
             # Asking for the write at once would cost the projector a transaction that the end makes needless.
-            if wait_s > 0 and self._views.events_applied.sequence < sequence:
-                await self._streams.pause(changed, min(wait_s, _FIRST_CHANGE_S))
+            patient_until = time.monotonic() + min(wait_s, _FIRST_CHANGE_S)
+            while self._views.events_applied.sequence < sequence and (left_s := patient_until - time.monotonic()) > 0:
+                await self._streams.pause(changed, left_s)
             await self._views.catch_up(sequence)
             while True:
                 workload = await self.viewed(tenant, workload_id)

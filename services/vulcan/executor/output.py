@@ -26,6 +26,7 @@ class OutputWriter:
         self._unsent: list[tuple[StreamName, bytearray]] = []
         self._sender: asyncio.Task[None] | None = None
         self._closing = asyncio.Event()
+        self._first_is_due = asyncio.Event()
         self.chunks = 0
         self.last_sequence = 0
 
@@ -41,11 +42,14 @@ class OutputWriter:
             self._unsent[-1][1].extend(data)
         else:
             self._unsent.append((stream, bytearray(data)))
+        if data.endswith(b"\n"):
+            self._first_is_due.set()
         self._sender = self._sender or asyncio.create_task(self._send())
 
     async def flush(self) -> None:
         """Returns once all that was written is durable."""
         self._closing.set()
+        self._first_is_due.set()
         if self._sender:
             await self._sender
 
@@ -55,11 +59,12 @@ class OutputWriter:
 
     async def _send(self) -> None:
         while self._unsent:
-            # The first chunk leaves at once: a short program's is then stored while it is still exiting.
-            if self.chunks and self.unsent_bytes() < self._chunk_bytes:
+            # The first chunk leaves with the first line: a short program's is then stored while it is still exiting.
+            due = self._closing if self.chunks else self._first_is_due
+            if not due.is_set() and self.unsent_bytes() < self._chunk_bytes:
                 with suppress(TimeoutError):
                     async with asyncio.timeout(_LINGER_S):
-                        await self._closing.wait()
+                        await due.wait()
             chunk = Chunk(attempt=self._attempt, index=self.chunks, time=datetime.now(UTC), parts=self._take())
             self.last_sequence = await persistently(partial(self._append, chunk))
             self.chunks += 1

@@ -21,7 +21,8 @@ Key = tuple[str, MachineSpec]
 
 _REVIEW_S = 30
 _DISPOSAL_DELAY_S = 0.1
-_RESTOCK_DELAY_S = 0.002
+# A replacement waits until a short program's answer has left, since starting it takes a core for longer than that.
+_RESTOCK_AFTER_S, _RESTOCK_BY_S = 0.008, 0.05
 _KEPT_S, _MAX_KEPT, _MAX_RUNS = 2, 16, 10_000
 
 logger = logging.getLogger(__name__)
@@ -53,8 +54,7 @@ class Pool:
         """Count a request, so that a machine is ready for the next one."""
         if (isolation, spec) in self._shelves or len(self._shelves) < MAX_KINDS:
             self._shelves.setdefault((isolation, spec), _Shelf()).demand.add(time.monotonic())
-        # The program that took a machine gets going first.
-        asyncio.get_running_loop().call_later(_RESTOCK_DELAY_S, self._rebalance)
+        asyncio.get_running_loop().call_later(_RESTOCK_BY_S if self.waiting((isolation, spec)) else 0, self._rebalance)
 
     @asynccontextmanager
     async def machine(
@@ -75,6 +75,8 @@ class Pool:
         # Its processes have ended, and its result is more urgent than its remains.
         self._spent.append(machine)
         self._sweep_soon()
+        if not kept:
+            asyncio.get_running_loop().call_later(_RESTOCK_AFTER_S, self._rebalance)
 
     def keep(self, key: Key, program: str, machine: Machine) -> None:
         """Spare a machine that has just been used, for a moment. `program` names its tenant too."""

@@ -12,6 +12,7 @@ from .cgroup import Group
 _INTERVAL_S = 0.02
 _SETTLING_S = 0.1
 _KILL = 9
+_RECOUNTS = 3
 _CPU_WINDOW_S = 0.2
 # The kernel counts CPU time in ticks, so a short window reads high now and then.
 _CPU_TOLERANCE = 1.25
@@ -96,10 +97,13 @@ class Watchdog(Meter):
         used = _memory(statuses, b"RssAnon", b"RssShmem")
         if used <= self._max_bytes:
             return used
-        # Forked processes share pages. This count is exact, and too slow for every sample.
-        shares = [_fields(f"/proc/{pid}/smaps_rollup") for pid in pids]
-        exact = [share or _as_share(status) for share, status in zip(shares, statuses, strict=True)]
-        return _memory(exact, b"Pss_Anon", b"Pss_Shmem")
+        # Forked processes share pages. This count is exact, and too slow for every sample. It reads high when a
+        # process ends meanwhile and its share passes to the others, so an excess is counted again.
+        for _ in range(_RECOUNTS):
+            shares = [_fields(f"/proc/{pid}/smaps_rollup") or _as_share(_fields(f"/proc/{pid}/status")) for pid in pids]
+            if (used := _memory(shares, b"Pss_Anon", b"Pss_Shmem")) <= self._max_bytes:
+                break
+        return used
 
     def _limit_cpu(self, pids: list[str]) -> None:
         since, before = self._window
