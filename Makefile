@@ -12,7 +12,7 @@ test: $(VENV)/.dev
 ifdef ARGS
 	$(BIN)/pytest $(ARGS)
 else
-	$(BIN)/pytest --numprocesses 2 --dist loadgroup -m "not alone"
+	$(BIN)/pytest --numprocesses 3 --dist loadgroup -m "not alone"
 	$(BIN)/pytest -m alone
 endif
 

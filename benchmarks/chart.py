@@ -23,8 +23,6 @@ def draw(figures):
         parts.append(f'<rect x="{start}" y="{y}" width="{end - start:.1f}" height="16" fill="#c2410c"/>')
         if figure.target:
             parts.append(f'<path d="M{_x(figure.target**power)} {y - 3}v22" stroke="#111" stroke-width="3"/>')
-    parts.append(
-        f'<text x="{_x(2)}" y="{height - 10}" text-anchor="middle">Times faster than the peer. A mark is a target.</text>'
-    )
-    head = f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {_WIDTH} {height}" font-family="sans-serif" font-size="12">'
-    return "\n".join([head, *parts, "</svg>\n"])
+    parts.append(f'<text x="{_x(2)}" y="{height - 10}" text-anchor="middle">Times faster; a mark is a target</text>')
+    style = f'viewBox="0 0 {_WIDTH} {height}" font-family="sans-serif" font-size="12"'
+    return "\n".join([f'<svg xmlns="http://www.w3.org/2000/svg" {style}>', *parts, "</svg>\n"])

@@ -23,12 +23,13 @@ def run_empty(server, more, labels=None):
         call = caller(server)
         while more(len(done)):
             answer = call("POST", "/v1/workloads/batch?wait=60", workloads=[EMPTY | {"labels": labels}] * _BATCH)
-            done.extend(each["status"] for each in answer["workloads"])
+            for each in answer["workloads"]:
+                assert each["status"] == "completed", each
+            done.extend([True] * _BATCH)
 
     started = time.perf_counter()
     with ThreadPoolExecutor(_CLIENTS) as pool:
         list(pool.map(client, range(_CLIENTS)))
-    assert set(done) == {"completed"}
     return len(done) / (time.perf_counter() - started)
 
 

@@ -74,9 +74,7 @@ def sustained(directory):
             theirs.append(sum(pool.map(peer_client, [time.perf_counter() + 10] * cores)) / 10)
     report("Python, sustained / cold bwrap on all cores", ours, theirs, "runs/s", target=2.5)
     own, nats, whole = map(statistics.median, zip(*spent, strict=True))
-    print(
-        f"    CPU for each run: server {own:.1f} ms, NATS {nats:.1f} ms, machines and kernel {whole - own - nats:.1f} ms"
-    )
+    print(f"    CPU for each run: server {own:.1f} ms, NATS {nats:.1f} ms, the rest {whole - own - nats:.1f} ms")
 
 
 def timeline(directory):

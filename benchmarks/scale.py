@@ -24,7 +24,7 @@ def _grow(server, size, labels):
     own, nats = (each.memory_info().rss for each in (server.process, server.child("nats-server")))
     disk = sum(each.stat().st_size for each in (server.data / "jetstream").rglob("*"))
     print(
-        f"    {size:,} workloads: server {own >> 20} MB, NATS {nats >> 20} MB, log {disk / size:.0f} bytes each on disk",
+        f"    {size:,} workloads: server {own >> 20} MB, NATS {nats >> 20} MB, log {disk / size:.0f} B each on disk",
         flush=True,
     )
     return own, nats

@@ -14,6 +14,7 @@ from tests.support.credentials import Guarded  # noqa: E402
 from tests.support.postgres import Postgres  # noqa: E402
 from tests.support.server import Server  # noqa: E402
 
+_WITH_OWN_SERVERS = ("test_history", "test_deployment", "test_openapi", "test_agent", "test_registry", "test_broker")
 hypothesis.settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
 hypothesis.settings.load_profile("seeded")
 
@@ -28,9 +29,17 @@ def pytest_runtest_makereport():
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Two workers: the conformance suite shares servers that are slow to prepare, so it stays on one."""
+    """A worker for each group, whose tests share servers that are slow to prepare."""
     for item in items:
-        item.add_marker(pytest.mark.xdist_group("conformance" if "conformance" in item.path.parts else "others"))
+        suite = item.path.parent.name
+        group = (
+            "e2e"
+            if suite == "e2e" and item.path.stem not in _WITH_OWN_SERVERS
+            else "conformance"
+            if suite == "conformance"
+            else "others"
+        )
+        item.add_marker(pytest.mark.xdist_group(group))
 
 
 @contextmanager

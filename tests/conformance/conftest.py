@@ -1,5 +1,6 @@
 """One suite for every backend: each test runs on each isolation that offers its runtime."""
 
+import os
 from contextlib import ExitStack
 from dataclasses import dataclass
 
@@ -33,6 +34,16 @@ def pytest_generate_tests(metafunc):
             if runtime in runtimes and (walls or user == "own" or isolation in ("isolate", "jail"))
         ]
         metafunc.parametrize(runtime, places, indirect=True, ids="-".join)
+
+
+def pytest_collection_modifyitems(items):
+    """Emulation takes seconds for each of the language's cases, so it gets the first two, or with EXHAUSTIVE=1 all."""
+
+    def is_spared(item):
+        is_emulated = item.get_closest_marker("language") and "microvm" in item.callspec.id
+        return is_emulated and list(item.module.PROGRAMS).index(item.callspec.params["name"]) >= 2
+
+    items[:] = [item for item in items if os.environ.get("EXHAUSTIVE") or not is_spared(item)]
 
 
 @dataclass

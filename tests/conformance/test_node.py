@@ -34,6 +34,7 @@ PROGRAMS = {
 FILES = {"lib.mjs": "export const name = 'lib'", "node_modules/mine/index.js": "module.exports = 'mine'"}
 
 
+@pytest.mark.language
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_warm_and_cold_node_agree(node, name):
     code, expected = PROGRAMS[name]

@@ -101,7 +101,9 @@ def test_a_run_finds_nothing_of_the_one_before(wasm):
     assert [wasm(module(creates, "note"))["exit_code"] for _ in range(3)] == [0, 0, 0]
 
 
-def test_a_machine_is_kept_only_for_its_tenant_and_module_and_still_has_its_limits(server):
+def test_a_machine_is_kept_only_for_its_tenant_and_module_and_still_has_its_limits(servers):
+    server = servers("own")
+
     def misses_and_hits():
         return sum(
             value
@@ -122,3 +124,10 @@ def test_a_machine_is_kept_only_for_its_tenant_and_module_and_still_has_its_limi
     assert fresh == [1, 0 if any("cgroup" in each for each in limits) else 1, 1, 1]
     ran = [server.run("wasm", code, input=given, resources={"timeout_s": 1})["reason"] for given in ("", "spin", "")]
     assert ran == [None, "timeout", None]
+
+
+def test_many_runs_of_one_module_each_get_their_own_input(servers):
+    server = servers("own")
+    batch = [{"runtime": "wasm", "code": ECHO, "input": f"{n}"} for n in range(500)]
+    done = server.http.post("/v1/workloads/batch?wait=100", json={"workloads": batch}).json()["workloads"]
+    assert [(each["exit_code"], each["stdout"]) for each in done] == [(0, each["input"]) for each in batch]

@@ -32,7 +32,7 @@ from vulcan_projections.views import Views
 
 # How long a kill waits for the node to stop the program and hand in its output.
 _KILL_PATIENCE_S = 5
-_APPENDS_AT_ONCE = 64
+_APPENDS_AT_ONCE = 16
 _FIRST_CHANGE_S = 0.1
 
 

@@ -139,18 +139,20 @@ class Process:
 
 
 def stay(exit_code: int) -> Launch:
-    """In a resident: end this run as an exit would, and wait for the next."""
-    os.closerange(0, LAUNCH_DESCRIPTOR)
+    """In a resident: say how this run has ended, and wait for the next."""
     with _borrowed(_RESIDENCE_DESCRIPTOR) as residence:
         residence.send(bytes([exit_code]))
-        # They get the lowest free numbers, which are the right ones.
-        if not residence.recvmsg(1, _socket.CMSG_SPACE(16))[1]:
-            os._exit(1)
-    return _read_launch()
+        rights = residence.recvmsg(1, _socket.CMSG_SPACE(16))[1] or os._exit(1)
+    # Only the standard ones have fixed places: any other number may be in another thread's use.
+    *standard, launch = struct.unpack("4i", rights[0][2])
+    for target, descriptor in enumerate(standard):
+        os.dup2(descriptor, target)
+    _close(standard)
+    return _read_launch(launch)
 
 
-def _read_launch() -> Launch:
-    with open(LAUNCH_DESCRIPTOR, "rb", buffering=0) as pipe:
+def _read_launch(descriptor: int) -> Launch:
+    with open(descriptor, "rb", buffering=0) as pipe:
         launch: Launch = json.loads(pipe.readall() or os._exit(1))
         return launch
 
@@ -187,7 +189,7 @@ def _run(argv: list[str], env: dict[str, str]) -> NoReturn:
     if argv[0].startswith("@"):
         linux.own_pages(INHERITED)
         os.close(READY_DESCRIPTOR)
-        ENTRIES[argv[0][1:]](_read_launch())
+        ENTRIES[argv[0][1:]](_read_launch(LAUNCH_DESCRIPTOR))
     for number in IGNORED_BY_PYTHON:
         _signal.signal(number, _signal.SIG_DFL)
     try:
