@@ -8,7 +8,9 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 run: $(VENV)/.run
 	@exec $(BIN)/vulcan serve
 
+# The tests start hundreds of processes, which would each compile the source where Python may not cache it.
 test: $(VENV)/.dev
+	@$(BIN)/python -m compileall -q events projections services
 ifdef ARGS
 	$(BIN)/pytest $(ARGS)
 else

@@ -138,6 +138,7 @@ class Settings(Struct, frozen=True, kw_only=True):
     node: str = ""
     python: str = ""
     go: str = ""
+    go_packages: str = "std"
     runsc: str = ""
     kernel: str = ""
 

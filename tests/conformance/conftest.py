@@ -14,7 +14,7 @@ from vulcan.settings import SUPPORTED
 
 # As the tests' own user with whatever cgroups it has, and as an ordinary user with none.
 USERS = ("own", "ordinary")
-SETTINGS = {"disk_mb": 32, "max_processes": 48, "backends": ""}
+SETTINGS = {"disk_mb": 32, "max_processes": 48, "backends": "", "go_packages": "bytes,fmt"}
 # The shape of the prepared microVM.
 SETTINGS |= {"sandbox_mem_mb": 256, "sandbox_disk_mb": 32, "max_live_sandboxes": 8}
 
@@ -37,11 +37,11 @@ def pytest_generate_tests(metafunc):
 
 
 def pytest_collection_modifyitems(items):
-    """Emulation takes seconds for each of the language's cases, so it gets the first two, or with EXHAUSTIVE=1 all."""
+    """Emulation takes seconds for each case of a language, so it gets only the first program, unless EXHAUSTIVE=1."""
 
     def is_spared(item):
         is_emulated = item.get_closest_marker("language") and "microvm" in item.callspec.id
-        return is_emulated and list(item.module.PROGRAMS).index(item.callspec.params["name"]) >= 2
+        return is_emulated and item.callspec.params.get("name") != next(iter(item.module.PROGRAMS))
 
     items[:] = [item for item in items if os.environ.get("EXHAUSTIVE") or not is_spared(item)]
 

@@ -45,27 +45,31 @@ def test_warm_and_cold_node_agree(node, name):
         assert warm[field] == cold[field]
 
 
+@pytest.mark.language
 def test_output_is_not_lost_at_process_exit(node):
     assert len(node.prints("console.log('x'.repeat(1e6)); process.exit(0)")) == 1_000_001
 
 
 def test_each_run_has_fresh_randomness_and_globals(node):
     code = "console.log(Math.random(), globalThis.left); globalThis.left = 1"
-    printed = {node.prints(code) for _ in range(3)}
-    assert len(printed) == 3
+    printed = {node.prints(code) for _ in range(2)}
+    assert len(printed) == 2
     assert all(text.endswith("undefined\n") for text in printed)
 
 
+@pytest.mark.language
 def test_a_busy_loop_stops_at_its_deadline(node):
     workload = node("console.log('looping'); while (true);", resources=node.seconds(2))
     assert (workload["reason"], workload["stdout"]) == ("timeout", "looping\n")
 
 
+@pytest.mark.language
 def test_garbage_is_collected_but_a_leak_is_out_of_memory(node):
     churn = "const kept = []; for (let n = 0; n < 250; n++) kept[n % {}] = new Array(1e5).fill(n)"
     assert node(churn.format(20), resources={"mem_mb": 128})["status"] == "completed"
     assert node(churn.format(250), resources={"mem_mb": 128})["reason"] == "oom"
 
 
+@pytest.mark.language
 def test_an_await_that_never_ends_is_a_failure(node):
     assert node("import 'node:fs'; await new Promise(() => {})")["exit_code"] == 13

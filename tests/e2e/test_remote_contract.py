@@ -244,7 +244,7 @@ def test_eight_workers_race_over_a_thousand_jobs_and_some_die(brisk):
     def work(number):
         worker, chance, won = Worker(queue.http, f"w{number}"), random.Random(number), []
         while set(queue.http.get("/v1/stats").json()["by_status"]) != {"completed"}:
-            for job in chance.sample(jobs := worker.poll(limit=50, wait=0.3), min(5, len(jobs))):
+            for job in chance.sample(jobs := worker.poll(limit=50, wait=0.3), min(12, len(jobs))):
                 if lease := worker.acknowledge(job["id"]).json().get("lease"):
                     if number < 3 and len(won) >= 20 * (number + 1):
                         return won

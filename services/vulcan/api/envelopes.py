@@ -97,10 +97,8 @@ _WORKER_CODES: dict[int | str, str] = {
 
 
 def _of_workers(problem: Problem) -> WorkerError:
-    code, span = (
-        _WORKER_CODES.get(problem.cause) or _WORKER_CODES.get(problem.status, "VALIDATION_INVALID_PARAMS"),
-        tracing.current.get(),
-    )
+    code = _WORKER_CODES.get(problem.cause) or _WORKER_CODES.get(problem.status, "VALIDATION_INVALID_PARAMS")
+    span = tracing.current.get()
     return WorkerError(
         WorkerProblem(code, problem.message, dict(problem.details), datetime.now(UTC), span.trace_id if span else "")
     )

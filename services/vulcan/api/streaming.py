@@ -1,9 +1,12 @@
 """Responses that take long: waits, large bodies and server-sent events."""
 
 import asyncio
+import math
+import time
 from collections import Counter
-from collections.abc import AsyncGenerator, Iterator, Mapping
+from collections.abc import AsyncGenerator, Awaitable, Callable, Iterator, Mapping
 from contextlib import aclosing, contextmanager, suppress
+from typing import TypeVar
 from urllib.parse import quote
 
 import msgspec
@@ -17,6 +20,7 @@ from vulcan.settings import Settings
 from vulcan.tasks import first_of
 from vulcan_projections.changes import Changes
 
+T = TypeVar("T")
 Body = AsyncGenerator[bytes, None]
 HEARTBEAT = b": keep-alive\n\n"
 _SSE_HEADERS = {
@@ -58,6 +62,20 @@ class Streams:
         if clear:
             changed.clear()
         return happened
+
+    async def wait_for(
+        self,
+        changed: asyncio.Event,
+        look: Callable[[], Awaitable[T]],
+        is_enough: Callable[[T], object],
+        wait_s: float,
+        every_s: float = math.inf,
+    ) -> T:
+        """A long poll: looks again at each change, until it has seen enough, the time is up or the server stops."""
+        deadline = time.monotonic() + wait_s
+        while not is_enough(seen := await look()) and (left_s := deadline - time.monotonic()) > 0 and not self.closing:
+            await self.pause(changed, min(left_s, every_s))
+        return seen
 
     def sse(self, body: Body) -> ASGIApp:
         async def respond(scope: Scope, receive: Receive, send: Send) -> None:

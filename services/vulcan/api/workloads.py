@@ -177,12 +177,8 @@ class Workloads:
             while self._views.events_applied.sequence < sequence and (left_s := patient_until - time.monotonic()) > 0:
                 await self._streams.pause(changed, left_s)
             await self._views.catch_up(sequence)
-            while True:
-                workload = await self.viewed(tenant, workload_id)
-                remaining_s = deadline - time.monotonic()
-                if workload.finished or remaining_s <= 0 or self._streams.closing:
-                    return workload
-                await self._streams.pause(changed, remaining_s)
+            look = partial(self.viewed, tenant, workload_id)
+            return await self._streams.wait_for(changed, look, lambda seen: seen.finished, deadline - time.monotonic())
 
     async def _create(
         self, caller: Caller, order: Order, isolation: str, idempotency: Idempotency | None, position: int

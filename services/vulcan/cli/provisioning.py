@@ -77,7 +77,7 @@ def setup_go() -> None:
         _require(host, "jail", "go")
         progress(f"Compiling the standard library of Go {host.toolchains['go'].version}; this takes a minute or two")
         async with open_jails(host) as (_, jail):
-            await GoCache(host.store, host.toolchains["go"]).warm(jail, host.settings)
+            await GoCache(host.store, host.toolchains["go"], host.settings.go_packages).warm(jail, host.settings)
         click.echo("go is ready")
 
     _on_this_node(work)

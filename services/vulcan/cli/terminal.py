@@ -1,5 +1,6 @@
 """This terminal, joined to one in a sandbox."""
 
+import asyncio
 import json
 import os
 import shutil
@@ -9,11 +10,12 @@ import termios
 import threading
 import time
 import tty
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 
+from websockets.asyncio.client import connect
 from websockets.exceptions import ConnectionClosed, WebSocketException
-from websockets.sync.client import ClientConnection, connect
 
 from vulcan import Unreachable, VulcanError
 from vulcan.client.connection import Address
@@ -23,21 +25,32 @@ _END_OF_FILE = b"\x04"
 
 def attach(sandbox_url: str) -> int:
     """Returns the shell's exit code."""
-    address, (columns, rows) = Address.of(sandbox_url), shutil.get_terminal_size()
-    url = f"ws{address.url.removeprefix('http')}/exec/ws?rows={rows}&cols={columns}"
-    tls = address.tls() if url.startswith("wss") else None
     try:
-        with (
-            connect(
-                url, additional_headers=address.headers, ssl=tls, proxy=None if address.is_local else True
-            ) as socket,
-            _raw(),
-        ):
-            resized = threading.Event()
-            signal.signal(signal.SIGWINCH, lambda *_: resized.set())
-            threading.Thread(target=_send_keys, args=(socket,), daemon=True).start()
-            threading.Thread(target=_send_sizes, args=(socket, resized), daemon=True).start()
-            for message in socket:
+        return asyncio.run(_relay(Address.of(sandbox_url)))
+    except WebSocketException as error:
+        raise Unreachable(f"lost the terminal: {error}") from None
+
+
+async def _relay(address: Address) -> int:
+    loop, (columns, rows) = asyncio.get_running_loop(), shutil.get_terminal_size()
+    url = f"ws{address.url.removeprefix('http')}/exec/ws?rows={rows}&cols={columns}"
+    tls, proxy = address.tls() if url.startswith("wss") else None, not address.is_local or None
+
+    def send_size() -> None:
+        columns, rows = shutil.get_terminal_size()
+        asyncio.run_coroutine_threadsafe(
+            socket.send(json.dumps({"type": "resize", "rows": rows, "cols": columns})), loop
+        )
+
+    def send(keys: bytes) -> None:
+        asyncio.run_coroutine_threadsafe(socket.send(keys), loop).result()
+
+    async with connect(url, additional_headers=address.headers, ssl=tls, proxy=proxy) as socket:
+        with _raw():
+            loop.add_signal_handler(signal.SIGWINCH, send_size)
+            # A thread, because the event loop cannot wait for a regular file.
+            threading.Thread(target=_read_keys, args=(send,), daemon=True).start()
+            async for message in socket:
                 if isinstance(message, bytes):
                     sys.stdout.buffer.write(message)
                     sys.stdout.buffer.flush()
@@ -45,8 +58,6 @@ def attach(sandbox_url: str) -> int:
                     return int(told["exit_code"])
                 elif told["type"] == "error":
                     raise VulcanError(told["message"])
-    except WebSocketException as error:
-        raise Unreachable(f"lost the terminal: {error}") from None
     raise Unreachable("the sandbox hung up")
 
 
@@ -63,19 +74,11 @@ def _raw() -> Iterator[None]:
         termios.tcsetattr(0, termios.TCSADRAIN, before)
 
 
-def _send_keys(socket: ClientConnection) -> None:
-    with suppress(ConnectionClosed, OSError):
+def _read_keys(send: Callable[[bytes], None]) -> None:
+    with suppress(CancelledError, ConnectionClosed, OSError, RuntimeError):
         while keys := os.read(0, 1 << 14):
-            socket.send(keys)
+            send(keys)
         # One that comes while a command runs may be lost.
         while True:
-            socket.send(_END_OF_FILE)
-            time.sleep(0.5)
-
-
-def _send_sizes(socket: ClientConnection, resized: threading.Event) -> None:
-    with suppress(ConnectionClosed, OSError):
-        while resized.wait():
-            resized.clear()
-            columns, rows = os.get_terminal_size()
-            socket.send(json.dumps({"type": "resize", "rows": rows, "cols": columns}))
+            time.sleep(0.2)
+            send(_END_OF_FILE)

@@ -14,7 +14,7 @@ from vulcan.executor.step import run_step
 from vulcan.executor.toolchains import Toolchain
 from vulcan.executor.tools import SetupFailed
 from vulcan.machine import MachineSpec
-from vulcan.settings import Settings
+from vulcan.settings import Settings, listed
 
 _AREA = "go"
 _CACHE = "/tmp/cache"
@@ -25,9 +25,10 @@ _MEM_MB = 2048
 
 
 class GoCache:
-    def __init__(self, place: store.Store, toolchain: Toolchain) -> None:
+    def __init__(self, place: store.Store, toolchain: Toolchain, packages: str) -> None:
+        self._packages = listed(packages)
         self._store = place
-        identity = f"{toolchain.version} {toolchain.found_at} {toolchain.found_at.stat().st_mtime}"
+        identity = f"{toolchain.version} {toolchain.found_at} {toolchain.found_at.stat().st_mtime} {packages}"
         self._directory = place.root / _AREA / hashlib.sha256(identity.encode()).hexdigest()[:16]
 
     def current(self) -> str:
@@ -49,7 +50,7 @@ class GoCache:
         messages = bytearray()
         machine = await backend.start(MachineSpec.within(limits))
         try:
-            step = Step(files={}, argv=(*go.BUILD, "std"))
+            step = Step(files={}, argv=(*go.BUILD, *self._packages))
             finished = await run_step(machine, step, limits, lambda _, data: messages.extend(data), asyncio.Event())
             if finished.result.reason:
                 cause = messages[-500:].decode(errors="replace")

@@ -78,7 +78,8 @@ class Runner:
         self._backends = backends
         self._versions = {name: toolchain.version for name, toolchain in host.toolchains.items()}
         self._builds = BuildCache(self._settings.cache_path / "builds", self._settings.build_cache_mb << 20)
-        self._go_cache = GoCache(host.store, host.toolchains["go"]) if "go" in host.toolchains else None
+        go = host.toolchains.get("go")
+        self._go_cache = GoCache(host.store, go, host.settings.go_packages) if go else None
         self._go_warming: asyncio.Task[None] | None = None
         self._background = Tasks()
         self.sealing = SealingKeys(self._settings.secret_keys_path)

@@ -7,9 +7,10 @@ export GOCACHE=/tmp/cache GOPATH=/tmp/go
 # Go needs a cache that it can write to. Links to the read-only warm one give it that, and end with the machine.
 cp -rs --no-preserve=mode /opt/go-cache "$GOCACHE"
 
-if [ "$1" = std ]; then
-  nice go build std
-  go list -deps std >/dev/null
+# With packages named, it only fills the cache with them.
+if [ $# -gt 0 ]; then
+  nice go build "$@"
+  go list -deps "$@" >/dev/null
   exit
 fi
 

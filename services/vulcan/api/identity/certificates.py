@@ -11,6 +11,8 @@ def server_context(settings: Settings) -> ssl.SSLContext | None:
     if not settings.tls_cert:
         return None
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    # A ticket arrives just as the request is written, which loses the request in clients that read on another thread.
+    context.num_tickets = 0
     failing = "VULCAN_TLS_CERT and VULCAN_TLS_KEY are not a certificate and its unencrypted key"
     try:
         # Without a password it would ask for one on the terminal.

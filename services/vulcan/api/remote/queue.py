@@ -3,8 +3,8 @@
 import base64
 import logging
 import re
-import time
 from datetime import UTC, datetime, timedelta
+from functools import partial
 from typing import Any, get_args
 
 import msgspec
@@ -159,13 +159,10 @@ async def poll_jobs(request: HttpRequest) -> Polled:
     types = {routing.known_name("type", name, known) for text in asked for name in text.split(",") if name} or set(
         known
     )
-    deadline = time.monotonic() + inputs.seconds(request, "wait", 0, _MAX_WAIT_S)
-    views = await context.current_views()
+    wait_s, views = inputs.seconds(request, "wait", 0, _MAX_WAIT_S), await context.current_views()
+    due = partial(_due, context, tenant, priority or 0, types, min(limit or _DEFAULT_JOBS, _MAX_JOBS))
     with views.changes.watch(tenant, any_of(workload.KIND.name)) as changed:
-        while not (jobs := await _due(context, tenant, priority or 0, types, min(limit or _DEFAULT_JOBS, _MAX_JOBS))):
-            if time.monotonic() >= deadline or context.streams.closing:
-                break
-            await context.streams.pause(changed, min(_LOOK_S, deadline - time.monotonic()))
+        jobs = await context.streams.wait_for(changed, due, bool, wait_s, _LOOK_S)
     now, pause = datetime.now(UTC), timedelta(seconds=60 / context.settings.worker_polls_per_minute)
     return Polled(jobs, QueueMetadata(now, now + pause, await views.remote_queue.size(tenant)))
 

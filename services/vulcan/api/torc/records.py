@@ -1,5 +1,6 @@
 """Create, read, list, update and delete, for every kind of record from one table."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
@@ -237,9 +238,9 @@ async def create_jobs_in_bulk(call: Call) -> object:
     jobs = [forms.parsed("jobs", each, f"jobs[{at}] ({each.get('name')!r:.80}): ") for at, each in enumerate(given)]
     if any(each.get("workflow_id") != workflow_id for each in given):
         raise BadRequest("all jobs must have the same workflow_id")
-    names: set[str] = set()
-    if twice := next((job.name for job in jobs if job.name in names or names.add(job.name)), None):  # type: ignore[func-returns-value]
-        raise Refused(f"Job {twice!r}: name: it is a duplicate")
+    [(name, count)] = Counter(job.name for job in jobs).most_common(1)
+    if count > 1:
+        raise Refused(f"Job {name!r}: name: it is a duplicate")
     workflow, ids = await call.change(
         facts.Edited, lambda draft: [add(draft, "jobs", *each) for each in zip(jobs, given, strict=True)], workflow_id
     )

@@ -8,7 +8,7 @@ from litestar import Response, get, post
 from litestar.params import PathParameter
 from litestar.types import ASGIApp
 from msgspec import Struct
-from msgspec.structs import replace
+from msgspec.structs import asdict, replace
 
 from vulcan.api import inputs
 from vulcan.api.context import Context, context_of
@@ -28,11 +28,12 @@ from vulcan_events.log.workflows import not_found
 from vulcan_events.workflow import Workflow, facts, graph, records
 from vulcan_events.workflow.draft import Draft
 from vulcan_events.workflow.state import Summary
-from vulcan_projections.workflows import header_topic
+from vulcan_projections.workflows import Listed, header_topic
 
 T = TypeVar("T")
 Id = Annotated[str, PathParameter(name="id")]
 _DEFAULT_PAGE, _MAX_PAGE = 20, 100
+_MAX_WAIT_S = 3600
 _DEFAULT_JOBS, _MAX_JOBS = 1000, 10_000
 _WAIT = Parameter("wait", float, "Seconds to wait for the end of its run, at most 3,600.")
 
@@ -77,37 +78,24 @@ class RunRequest(Struct, forbid_unknown_fields=True):
     max_parallel: Parallel = DEFAULT_PARALLEL
 
 
+def _job(workflow: Workflow, job: records.Job) -> JobState:
+    attempt, status, upstream = workflow.attempt(job.id), workflow.status[job.id], list(workflow.upstream(job.id))
+    return JobState(job.id, job.name, status, attempt.number, upstream, attempt.workload_id or None, attempt.error)
+
+
+def _summary(of: Workflow | Listed) -> WorkflowSummary:
+    settings, running = of.header.settings, bool(of.header.conducted)
+    return WorkflowSummary(of.id, settings.name, settings.description, settings.user, of.created_at, running)
+
+
 def _shown(workflow: Workflow, limit: int = _DEFAULT_JOBS, offset: int = 0) -> WorkflowState:
-    settings, jobs = workflow.header.settings, []
-    for job in list(workflow.jobs.values())[offset : offset + limit]:
-        attempt, upstream = workflow.attempt(job.id), list(workflow.upstream(job.id))
-        jobs.append(
-            JobState(
-                job.id,
-                job.name,
-                workflow.status[job.id],
-                attempt.number,
-                upstream,
-                attempt.workload_id or None,
-                attempt.error,
-            )
-        )
-    summary = (
-        workflow.id,
-        settings.name,
-        settings.description,
-        settings.user,
-        workflow.created_at,
-        bool(workflow.header.conducted),
-    )
-    files = [each.name for each in workflow.records["files"].values() if each.content][:_MAX_JOBS]
     return WorkflowState(
-        *summary,
-        workflow.summary,
-        len(workflow.jobs),
-        {name: n for name, n in workflow.counts.items() if n},
-        jobs,
-        files,
+        **asdict(_summary(workflow)),
+        status=workflow.summary,
+        total=len(workflow.jobs),
+        by_status={status: count for status, count in workflow.counts.items() if count},
+        jobs=[_job(workflow, job) for job in list(workflow.jobs.values())[offset : offset + limit]],
+        files=[each.name for each in workflow.records["files"].values() if each.content][:_MAX_JOBS],
     )
 
 
@@ -117,7 +105,7 @@ def _number(text: str) -> int:
     return int(text)
 
 
-async def mine(workflow_id: int, work: Awaitable[T]) -> T:
+async def _mine(workflow_id: int, work: Awaitable[T]) -> T:
     try:
         return await work
     except Foreign:
@@ -197,12 +185,7 @@ async def list_workflows(request: HttpRequest) -> WorkflowPage:
     """Newest first."""
     limit, offset = inputs.page(request, _DEFAULT_PAGE, _MAX_PAGE)
     found = await context_of(request).workflows.visible(identify(request))
-    shown = [
-        WorkflowSummary(
-            id_, header.settings.name, header.settings.description, header.settings.user, at, bool(header.conducted)
-        )
-        for id_, at, header in found[::-1][offset : offset + limit]
-    ]
+    shown = list(map(_summary, found[::-1][offset : offset + limit]))
     return WorkflowPage(shown, len(found), limit, offset)
 
 
@@ -214,17 +197,14 @@ async def list_workflows(request: HttpRequest) -> WorkflowPage:
 async def get_workflow(request: HttpRequest, workflow_id: Id) -> WorkflowState:
     """How a workflow stands, with a page of its jobs."""
     context, caller, number = context_of(request), identify(request), _number(workflow_id)
-    deadline = datetime.now(UTC).timestamp() + inputs.seconds(request, "wait", 0, 3600)
-    while True:
-        with context.views.changes.watch(caller.tenant, header_topic(number)) as changed:
-            workflow = await mine(number, context.workflows.read(caller, number))
-            if (
-                not workflow.header.conducted
-                or (left_s := deadline - datetime.now(UTC).timestamp()) <= 0
-                or context.streams.closing
-            ):
-                return _shown(workflow, *inputs.page(request, _DEFAULT_JOBS, _MAX_JOBS))
-            await context.streams.pause(changed, left_s)
+    with context.views.changes.watch(caller.tenant, header_topic(number)) as changed:
+        workflow = await context.streams.wait_for(
+            changed,
+            lambda: _mine(number, context.workflows.read(caller, number)),
+            lambda seen: not seen.header.conducted,
+            inputs.seconds(request, "wait", 0, _MAX_WAIT_S),
+        )
+    return _shown(workflow, *inputs.page(request, _DEFAULT_JOBS, _MAX_JOBS))
 
 
 @post(
@@ -239,7 +219,7 @@ async def run_workflow(request: HttpRequest, workflow_id: Id) -> WorkflowState:
     starting = context_of(request).workflows.change(
         identify(request), number, facts.RunStarted, lambda draft: _start(draft, body.max_parallel)
     )
-    return _shown((await mine(number, starting))[0])
+    return _shown((await _mine(number, starting))[0])
 
 
 @post("/v1/workflows/{id:str}/cancel", status_code=200, access=Access.USER, contract=Contract({200: WorkflowState}))
@@ -247,7 +227,7 @@ async def cancel_workflow(request: HttpRequest, workflow_id: Id) -> WorkflowStat
     """Cancel every job that has not finished, and kill those that Vulcan runs."""
     number = _number(workflow_id)
     canceling = context_of(request).workflows.change(identify(request), number, facts.Canceled, graph.cancel)
-    return _shown((await mine(number, canceling))[0])
+    return _shown((await _mine(number, canceling))[0])
 
 
 @get(
@@ -258,7 +238,7 @@ async def cancel_workflow(request: HttpRequest, workflow_id: Id) -> WorkflowStat
 async def get_workflow_file(request: HttpRequest, workflow_id: Id) -> ASGIApp:
     """The bytes of a file that a job wrote, or that the definition brought."""
     context, number, name = context_of(request), _number(workflow_id), request.query_params.get("name", "")
-    workflow = await mine(number, context.workflows.read(identify(request), number))
+    workflow = await _mine(number, context.workflows.read(identify(request), number))
     file = next((each for each in workflow.records["files"].values() if each.name == name and each.content), None)
     if file is None:
         raise ApiError(404, f"the workflow has no file named {name[:80]!r} with content")
