@@ -163,9 +163,12 @@ class Agent:
         self._meter, self._shared = self._platform.meter(), False
         if request["standby"]:
             process.launch({"args": request["argv"], "env": request["env"], "stay": request["stay"]})
-        return (Resident if request["stay"] and process.residence else Sole)(
-            send, process, request["output_bytes"], self._meter
-        )
+        # The agent's own meters count a process only once it has ended.
+        if not process.residence or type(self._meter) is not Meter:
+            return Sole(send, process, request["output_bytes"], self._meter)
+        resident = Resident(send, process, request["output_bytes"], self._meter)
+        resident.may_stay = request["stay"]
+        return resident
 
     def _do_share(self, send: Send, request: Request) -> Channel:
         if not (self._meter and self._shared):

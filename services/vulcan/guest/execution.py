@@ -81,8 +81,9 @@ class Sole(Execution):
 
 
 class Resident(Sole):
-    """A program whose process may stay afterwards, to run it again."""
+    """A program whose process says when it has ended. It may stay, to run it again; else it is killed."""
 
+    may_stay = False
     _exit_code: int | None = None
 
     def __init__(self, send: Callable[[int, bytes], None], process: Process, output_bytes: int, meter: Meter) -> None:
@@ -91,22 +92,26 @@ class Resident(Sole):
 
     @property
     def stays(self) -> bool:
-        return self._exit_code is not None and self.process.status is None
+        return self.may_stay and self._exit_code is not None and self.process.status is None
 
     def forward(self, kind: int, data: bytes) -> None:
         if kind == wire.CLOSE:
             self._exit_code = data[0]
             del self.sources[self.process.residence or -1]
+            if not self.may_stay:
+                processes.kill_everything()
         else:
             super().forward(kind, data)
 
     def result(self) -> Result | None:
-        if self._exit_code is None or not self.stays:
+        if self._exit_code is None or (self.may_stay and not self.stays):
             return super().result()
-        return {"status": self._exit_code, "stays": True} if self._drained() else None
+        if not self._drained():
+            return None
+        return {"status": self._exit_code, "stays": True} if self.stays else self._report(self._exit_code << 8)
 
     def close(self) -> None:
-        Channel.close(self) if self.stays else super().close()
+        Channel.close(self) if self._exit_code is not None else super().close()
 
 
 class Shared(Execution):

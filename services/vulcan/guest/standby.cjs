@@ -6,6 +6,8 @@ const fs = require("node:fs");
 
 const LAUNCH_DESCRIPTOR = 3;
 const READY_DESCRIPTOR = 4;
+const RESIDENCE_DESCRIPTOR = 5;
+const isStandby = Boolean(process.env.GUEST_STANDBY);
 
 // Child processes and workers must not inherit this file.
 process.execArgv.splice(process.execArgv.indexOf("--require"), 2);
@@ -20,10 +22,16 @@ const exitListeners = process.listenerCount("exit");
 process.on("beforeExit", (code) => {
   const isUnwatched = process.listenerCount("beforeExit") === 1 && process.listenerCount("exit") === exitListeners;
   const isWrapped = Object.hasOwn(process, "emit");
-  if (code === 0 && isUnwatched && !isWrapped && process.mainModule?.loaded) process.reallyExit(0);
+  if (code !== 0 || !isUnwatched || isWrapped || !process.mainModule?.loaded) return;
+  try {
+    // The agent then need not wait for the kernel to take this process apart either.
+    if (isStandby) fs.writeSync(RESIDENCE_DESCRIPTOR, "\0");
+  } finally {
+    process.reallyExit(0);
+  }
 });
 
-if (process.env.GUEST_STANDBY) {
+if (isStandby) {
   delete process.env.GUEST_STANDBY;
   fs.closeSync(READY_DESCRIPTOR);
   const launch = JSON.parse(fs.readFileSync(LAUNCH_DESCRIPTOR, "utf8"));

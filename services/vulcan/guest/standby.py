@@ -17,9 +17,9 @@ from .platforms import IGNORED_BY_PYTHON, Platform, limit_resources
 
 # A standby closes the second when it is ready, and then reads its arguments and environment from the first.
 LAUNCH_DESCRIPTOR, READY_DESCRIPTOR = 3, 4
-# One that can run its program again says here how a run has ended, and gets the descriptors of the next.
+# These say here how a run has ended, before or instead of exiting. One that stays gets the next run's descriptors.
 _RESIDENCE_DESCRIPTOR = 5
-_RESIDENTS = ("@wasm",)
+_RESIDENTS = ("@wasm", "node")
 _CANNOT_EXECUTE, _NOT_FOUND = 126, 127
 Launch = dict[str, Any]
 
