@@ -11,6 +11,7 @@ from benchmarks.measure import FIGURES
 
 CHARTED = {"jail": jail.latency, "sustained": jail.sustained, "durable": durable.throughput, "chain": durable.chain}
 BENCHMARKS = CHARTED | {
+    "floor": jail.floor,
     "timeline": jail.timeline,
     "lines": jail.lines,
     "scale": scale.measure,
@@ -37,7 +38,7 @@ for name in options.names or BENCHMARKS:
     # Not /tmp, which may be in memory and make fsync free.
     with tempfile.TemporaryDirectory(dir="/var/tmp") as directory:
         BENCHMARKS[name](directory)
-    if (stolen := psutil.cpu_times_percent().steal) > 2:
+    if (stolen := psutil.cpu_times_percent().steal) > 5:
         print(f"    The hypervisor took {stolen:.0f}% of the CPU meanwhile, so do not trust {name}.")
     charted += [each for each in FIGURES if name in CHARTED and "p99" not in each.title]
 if options.chart:

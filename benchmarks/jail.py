@@ -6,11 +6,16 @@ import json
 import os
 import re
 import statistics
+import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime
+from pathlib import Path
+
+import psutil
 
 from benchmarks.measure import (
+    ANSWER,
     caller,
     command,
     compare,
@@ -75,6 +80,16 @@ def sustained(directory):
     report("Python, sustained / cold bwrap on all cores", ours, theirs, "runs/s", target=2.5)
     own, nats, whole = map(statistics.median, zip(*spent, strict=True))
     print(f"    CPU for each run: server {own:.1f} ms, NATS {nats:.1f} ms, the rest {whole - own - nats:.1f} ms")
+
+
+def floor(_):
+    count, before = 500, psutil.cpu_times()
+    assert command([sys.executable, "-S", Path(__file__).with_name("floor.py"), str(count)])() == ANSWER * count
+    # The kernel takes network namespaces apart afterwards.
+    time.sleep(1)
+    after = psutil.cpu_times()
+    spent_s = sum(getattr(after, kind) - getattr(before, kind) for kind in ("user", "system", "softirq"))
+    print(f"CPU for bare namespaces around a forked Python: {spent_s * 1000 / count:.1f} ms")
 
 
 def timeline(directory):
