@@ -54,6 +54,7 @@ def test_a_panic_names_the_users_line(go):
     assert (workload["exit_code"], "main.go:3" in workload["stderr"]) == (2, True)
 
 
+@pytest.mark.alone
 def test_compiling_does_not_count_against_the_programs_limits(go):
     code = program("fmt.Print(big.NewInt(200))", "fmt", "math/big")
     assert go.prints(code, resources={"mem_mb": 32} | go.seconds(1)) == "200"

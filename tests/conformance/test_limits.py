@@ -4,7 +4,7 @@ from contextlib import suppress
 import psutil
 import pytest
 
-from tests.support.waiting import until
+from tests.support.waiting import until, with_time_to_print
 
 SPAWNS_ESCAPEES = "(setsid sleep {0} &) ; (trap '' TERM HUP; sleep {0}) & printf started; "
 
@@ -29,9 +29,11 @@ def test_a_timeout_keeps_unflushed_output(python):
 
 @pytest.mark.parametrize(("ending", "status"), [("exit", "completed"), ("wait", "failed")])
 def test_no_process_outlives_an_exit_or_a_timeout(bash, ending, status):
-    workload = bash(
-        SPAWNS_ESCAPEES.format(7101) + ending, resources={"timeout_s": 3 if bash.isolation == "microvm" else 1}
-    )
+    code = SPAWNS_ESCAPEES.format(7101) + ending
+    if ending == "exit":
+        workload = bash(code)
+    else:
+        workload = with_time_to_print(lambda limit_s: bash(code, resources={"timeout_s": limit_s}))
     assert (workload["status"], workload["stdout"]) == (status, "started")
     assert sleepers(bash, "7101") == []
 

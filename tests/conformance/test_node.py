@@ -4,6 +4,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from tests.support.waiting import with_time_to_print
+
 WARM = {"WORD": "word"}
 COLD = WARM | {"NODE_NO_READLINE": "1"}
 PROGRAMS = {
@@ -59,7 +61,8 @@ def test_each_run_has_fresh_randomness_and_globals(node):
 
 @pytest.mark.language
 def test_a_busy_loop_stops_at_its_deadline(node):
-    workload = node("console.log('looping'); while (true);", resources=node.seconds(2))
+    code = "console.log('looping'); while (true);"
+    workload = with_time_to_print(lambda limit_s: node(code, resources={"timeout_s": limit_s}))
     assert (workload["reason"], workload["stdout"]) == ("timeout", "looping\n")
 
 

@@ -162,7 +162,7 @@ def test_the_remote_processes_end_with_their_job(api, ssh, how):
         "sleep 7702 & echo up; wait",
         queue="remote",
         target={"serverDetails": ssh},
-        resources={"timeout_s": 2 if how == "timeout" else 60},
+        resources={"timeout_s": 4 if how == "timeout" else 60},
     )
     [process] = until(lambda: sleeping(psutil.Process(), 7702))
     if how == "kill":

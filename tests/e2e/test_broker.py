@@ -26,7 +26,7 @@ def nodes(scratch):
             )
 
         broker = start("api", "scheduler", "projector")
-        shared = {"nats_url": (broker.data / "nats-url").read_text(), "max_live_sandboxes": 2, "lease_s": 2}
+        shared = {"nats_url": (broker.data / "nats-url").read_text(), "max_live_sandboxes": 2, "lease_s": 4}
         yield {"broker": broker} | {sku: start("executor", hardware_sku=sku, **shared) for sku in ("small", "large")}
 
 

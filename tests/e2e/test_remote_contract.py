@@ -212,6 +212,7 @@ def test_output_that_goes_on_from_the_lines_is_added_to_them(queue):
     assert (queue.lines(job), queue.get(job)["stdout"]) == (["0", "1", "done"], "0\n1\ndone")
 
 
+@pytest.mark.alone
 def test_an_expired_lease_requeues_the_job_and_the_late_worker_is_refused(brisk):
     queue = Queue(brisk)
     once, job = queue.taken(retry={"on_lost": False}), queue.taken()

@@ -13,7 +13,7 @@ import pytest
 
 from tests.support.sandboxes import RAW, Box
 from tests.support.server import Server
-from tests.support.waiting import until
+from tests.support.waiting import until, with_time_to_print
 
 
 @pytest.fixture
@@ -61,6 +61,7 @@ def test_a_sandboxs_life_is_in_the_log_and_the_list(server):
     assert "not for the log" not in str(events)
 
 
+@pytest.mark.alone
 def test_an_expired_lease_destroys_the_sandbox_and_a_renewed_one_does_not(server):
     with Box.create(server.http, ttl_seconds=1) as renewed, Box.create(server.http, ttl_seconds=1) as left:
         renewed.ok("PATCH", "/lease?ttl_seconds=60")
@@ -264,10 +265,14 @@ def test_code_runs_and_a_syntax_error_is_a_422(box, runtime):
 
 
 def test_code_has_a_time_limit(box):
-    ran = box.ok("POST", "/exec/code", json={"code": "print('so far')\nwhile True: pass", "timeout_ms": 500})
+    code = "print('so far')\nwhile True: pass"
+    ran = with_time_to_print(
+        lambda limit_s: box.ok("POST", "/exec/code", json={"code": code, "timeout_ms": limit_s * 1000})
+    )
     assert (ran["exit_code"], ran["stdout"]) == (124, "so far\n")
 
 
+@pytest.mark.alone
 def test_a_sandbox_at_its_process_limit_recovers(box):
     bomb = box.start("for _ in {1..200}; do sleep 60 & done 2>/dev/null; sleep 60", timeout_ms=1500)
     until(lambda: box.run("true")["reason"] == "setup")
