@@ -38,10 +38,8 @@ def throughput(directory):
         (place := Path(directory, "postgres")).mkdir()
         (postgres := Postgres(place)).start()
         stack.callback(postgres.stop)
-        server, url = (
-            stack.enter_context(Server(directory, database_url=postgres.new_database())),
-            postgres.new_database(),
-        )
+        server = stack.enter_context(Server(directory, database_url=postgres.new_database()))
+        url = postgres.new_database()
         dbos, temporal = peers.best("dbos", url, [(1, 4), (2, 1), (2, 4)]), None
         ours, of_dbos, of_temporal = [], [], []
         for _ in range(ROUNDS):

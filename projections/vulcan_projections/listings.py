@@ -74,10 +74,8 @@ class Listings(Generic[Listable]):
     async def page(self, tenant: str, status: str | None, limit: int, offset: int) -> tuple[list[Listable], int]:
         """Newest first, and how many match in all."""
         matching, value = ("status = $3", status) if status else ("listed_until > $3", int(time.time()))
-        source, parameters = (
-            f"FROM listings WHERE kind = $1 AND tenant = $2 AND {matching}",
-            (self.kind.name, tenant, value),
-        )
+        source = f"FROM listings WHERE kind = $1 AND tenant = $2 AND {matching}"
+        parameters = (self.kind.name, tenant, value)
         [(total,)] = await self._database.fetch(f"SELECT COUNT(*) {source}", *parameters)
         sql = f"SELECT state {source} ORDER BY sequence DESC LIMIT $4 OFFSET $5"
         rows = await self._database.fetch(sql, *parameters, limit, offset) if limit else ()

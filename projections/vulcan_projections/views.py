@@ -26,6 +26,7 @@ _NAME = "INSERT INTO identity VALUES (1, $1) ON CONFLICT DO NOTHING"
 class Views:
     def __init__(self, database: Database, log: Log) -> None:
         self.database = database
+        self._head = log.events.head
         self.workloads = WorkloadsView(database)
         self.sandboxes = listings.sandboxes(database)
         self.services = listings.services(database)
@@ -38,6 +39,11 @@ class Views:
         self.identity = ""
         self.events_applied = Checkpoint(database, log.events.stream.name)
         self.output_applied = Checkpoint(database, log.output.stream.name)
+
+    async def current(self) -> "Views":
+        """These views, once they hold every write acknowledged so far."""
+        await self.catch_up(await self._head())
+        return self
 
     async def catch_up(self, sequence: int) -> None:
         """Wait until the views hold every event up to `sequence`. A reader never gets older data."""

@@ -5,8 +5,10 @@ from datetime import UTC, datetime
 
 from msgspec.structs import replace
 
+from vulcan.choices import BadChoice, one_of
 from vulcan.settings import SUPPORTED, BadSetting, Settings, listed
-from vulcan_events.node import Capabilities, Needs, Node
+from vulcan_events.node import IDLE, Capabilities, Needs, Node
+from vulcan_events.quota import Quota
 
 AUTO = "auto"
 RUNTIMES = ("bash", "go", "node", "oci", "python", "wasm")
@@ -36,31 +38,23 @@ class Unroutable(Exception):
     pass
 
 
-def known_name(what: str, text: str, valid: Collection[str]) -> str:
-    name = text.strip().lower()
-    name = _ALIASES.get(name, name) if what == "runtime" else name
-    if name not in valid:
-        raise Unroutable(f"unknown {what} {text[:64]!r}; valid: {', '.join(valid)}")
-    return name
-
-
-def runtime_name(text: str) -> str:
-    return known_name("runtime", text, RUNTIMES)
+def runtime_name(text: str, valid: Collection[str] = RUNTIMES) -> str:
+    return name if (name := _ALIASES.get(text.strip().lower(), "")) in valid else one_of("runtime", text, valid)
 
 
 def isolation_name(text: str) -> str:
-    return known_name("isolation", text, (AUTO, *SUPPORTED))
+    return one_of("isolation", text, (AUTO, *SUPPORTED))
 
 
 class Router:
     def __init__(self, settings: Settings) -> None:
         try:
-            self._minimum = known_name("isolation", settings.min_isolation or "jail", SUPPORTED)
-        except Unroutable as error:
+            self._minimum = one_of("isolation", settings.min_isolation or "jail", SUPPORTED)
+        except BadChoice as error:
             raise BadSetting(f"VULCAN_MIN_ISOLATION is not usable: {error}") from None
         try:
             self._routes = _ROUTES | _parse_routes(settings.routes)
-        except Unroutable as error:
+        except (BadChoice, Unroutable) as error:
             raise BadSetting(f"VULCAN_ROUTES is not usable (write python=gvisor,node=jail): {error}") from None
 
     def among(self, asked: str, runtime: str, offered: Collection[Capabilities]) -> str:
@@ -70,8 +64,10 @@ class Router:
                 return isolation
         raise Unroutable(f"no backend here runs {runtime} on {asked}; `vulcan doctor` says what is missing")
 
-    def resolve(self, asked: Needs, nodes: Iterable[Node]) -> str:
+    def resolve(self, asked: Needs, nodes: Iterable[Node], quota: Quota | None = None) -> str:
         """A backend that is up comes first; one that is only down for now is still accepted, and queues."""
+        if quota and (limit := quota.exceeded_by(IDLE.plus(asked))):
+            raise Unroutable(f"{asked.cpus} CPUs and {asked.mem_mb} MB could never fit the tenant's quota of {limit}")
         allowed = self._allowed(asked.isolation, asked.runtime)
         everyone = list(nodes)
         now = datetime.now(UTC)
@@ -143,5 +139,5 @@ def _parse_routes(text: str) -> dict[str, str]:
     for entry in listed(text):
         runtime, _, isolation = entry.partition("=")
         runtime = runtime_name(runtime)
-        routes[runtime] = _possible(known_name("isolation", isolation, SUPPORTED), runtime)
+        routes[runtime] = _possible(one_of("isolation", isolation, SUPPORTED), runtime)
     return routes

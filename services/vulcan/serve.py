@@ -161,7 +161,7 @@ class _Process:
             open_views(log, database_url=settings.database_url, path=settings.db_path)
         )
         relay = Relay(log, views)
-        self._probes.checks["views"] = partial(_check_views, log, views)
+        self._probes.checks["views"] = partial(_check_views, views)
         self._probes.gauges.append(partial(_measure_lag, log, views))
         if "projector" in self._roles:
             duty = f"projector-{views.identity}"
@@ -181,10 +181,10 @@ def _export_spans(stack: AsyncExitStack, roles: Set[str]) -> None:
             stack.enter_context(otel.exporting(roles))
 
 
-async def _check_views(log: Log, views: Views) -> None:
+async def _check_views(views: Views) -> None:
     await views.events_applied.reload()
     with suppress(LogUnavailable):
-        await views.catch_up(await log.events.head())
+        await views.current()
 
 
 async def _measure_lag(log: Log, views: Views) -> None:

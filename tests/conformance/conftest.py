@@ -70,10 +70,6 @@ class Place:
     def sandbox(self, **fields):
         return Box.create(self.server.http, virtualization=self.isolation, **fields)
 
-    def seconds(self, usual):
-        """A time limit that lets a program get going, also under emulation."""
-        return {"timeout_s": usual * (4 if self.isolation == "microvm" else 1)}
-
 
 @pytest.fixture(scope="package")
 def servers(scratch, prepared_cache):

@@ -29,7 +29,7 @@ async def record(log, workload_id, result=None, tenant="acme", **fields):
 
 
 async def current(log, views):
-    await views.catch_up(await log.events.head())
+    await views.current()
     return views
 
 

@@ -43,7 +43,7 @@ async def play(log, views, tenant, sequence):
     for workload_id, command in sequence:
         with suppress(Refused, NotFound, Conflict):
             if command is READ:
-                await views.catch_up(await log.events.head())
+                await views.current()
             elif isinstance(command, model.Submitted):
                 await log.workloads.create(tenant, workload_id, ORIGIN, command)
             else:
@@ -56,7 +56,7 @@ async def assert_views_equal_the_fold(log, views, tenant):
         event = recorded.event
         states[event.aggregate] = model.evolve(states.get(event.aggregate), event, event.fact())
     fold = list(states.values())[::-1]
-    await views.catch_up(await log.events.head())
+    await views.current()
     for status, label in itertools.product([None, *model.TRANSITIONS], [None, ("k", "v"), ("l", "")]):
         expected = [w for w in fold if status in (None, w.status) and label in (None, *w.labels.items())]
         where = Filter(status=status, labels=("=".join(label),) if label else ())

@@ -1,12 +1,15 @@
+import os
 import signal
 import subprocess
 import sys
 from functools import partial
 
+import httpx
 import pytest
 import wasmtime
 
 from tests.support.server import VULCAN, environment, free_port
+from vulcan.cli.reaching import temporary_server
 
 
 @pytest.fixture
@@ -65,6 +68,12 @@ def test_run_without_a_server_starts_one_and_leaves_nothing(vulcan, directory):
     status, stdout, stderr = outcome(vulcan("run", "--timeout", "1", "--isolation", "jail", "a.py"))
     assert (status, stdout, "time limit of 1 s" in stderr) == (124, b"alone\n", True)
     assert {path.name for path in directory.iterdir()} <= {"a.py", "cache"}
+
+
+def test_a_temporary_server_outlasts_a_pipeful_of_its_own_log(directory, monkeypatch):
+    monkeypatch.setattr(os, "environ", environment(directory))
+    with temporary_server() as url, httpx.Client(base_url=url, trust_env=False, timeout=20) as client:
+        assert {client.get(f"/{'x' * 4000}").status_code for _ in range(50)} == {404}
 
 
 def test_a_users_mistake_gets_a_message_and_no_traceback(vulcan, directory, server):

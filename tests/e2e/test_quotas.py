@@ -7,6 +7,7 @@ import pytest
 from tests.support.credentials import SECRET, basic, bearer, htpasswd_line, token
 from tests.support.server import Server
 from tests.support.waiting import until
+from tests.support.workflows import Torc, finished
 
 
 def of(tenant):
@@ -38,6 +39,13 @@ def test_a_tenant_at_its_quota_waits_while_others_run_and_a_change_applies_at_on
 
 def test_work_that_could_never_fit_the_quota_is_refused(limited):
     assert "quota of 1000 MB" in limited.post("/v1/workloads", 400, "bash", "", resources={"mem_mb": 1001})["error"]
+
+
+def test_a_job_that_could_never_fit_the_quota_fails_its_workflow(limited):
+    built = Torc(limited.http)
+    built.job("large", resource_requirements_id=built.add("resource_requirements", name="r", memory="2g"))
+    state = finished(limited.http, limited.http.post(f"/v1/workflows/{built.id}/run").json())
+    assert (state["status"], "quota of 1000 MB" in state["jobs"]["large"]["error"]) == ("failed", True)
 
 
 def test_racing_requests_do_not_pass_the_queue_bound(limited):

@@ -1,5 +1,6 @@
 import base64
 import hashlib
+import json
 import subprocess
 
 from tests.support.server import Server
@@ -41,7 +42,7 @@ def test_a_secret_reaches_the_program_and_is_found_nowhere_else(directory, postg
 def test_keys_rotate_and_retire(directory):
     with Server(directory) as server:
         held = server.hold("bash", "echo ${#TOKEN}", secrets=SECRETS)
-        [old] = [line.split()[0] for line in server.operate("secrets", "list").splitlines()]
+        [old] = [each["id"] for each in json.loads(server.operate("secrets", "list", "--json"))]
         assert (server.data / "keys/secrets").stat().st_mode & 0o777 == 0o600
         new = server.operate("secrets", "rotate").strip()
         later = server.run("bash", "echo ${#TOKEN}", secrets=SECRETS)

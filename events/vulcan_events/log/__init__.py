@@ -6,11 +6,11 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from typing import Any, cast
+from typing import Any, TypedDict, cast
 
 import msgspec
 
-from vulcan_events import key, quota, sandbox, service, service_log, workload
+from vulcan_events import groups, key, quota, sandbox, service, service_log, workload
 from vulcan_events.content import Binary, Blob
 from vulcan_events.log import bookmarks, events, leaders, nodes, output, spent
 from vulcan_events.log.blobs import Blobs
@@ -28,6 +28,13 @@ _ELECTION_TIMEOUT_S = 30
 _INLINE_PROGRAM_BYTES = 32 << 10
 
 
+class StoredProgram(TypedDict, total=False):
+    """An event's field for a program: the program itself where it fits, else the blob that holds it."""
+
+    program: Program
+    program_blob: Blob
+
+
 @dataclass(frozen=True)
 class Log:
     client: Client
@@ -37,6 +44,7 @@ class Log:
     services: Aggregates[service.Service]
     service_logs: Aggregates[service_log.Written]
     workflows: Workflows
+    groups: Aggregates[groups.Groups]
     keys: Aggregates[key.Key]
     quotas: Aggregates[quota.Quota]
     output: output.OutputLog
@@ -60,10 +68,10 @@ class Log:
         await self.nodes.refresh()
         return list(self.nodes.known.values())
 
-    async def store_program(self, tenant: str, program: Program) -> Program | Blob:
-        """The program itself where it fits in an event, else the blob that now holds it."""
-        encoded = msgspec.json.encode(program)
-        return program if len(encoded) <= _INLINE_PROGRAM_BYTES else await self.blobs.put(tenant, encoded)
+    async def store_program(self, tenant: str, program: Program) -> StoredProgram:
+        if len(encoded := msgspec.json.encode(program)) <= _INLINE_PROGRAM_BYTES:
+            return {"program": program}
+        return {"program_blob": await self.blobs.put(tenant, encoded)}
 
     async def program(self, submitted: workload.Submitted | service.Release) -> Program:
         if submitted.program_blob:
@@ -128,6 +136,7 @@ async def _prepare(client: Client, replicas: int | None, retention_s: float | No
         services=Aggregates(event_stream, service.KIND),
         service_logs=Aggregates(event_stream, service_log.KIND),
         workflows=Workflows(EventLog(event_stream)),
+        groups=Aggregates(event_stream, groups.KIND),
         keys=Aggregates(event_stream, key.KIND),
         quotas=Aggregates(event_stream, quota.KIND),
         output=output.OutputLog(output_stream),

@@ -41,7 +41,7 @@ class Connection:
         return context
 
 
-class Delivery(NamedTuple):
+class Arrival(NamedTuple):
     subject: bytes
     reply: bytes
     data: bytes
@@ -53,13 +53,13 @@ class Client(nats.aio.client.Client):
 
     def __init__(self) -> None:
         super().__init__()
-        self._direct: dict[int, Callable[[Delivery], None]] = {}
-        self._answers: dict[bytes, asyncio.Future[Delivery | None]] = {}
+        self._direct: dict[int, Callable[[Arrival], None]] = {}
+        self._answers: dict[bytes, asyncio.Future[Arrival | None]] = {}
         self._questions = count()
         self._answers_inbox = ""
 
     @asynccontextmanager
-    async def receiving(self, subject: str, receive: Callable[[Delivery], None]) -> AsyncIterator[None]:
+    async def receiving(self, subject: str, receive: Callable[[Arrival], None]) -> AsyncIterator[None]:
         with translating_errors():
             subscription = await self.subscribe(subject)
         self._direct[subscription._id] = receive
@@ -73,7 +73,7 @@ class Client(nats.aio.client.Client):
     async def hear_answers(self) -> None:
         self._answers_inbox = self.new_inbox()
         subscription = await self.subscribe(f"{self._answers_inbox}.*")
-        self._direct[subscription._id] = lambda delivery: self._settle(delivery.subject, delivery)
+        self._direct[subscription._id] = lambda arrival: self._settle(arrival.subject, arrival)
 
     async def ask(self, to: str, payload: bytes, timeout_s: float, headers: dict[str, str] | None = None) -> bytes:
         """As `request`."""
@@ -82,23 +82,23 @@ class Client(nats.aio.client.Client):
         timer = loop.call_later(timeout_s, self._settle, key, None)
         try:
             await self.publish(to, payload, reply, headers)
-            delivery = await self._answers[key]
+            arrival = await self._answers[key]
         finally:
             timer.cancel()
             del self._answers[key]
-        if delivery is None:
+        if arrival is None:
             raise nats.errors.TimeoutError
-        if delivery.headers and delivery.headers.startswith(b"NATS/1.0 503"):
+        if arrival.headers and arrival.headers.startswith(b"NATS/1.0 503"):
             raise nats.errors.NoRespondersError
-        return delivery.data
+        return arrival.data
 
-    def _settle(self, key: bytes, delivery: Delivery | None) -> None:
+    def _settle(self, key: bytes, arrival: Arrival | None) -> None:
         if (answer := self._answers.get(key)) and not answer.done():
-            answer.set_result(delivery)
+            answer.set_result(arrival)
 
     async def _process_msg(self, sid: int, subject: bytes, reply: bytes, data: bytes, headers: bytes) -> None:
         if receive := self._direct.get(sid):
-            receive(Delivery(bytes(subject), reply, data, headers))
+            receive(Arrival(bytes(subject), reply, data, headers))
         else:
             await super()._process_msg(sid, subject, reply, data, headers)
 

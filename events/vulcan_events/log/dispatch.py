@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeVar
 import msgspec
 from msgspec import Struct
 
-from vulcan_events.log.connection import Client, Delivery
+from vulcan_events.log.connection import Arrival, Client
 from vulcan_events.log.errors import LogUnavailable, translating_errors
 from vulcan_events.log.stream import subject
 from vulcan_events.node import Use, Vm, WorkKind
@@ -144,7 +144,7 @@ class Dispatch:
         """`receive` gets each message in order. What it returns for a question is awaited apart, and is the answer."""
         answering: set[asyncio.Task[None]] = set()
 
-        async def answer(message: Delivery, outcome: Awaitable[object]) -> None:
+        async def answer(message: Arrival, outcome: Awaitable[object]) -> None:
             try:
                 payload = msgspec.json.encode(await outcome)
                 with suppress(LogUnavailable), translating_errors():
@@ -152,7 +152,7 @@ class Dispatch:
             except Exception:
                 logger.exception("cannot answer a question")
 
-        def received(message: Delivery) -> None:
+        def received(message: Arrival) -> None:
             try:
                 outcome = receive(_decoder.decode(message.data))
             except Exception:

@@ -13,7 +13,7 @@ import msgspec
 import nats.errors
 from ulid import ULID
 
-from vulcan_events.log.connection import Delivery
+from vulcan_events.log.connection import Arrival
 from vulcan_events.log.errors import RETRY_DELAY_S, LogReplaced, LogUnavailable, translating_errors
 from vulcan_events.log.stream import Message, Stream
 
@@ -75,7 +75,7 @@ class _Consumer:
         self._stream = stream
         self._name = str(ULID())
         self._inbox = stream.client.new_inbox()
-        self._arrived: list[Delivery] = []
+        self._arrived: list[Arrival] = []
         self._wake = wake
         self._delivered = self._wanted = 0
         self._pulls = count()
@@ -129,7 +129,7 @@ class _Consumer:
         self._is_overdue = True
         self._wake.set()
 
-    def _receive(self, message: Delivery) -> None:
+    def _receive(self, message: Arrival) -> None:
         self._arrived.append(message)
         self._wake.set()
 

@@ -70,10 +70,8 @@ class _Worker:
             async with self._slots:
                 polled = await self._api.call("GET", "/api/internal/jobs/queue", params=query)
             times = [datetime.fromisoformat(polled["metadata"][name]) for name in ("nextPollAfter", "timestamp")]
-            next_poll_at, self._counts["queued"] = (
-                time.monotonic() + (times[0] - times[1]).total_seconds(),
-                polled["metadata"]["queueSize"],
-            )
+            next_poll_at = time.monotonic() + (times[0] - times[1]).total_seconds()
+            self._counts["queued"] = polled["metadata"]["queueSize"]
             for position, job in enumerate(msgspec.convert(polled["jobs"], list[Job])):
                 # Once another poll is allowed, something more urgent may have come.
                 if position and time.monotonic() > next_poll_at:
@@ -110,11 +108,9 @@ class _Worker:
             self._slots.release()
 
     def _health(self) -> dict[str, object]:
-        now, uptime_s, used = (
-            datetime.now(UTC),
-            time.monotonic() - self._started,
-            resource.getrusage(resource.RUSAGE_SELF),
-        )
+        now = datetime.now(UTC)
+        uptime_s = time.monotonic() - self._started
+        used = resource.getrusage(resource.RUSAGE_SELF)
         failing = {"api": self._api.breaker.is_open, "websocket": self._socket.is_failing, "sshPools": False}
         return {
             "orchestratorId": self._options.name,

@@ -11,7 +11,7 @@ from vulcan.sealing import SealingKeys
 from vulcan.settings import MIN_MEM_MB, Settings
 from vulcan_events.log import Log
 from vulcan_events.log.recent import Recent
-from vulcan_events.node import IDLE, Needs
+from vulcan_events.node import Needs
 from vulcan_events.program import Limits, Sealed
 from vulcan_events.quota import Quota
 
@@ -40,9 +40,7 @@ class Admission:
     async def route(self, tenant: str, needs: Needs, limits: Limits, secrets: Sealed | None = None) -> str:
         """The isolation that it gets. Refuses what would wait for ever."""
         needs = replace(needs, cpus=limits.cpus, mem_mb=limits.mem_mb, key_id=secrets.key_id if secrets else None)
-        if limit := (await self.quotas.get(tenant)).exceeded_by(IDLE.plus(needs)):
-            raise BadRequest(f"{needs.cpus} CPUs and {needs.mem_mb} MB could never fit the tenant's quota of {limit}")
-        resolve = partial(self.router.resolve, needs, self._log.nodes.known.values())
+        resolve = partial(self.router.resolve, needs, self._log.nodes.known.values(), await self.quotas.get(tenant))
         try:
             return resolve()
         except Unroutable:

@@ -1,12 +1,11 @@
 """What a route handler works with."""
 
 from datetime import UTC, datetime
-from typing import Any, cast
-
-from litestar.connection import ASGIConnection
+from typing import cast
 
 from vulcan.api.admission import Admission
 from vulcan.api.identity.gate import Gate
+from vulcan.api.inputs import Connection
 from vulcan.api.jobs import Jobs
 from vulcan.api.placement import Placement
 from vulcan.api.streaming import Streams
@@ -46,11 +45,6 @@ class Context:
         usable = any(node.backends and node.takes_work(now) for node in self.log.nodes.known.values())
         return "" if usable else "no node offers a backend; `vulcan doctor` on a node says what to install"
 
-    async def current_views(self) -> Views:
-        """The views, once they hold every write acknowledged so far."""
-        await self.views.catch_up(await self.log.events.head())
-        return self.views
 
-
-def context_of(connection: ASGIConnection[Any, Any, Any, Any]) -> Context:
+def context_of(connection: Connection) -> Context:
     return cast(Context, connection.app.state.context)

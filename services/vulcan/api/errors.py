@@ -11,6 +11,7 @@ from litestar.types import Scope, Send
 from msgspec.structs import replace
 
 from vulcan.api.envelopes import Cause, Problem, envelope_for
+from vulcan.choices import BadChoice
 from vulcan.hosting import CannotStart, OverQuota
 from vulcan.hosting.execs import TooManyExecs
 from vulcan.machine.link import MachineLost
@@ -25,6 +26,7 @@ from vulcan_projections.database import ViewsUnavailable
 logger = logging.getLogger(__name__)
 
 _STATUS = {
+    BadChoice: 400,
     CannotStart: 400,
     Unroutable: 400,
     NotFound: 404,

@@ -9,14 +9,15 @@ from vulcan_projections.changes import any_of
 
 
 async def follow(
-    context: Context, tenant: str, kinds: Sequence[str], after: int
+    context: Context, tenant: str, kinds: Sequence[str], after: int, aggregate: str = ""
 ) -> AsyncGenerator[Recorded | None, None]:
-    """Of those kinds, or with none of all. None is for a heartbeat."""
+    """Of those kinds, or with none of all; and with `aggregate` only its. None is for a heartbeat."""
     streams, spoke_at, fresh = context.streams, time.monotonic(), True
-    with context.views.changes.watch(tenant, *map(any_of, kinds) if kinds else [""]) as changed:
+    topics = [aggregate] if aggregate or not kinds else list(map(any_of, kinds))
+    with context.views.changes.watch(tenant, *topics) as changed:
         while not streams.closing:
             if fresh:
-                async for recorded in _since(context, tenant, kinds, after):
+                async for recorded in _since(context, tenant, kinds, after, aggregate):
                     after = recorded.sequence
                     yield recorded
             fresh = await streams.pause(changed, spoke_at + streams.heartbeat_s - time.monotonic())
@@ -25,8 +26,10 @@ async def follow(
                 yield None
 
 
-async def _since(context: Context, tenant: str, kinds: Sequence[str], after: int) -> AsyncIterator[Recorded]:
-    readers = [context.log.events.read(tenant, kind, after) for kind in kinds or [""]]
+async def _since(
+    context: Context, tenant: str, kinds: Sequence[str], after: int, aggregate: str
+) -> AsyncIterator[Recorded]:
+    readers = [context.log.events.read(tenant, kind, after, aggregate) for kind in kinds or [""]]
     # Past the head, one reader could see an event after the other has missed an earlier one.
     head = await context.log.events.head() if len(readers) > 1 else 2**63
     upcoming = {reader: recorded for reader in readers if (recorded := await anext(reader, None))}

@@ -3,20 +3,23 @@
 import json
 import math
 import re
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Collection
 from itertools import islice
 from typing import Any, TypeVar
 
 import msgspec
-from litestar import Request
+from litestar import Request, WebSocket
 from litestar.connection import ASGIConnection
 
 from vulcan.api.errors import ApiError, BadRequest
 from vulcan.api.openapi import Parameter
 from vulcan.api.protocol import SLOW_BODY
+from vulcan.choices import one_of
 
 T = TypeVar("T")
 HttpRequest = Request[Any, Any, Any]
+Socket = WebSocket[Any, Any, Any]
+Connection = ASGIConnection[Any, Any, Any, Any]
 
 PAGING = [Parameter("limit", int, "At most this many."), Parameter("offset", int, "0 by default.")]
 RESUME = [
@@ -109,7 +112,7 @@ def _fields(described: msgspec.inspect.Type) -> tuple[msgspec.inspect.Field, ...
     return next((fields for each in getattr(described, "types", inner) if (fields := _fields(each))), ())
 
 
-def lenient_number(request: ASGIConnection[Any, Any, Any, Any], name: str, default: int, minimum: int) -> int:
+def lenient_number(request: Connection, name: str, default: int, minimum: int) -> int:
     """An unusable value is the default."""
     text = request.query_params.get(name, "")
     return int(text) if _WHOLE_NUMBER.fullmatch(text) and int(text) >= minimum else default
@@ -124,6 +127,17 @@ def page(request: HttpRequest, default: int, most: int) -> tuple[int, int]:
 
 def flag(request: HttpRequest, name: str) -> bool:
     return truth(name, request.query_params.get(name, ""))
+
+
+def choice(request: HttpRequest, name: str, valid: Collection[str]) -> str | None:
+    return one_of(name, text, valid) if (text := request.query_params.get(name)) else None
+
+
+def several(request: HttpRequest, *names: str) -> list[str]:
+    """The values of a parameter that may be repeated, or hold commas."""
+    return [
+        each for name in names for text in request.query_params.getall(name, []) for each in text.split(",") if each
+    ]
 
 
 def truth(name: str, text: str) -> bool:

@@ -6,7 +6,6 @@ from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 
 from vulcan.api.errors import ApiError
-from vulcan_events.log import Log
 from vulcan_projections.database import ViewsUnavailable
 from vulcan_projections.stats import EVERY_LABEL
 from vulcan_projections.views import Views
@@ -32,8 +31,7 @@ class _Tally:
 class QueueBound:
     """Counts exactly only near the bound. It sees what other API nodes let in a second late."""
 
-    def __init__(self, log: Log, views: Views) -> None:
-        self._log = log
+    def __init__(self, views: Views) -> None:
         self._views = views
         self._tallies: dict[str, _Tally] = {}
 
@@ -67,7 +65,7 @@ class QueueBound:
                 tally.offset = max(tally.offset, viewed - tally.admitted)
         if tally.pending + count > limit:
             recorded = tally.recorded
-            await self._views.catch_up(await self._log.events.head())
+            await self._views.current()
             tally.offset = await self._pending(tenant) - recorded
         return tally.pending + count <= limit
 

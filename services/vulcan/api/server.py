@@ -132,7 +132,7 @@ class ApiServer:
         state = self._server.server_state
         if state.tasks and self._context.has_views:
             with suppress(TimeoutError, LogUnavailable, ViewsUnavailable):
-                await asyncio.wait_for(self._context.current_views(), _LAST_ANSWERS_S)
+                await asyncio.wait_for(self._context.views.current(), _LAST_ANSWERS_S)
         self._context.streams.close()
         if state.tasks:
             await asyncio.wait(state.tasks, timeout=_LAST_ANSWERS_S)

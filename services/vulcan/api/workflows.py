@@ -1,6 +1,7 @@
 """Reaching a workflow as a caller, beneath every face: its tenant always, and its owner and groups if enforced."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from datetime import UTC, datetime
 from typing import TypeVar
 
@@ -10,11 +11,11 @@ from vulcan.api.errors import ApiError
 from vulcan.api.identity import Caller
 from vulcan.api.identity.caller import ANONYMOUS
 from vulcan.settings import Settings, listed
-from vulcan_events import groups
 from vulcan_events.envelope import Fact
 from vulcan_events.groups import Groups
 from vulcan_events.log import Log
-from vulcan_events.log.events import Aggregates, NotFound
+from vulcan_events.log.errors import Conflict
+from vulcan_events.log.events import NotFound
 from vulcan_events.log.kept import Kept
 from vulcan_events.log.workflows import not_found
 from vulcan_events.workflow import Workflow, facts, records
@@ -42,8 +43,7 @@ class Workflows:
         self._views = views
         self._admins = frozenset(listed(settings.admins))
         self.enforces = settings.enforce_access_control
-        self.group_log = Aggregates(log.events.stream, groups.KIND)
-        self.kept_groups = Kept(self.group_log)
+        self._groups = Kept(log.groups)
 
     def is_admin(self, caller: Caller) -> bool:
         """Without authentication everyone has every scope, so there it goes by the name."""
@@ -66,12 +66,19 @@ class Workflows:
 
     async def groups(self, tenant: str) -> Groups:
         try:
-            return await self.kept_groups.get(tenant, tenant)
+            return await self._groups.get(tenant, tenant)
         except NotFound:
             return Groups()
 
+    async def change_groups(self, caller: Caller, decide: Callable[[Groups], Fact]) -> Groups:
+        tenant = caller.tenant
+        if not (await self.groups(tenant)).last_id:
+            with suppress(Conflict):
+                return (await self._log.groups.create(tenant, tenant, caller.origin, decide(Groups()))).state
+        return await self._groups.execute(tenant, tenant, caller.origin, decide)
+
     async def visible(self, caller: Caller) -> list[Listed]:
-        await self._views.catch_up(await self._log.events.head())
+        await self._views.current()
         allows = await self._test(caller)
         return [
             each
@@ -80,7 +87,7 @@ class Workflows:
         ]
 
     async def create(self, caller: Caller, settings: records.Settings, *, hidden: bool = False) -> int:
-        await self._views.catch_up(await self._log.events.head())
+        await self._views.current()
         if await self._views.workflows.count(caller.tenant) >= (most := self._settings.tenant_max_workflows):
             raise ApiError(429, f"the tenant already has its limit of {most} workflows; delete some")
         owner = caller.principal.user

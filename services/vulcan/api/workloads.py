@@ -18,7 +18,7 @@ from vulcan.api.streaming import Streams
 from vulcan.api.workflows import Foreign, Workflows
 from vulcan_events import workload as model
 from vulcan_events.aggregate import Refused
-from vulcan_events.content import Blob, to_bytes
+from vulcan_events.content import to_bytes
 from vulcan_events.envelope import Origin
 from vulcan_events.log import Log
 from vulcan_events.log.errors import Conflict
@@ -70,7 +70,7 @@ class Workloads:
         self._views = views
         self._admission = admission
         self._streams = streams
-        self._queue = QueueBound(log, views)
+        self._queue = QueueBound(views)
 
     async def route(self, caller: Caller, order: Order) -> str:
         if (named := order.program.workflow) is not None:
@@ -199,11 +199,10 @@ class Workloads:
             priority=order.priority,
             not_before=order.not_before,
             retry=order.retry,
-            program=stored if isinstance(stored, Program) else None,
-            program_blob=stored if isinstance(stored, Blob) else None,
             secrets=order.sealed,
             request_hash=idempotency.request_hash if idempotency else "",
             rerun_of=order.rerun_of,
+            **stored,
         )
         try:
             return await self._log.workloads.create(caller.tenant, workload_id, caller.origin, fact)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from vulcan.cli import tables
 from vulcan.cli.operating import on_log, progress
 from vulcan.cli.style import AS_JSON, Group
 
@@ -103,7 +104,6 @@ def list_keys(tenant: str | None, as_json: bool) -> None:
     """Show the keys, without their secrets."""
 
     async def work(_: "Settings", log: "Log") -> None:
-        from vulcan.cli import tables
 
         rows = [
             {
@@ -197,8 +197,6 @@ def list_quotas(as_json: bool) -> None:
     async def work(settings: "Settings", log: "Log") -> None:
         from msgspec.structs import asdict
 
-        from vulcan.cli import tables
-
         defaults = settings.default_quota()
         own = {tenant: quota.over(defaults) for (tenant, _), quota in (await log.quotas.all()).items()}
         rows = [{"tenant": tenant} | asdict(quota) for tenant, quota in ({"*": defaults} | own).items()]
@@ -235,11 +233,12 @@ def rotate(sealing: "SealingKeys") -> None:
 
 
 @secrets.command("list")
+@AS_JSON
 @click.pass_obj
-def list_sealing_keys(sealing: "SealingKeys") -> None:
+def list_sealing_keys(sealing: "SealingKeys", as_json: bool) -> None:
     """Show the keys' ids."""
-    for position, key_id in enumerate(sealing.ids()):
-        click.echo(f"{key_id}\t{'opens' if position else 'seals and opens'}")
+    rows = [{"id": each, "use": "opens" if older else "seals and opens"} for older, each in enumerate(sealing.ids())]
+    tables.show(rows, as_json=as_json, empty="There are no keys. The first secret makes one.")
 
 
 @secrets.command("retire")

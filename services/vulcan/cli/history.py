@@ -10,6 +10,7 @@ import click
 
 from vulcan.cli import operating
 from vulcan.cli.operating import on_log, progress
+from vulcan.cli.style import Group
 
 if TYPE_CHECKING:
     from vulcan.settings import Settings
@@ -52,7 +53,7 @@ def events(
     on_log(work)
 
 
-@click.group()
+@click.group(cls=Group)
 def audit() -> None:
     """Look at histories, and check them."""
 
@@ -120,7 +121,7 @@ def verify() -> None:
     sys.exit(1 if on_log(work) else 0)
 
 
-@click.group()
+@click.group(cls=Group)
 def projections() -> None:
     """The views in the database."""
 

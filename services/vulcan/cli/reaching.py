@@ -6,6 +6,8 @@ import signal
 import subprocess
 import sys
 import tempfile
+import threading
+from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path, PurePosixPath
@@ -13,11 +15,11 @@ from typing import TYPE_CHECKING
 
 import click
 
+from vulcan.exit_codes import by_signal
+
 if TYPE_CHECKING:
     from vulcan import Client, Output
 
-# As the shells have it.
-BY_SIGNAL = 128
 # A temporary server must not touch the operator's own log, database or keys, nor ask for credentials.
 _OPERATORS = tuple(
     f"VULCAN_{name}" for name in ("NATS_URL", "NATS_REPLICAS", "DATA", "AUTH", "JWT", "HTPASSWD", "TLS", "SECRET")
@@ -29,16 +31,16 @@ def client(*, or_temporary: bool = False, failure: int = 1, tenant: str | None =
     """`failure` is the exit code where the server refuses or cannot be reached."""
     from vulcan import Client, VulcanError
 
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(BY_SIGNAL + number))
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(by_signal(number)))
     try:
         with ExitStack() as stack:
             url = server_url(stack if or_temporary else None)
             yield stack.enter_context(Client(url, tenant=tenant))
     except KeyboardInterrupt:
-        sys.exit(BY_SIGNAL + signal.SIGINT)
+        sys.exit(by_signal(signal.SIGINT))
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        sys.exit(BY_SIGNAL + signal.SIGPIPE)
+        sys.exit(by_signal(signal.SIGPIPE))
     except (OSError, UnicodeError, VulcanError) as error:
         click.echo(f"Error: {error}", err=True)
         sys.exit(failure)
@@ -112,15 +114,17 @@ def temporary_server() -> Iterator[str]:
             start_new_session=True,
             preexec_fn=dying_with_us(signal.SIGTERM),
         ) as server:
+            # With its pipe full, the server would stall at its next line of log.
+            discarding = threading.Thread(target=deque, args=(server.stdout, 0), daemon=True)
             try:
                 entries = map(json.loads, server.stdout or ())
                 url = next((entry["url"] for entry in entries if entry["msg"] == "listening"), None)
+                discarding.start()
                 if url is None:
                     errors.seek(0)
-                    raise VulcanError(
-                        f"cannot start a temporary server: {errors.read().removeprefix('Error: ').strip()}"
-                    )
+                    cause = errors.read().removeprefix("Error: ").strip()
+                    raise VulcanError(f"cannot start a temporary server: {cause}")
                 yield url
             finally:
                 server.terminate()
-                server.communicate()
+                discarding.join() if discarding.ident else server.communicate()

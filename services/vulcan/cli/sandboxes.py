@@ -11,7 +11,7 @@ import click
 
 from vulcan.cli import reaching, tables
 from vulcan.cli.style import AS_JSON, LIMIT, Group, pairs
-from vulcan.cli.workloads import NOT_RUN
+from vulcan.exit_codes import NOT_RUN
 
 _ID = click.argument("sandbox_id", metavar="ID")
 

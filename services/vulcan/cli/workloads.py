@@ -10,14 +10,12 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from vulcan.cli import reaching, sources, tables
-from vulcan.cli.reaching import BY_SIGNAL
 from vulcan.cli.style import AS_JSON, DETACH, FOLLOW, LIMIT, OUT, pairs, program_options
+from vulcan.exit_codes import NOT_RUN, TIMED_OUT, by_signal
 
 if TYPE_CHECKING:
     from vulcan import Client, Workload
 
-# As timeout(1) has them.
-_TIMED_OUT, NOT_RUN = 124, 125
 # As diff(1) has them.
 _DIFFERENT, _TROUBLE = 1, 2
 _ID = click.argument("workload_id", metavar="ID")
@@ -64,15 +62,15 @@ def _exit_code(workload: "Workload") -> int:
         click.echo("vulcan: the output was cut at the server's limit", err=True)
     if workload.status == "killed":
         click.echo("vulcan: the workload was killed", err=True)
-        return BY_SIGNAL + signal.SIGKILL
+        return by_signal(signal.SIGKILL)
     if reason == "compile":
         return 1
     if reason and (reason != "exit" or {"disk", "processes"} & set(workload.limits_reached)):
         click.echo(f"vulcan: {workload.error}", err=True)
     if reason == "timeout":
-        return _TIMED_OUT
+        return TIMED_OUT
     if workload.signal:
-        return BY_SIGNAL + int(getattr(signal, workload.signal, signal.SIGKILL))
+        return by_signal(workload.signal)
     return NOT_RUN if workload.exit_code is None else workload.exit_code
 
 

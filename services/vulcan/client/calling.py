@@ -153,10 +153,8 @@ class Calling(Generic[Mode]):
         body = None if request.json is None else msgspec.json.encode(request.json)
         headers |= {"Content-Type": "application/json"} if body else {}
         query = {name: value for name, value in request.query.items() if value is not None}
-        url, timeout = (
-            httpx.URL(request.url, params=query),
-            httpx.Timeout(None if request.is_slow else 2 * WAIT_S, connect=5),
-        )
+        url = httpx.URL(request.url, params=query)
+        timeout = httpx.Timeout(None if request.is_slow else 2 * WAIT_S, connect=5)
         for _ in range(_MAX_REDIRECTS):
             content = self.mode.body(request.content()) if request.content else body
             built = self.mode.http.build_request(request.method, url, content=content, headers=headers, timeout=timeout)

@@ -11,15 +11,13 @@ from dataclasses import dataclass, field
 from msgspec.structs import replace
 
 from vulcan.binaries import Missing
-from vulcan.diagnostics import furthest
 from vulcan.executor.backends.base import Backend
-from vulcan.executor.build_cache import BuildCache
-from vulcan.executor.go_cache import GoCache
+from vulcan.executor.builds import BUILD_ISOLATION, Builds
 from vulcan.executor.host import Host
 from vulcan.executor.images import Image
 from vulcan.executor.pool import Pool
 from vulcan.executor.runtimes import RUNTIMES, oci
-from vulcan.executor.runtimes.base import Build, Inputs, Plan, Step
+from vulcan.executor.runtimes.base import Inputs, Plan, Step
 from vulcan.executor.step import OnOutput, run_step
 from vulcan.executor.tools import SetupFailed
 from vulcan.guest import layout
@@ -27,15 +25,12 @@ from vulcan.machine import Machine, MachineSpec
 from vulcan.machine.link import GuestError, MachineLost
 from vulcan.masking import Masker
 from vulcan.sealing import CannotUnseal, SealingKeys
-from vulcan.tasks import Stopped, Tasks, unless_stopped
+from vulcan.tasks import Stopped, unless_stopped
 from vulcan_events.content import to_bytes
 from vulcan_events.node import Needs
 from vulcan_events.program import ENTRY_FILES, Limits, Program, Sealed, output_artifact
 from vulcan_events.workload import MAX_ARTIFACT_PATH_BYTES, MAX_ARTIFACTS, Result
 
-_MAX_PRODUCT_BYTES = 256 << 20
-# Compiling runs none of the user's code, and would take many times as long under gVisor or emulation.
-BUILD_ISOLATION = "jail"
 _WARM_UNASKED_MB = 64
 
 
@@ -77,13 +72,9 @@ class Runner:
         self._settings = host.settings
         self._backends = backends
         self._versions = {name: toolchain.version for name, toolchain in host.toolchains.items()}
-        self._builds = BuildCache(self._settings.cache_path / "builds", self._settings.build_cache_mb << 20)
-        go = host.toolchains.get("go")
-        self._go_cache = GoCache(host.store, go, host.settings.go_packages) if go else None
-        self._go_warming: asyncio.Task[None] | None = None
-        self._background = Tasks()
         self.sealing = SealingKeys(self._settings.secret_keys_path)
         self.pool = Pool(backends, self._settings.pool_mb)
+        self._builds = Builds(host, backends, self.pool)
 
     def warm(self, isolation: str, runtime: str) -> None:
         """Have a machine ready for a first workload with the default limits, if it is a small one."""
@@ -120,7 +111,7 @@ class Runner:
         job = Job(tenant, Needs(BUILD_ISOLATION, runtime), Program(code=code), limits, lambda *_: None)
         build = self._plan(job).build
         assert build
-        return await self._build(job, build)
+        return await self._builds.product(tenant, build, job.on_output, job.stop)
 
     async def check(self, tenant: str, needs: Needs, program: Program, limits: Limits) -> Result:
         """Compile without running. The result has a reason if that fails."""
@@ -128,14 +119,19 @@ class Runner:
         try:
             setting = await self.setting(needs, limits, job.stop)
             plan = self._plan(job, setting.image)
-            if plan.build and isinstance(built := await self._build(job, plan.build), Result):
+            built = plan.build and await self._builds.product(tenant, plan.build, job.on_output, job.stop)
+            if isinstance(built, Result):
                 return built
-            return await self._check(job, plan) if plan.checks else Result()
+            files, env = plan.run.files, plan.run.env
+            checks = [
+                Step(files=files, argv=argv, env=env, stdin=files[ENTRY_FILES[needs.runtime]]) for argv in plan.checks
+            ]
+            return await self._builds.check(needs.isolation, checks) if checks else Result()
         except (SetupFailed, Missing, GuestError) as error:
             return Result(reason="setup", error=str(error))
 
     async def aclose(self) -> None:
-        await self._background.cancel()
+        await self._builds.close()
         await self.pool.close()
 
     async def _run_with_secrets(self, job: Job, sealed: Sealed) -> Ran:
@@ -156,7 +152,7 @@ class Runner:
         setting = await self.setting(job.needs, job.limits, job.stop)
         plan = self._plan(job, setting.image)
         files, key = dict(plan.run.files), (job.needs.isolation, replace(setting.spec, standby=plan.run.standby))
-        identity = self._builds.key(job.tenant, plan.build) if plan.build else ""
+        identity = self._builds.cache.key(job.tenant, plan.build) if plan.build else ""
         # Without cgroups, nothing would measure a process that stays.
         repeatable = (
             plan.run.repeatable
@@ -165,7 +161,7 @@ class Runner:
         )
         kept = self.pool.take_kept(key, identity) if repeatable else None
         if plan.build and not kept:
-            built = await self._build(job, plan.build)
+            built = await self._builds.product(job.tenant, plan.build, job.on_output, job.stop)
             if isinstance(built, Result):
                 return Ran(built)
             files[plan.build.product] = built
@@ -195,43 +191,6 @@ class Runner:
         files = {path: to_bytes(content) for path, content in job.program.files.items()} | dict(plan.run.files)
         return replace(plan, run=replace(plan.run, files=files, cwd=job.program.cwd or plan.run.cwd))
 
-    async def _build(self, job: Job, build: Build) -> bytes | Result:
-        key = self._builds.key(job.tenant, build)
-        if (product := self._builds.get(key)) is not None:
-            return product
-        limits = self._settings.build_limits()
-        spec = replace(MachineSpec.within(limits), standby=build.step.standby)
-        if build.uses_go_cache and self._go_cache:
-            spec = replace(spec, go_cache=self._go_cache.current())
-        async with self.pool.machine(BUILD_ISOLATION, spec, job.stop) as machine:
-            if failure := await _compile(machine, build.step, limits, job):
-                return failure
-            try:
-                product = await machine.read_file(build.product, _MAX_PRODUCT_BYTES)
-            except GuestError as error:
-                return Result(reason="compile", error=f"compilation made no usable program: {error}")
-        self._builds.put(key, product)
-        if build.uses_go_cache and not spec.go_cache:
-            self._warm_go_cache()
-        return product
-
-    async def _check(self, job: Job, plan: Plan) -> Result:
-        """Compiling Elixir runs the bodies of its modules, so this has the program's own isolation."""
-        limits, files, errors = self._settings.build_limits(), plan.run.files, []
-        async with self.pool.machine(job.needs.isolation, MachineSpec.within(limits), job.stop) as machine:
-            for argv in plan.checks:
-                step = Step(files=files, argv=argv, env=plan.run.env, stdin=files[ENTRY_FILES[job.needs.runtime]])
-                if (failure := await _compile(machine, step, limits, job)) is None:
-                    return Result()
-                errors.append(failure.error)
-        return Result(reason="compile", error=furthest(errors))
-
-    def _warm_go_cache(self) -> None:
-        """Once, in the background, and not on a node that is told to prepare nothing ahead."""
-        if self._go_cache and self._settings.pool_mb and not self._go_warming:
-            warming = self._go_cache.warm(self._backends[BUILD_ISOLATION], self._settings)
-            self._go_warming = self._background.spawn(warming)
-
     async def _outputs(self, machine: Machine, paths: tuple[str, ...]) -> dict[str, bytes]:
         """One that is missing or too large is left out, and its workflow says so."""
         outputs, room = {}, self._settings.artifacts_mb << 20
@@ -257,15 +216,3 @@ class Runner:
         except (GuestError, MachineLost):
             return artifacts, False
         return artifacts, len(artifacts) == len(listed)
-
-
-async def _compile(machine: Machine, step: Step, limits: Limits, job: Job) -> Result | None:
-    """How it failed, if it did. Only then is what it printed the job's output."""
-    messages = bytearray()
-    result = (await run_step(machine, step, limits, lambda _, data: messages.extend(data), job.stop)).result
-    if not result.reason:
-        return None
-    if messages:
-        job.on_output("stderr", bytes(messages))
-    cause = messages[:1000].decode(errors="replace").strip() if result.reason == "exit" else result.error
-    return Result(reason="compile", error=f"compilation failed: {cause}", exit_code=result.exit_code)

@@ -8,6 +8,7 @@ from contextlib import suppress
 
 from msgspec.structs import replace
 
+from vulcan.exit_codes import CANNOT_EXECUTE, TIMED_OUT, by_signal
 from vulcan.hosting.transcript import Ending, Transcript
 from vulcan.machine import Command, Exit, Machine
 from vulcan.machine.link import GuestError, MachineLost
@@ -21,9 +22,7 @@ MAX_RUNNING = 64
 _KEPT, _KEPT_BYTES = 256, 32 << 20
 _RECORDED_CHARACTERS = 4096
 _CHECK_TIMEOUT_S, _CHECK_BYTES = 60, 16 << 10
-# As timeout(1) and the shells have it.
-_TIMED_OUT, _CANNOT_EXECUTE, _BY_SIGNAL = 124, 126, 128
-_KILLED = _BY_SIGNAL + signal.SIGKILL
+_KILLED = by_signal(signal.SIGKILL)
 # The kernel takes no argument above 128 KiB.
 _LONGEST_ARGUMENT = 30_000
 
@@ -96,12 +95,12 @@ class Execs:
 
     def judge(self, ended: Exit | GuestError | MachineLost) -> Ending:
         if isinstance(ended, GuestError):
-            return Ending(_CANNOT_EXECUTE, "setup", f"cannot start the command: {ended}")
+            return Ending(CANNOT_EXECUTE, "setup", f"cannot start the command: {ended}")
         if isinstance(ended, MachineLost):
             if self._log.state.status == "running" and self._machine.ran_out_of_memory():
                 return Ending(_KILLED, "oom", f"out of memory, which ended the whole sandbox: {self._memory_limit()}")
             return Ending(_KILLED, "lost", f"the sandbox has ended: {ended}")
-        code = ended.status if ended.status >= 0 else _BY_SIGNAL - ended.status
+        code = ended.status if ended.status >= 0 else by_signal(-ended.status)
         if code == _KILLED and ended.oom_kills > self._oom_kills:
             self._oom_kills += 1
             return Ending(code, "oom", f"out of memory: {self._memory_limit()}")
@@ -138,7 +137,7 @@ class Execs:
             if timer:
                 timer.cancel()
         if stop.is_set():
-            ending = Ending(_TIMED_OUT, "timeout", f"stopped at its time limit of {timeout_s:g} s")
+            ending = Ending(TIMED_OUT, "timeout", f"stopped at its time limit of {timeout_s:g} s")
         await self.finish(origin, transcript, ending)
 
     def _memory_limit(self) -> str:

@@ -7,6 +7,7 @@ tells whether it must still be made, is to be waited for, or has ended.
 import asyncio
 import itertools
 import logging
+from collections.abc import Callable
 from contextlib import suppress
 
 from msgspec.structs import replace
@@ -19,12 +20,12 @@ from vulcan.workflows import programs
 from vulcan.workflows.programs import CannotRun, Ended
 from vulcan_events import workload as model
 from vulcan_events.aggregate import Refused
-from vulcan_events.content import Blob
 from vulcan_events.envelope import Event, Fact, Origin
 from vulcan_events.log import Log
 from vulcan_events.log.errors import RETRY_DELAY_S, BlobMissing, Conflict, LogUnavailable
 from vulcan_events.log.events import NotFound
-from vulcan_events.program import Program, output_artifact
+from vulcan_events.program import output_artifact
+from vulcan_events.quota import Quota
 from vulcan_events.workflow import Workflow, facts, graph
 from vulcan_events.workflow.draft import Draft
 from vulcan_events.workload import Workload
@@ -36,16 +37,17 @@ logger = logging.getLogger(__name__)
 
 
 class Conductor:
-    def __init__(self, log: Log, settings: Settings, leading: asyncio.Event) -> None:
+    def __init__(self, log: Log, settings: Settings, quota_of: Callable[[str], Quota], leading: asyncio.Event) -> None:
         self._log = log
         self._settings = settings
+        self._quota_of = quota_of
         self._leading = leading
         self._tasks = Tasks()
         self.runs: dict[Key, _Run] = {}
 
     def take_up(self, key: Key, origin: Origin | None = None) -> None:
         if key not in self.runs:
-            self.runs[key] = _Run(self._log, self._settings, key, origin or Origin(ACTOR))
+            self.runs[key] = _Run(self._log, self._settings, self._quota_of, key, origin or Origin(ACTOR))
             self._tasks.spawn(self._conduct(key))
         self.runs[key].wake.set()
 
@@ -84,9 +86,12 @@ class Conductor:
 
 
 class _Run:
-    def __init__(self, log: Log, settings: Settings, key: Key, origin: Origin) -> None:
+    def __init__(
+        self, log: Log, settings: Settings, quota_of: Callable[[str], Quota], key: Key, origin: Origin
+    ) -> None:
         self._log = log
         self._settings = settings
+        self._quota_of = quota_of
         self._router = Router(settings)
         self._tenant, self._id = key
         self._origin = origin
@@ -166,9 +171,8 @@ class _Run:
             if isinstance(runnable, str):
                 raise CannotRun(runnable)
             needs, limits = runnable.needs, runnable.limits
-            isolation = self._router.resolve(
-                replace(needs, cpus=limits.cpus, mem_mb=limits.mem_mb), self._log.nodes.known.values()
-            )
+            sized = replace(needs, cpus=limits.cpus, mem_mb=limits.mem_mb)
+            isolation = self._router.resolve(sized, self._log.nodes.known.values(), self._quota_of(self._tenant))
         except (CannotRun, Unroutable) as error:
             self._outcomes[name] = programs.failure(job_id, str(error))
             self.wake.set()
@@ -183,8 +187,7 @@ class _Run:
             limits=limits,
             held=False,
             labels={"workflow": str(self._id), "job": "".join(filter(str.isprintable, job_name))[:256]},
-            program=stored if isinstance(stored, Program) else None,
-            program_blob=stored if isinstance(stored, Blob) else None,
+            **stored,
         )
         try:
             await self._log.workloads.create(self._tenant, name, self._origin, fact)

@@ -45,12 +45,12 @@ _finished = metrics.counter("vulcan_workloads_finished", "Workloads that have en
 class Scheduler:
     def __init__(self, log: Log, settings: Settings) -> None:
         self._log = log
-        self._default_quota = default_quota = settings.default_quota()
+        self._default_quota = settings.default_quota()
         self._quotas: dict[str, Quota] = {}
-        self._board = Board(lambda tenant: self._quotas.get(tenant, default_quota))
+        self._board = Board(self._quota_of)
         self._applied = 0
         self._caught_up = asyncio.Event()
-        self._conductor = Conductor(log, settings, self._caught_up)
+        self._conductor = Conductor(log, settings, self._quota_of, self._caught_up)
 
     async def run(self) -> None:
         bookmark = await persistently(partial(self._log.bookmarks.get, _BOOKMARK, Bookmark()))
@@ -68,6 +68,9 @@ class Scheduler:
         finally:
             _depth.set_function(lambda: 0)
             await self._conductor.close()
+
+    def _quota_of(self, tenant: str) -> Quota:
+        return self._quotas.get(tenant, self._default_quota)
 
     async def _lead(self, bookmark: Bookmark) -> None:
         await self._caught_up.wait()

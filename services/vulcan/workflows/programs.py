@@ -1,7 +1,6 @@
 """A workflow's job as a program in a sandbox, and that program's end as the job's."""
 
 import math
-import signal
 from collections.abc import Mapping
 from datetime import UTC, datetime
 from pathlib import PurePosixPath
@@ -11,7 +10,8 @@ import msgspec
 from msgspec import Struct
 from msgspec.structs import replace
 
-from vulcan import routing
+from vulcan import exit_codes, routing
+from vulcan.choices import BadChoice
 from vulcan.settings import MIN_MEM_MB, Settings
 from vulcan_events import image, workload
 from vulcan_events.content import Blob
@@ -22,7 +22,6 @@ from vulcan_events.workflow.draft import Draft
 from vulcan_events.workflow.records import Job, Sandboxing
 
 DATA_DIRECTORY, MAX_DATA_BYTES = "user_data/", 1 << 20
-_TIMED_OUT, _BY_SIGNAL = 124, 128
 
 
 class CannotRun(Exception):
@@ -65,7 +64,7 @@ def runnable(workflow: Workflow, job: Job, settings: Settings) -> Runnable:
     try:
         runtime, isolation = routing.runtime_name(how.runtime), routing.isolation_name(how.isolation)
         needs = Needs(isolation, runtime, how.environment, image.canonical(how.image) if how.image else None)
-    except (routing.Unroutable, image.BadReference) as error:
+    except (BadChoice, image.BadReference) as error:
         raise CannotRun(str(error)) from None
     if bad := [name for name, value in how.env.items() if not is_variable(name) or "\0" in value]:
         raise CannotRun(f"env: {bad[0][:80]!r} is not a variable's name, or its value holds NUL")
@@ -151,10 +150,10 @@ def _outputs(workflow: Workflow, job: Job, ended: Ended, now: datetime) -> list[
 
 def _return_code(result: workload.Result) -> int:
     if result.reason == "timeout":
-        return _TIMED_OUT
+        return exit_codes.TIMED_OUT
     if result.signal:
-        return _BY_SIGNAL + int(getattr(signal, result.signal, signal.SIGKILL))
-    return result.exit_code or bool(result.reason) * 1
+        return exit_codes.by_signal(result.signal)
+    return result.exit_code or (1 if result.reason else 0)
 
 
 def _limits(workflow: Workflow, job: Job, settings: Settings) -> Limits:

@@ -10,7 +10,6 @@ from typing import Any, get_args
 import msgspec
 from litestar import get, post
 
-from vulcan import routing
 from vulcan.api import inputs
 from vulcan.api.context import Context, context_of
 from vulcan.api.errors import ApiError, BadRequest
@@ -20,6 +19,7 @@ from vulcan.api.jobs import NextAction, next_action, wire
 from vulcan.api.openapi import Contract, Parameter
 from vulcan.api.remote import callers
 from vulcan.api.remote.callers import FOR_WORKERS, JobId
+from vulcan.choices import one_of
 from vulcan.sealing import CannotUnseal
 from vulcan_events import remote, workload
 from vulcan_events.log.errors import BlobMissing
@@ -104,10 +104,8 @@ def _http(call: HttpCall, secrets: dict[str, str]) -> dict[str, Any]:
 
 
 async def _queued(context: Context, job: Workload) -> QueuedJob:
-    program, secrets = (
-        await context.log.program(await context.log.submission(job.tenant, job.id)),
-        await context.jobs.secrets(job),
-    )
+    program = await context.log.program(await context.log.submission(job.tenant, job.id))
+    secrets = await context.jobs.secrets(job)
     limits, retry, job_type = job.limits, job.retry, remote.JOB_TYPES[job.runtime]
     execution: dict[str, Any] = {
         "target": _target(program.server, secrets),
@@ -155,11 +153,9 @@ async def poll_jobs(request: HttpRequest) -> Polled:
     limit, priority = (inputs.whole_number(name, query.get(name) or None) for name in ("limit", "priority"))
     if limit == 0 or (priority or 0) > 10:
         raise BadRequest("limit must be 1 or more, and priority from 0 to 10")
-    known, asked = get_args(remote.JobType), [*query.getall("types", []), *query.getall("types[]", [])]
-    types = {routing.known_name("type", name, known) for text in asked for name in text.split(",") if name} or set(
-        known
-    )
-    wait_s, views = inputs.seconds(request, "wait", 0, _MAX_WAIT_S), await context.current_views()
+    known = get_args(remote.JobType)
+    types = {one_of("type", each, known) for each in inputs.several(request, "types", "types[]")} or set(known)
+    wait_s, views = inputs.seconds(request, "wait", 0, _MAX_WAIT_S), await context.views.current()
     due = partial(_due, context, tenant, priority or 0, types, min(limit or _DEFAULT_JOBS, _MAX_JOBS))
     with views.changes.watch(tenant, any_of(workload.KIND.name)) as changed:
         jobs = await context.streams.wait_for(changed, due, bool, wait_s, _LOOK_S)

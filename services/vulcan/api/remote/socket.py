@@ -3,10 +3,10 @@
 import asyncio
 import itertools
 from contextlib import suppress
-from typing import Any, Literal
+from typing import Literal
 
 import msgspec
-from litestar import WebSocket, websocket
+from litestar import websocket
 from litestar.exceptions import WebSocketDisconnect
 from msgspec import Raw, field
 
@@ -14,12 +14,12 @@ from vulcan.api import errors, inputs
 from vulcan.api.context import context_of
 from vulcan.api.identity import Access, Caller
 from vulcan.api.identity.caller import Unauthenticated
+from vulcan.api.inputs import Socket
 from vulcan.api.jobs import next_action, wire
 from vulcan.api.remote import callers
 from vulcan.tasks import first_of
 from vulcan_events.remote import Worker
 
-Socket = WebSocket[Any, Any, Any]
 _POLICY_VIOLATION = 1008
 
 
@@ -85,10 +85,8 @@ class _Session:
             raise errors.BadRequest("type must be logs, status or ping")
         named = inputs.parse(payload, _OfJob)
         jobs.count(caller, self._node_id, "log uploads" if kind == "logs" else "status updates")
-        job, worker = (
-            await jobs.load(caller.tenant, named.job_id),
-            Worker(caller.principal.actor, self._node_id, named.renewal_token),
-        )
+        job = await jobs.load(caller.tenant, named.job_id)
+        worker = Worker(caller.principal.actor, self._node_id, named.renewal_token)
         if kind == "logs":
             await jobs.add_lines(job, worker, inputs.parse(payload, wire.LogBatch).entries, final=False)
         else:

@@ -29,10 +29,8 @@ class Upload(wire.Camel):
 
 
 def expected(base_url: str, job: Workload) -> list[Upload]:
-    url, paths = (
-        f"{base_url.rstrip('/')}/api/internal/jobs/{job.id}/upload",
-        [a.path for a in job.result.artifacts if not a.blob.sha256],
-    )
+    url = f"{base_url.rstrip('/')}/api/internal/jobs/{job.id}/upload"
+    paths = [a.path for a in job.result.artifacts if not a.blob.sha256]
     return [
         Upload(path, f"{url}?{urlencode({'tenant': job.tenant, 'signature': results.signature(job, path)})}")
         for path in paths

@@ -127,7 +127,7 @@ async def run_command(request: HttpRequest, sandbox_id: Id) -> Response[Exec]:
 async def run_code(request: HttpRequest, sandbox_id: Id) -> Response[Exec]:
     """Run a piece of code. One that does not compile is a 422, and none of it runs."""
     sandbox, body = await owned(request, sandbox_id), await inputs.body(request, CodeRequest)
-    language, hosting = routing.known_name("runtime", body.runtime, LANGUAGES), context_of(request).hosting
+    language, hosting = routing.runtime_name(body.runtime, LANGUAGES), context_of(request).hosting
     programs.check_arguments([], body.env or {})
     assert hosting
     try:

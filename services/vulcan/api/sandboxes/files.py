@@ -14,7 +14,6 @@ from litestar import delete, get, post, put
 from litestar.types import ASGIApp
 from msgspec import Struct
 
-from vulcan import routing
 from vulcan.api import inputs
 from vulcan.api.context import context_of
 from vulcan.api.errors import ApiError, BadRequest
@@ -22,6 +21,7 @@ from vulcan.api.inputs import HttpRequest
 from vulcan.api.openapi import BYTES, JSON, Contract, Parameter
 from vulcan.api.sandboxes.finding import OWNED, Id, owned
 from vulcan.api.streaming import as_json, download
+from vulcan.choices import one_of
 from vulcan.hosting.sandbox import LiveSandbox
 from vulcan.machine.link import GuestError
 
@@ -112,7 +112,7 @@ def _text(path: bytes) -> str:
 
 
 def _encoding(name: str) -> str:
-    return _ENCODINGS[routing.known_name("encoding", name, _ENCODINGS)]
+    return _ENCODINGS[one_of("encoding", name, _ENCODINGS)]
 
 
 def _no_room(sandbox: LiveSandbox, path: bytes) -> ApiError:

@@ -4,7 +4,6 @@ import re
 from datetime import UTC, datetime
 from typing import Annotated, Any
 
-from litestar.connection import ASGIConnection
 from litestar.params import PathParameter
 from litestar.types import ASGIApp, Receive, Scope, Send
 
@@ -13,11 +12,11 @@ from vulcan.api.context import Context, context_of
 from vulcan.api.errors import ApiError
 from vulcan.api.identity import Access, identify
 from vulcan.api.identity.caller import PRINCIPAL, Principal, Unauthenticated
+from vulcan.api.inputs import Connection
 from vulcan.hosting.sandbox import LiveSandbox
 from vulcan_events import sandbox as model
 from vulcan_events.log.events import NotFound
 
-Connection = ASGIConnection[Any, Any, Any, Any]
 Id = Annotated[str, PathParameter(name="sandbox_id")]
 # What every route below a sandbox states.
 OWNED: dict[str, Any] = {"access": Access.USER}

@@ -19,6 +19,7 @@ from vulcan.api.openapi import Contract, Parameter
 from vulcan.api.placement import Wish
 from vulcan.api.sandboxes.finding import OWNED, Id, owned
 from vulcan.api.streaming import as_json
+from vulcan.choices import one_of
 from vulcan.hosting import NoRoom
 from vulcan_events import sandbox as model
 from vulcan_events.node import Shape
@@ -98,7 +99,7 @@ def _ttl_s(request: HttpRequest, asked: int | None) -> int:
 def _wish(body: SandboxRequest, max_cpus: int) -> Wish:
     if (body.virtualization or "").strip().lower() == "tart":
         raise BadRequest(f"tart runs macOS guests, and Vulcan only Linux; valid: {', '.join(_VIRTUALIZATIONS)}")
-    name = routing.known_name("virtualization", body.virtualization or routing.AUTO, _VIRTUALIZATIONS)
+    name = one_of("virtualization", body.virtualization or routing.AUTO, _VIRTUALIZATIONS)
     if body.cpu is not None and not 1 <= body.cpu <= max_cpus:
         raise BadRequest(f"cpu must be from 1 to {max_cpus}")
     shape = Shape(routing.AUTO if name == DEFAULT_VIRTUALIZATION else name, body.image or "", body.cpu or 1)
@@ -146,10 +147,9 @@ async def create_sandbox(request: HttpRequest) -> ASGIApp:
 )
 async def list_sandboxes(request: HttpRequest) -> SandboxPage:
     """Newest first. Without a status: those that run, and those that were lost before their lease would have ended."""
-    status = request.query_params.get("status")
-    status = routing.known_name("status", status, get_args(model.Status)) if status else None
+    status = inputs.choice(request, "status", get_args(model.Status))
     limit, offset = inputs.page(request, _DEFAULT_PAGE, _MAX_PAGE)
-    views = await context_of(request).current_views()
+    views = await context_of(request).views.current()
     found, total = await views.sandboxes.page(identify(request).tenant, status, limit, offset)
     return SandboxPage(list(map(Sandbox.of, found)), total, limit, offset)
 

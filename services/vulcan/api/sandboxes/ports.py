@@ -5,19 +5,18 @@ from datetime import UTC, datetime
 from typing import Annotated, Literal, get_args
 
 from litestar import asgi, get
-from litestar.connection import ASGIConnection
 from litestar.params import PathParameter
 from litestar.types import Receive, Scope, Send
 from msgspec import Struct
 
-from vulcan import routing
 from vulcan.api import inputs, proxy
 from vulcan.api.context import context_of
 from vulcan.api.errors import BadRequest
 from vulcan.api.identity.caller import PRINCIPAL
-from vulcan.api.inputs import HttpRequest
+from vulcan.api.inputs import Connection, HttpRequest
 from vulcan.api.openapi import Contract, Parameter
-from vulcan.api.sandboxes.finding import OWNED, Connection, Id, owned
+from vulcan.api.sandboxes.finding import OWNED, Id, owned
+from vulcan.choices import one_of
 
 Protocol = Literal["http", "https", "ws", "wss"]
 _PROXY = "/sandboxes/{sandbox_id:str}/proxy/{port:str}"
@@ -44,7 +43,7 @@ def _port(text: str) -> int:
 
 @asgi([_PROXY, _PROXY + "/{path:path}"], **OWNED, copy_scope=False)
 async def proxy_to_sandbox(scope: Scope, receive: Receive, send: Send) -> None:
-    connection: Connection = ASGIConnection(scope)
+    connection = Connection(scope)
     sandbox = await owned(connection, scope["path_params"]["sandbox_id"])
     segments = 5 if PRINCIPAL in scope["state"] else 4
     port = _port(scope["path_params"]["port"])
@@ -60,7 +59,7 @@ async def get_port_url(request: HttpRequest, sandbox_id: Id, port: Annotated[str
     """A signed URL of the proxy, which needs no credential. The signature is in its path, so relative links keep it."""
     sandbox, number, settings = await owned(request, sandbox_id), _port(port), context_of(request).settings
     scheme, _, host = (settings.advertise_url or str(request.base_url)).rstrip("/").partition("://")
-    protocol = routing.known_name("protocol", request.query_params.get("protocol") or scheme, get_args(Protocol))
+    protocol = one_of("protocol", request.query_params.get("protocol") or scheme, get_args(Protocol))
     validity_s = inputs.whole_number("expires_in", request.query_params.get("expires_in"))
     if validity_s is not None and not 1 <= validity_s <= settings.sandbox_max_ttl_s:
         raise BadRequest(f"expires_in must be from 1 to {settings.sandbox_max_ttl_s}")

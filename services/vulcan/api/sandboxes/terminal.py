@@ -2,10 +2,10 @@
 
 import signal
 from contextlib import suppress
-from typing import Annotated, Any
+from typing import Annotated
 
 import msgspec
-from litestar import WebSocket, get, websocket
+from litestar import get, websocket
 from litestar.exceptions import WebSocketDisconnect
 from msgspec import Meta, Struct
 
@@ -13,10 +13,11 @@ from vulcan.api import inputs, programs
 from vulcan.api.context import context_of
 from vulcan.api.errors import ApiError, BadRequest
 from vulcan.api.identity import identify
-from vulcan.api.inputs import HttpRequest
+from vulcan.api.inputs import HttpRequest, Socket
 from vulcan.api.openapi import Contract, Parameter
 from vulcan.api.sandboxes.execs import checked_cwd
 from vulcan.api.sandboxes.finding import OWNED, Id, owned
+from vulcan.exit_codes import by_signal
 from vulcan.guest import wire
 from vulcan.hosting.execs import Execs
 from vulcan.hosting.transcript import Ending
@@ -24,10 +25,9 @@ from vulcan.machine import Command, Exit
 from vulcan.machine.link import Channel, GuestError, MachineLost
 from vulcan.tasks import first_of
 
-Socket = WebSocket[Any, Any, Any]
 Extent = Annotated[int, Meta(ge=1, le=9999)]
 _PATH = "/sandboxes/{sandbox_id:str}/exec/ws"
-_HUNG_UP = Ending(128 + signal.SIGHUP, "signal", "its client has gone")
+_HUNG_UP = Ending(by_signal(signal.SIGHUP), "signal", "its client has gone")
 _PARAMETERS = [
     Parameter("command", str, "A shell line. By default an interactive shell."),
     Parameter("cwd", str, "Where it starts."),

@@ -1,8 +1,8 @@
 """Deploying, reading, replacing and deleting services."""
 
-import asyncio
 from contextlib import suppress
 from datetime import UTC, datetime
+from functools import partial
 from typing import Annotated, Any, get_args
 from urllib.parse import parse_qsl
 
@@ -11,7 +11,6 @@ from litestar import Response, delete, get, post, put
 from litestar.params import PathParameter
 from ulid import ULID
 
-from vulcan import routing
 from vulcan.api import inputs
 from vulcan.api.context import Context, context_of
 from vulcan.api.errors import ApiError, BadRequest
@@ -28,6 +27,7 @@ from vulcan_events.log.errors import Conflict
 from vulcan_events.log.events import NotFound, Versioned
 from vulcan_events.log.stream import is_token
 from vulcan_events.service import Service
+from vulcan_projections.database import ViewsUnavailable
 from vulcan_projections.listings import RECENT_EVENTS, Listed
 
 Id = Annotated[str, PathParameter(name="service_id")]
@@ -46,7 +46,7 @@ def not_found(service_id: str) -> NotFound:
 
 async def latest(context: Context, tenant: str, service_id: str) -> Listed[Service] | None:
     """As of every write acknowledged so far. It may be deleted."""
-    return await (await context.current_views()).services.get(tenant, service_id) if is_token(service_id) else None
+    return await (await context.views.current()).services.get(tenant, service_id) if is_token(service_id) else None
 
 
 async def existing(context: Context, tenant: str, service_id: str) -> Listed[Service]:
@@ -57,13 +57,11 @@ async def existing(context: Context, tenant: str, service_id: str) -> Listed[Ser
 
 async def _started(context: Context, written: Versioned[Service]) -> None:
     service = written.state
-    with context.views.changes.watch(service.tenant, service.id) as changed, suppress(TimeoutError):
-        async with asyncio.timeout(_START_PATIENCE_S):
-            while not (
-                (now := await context.views.services.get(service.tenant, service.id))
-                and now.state.attempt > service.attempt
-            ):
-                await context.streams.pause(changed, _START_PATIENCE_S)
+    look = partial(context.views.services.get, service.tenant, service.id)
+    with context.views.changes.watch(service.tenant, service.id) as changed, suppress(ViewsUnavailable):
+        await context.streams.wait_for(
+            changed, look, lambda now: now and now.state.attempt > service.attempt, _START_PATIENCE_S
+        )
 
 
 @post("/services", **OF_A_TENANT, contract=Contract({201: Accepted}, ServiceRequest))
@@ -129,10 +127,8 @@ async def delete_service(request: HttpRequest, service_id: Id) -> Termination:
     # `curl -d '?grace_ms=3000'` puts the query in the body.
     in_body = (await inputs.read_body(request, 4096)).decode().strip().removeprefix("?")
     options = dict(parse_qsl(in_body)) | dict(request.query_params)
-    force, asked_ms = (
-        inputs.truth("force", options.get("force", "")),
-        inputs.whole_number("grace_ms", options.get("grace_ms")),
-    )
+    force = inputs.truth("force", options.get("force", ""))
+    asked_ms = inputs.whole_number("grace_ms", options.get("grace_ms"))
     if (grace_ms := 0 if force else model.DEFAULT_GRACE_MS if asked_ms is None else asked_ms) > _MAX_GRACE_MS:
         raise BadRequest(f"grace_ms must be at most {_MAX_GRACE_MS}")
 
@@ -161,10 +157,10 @@ def _require_staying(service: Service) -> None:
 )
 async def list_services(request: HttpRequest) -> ServicePage:
     """The caller's services, newest first."""
-    context, tenant, status = context_of(request), identify(request).tenant, request.query_params.get("status")
-    status = routing.known_name("status", status, _STATUSES) if status else None
+    context, tenant = context_of(request), identify(request).tenant
+    status = inputs.choice(request, "status", _STATUSES)
     limit, offset = inputs.page(request, _DEFAULT_PAGE, _MAX_PAGE)
-    found, total = await (await context.current_views()).services.page(tenant, status, limit, offset)
+    found, total = await (await context.views.current()).services.page(tenant, status, limit, offset)
     return ServicePage(await responses.shown(context.log, tenant, found), total, limit, offset)
 
 

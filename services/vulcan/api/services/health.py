@@ -44,7 +44,7 @@ async def _event_store(context: Context) -> dict[str, int | None] | None:
 async def _registry(context: Context) -> dict[str, int | None] | None:
     with suppress(ViewsUnavailable):
         with suppress(LogUnavailable):
-            await context.current_views()
+            await context.views.current()
         counts = [await context.views.services.count(status) for status in _STATUSES]
         return {"total_services": sum(counts), "active_services": counts[0]}
     return None

@@ -1,16 +1,15 @@
 """Reaching a service's port."""
 
 from datetime import UTC, datetime
-from typing import Any
 
 from litestar import asgi
-from litestar.connection import ASGIConnection
 from litestar.types import Receive, Scope, Send
 
 from vulcan.api import proxy, redirects
 from vulcan.api.context import Context, context_of
 from vulcan.api.errors import ApiError
 from vulcan.api.identity import identify
+from vulcan.api.inputs import Connection
 from vulcan.api.services.deployments import OF_A_TENANT, existing
 
 _PROXY = "/services/{service_id:str}/proxy"
@@ -18,12 +17,10 @@ _PROXY = "/services/{service_id:str}/proxy"
 
 @asgi([_PROXY, _PROXY + "/{path:path}"], **OF_A_TENANT, may_redirect=True, copy_scope=False)
 async def proxy_to_service(scope: Scope, receive: Receive, send: Send) -> None:
-    connection = ASGIConnection[Any, Any, Any, Any](scope)
-    context, tenant, service_id = (
-        context_of(connection),
-        identify(connection).tenant,
-        scope["path_params"]["service_id"],
-    )
+    connection = Connection(scope)
+    context = context_of(connection)
+    tenant = identify(connection).tenant
+    service_id = scope["path_params"]["service_id"]
     if here := context.hosting and context.hosting.service_port(tenant, service_id):
         await context.gate.spend(scope)
         await proxy.forward(context, *here, 3, scope, receive, send)

@@ -9,15 +9,13 @@ from typing import Annotated
 from msgspec import Meta, Struct
 from msgspec.structs import replace
 
-from vulcan import routing
 from vulcan.api import programs
 from vulcan.api.context import Context
 from vulcan.api.errors import ApiError, BadRequest
+from vulcan.choices import one_of
 from vulcan.diagnostics import diagnose
 from vulcan.tasks import first_of
-from vulcan_events.content import Blob
 from vulcan_events.log.dispatch import Check
-from vulcan_events.program import Program
 from vulcan_events.service import Release
 from vulcan_events.workload import Result
 
@@ -43,10 +41,8 @@ def format_of(runtime: str) -> str:
 
 
 async def prepare(context: Context, tenant: str, request: ServiceRequest) -> Release:
-    runtime, resources = (
-        FORMATS[routing.known_name("format", request.format, FORMATS)],
-        request.resources or ServiceResources(),
-    )
+    runtime = FORMATS[one_of("format", request.format, FORMATS)]
+    resources = request.resources or ServiceResources()
     if not (request.code or request.files or runtime == "oci"):
         raise BadRequest("code is required")
     needs, program = replace(programs.needs(request, runtime), kind="service"), programs.program(request, runtime)
@@ -61,9 +57,8 @@ async def prepare(context: Context, tenant: str, request: ServiceRequest) -> Rel
         environment=needs.environment,
         image=needs.image,
         port=request.port,
-        program=stored if isinstance(stored, Program) else None,
-        program_blob=stored if isinstance(stored, Blob) else None,
         secrets=secrets,
+        **stored,
     )
     result = await _compile(context, tenant, release)
     if result.reason == "compile":

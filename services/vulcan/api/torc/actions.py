@@ -5,6 +5,7 @@ from typing import Any
 
 from msgspec.structs import replace
 
+from vulcan.api import inputs
 from vulcan.api.errors import ApiError
 from vulcan.api.torc import forms
 from vulcan.api.torc.routing import Call, Routes, converted, find
@@ -35,8 +36,7 @@ async def get_workflow_actions(call: Call) -> object:
 @ROUTES.add("GET /workflows/{id}/actions/pending", query="trigger_type", answer=_LIST)
 async def get_pending_actions(call: Call) -> object:
     """Those that are due and can still be claimed."""
-    workflow, asked = await call.read(), call.request.query_params.getall("trigger_type", [])
-    types = {name for text in asked for name in text.split(",") if name}
+    workflow, types = await call.read(), set(inputs.several(call.request, "trigger_type"))
     actions = (forms.shown(workflow, each) for each in workflow.records["actions"].values() if not each.executed)
     return [
         each

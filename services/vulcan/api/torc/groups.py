@@ -1,7 +1,6 @@
 """Groups of users, and sharing workflows with them."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from datetime import UTC, datetime
 from typing import Any, Literal
 
@@ -15,7 +14,6 @@ from vulcan.api.workflows import Forbidden
 from vulcan_events import groups as model
 from vulcan_events.envelope import Fact
 from vulcan_events.groups import Group, Groups
-from vulcan_events.log.errors import Conflict
 from vulcan_events.log.events import NotFound
 from vulcan_events.workflow import facts
 from vulcan_events.workflow.draft import Draft
@@ -57,11 +55,7 @@ async def _all(call: Call) -> Groups:
 
 
 async def _change(call: Call, decide: Callable[[Groups], Fact]) -> Groups:
-    workflows, tenant, origin = call.context.workflows, call.caller.tenant, call.caller.origin
-    if not (await _all(call)).last_id:
-        with suppress(Conflict):
-            return (await workflows.group_log.create(tenant, tenant, origin, decide(Groups()))).state
-    return await workflows.kept_groups.execute(tenant, tenant, origin, decide)
+    return await call.context.workflows.change_groups(call.caller, decide)
 
 
 @ROUTES.add("POST /access_groups", body=GroupRequest)

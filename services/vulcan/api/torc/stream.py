@@ -1,14 +1,15 @@
 """A workflow's events as they happen."""
 
-import time
+from contextlib import aclosing
 
 import msgspec
 
-from vulcan.api import inputs
+from vulcan.api import event_feed, inputs
 from vulcan.api.openapi import EVENT_STREAM
 from vulcan.api.streaming import HEARTBEAT, Body, sse_event
 from vulcan.api.torc.routing import Call, Routes
 from vulcan_events import workflow
+from vulcan_events.envelope import Recorded
 from vulcan_events.workflow import facts
 
 ROUTES = Routes()
@@ -19,26 +20,22 @@ async def stream_workflow(call: Call) -> object:
     """Every change from now on, or from the id `from`, until the workflow is deleted."""
     context, tenant, first = call.context, call.caller.tenant, inputs.resume_from(call.request)
     head = await context.log.events.head()
-    workflow_id, streams = (await call.read()).id, context.streams
+    workflow_id, after = (await call.read()).id, head if first is None else max(0, first - 1)
 
     async def body() -> Body:
-        after, spoke_at = head if first is None else max(0, first - 1), time.monotonic()
-        with context.views.changes.watch(tenant, str(workflow_id)) as changed:
-            while not streams.closing:
-                async for recorded in context.log.events.read(tenant, workflow.KIND.name, after, str(workflow_id)):
-                    after, event = recorded.sequence, recorded.event
-                    shown = {
-                        "id": after,
-                        "event_type": event.type,
-                        "timestamp": event.time.timestamp(),
-                        "workflow_id": workflow_id,
-                    }
-                    if event.type != facts.Staged.type:
-                        yield sse_event(msgspec.json.encode(shown | {"data": event.data}).decode(), id_=after).encode()
-                    if event.type == facts.Deleted.type:
-                        return
-                while not await streams.pause(changed, spoke_at + streams.heartbeat_s - time.monotonic()):
-                    spoke_at = time.monotonic()
+        async with aclosing(event_feed.follow(context, tenant, [workflow.KIND.name], after, str(workflow_id))) as feed:
+            async for recorded in feed:
+                if recorded is None:
                     yield HEARTBEAT
+                elif recorded.event.type != facts.Staged.type:
+                    yield sse_event(_shown(recorded), id_=recorded.sequence).encode()
+                    if recorded.event.type == facts.Deleted.type:
+                        return
 
-    return streams.sse(body())
+    return context.streams.sse(body())
+
+
+def _shown(recorded: Recorded) -> str:
+    event = recorded.event
+    shown = {"id": recorded.sequence, "event_type": event.type, "timestamp": event.time.timestamp()}
+    return msgspec.json.encode(shown | {"workflow_id": int(event.aggregate), "data": event.data}).decode()

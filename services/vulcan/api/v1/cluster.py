@@ -132,7 +132,7 @@ async def list_nodes(request: HttpRequest) -> Nodes:
 async def get_stats(request: HttpRequest) -> Stats:
     """Counts of the caller's workloads."""
     tenant = identify(request).tenant
-    return await (await context_of(request).current_views()).stats.get(tenant)
+    return await (await context_of(request).views.current()).stats.get(tenant)
 
 
 @get("/v1/stats/history", access=Access.USER, contract=Contract({200: StatsHistory}, parameters=[_STEP]))
@@ -141,7 +141,7 @@ async def get_stats_history(request: HttpRequest) -> StatsHistory:
     step = inputs.whole_number("step_minutes", request.query_params.get("step_minutes") or "1") or 0
     if not 1 <= step <= _MAX_STEP_MINUTES:
         raise BadRequest(f"step_minutes must be from 1 to {_MAX_STEP_MINUTES}")
-    views = await context_of(request).current_views()
+    views = await context_of(request).views.current()
     return StatsHistory(await views.activity.until(identify(request).tenant, datetime.now(UTC), step, _STEPS))
 
 

@@ -7,7 +7,6 @@ from litestar import get
 from litestar.types import ASGIApp
 from msgspec import Struct
 
-from vulcan import routing
 from vulcan.api import event_feed, inputs
 from vulcan.api.context import context_of
 from vulcan.api.identity import Access, identify
@@ -15,6 +14,7 @@ from vulcan.api.inputs import RESUME, HttpRequest
 from vulcan.api.openapi import EVENT_STREAM, Contract, Parameter
 from vulcan.api.streaming import HEARTBEAT, Body, sse_event
 from vulcan.api.v1.workloads import Id
+from vulcan.choices import one_of
 from vulcan_events import envelope, key, workflow
 from vulcan_events.envelope import NumberedEvent
 from vulcan_events.kinds import KINDS
@@ -39,23 +39,19 @@ async def workload_events(request: HttpRequest, workload_id: Id) -> Events:
 @get("/v1/events", access=Access.USER, contract=Contract({200: EVENT_STREAM}, parameters=[*RESUME, *_FILTERS]))
 async def stream_events(request: HttpRequest) -> ASGIApp:
     """The caller's events from now on, or from the sequence `from`."""
-    context, tenant, first = context_of(request), identify(request).tenant, inputs.resume_from(request)
-    query, known, streams = request.query_params, envelope.known_types(), context.streams
-    caller, workflows = identify(request), context.workflows
-    hidden = [key.KIND.name] * (not caller.is_admin) + [workflow.KIND.name] * (
-        workflows.enforces and not workflows.is_admin(caller)
-    )
-    kind = routing.known_name("kind", query["kind"], KINDS) if query.get("kind") else None
-    types = {
-        routing.known_name("type", each, known) for text in query.getall("type", []) for each in text.split(",") if each
-    }
+    context, caller, first = context_of(request), identify(request), inputs.resume_from(request)
+    kind = inputs.choice(request, "kind", KINDS)
+    types = {one_of("type", each, envelope.known_types()) for each in inputs.several(request, "type")}
+    hidden = set() if caller.is_admin else {key.KIND.name}
+    if context.workflows.enforces and not context.workflows.is_admin(caller):
+        hidden.add(workflow.KIND.name)
     head = await context.log.events.head()
 
     async def body() -> Body:
         after = head if first is None else max(0, first - 1)
         # So that a reader who is cut off before its first event still knows where to resume.
         yield b"id: %d\n\n" % after
-        async with aclosing(event_feed.follow(context, tenant, [kind] if kind else [], after)) as feed:
+        async with aclosing(event_feed.follow(context, caller.tenant, [kind] if kind else [], after)) as feed:
             async for recorded in feed:
                 if recorded is None:
                     yield HEARTBEAT
@@ -64,7 +60,7 @@ async def stream_events(request: HttpRequest) -> ASGIApp:
                         msgspec.json.encode(NumberedEvent.of(recorded)).decode(), id_=recorded.sequence
                     ).encode()
 
-    return streams.sse(body())
+    return context.streams.sse(body())
 
 
 ROUTES = [workload_events, stream_events]

@@ -60,7 +60,7 @@ def require_local(request: RemoteRequest, runtime: str) -> None:
 
 def job(request: RemoteRequest, runtime: str, *, has_input: bool) -> tuple[str, Program, dict[str, str]]:
     """The runtime, the program, and the secrets with an SSH key among them."""
-    runtime = routing.known_name("runtime", runtime, remote.JOB_TYPES)
+    runtime = routing.runtime_name(runtime, remote.JOB_TYPES)
     job_type, target = remote.JOB_TYPES[runtime], request.target or Target("local")
     # A worker that keeps to the contract would silently ignore these.
     unsent = [name for name in ("args", "files", "environment", "image", "command") if getattr(request, name)] + [

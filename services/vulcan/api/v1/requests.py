@@ -58,10 +58,8 @@ def to_order(request: WorkloadRequest, tenant: str, admission: Admission, *, hel
     else:
         remote_requests.require_local(request, request.runtime)
         runtime, secrets = routing.runtime_name(request.runtime), request.secrets or {}
-        needs, program = (
-            programs.needs(request, runtime, held=held),
-            programs.program(request, runtime, _stdin(request.input)),
-        )
+        needs = programs.needs(request, runtime, held=held)
+        program = programs.program(request, runtime, _stdin(request.input))
     return Order(
         needs=needs,
         program=program,

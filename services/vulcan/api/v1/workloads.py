@@ -19,6 +19,7 @@ from vulcan.api.streaming import Body, streamed
 from vulcan.api.v1 import requests
 from vulcan.api.v1.requests import BatchRequest, WorkloadRequest
 from vulcan.api.v1.responses import Program, Workload, WorkloadBatch, WorkloadPage, summary, whole
+from vulcan.choices import BadChoice
 from vulcan.settings import SUPPORTED
 from vulcan_events import workload as model
 from vulcan_events.log.events import Versioned
@@ -104,7 +105,7 @@ async def queue_batch(request: HttpRequest) -> ASGIApp:
         try:
             orders.append(requests.to_order(body, caller.tenant, context.admission))
             await context.workloads.route(caller, orders[-1])
-        except (ApiError, routing.Unroutable) as error:
+        except (ApiError, BadChoice, routing.Unroutable) as error:
             raise BadRequest(f"workloads[{position}]: {error}") from None
     key = requests.idempotency(request, list(map(requests.meaning, bodies, orders)))
     workloads = await context.workloads.settle_all(await context.workloads.submit(caller, orders, key), wait_s)
@@ -124,26 +125,25 @@ async def list_workloads(request: HttpRequest) -> WorkloadPage:
     """A page of workloads, newest first, without their output."""
     tenant, where = identify(request).tenant, _filter(request)
     limit, offset = inputs.page(request, _DEFAULT_PAGE, _MAX_PAGE)
-    views = await context_of(request).current_views()
+    views = await context_of(request).views.current()
     workloads, total = await views.workloads.page(tenant, where, limit, offset)
     return WorkloadPage(list(map(summary, workloads)), total, limit, offset)
 
 
 def _filter(request: HttpRequest) -> Filter:
-    query = request.query_params
-    valid = {
-        "status": model.TRANSITIONS,
-        "runtime": sorted({*routing.RUNTIMES, *JOB_TYPES}),
-        "isolation": (*SUPPORTED, model.REMOTE),
-    }
-    names = {what: routing.known_name(what, query[what], valid[what]) for what in valid if query.get(what)}
+    query, runtimes = request.query_params, sorted({*routing.RUNTIMES, *JOB_TYPES})
     labels: list[str] = []
     for text in filter(None, query.getall("label", [])):
         pair = re.split("[=:]", text, maxsplit=1)
         if len(pair) < 2 or len(labels) == _MAX_LABEL_FILTERS:
             raise BadRequest(f"label must be key=value, at most {_MAX_LABEL_FILTERS} times")
         labels += label_texts(requests.checked_labels({pair[0]: pair[1]}))
-    return Filter(labels=tuple(labels), **names)
+    return Filter(
+        status=inputs.choice(request, "status", model.TRANSITIONS),
+        runtime=routing.runtime_name(query["runtime"], runtimes) if query.get("runtime") else None,
+        isolation=inputs.choice(request, "isolation", (*SUPPORTED, model.REMOTE)),
+        labels=tuple(labels),
+    )
 
 
 @get("/v1/workloads/{id:str}", access=Access.USER, contract=Contract({200: Workload}, parameters=[_WAIT]))
