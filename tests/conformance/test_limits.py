@@ -1,20 +1,10 @@
 import os
-from contextlib import suppress
 
-import psutil
 import pytest
 
 from tests.support.waiting import until, with_time_to_print
 
 SPAWNS_ESCAPEES = "(setsid sleep {0} &) ; (trap '' TERM HUP; sleep {0}) & printf started; "
-
-
-def sleepers(place, seconds):
-    found = []
-    for process in place.server.process.children(recursive=True):
-        with suppress(psutil.Error):
-            found += [process] * (process.cmdline() == ["sleep", seconds])
-    return found
 
 
 @pytest.mark.alone
@@ -35,7 +25,7 @@ def test_no_process_outlives_an_exit_or_a_timeout(bash, ending, status):
     else:
         workload = with_time_to_print(lambda limit_s: bash(code, resources={"timeout_s": limit_s}))
     assert (workload["status"], workload["stdout"]) == (status, "started")
-    assert sleepers(bash, "7101") == []
+    assert bash.server.sleeping(7101) == []
 
 
 @pytest.mark.walls
@@ -43,10 +33,10 @@ def test_a_kill_ends_every_process_and_keeps_the_output(bash):
     workload_id = bash.queue(SPAWNS_ESCAPEES.format(7102) + "wait")
     bash.server.until_printed(workload_id, "started")
     if bash.isolation == "jail":
-        until(lambda: len(sleepers(bash, "7102")) == 2)
+        until(lambda: len(bash.server.sleeping(7102)) == 2)
     killed = bash.server.http.delete(f"/v1/workloads/{workload_id}").json()
     assert (killed["status"], killed["stdout"], killed["signal"]) == ("killed", "started", "SIGKILL")
-    assert sleepers(bash, "7102") == []
+    assert bash.server.sleeping(7102) == []
 
 
 @pytest.mark.walls

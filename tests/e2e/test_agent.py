@@ -12,7 +12,7 @@ import pytest
 
 from tests.support import system
 from tests.support.credentials import bearer
-from tests.support.server import Server, free_port, is_gone, sleeping
+from tests.support.server import Server, free_port, is_gone, named, sleeping
 from tests.support.sshd import sshd
 from tests.support.waiting import until
 from tests.support.workers import agent
@@ -186,7 +186,7 @@ def test_an_unknown_server_a_changed_host_key_and_a_wrong_key_are_refused(api, s
 def test_an_agent_that_loses_the_api_delivers_everything_afterwards(api):
     job = api.queue("bash", "for n in {1..20}; do echo $n; sleep 0.1; done", queue="remote")
     api.until_printed(job, "1\n")
-    [program] = [each for each in psutil.Process(api.agent.pid).children(recursive=True) if each.name() == "bash"][:1]
+    program = named(psutil.Process(api.agent.pid), "bash")[0]
     api.stop()
     until(lambda: not program.is_running(), what="the program's end")
     api.start().http.headers.update(bearer(api.user_key))

@@ -53,7 +53,7 @@ def test_the_first_key_turns_authentication_on_and_revoking_it_does_not_turn_it_
     with server:
         assert status(server.http) == 401
         assert server.operate("audit", "verify").startswith("no problems")
-    stored = b"".join(path.read_bytes() for path in directory.rglob("*") if path.is_file())
+    stored = server.stored_bytes()
     assert (key[-48:].encode() in stored, listed["id"].encode() in stored) == (False, True)
 
 

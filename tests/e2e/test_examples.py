@@ -38,6 +38,7 @@ PRINTS = {
 }
 
 
+@pytest.mark.alone
 @pytest.mark.parametrize("name", PRINTS)
 def test_an_example_prints_what_it_should(typed, name):
     assert PRINTS[name] in typed(sys.executable, ROOT / "examples" / name)

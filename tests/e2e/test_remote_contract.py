@@ -348,7 +348,7 @@ def test_only_the_tenants_own_worker_gets_its_ssh_key(guarded):
         22,
     )
     assert (theirs.poll(), code_of(theirs.acknowledge(job))) == ([], (404, "RESOURCE_NOT_FOUND"))
-    stored = b"".join(path.read_bytes() for path in guarded.directory.rglob("*") if path.is_file())
+    stored = guarded.stored_bytes()
     assert not [
         each for each in (b"the private part", b"the passphrase", given["privateKey"].encode()) if each in stored
     ]

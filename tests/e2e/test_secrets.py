@@ -31,9 +31,9 @@ def test_a_secret_reaches_the_program_and_is_found_nowhere_else(directory, postg
             paths = ("", "/events", "/logs/history")
             answers = [server.http.get(f"/v1/workloads/{ran['id']}{path}").content for path in paths]
             server.operate("backup", "backup.zip")
-        files = [path.read_bytes() for path in directory.rglob("*") if path.is_file()]
-        everything = b"".join(answers + files)
-        assert DIGEST.encode() in b"".join(files)
+        stored = server.stored_bytes()
+        everything = b"".join([*answers, stored])
+        assert DIGEST.encode() in stored
         assert not [form for form in (VALUE[9:].encode(), base64.b64encode(VALUE.encode())[:30]) if form in everything]
     found = [subprocess.run(["grep", "-rqF", text, postgres.directory]).returncode for text in (DIGEST, VALUE[9:])]
     assert found == [0, 1]

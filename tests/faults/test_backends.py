@@ -2,14 +2,12 @@
 
 import os
 import signal
-from contextlib import suppress
 from pathlib import Path
 
-import psutil
 import pytest
 
 from tests.support import system
-from tests.support.server import Server
+from tests.support.server import Server, named
 from tests.support.waiting import until
 from vulcan.executor.backends import microvm
 from vulcan.executor.backends.microvm import qemu
@@ -29,14 +27,6 @@ def strong(directory, prepared_cache):
         return server
 
     return make
-
-
-def named(server, name):
-    found = []
-    for process in server.process.children(recursive=True):
-        with suppress(psutil.Error):
-            found += [process] * (process.name() == name)
-    return found
 
 
 def footprint(server):
@@ -64,12 +54,12 @@ def test_with_every_backend_auto_follows_the_specified_table(strong):
 @pytest.mark.parametrize("isolation", MONITORS)
 def test_a_machine_that_dies_loses_only_its_attempt(strong, isolation):
     with strong(isolation, pool_mb=0) as server:
+        bystander = server.queue("bash", "echo up; sleep 4")
+        server.until_printed(bystander, "up")
+        others = named(server.process, MONITORS[isolation])
         victim = server.queue("bash", "echo up; sleep 3")
         server.until_printed(victim, "up")
-        monitors = named(server, MONITORS[isolation])
-        bystander = server.queue("bash", "echo up; sleep 1")
-        server.until_printed(bystander, "up")
-        monitors[0].kill()
+        next(each for each in named(server.process, MONITORS[isolation]) if each not in others).kill()
         ended = [server.workload(each, wait=90) for each in (victim, bystander)]
         assert [(each["status"], each["attempt"]) for each in ended] == [("completed", 2), ("completed", 1)]
 
@@ -87,7 +77,7 @@ def test_nothing_is_left_after_many_runs(strong, isolation, runs):
     """LEAK_RUNS=500 makes it as long for the slow backends."""
     with strong(isolation, pool_mb=0, max_concurrency=4) as server:
         server.run("bash", "")
-        until(lambda: not named(server, MONITORS.get(isolation, "bash")) and not server.cgroups("[0-9]*"))
+        until(lambda: not named(server.process, MONITORS.get(isolation, "bash")) and not server.cgroups("[0-9]*"))
         before = until(lambda: (now := footprint(server)) == footprint(server) and now)
         codes = ("print(1)", "import os; os.fork() or os.system('sleep 99')", "open('/tmp/x', 'w'); 1 / 0")
         batch = [{"runtime": "python", "code": codes[n % 3]} for n in range(int(os.environ.get("LEAK_RUNS", runs)))]
@@ -131,7 +121,7 @@ def test_a_damaged_or_stale_snapshot_is_rebuilt(strong):
 def test_qemu_cannot_write_to_the_snapshot(strong):
     with strong("microvm", pool_mb=0) as server:
         server.until_printed(server.queue("bash", "echo up; sleep 60"), "up")
-        [process] = named(server, MONITORS["microvm"])
+        [process] = named(server.process, MONITORS["microvm"])
         assert {file.mode for file in process.open_files()} == {"r"}
 
 

@@ -78,7 +78,7 @@ def test_a_paused_node_is_fenced_stops_its_program_and_writes_no_result(cluster,
     workload_id = api.queue("bash", "echo up; sleep 7104", resources={"timeout_s": 200})
     api.until_printed(workload_id, "up")
     paused = executor_of(cluster, workload_id)
-    program = until(lambda: [each for each in paused.process.children(recursive=True) if each.name() == "sleep"])[0]
+    program = until(lambda: paused.sleeping(7104))[0]
     paused.process.suspend()
     try:
         until(lambda: api.workload(workload_id)["attempt"] == 2, 60)

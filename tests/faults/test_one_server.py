@@ -13,7 +13,7 @@ import pytest
 
 from tests.faults.cluster import fill, small_file_system
 from tests.support.sandboxes import Box
-from tests.support.server import Server
+from tests.support.server import Server, named
 from tests.support.services import Services
 from tests.support.waiting import until
 
@@ -157,7 +157,7 @@ def test_a_server_can_use_another_ones_nats_and_they_share_the_work(directory, s
     with Server(directory, max_concurrency=1) as first, scratch() as other:
         url = (first.data / "nats-url").read_text().strip()
         with Server(other, nats_url=url, max_concurrency=1) as second:
-            assert "nats-server" not in [child.name() for child in second.process.children()]
+            assert not named(second.process, "nats-server")
             ids = [server.queue("bash", "sleep 0.3") for server in (first, second) * 3]
             workloads = [second.workload(each, wait=60) for each in ids]
             assert {(each["status"], each["attempt"]) for each in workloads} == {("completed", 1)}

@@ -48,14 +48,22 @@ def is_gone(process):
         return True
 
 
-def sleeping(ancestor, seconds):
-    """The programs that run `sleep` with this telltale argument."""
+def _descendants(ancestor, is_wanted):
     found = []
     with suppress(psutil.NoSuchProcess):
         for each in ancestor.children(recursive=True):
             with suppress(psutil.Error):
-                found += [each] * (each.cmdline() == ["sleep", str(seconds)])
+                found += [each] * is_wanted(each)
     return found
+
+
+def named(ancestor, name):
+    return _descendants(ancestor, lambda each: each.name() == name and not is_gone(each))
+
+
+def sleeping(ancestor, seconds):
+    """The programs that run `sleep` with this telltale argument."""
+    return _descendants(ancestor, lambda each: each.cmdline() == ["sleep", str(seconds)])
 
 
 class Server:
@@ -160,14 +168,24 @@ class Server:
         return [json.loads(line) for line in self.log_text().split("\n")[:-1]]
 
     def cgroups(self, below=""):
-        roots = Path("/sys/fs/cgroup").glob(f"**/vulcan-*-{self.process.pid}-*")
-        return [path for root in roots for path in (root.glob(below) if below else [root])]
+        """Unlike glob, a walk passes over the cgroups that other servers remove meanwhile."""
+        pattern = f"vulcan-*-{self.process.pid}-*/{below}"
+        return [place for place, _, _ in os.walk("/sys/fs/cgroup") if Path(place).match(pattern)]
+
+    def stored_bytes(self):
+        """All of its files, of which NATS replaces some as it goes."""
+        contents = []
+        for place, _, names in os.walk(self.directory):
+            for name in names:
+                with suppress(FileNotFoundError):
+                    contents.append(Path(place, name).read_bytes())
+        return b"".join(contents)
 
     def sleeping(self, seconds):
         return sleeping(self.process, seconds)
 
     def child(self, name):
-        return until(lambda: next((p for p in self.process.children() if p.name() == name and not is_gone(p)), None))
+        return until(lambda: named(self.process, name))[0]
 
     def post(self, path, expect, runtime, code, *, headers=None, **fields):
         response = self.http.post(path, json={"runtime": runtime, "code": code, **fields}, headers=headers)
