@@ -8,6 +8,8 @@ from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 
+from msgspec.structs import replace
+
 from vulcan import metrics
 from vulcan.binaries import Missing
 from vulcan.demand import MAX_KINDS, Demand, allocate
@@ -23,6 +25,8 @@ _REVIEW_S = 30
 _DISPOSAL_DELAY_S = 0.1
 # A replacement waits until a short program's answer has left, since starting it takes a core for longer than that.
 _RESTOCK_AFTER_S, _RESTOCK_BY_S = 0.008, 0.05
+# For this long after a miss, requests are taken to be outrunning the pool.
+_OUTRUN_S = 0.1
 _KEPT_S, _MAX_KEPT, _MAX_RUNS = 2, 16, 10_000
 
 logger = logging.getLogger(__name__)
@@ -48,6 +52,7 @@ class Pool:
         self._sweep: asyncio.TimerHandle | None = None
         self._starts = Tasks()
         self._disposals = Tasks()
+        self._missed_at = 0.0
         self._closed = False
 
     def expect(self, isolation: str, spec: MachineSpec) -> None:
@@ -64,7 +69,8 @@ class Pool:
         machine = kept or self._take((isolation, spec))
         _requests.labels(isolation, "kept" if kept else "hit" if machine else "miss").inc()
         if machine is None:
-            machine = await unless_stopped(stop, self._backends[isolation].start(spec))
+            self._missed_at = time.monotonic()
+            machine = await unless_stopped(stop, self._backends[isolation].start(replace(spec, hurried=True)))
         try:
             if not kept:
                 self.expect(isolation, spec)
@@ -151,8 +157,9 @@ class Pool:
                 del self._shelves[key]
 
     async def _stock(self, key: Key, shelf: _Shelf) -> None:
+        spec = replace(key[1], hurried=time.monotonic() - self._missed_at < _OUTRUN_S)
         try:
-            shelf.machines.append(await self._backends[key[0]].start(key[1]))
+            shelf.machines.append(await self._backends[key[0]].start(spec))
             _warm.labels(key[0]).inc()
         except (MachineLost, GuestError, SetupFailed, Missing) as error:
             logger.warning("cannot warm a machine", extra={"isolation": key[0], "error": str(error)})

@@ -108,6 +108,7 @@ class Process:
             os.chdir(request["cwd"])
             if self.argv[0].startswith("@"):
                 platform.settle()
+                linux.own_pages([] if request.get("hurried") else INHERITED)
             _run(self.argv, request["env"])
         except OSError as error:
             os.write(2, f"{error.filename or self.argv[0]}: {error.strerror}\n".encode(errors="replace"))
@@ -187,7 +188,6 @@ def _become(descriptors: list[int], platform: Platform) -> None:
 
 def _run(argv: list[str], env: dict[str, str]) -> NoReturn:
     if argv[0].startswith("@"):
-        linux.own_pages(INHERITED)
         os.close(READY_DESCRIPTOR)
         ENTRIES[argv[0][1:]](_read_launch(LAUNCH_DESCRIPTOR))
     for number in IGNORED_BY_PYTHON:

@@ -41,6 +41,8 @@ class MachineSpec(Struct, frozen=True, kw_only=True):
     go_cache: str = ""
     image: str = ""
     image_user: str = ""
+    # It is needed at once. Copying the standby's pages ahead would shorten its run by less than the copying takes.
+    hurried: bool = False
 
     @classmethod
     def within(cls, limits: Limits) -> "MachineSpec":
@@ -135,6 +137,7 @@ class Machine:
         async with self._link.request(
             "prepare",
             argv=spec.standby,
+            hurried=spec.hurried,
             env={"GUEST_STANDBY": "1"},
             cwd=layout.WORKSPACE,
             disk_mb=spec.disk_mb,
