@@ -6,7 +6,7 @@ from pathlib import Path
 
 import psutil
 
-from benchmarks import chart, durable, jail, keys, rebuild, sandboxes, scale, strong, workflows
+from benchmarks import chart, durable, jail, keys, rebuild, sandboxes, scale, sizing, strong, workflows
 from benchmarks.measure import FIGURES
 
 CHARTED = {"jail": jail.latency, "sustained": jail.sustained, "durable": durable.throughput, "chain": durable.chain}
@@ -24,6 +24,7 @@ BENCHMARKS = CHARTED | {
     "subscribers": sandboxes.subscribers,
     "graphs": workflows.graphs,
     "rebuild": rebuild.measure,
+    "sizing": sizing.measure,
 }
 
 parser = argparse.ArgumentParser(description=__doc__)

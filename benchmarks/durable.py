@@ -2,12 +2,9 @@
 
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
-from pathlib import Path
 
 from benchmarks import peers
-from benchmarks.measure import caller, cpu_seconds, report
-from tests.support.postgres import Postgres
+from benchmarks.measure import caller, cpu_seconds, report, running_postgres
 from tests.support.server import Server
 
 EMPTY = {"runtime": "wasm", "code": '(module (func (export "_start")))'}
@@ -34,11 +31,7 @@ def run_empty(server, more, labels=None):
 
 
 def throughput(directory):
-    with ExitStack() as stack:
-        (place := Path(directory, "postgres")).mkdir()
-        (postgres := Postgres(place)).start()
-        stack.callback(postgres.stop)
-        server = stack.enter_context(Server(directory, database_url=postgres.new_database()))
+    with running_postgres(directory) as postgres, Server(directory, database_url=postgres.new_database()) as server:
         url = postgres.new_database()
         dbos, temporal = peers.best("dbos", url, [(1, 4), (2, 1), (2, 4)]), None
         ours, of_dbos, of_temporal = [], [], []

@@ -128,15 +128,15 @@ def lines(directory):
 
 
 def memory(directory):
-    def report(when):
+    def show(when):
         time.sleep(3)
         usage = [each.memory_full_info() for each in (server.process, *server.process.children(recursive=True))]
         pss, rss = (sum(getattr(each, kind) for each in usage) >> 20 for kind in ("pss", "rss"))
         print(f"Idle {when}: {pss} MB proportional, {rss} MB resident, in {len(usage)} processes")
 
     with Server(directory, backends="") as server:
-        report("after start")
+        show("after start")
         for _ in range(50):
             for runtime, code in (("python", PYTHON), ("node", NODE), ("wasm", '(module (func (export "_start")))')):
                 assert server.run(runtime, code)["status"] == "completed"
-        report("after 150 workloads, with full pools")
+        show("after 150 workloads, with full pools")

@@ -7,10 +7,14 @@ import re
 import statistics
 import subprocess
 import time
+from contextlib import contextmanager
+from pathlib import Path
 from typing import NamedTuple
 
 import psutil
 import uvloop
+
+from tests.support.postgres import Postgres
 
 ANSWER = "42\n"
 _LENGTH = re.compile(rb"content-length: (\d+)")
@@ -38,6 +42,16 @@ def report(title, ours, theirs, unit, target=None):
         f"{title}: {sides} {unit}, ratio {figure.ratio:.3g} ({ratios[0]:.3g} to {ratios[-1]:.3g}){verdict}", flush=True
     )
     FIGURES.append(figure)
+
+
+@contextmanager
+def running_postgres(directory):
+    (place := Path(directory, "postgres")).mkdir()
+    (postgres := Postgres(place)).start()
+    try:
+        yield postgres
+    finally:
+        postgres.stop()
 
 
 def caller(server):

@@ -10,9 +10,9 @@ from pathlib import Path
 
 from ulid import ULID
 
+from benchmarks.measure import running_postgres
 from tests.support.facts import ORIGIN, chunk, submitted
 from tests.support.nats import Nats
-from tests.support.postgres import Postgres
 from tests.support.server import VULCAN, environment
 from vulcan_events import workload as model
 from vulcan_events.log import open_log
@@ -51,25 +51,20 @@ async def _only_read(url, count):
 
 def measure(directory):
     directory = Path(directory)
-    (directory / "postgres").mkdir()
-    postgres, nats = Postgres(directory / "postgres"), Nats(directory)
+    nats = Nats(directory)
     # Only to fill the log sooner; a rebuild does not write to it.
     del nats.config["jetstream"]["sync_interval"]
-    postgres.start()
-    try:
-        with nats:
-            url, total = f"nats://127.0.0.1:{nats.port}", 0
-            for workloads in (10_000, 30_000):
-                asyncio.run(_record(url, workloads))
-                total += workloads * 3
-                floor_s = asyncio.run(_only_read(url, total))
-                for name, database in (("SQLite", ""), ("Postgres", postgres.new_database())):
-                    env = environment(directory, nats_url=url, database_url=database, db_path=directory / f"{total}.db")
-                    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL, "text": True}
-                    with subprocess.Popen([VULCAN, "projections", "rebuild"], env=env, **pipes) as process:
-                        seconds = float(re.search(r"[\d.]+", process.stdout.read())[0])
-                        peak_mb = os.wait4(process.pid, 0)[2].ru_maxrss >> 10
-                    rate = f"{total / seconds:.0f} events/s, {seconds / floor_s:.1f}x a bare read"
-                    print(f"Rebuild of {total} events on {name}: {rate}, {peak_mb} MB")
-    finally:
-        postgres.stop()
+    with running_postgres(directory) as postgres, nats:
+        url, total = f"nats://127.0.0.1:{nats.port}", 0
+        for workloads in (10_000, 30_000):
+            asyncio.run(_record(url, workloads))
+            total += workloads * 3
+            floor_s = asyncio.run(_only_read(url, total))
+            for name, database in (("SQLite", ""), ("Postgres", postgres.new_database())):
+                env = environment(directory, nats_url=url, database_url=database, db_path=directory / f"{total}.db")
+                pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL, "text": True}
+                with subprocess.Popen([VULCAN, "projections", "rebuild"], env=env, **pipes) as process:
+                    seconds = float(re.search(r"[\d.]+", process.stdout.read())[0])
+                    peak_mb = os.wait4(process.pid, 0)[2].ru_maxrss >> 10
+                rate = f"{total / seconds:.0f} events/s, {seconds / floor_s:.1f}x a bare read"
+                print(f"Rebuild of {total} events on {name}: {rate}, {peak_mb} MB")

@@ -1,0 +1,73 @@
+"""The inputs of the sizing model: what each role spends on a workload, and how many events one stream takes."""
+
+import asyncio
+import json
+import os
+import time
+from contextlib import ExitStack
+from pathlib import Path
+
+import uvloop
+from ulid import ULID
+
+from benchmarks.jail import PYTHON
+from benchmarks.measure import per_second, report, request, running_postgres
+from tests.support.facts import ORIGIN, submitted
+from tests.support.nats import Nats
+from tests.support.server import Server, free_port
+from vulcan_events.log import open_log
+
+_ROLES = ("api", "scheduler", "projector", "executor")
+_RUN_S, _APPEND_S, _ROUNDS = 20, 2, 5
+
+
+def _roles(directory, nats_url, database_url):
+    def start(role):
+        (place := Path(directory, role)).mkdir()
+        settings = {"nats_url": nats_url, "database_url": database_url, "listen_addr": f"127.0.0.1:{free_port()}"}
+        return stack.enter_context(Server(place, roles=[role], **settings))
+
+    def cpu_s():
+        return [sum(each.process.cpu_times()[:2]) for each in servers]
+
+    sent = request("POST /v1/workloads/run", json.dumps({"runtime": "python", "code": PYTHON}))
+    with ExitStack() as stack:
+        servers = list(map(start, _ROLES))
+        per_second(servers[0], sent, 1, 2)
+        before, count = cpu_s(), _RUN_S * per_second(servers[0], sent, 8, _RUN_S, b'"stdout":"42\\n"')
+        for role, earlier, later in zip(_ROLES, before, cpu_s(), strict=True):
+            print(f"CPU of the {role} for each run: {(later - earlier) * 1000 / count:.1f} ms")
+
+
+async def _appends_per_second(url, at_once):
+    async def writer():
+        count = 0
+        while time.perf_counter() < started + _APPEND_S:
+            await log.workloads.create("acme", str(ULID()), ORIGIN, submitted())
+            count += 1
+        return count
+
+    async with open_log(url) as log:
+        started = time.perf_counter()
+        return sum(await asyncio.gather(*(writer() for _ in range(at_once)))) / (time.perf_counter() - started)
+
+
+def _syncs_per_second(path):
+    count, deadline = 0, time.perf_counter() + _APPEND_S
+    with path.open("wb", buffering=0) as file:
+        while time.perf_counter() < deadline:
+            file.write(bytes(512))
+            os.fsync(file.fileno())
+            count += 1
+    return count / _APPEND_S
+
+
+def measure(directory):
+    with Nats(Path(directory)) as nats, running_postgres(directory) as postgres:
+        url = f"nats://127.0.0.1:{nats.port}"
+        _roles(directory, url, postgres.new_database())
+        rounds = [
+            (uvloop.run(_appends_per_second(url, 64)), _syncs_per_second(Path(directory, "bare")))
+            for _ in range(_ROUNDS)
+        ]
+    report("Appends to one stream, 64 at once / a bare write and fsync", *zip(*rounds, strict=True), "events/s")
