@@ -1,13 +1,13 @@
 """How fast the views are rebuilt, and in how much memory, for two sizes of log."""
 
 import asyncio
-import os
 import re
 import subprocess
 import time
 from functools import partial
 from pathlib import Path
 
+import psutil
 from ulid import ULID
 
 from benchmarks.measure import running_postgres
@@ -49,6 +49,16 @@ async def _only_read(url, count):
         return time.perf_counter() - started
 
 
+def _rebuild(env):
+    """Its own count of seconds, and its peak in MB. The kernel's peak would include this process's, from the fork."""
+    pipes, peak = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL, "text": True}, 0
+    with psutil.Popen([VULCAN, "projections", "rebuild"], env=env, **pipes) as process:
+        while process.poll() is None:
+            peak = max(peak, process.memory_info().rss)
+            time.sleep(0.05)
+        return float(re.search(r"[\d.]+", process.stdout.read())[0]), peak >> 20
+
+
 def measure(directory):
     directory = Path(directory)
     nats = Nats(directory)
@@ -62,9 +72,6 @@ def measure(directory):
             floor_s = asyncio.run(_only_read(url, total))
             for name, database in (("SQLite", ""), ("Postgres", postgres.new_database())):
                 env = environment(directory, nats_url=url, database_url=database, db_path=directory / f"{total}.db")
-                pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL, "text": True}
-                with subprocess.Popen([VULCAN, "projections", "rebuild"], env=env, **pipes) as process:
-                    seconds = float(re.search(r"[\d.]+", process.stdout.read())[0])
-                    peak_mb = os.wait4(process.pid, 0)[2].ru_maxrss >> 10
+                seconds, peak_mb = _rebuild(env)
                 rate = f"{total / seconds:.0f} events/s, {seconds / floor_s:.1f}x a bare read"
                 print(f"Rebuild of {total} events on {name}: {rate}, {peak_mb} MB")

@@ -1,24 +1,31 @@
 """The inputs of the sizing model: what each role spends on a workload, and how many events one stream takes."""
 
 import asyncio
+import itertools
 import json
 import os
 import time
+from collections import deque
 from contextlib import ExitStack
 from pathlib import Path
 
 import uvloop
+from msgspec.structs import replace
 from ulid import ULID
 
 from benchmarks.jail import PYTHON
 from benchmarks.measure import per_second, report, request, running_postgres
-from tests.support.facts import ORIGIN, submitted
+from tests.support.facts import ORIGIN, after, submitted
 from tests.support.nats import Nats
+from tests.support.nodes import node
 from tests.support.server import Server, free_port
+from vulcan.scheduler.board import Board, Entry
 from vulcan_events.log import open_log
+from vulcan_events.workload import Completed, Result, Started
 
 _ROLES = ("api", "scheduler", "projector", "executor")
 _RUN_S, _APPEND_S, _ROUNDS = 20, 2, 5
+_SLOTS, _PLACEMENTS = 10, 1000
 
 
 def _roles(directory, nats_url, database_url):
@@ -62,7 +69,31 @@ def _syncs_per_second(path):
     return count / _APPEND_S
 
 
+def _placement_ms(executors):
+    """Choosing a node for the next workload when one ends, with every slot taken and a queue behind them."""
+
+    def queue():
+        number = next(numbers)
+        board.place(Entry(replace(pending, id=str(number)), number, number))
+
+    nodes = [node("jail", name=f"n{number}", slots=_SLOTS) for number in range(executors)]
+    board, numbers, pending = Board(), itertools.count(1), after(submitted(isolation="jail"))
+    for _ in range(2 * executors * _SLOTS):
+        queue()
+    running, started = deque(board.offers(nodes, 0)), time.perf_counter()
+    for _ in range(_PLACEMENTS):
+        ending = running.popleft()
+        ending.work = after(Started(1, ending.node_id), Completed(1, Result()), state=ending.work)
+        board.place(ending)
+        queue()
+        [offered] = board.offers(nodes, 0)
+        running.append(offered)
+    return (time.perf_counter() - started) * 1000 / _PLACEMENTS
+
+
 def measure(directory):
+    rounds = [(_placement_ms(100) * 1000, _placement_ms(1) * 1000) for _ in range(_ROUNDS)]
+    report("A placement among 100 executors / with one", *zip(*rounds, strict=True), "µs")
     with Nats(Path(directory)) as nats, running_postgres(directory) as postgres:
         url = f"nats://127.0.0.1:{nats.port}"
         _roles(directory, url, postgres.new_database())
