@@ -120,8 +120,8 @@ def test_a_machine_is_kept_only_for_its_tenant_and_module_and_still_has_its_limi
         before = misses_and_hits()
         server.run("wasm", each, headers={"X-Tenant-ID": tenant})
         fresh.append(misses_and_hits() - before)
-    limits = {backend["capabilities"]["details"]["limits"] for backend in server.get("/v1/backends")}
-    assert fresh == [1, 0 if any("cgroup" in each for each in limits) else 1, 1, 1]
+    limits = {each["name"]: each["capabilities"]["details"]["limits"] for each in server.get("/v1/backends")}["isolate"]
+    assert fresh == [1, 0 if "cgroup" in limits else 1, 1, 1]
     runs = (("", 30), ("spin", 1), ("", 30))
     ran = [server.run("wasm", code, input=given, resources={"timeout_s": limit})["reason"] for given, limit in runs]
     assert ran == [None, "timeout", None]
