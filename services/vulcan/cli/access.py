@@ -104,7 +104,6 @@ def list_keys(tenant: str | None, as_json: bool) -> None:
     """Show the keys, without their secrets."""
 
     async def work(_: "Settings", log: "Log") -> None:
-
         rows = [
             {
                 "id": key.id,

@@ -152,13 +152,13 @@ class Runner:
         setting = await self.setting(job.needs, job.limits, job.stop)
         plan = self._plan(job, setting.image)
         files, key = dict(plan.run.files), (job.needs.isolation, replace(setting.spec, standby=plan.run.standby))
-        identity = self._builds.cache.key(job.tenant, plan.build) if plan.build else ""
         # Without cgroups, nothing would measure a process that stays.
         repeatable = (
             plan.run.repeatable
             and bool(self._host.cgroups)
             and not (files or job.secrets or job.attend or program.outputs)
         )
+        identity = self._builds.cache.key(job.tenant, plan.build) if repeatable and plan.build else ""
         kept = self.pool.take_kept(key, identity) if repeatable else None
         if plan.build and not kept:
             built = await self._builds.product(job.tenant, plan.build, job.on_output, job.stop)

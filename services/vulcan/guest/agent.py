@@ -166,9 +166,7 @@ class Agent:
         # The agent's own meters count a process only once it has ended.
         if not process.residence or type(self._meter) is not Meter:
             return Sole(send, process, request["output_bytes"], self._meter)
-        resident = Resident(send, process, request["output_bytes"], self._meter)
-        resident.may_stay = request["stay"]
-        return resident
+        return Resident(send, process, request["output_bytes"], self._meter, may_stay=request["stay"])
 
     def _do_share(self, send: Send, request: Request) -> Channel:
         if not (self._meter and self._shared):

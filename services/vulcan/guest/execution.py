@@ -83,28 +83,30 @@ class Sole(Execution):
 class Resident(Sole):
     """A program whose process says when it has ended. It may stay, to run it again; else it is killed."""
 
-    may_stay = False
     _exit_code: int | None = None
 
-    def __init__(self, send: Callable[[int, bytes], None], process: Process, output_bytes: int, meter: Meter) -> None:
+    def __init__(
+        self, send: Callable[[int, bytes], None], process: Process, output_bytes: int, meter: Meter, *, may_stay: bool
+    ) -> None:
         process.outputs[process.residence or -1] = wire.CLOSE
         super().__init__(send, process, output_bytes, meter)
+        self._may_stay = may_stay
 
     @property
     def stays(self) -> bool:
-        return self.may_stay and self._exit_code is not None and self.process.status is None
+        return self._may_stay and self._exit_code is not None and self.process.status is None
 
     def forward(self, kind: int, data: bytes) -> None:
         if kind == wire.CLOSE:
             self._exit_code = data[0]
             del self.sources[self.process.residence or -1]
-            if not self.may_stay:
+            if not self._may_stay:
                 processes.kill_everything()
         else:
             super().forward(kind, data)
 
     def result(self) -> Result | None:
-        if self._exit_code is None or (self.may_stay and not self.stays):
+        if self._exit_code is None or (self._may_stay and not self.stays):
             return super().result()
         if not self._drained():
             return None
