@@ -54,8 +54,8 @@ def test_output_is_not_lost_at_process_exit(node):
 
 def test_each_run_has_fresh_randomness_and_globals(node):
     code = "console.log(Math.random(), globalThis.left); globalThis.left = 1"
-    printed = {node.prints(code) for _ in range(2)}
-    assert len(printed) == 2
+    printed = {node.prints(code) for _ in range(3)}
+    assert len(printed) == 3
     assert all(text.endswith("undefined\n") for text in printed)
 
 

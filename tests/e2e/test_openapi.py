@@ -38,7 +38,7 @@ def test_schemathesis_finds_no_server_error_or_mismatch(directory):
             [[operations]]
             include-path-regex = "^{TORC}|^/v1/workflows"
             parameters = {{ "path.id" = {{ dictionary = "torc", probability = 0.9 }}, "query.workflow_id" = "1" }}
-            generation.max-examples = {os.environ.get("EXAMPLES", 1)}
+            generation.max-examples = {os.environ.get("EXAMPLES", 2)}
             [[operations]]
             include-name = "DELETE /sandboxes/{{sandbox_id}}"
             parameters = {{ "path.sandbox_id" = "{sandbox[:-12]}000000000000" }}
@@ -61,7 +61,7 @@ def test_schemathesis_finds_no_server_error_or_mismatch(directory):
         command = [sys.executable, "-m", "schemathesis.cli", "run", f"{server.url}/openapi.json", "--seed=1"]
         command += [f"--checks={CHECKS}", f"--exclude-path-regex={STREAMS}", f"--header=Authorization: Bearer {key}"]
         examples = os.environ.get("EXAMPLES")
-        command += [f"--max-examples={examples or 5}", f"--phases={'coverage,' * bool(examples)}fuzzing"]
+        command += [f"--max-examples={examples or 8}", f"--phases={'coverage,' * bool(examples)}fuzzing"]
         done = subprocess.run(command, cwd=directory, env={"NO_COLOR": "1"}, capture_output=True, text=True)
         assert done.returncode == 0, done.stdout + done.stderr
         assert server.get("/v1/stats", headers=bearer(key))["total"] > 1
