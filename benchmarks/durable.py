@@ -2,9 +2,11 @@
 
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 from benchmarks import peers
-from benchmarks.measure import caller, cpu_seconds, report, running_postgres
+from benchmarks.measure import caller, report, report_cpu, with_cpu
+from tests.support.postgres import Postgres
 from tests.support.server import Server
 
 EMPTY = {"runtime": "wasm", "code": '(module (func (export "_start")))'}
@@ -31,24 +33,28 @@ def run_empty(server, more, labels=None):
 
 
 def throughput(directory):
-    with running_postgres(directory) as postgres, Server(directory, database_url=postgres.new_database()) as server:
+    def our_round():
+        deadline = time.perf_counter() + ROUND_S
+        return run_empty(server, lambda _: time.perf_counter() < deadline)
+
+    with (
+        Postgres(Path(directory, "postgres")) as postgres,
+        Server(directory, database_url=postgres.new_database()) as server,
+    ):
         url = postgres.new_database()
         dbos, temporal = peers.best("dbos", url, [(1, 4), (2, 1), (2, 4)]), None
         ours, of_dbos, of_temporal = [], [], []
         for _ in range(ROUNDS):
-            before, deadline = cpu_seconds(server), time.perf_counter() + ROUND_S
-            ours.append(run_empty(server, lambda _, deadline=deadline: time.perf_counter() < deadline))
-            own, nats, whole = (
-                (b - a) * 1000 / ROUND_S / ours[-1] for a, b in zip(before, cpu_seconds(server), strict=True)
-            )
+            ours.append(with_cpu(server, our_round))
             of_dbos.append(peers.figure("dbos", url, amount=ROUND_S, **dbos))
             # It is busy even when idle, so it runs only in its own turn.
             with peers.temporal_server(directory) as address:
                 temporal = temporal or peers.best("temporal", address, [(1, 8), (1, 32)])
                 of_temporal.append(peers.figure("temporal", address, amount=ROUND_S, **temporal))
-    report("Empty wasm on Postgres / DBOS", ours, of_dbos, "runs/s", target=1.25)
-    report("Empty wasm on Postgres / Temporal", ours, of_temporal, "runs/s", target=15)
-    print(f"    CPU for each run: server {own:.1f} ms, NATS {nats:.1f} ms, the rest {whole - own - nats:.1f} ms")
+    rates, spent = zip(*ours, strict=True)
+    report("Empty wasm on Postgres / DBOS", rates, of_dbos, "runs/s", target=1.25)
+    report("Empty wasm on Postgres / Temporal", rates, of_temporal, "runs/s", target=15)
+    report_cpu(spent)
 
 
 def chain(directory):

@@ -12,19 +12,19 @@ from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime
 from pathlib import Path
 
-import psutil
-
 from benchmarks.measure import (
     ANSWER,
     caller,
     command,
     compare,
-    cpu_seconds,
+    machine_cpu_seconds,
     milliseconds,
     over_http,
     per_second,
     report,
+    report_cpu,
     request,
+    with_cpu,
 )
 from tests.support.server import Server
 from vulcan.executor.backends import bubblewrap
@@ -61,6 +61,11 @@ def latency(directory):
         compare("Node, 8 a second / cold bwrap", *node, runs=12, pause_s=0.1, target=0.35)
 
 
+def hello_worlds_per_second(server, connections, seconds):
+    sent = request("POST /v1/workloads/run", json.dumps({"runtime": "python", "code": PYTHON}))
+    return per_second(server, sent, connections, seconds, b'"stdout":"42\\n"')
+
+
 def sustained(directory):
     def peer_client(deadline):
         count = 0
@@ -68,28 +73,23 @@ def sustained(directory):
             count += bool(milliseconds(peer))
         return count
 
-    peer, cores, ours, theirs, spent = bare_python(), os.cpu_count(), [], [], []
-    sent = request("POST /v1/workloads/run", json.dumps({"runtime": "python", "code": PYTHON}))
+    peer, cores, rounds = bare_python(), os.cpu_count(), []
     with Server(directory) as server, ThreadPoolExecutor(cores) as pool:
         for _ in range(3):
-            before = cpu_seconds(server)
-            ours.append(per_second(server, sent, 4 * cores, 30, b'"stdout":"42\\n"'))
-            spent.append([(b - a) * 1000 / 30 / ours[-1] for a, b in zip(before, cpu_seconds(server), strict=True)])
+            rate, cpu = with_cpu(server, lambda: hello_worlds_per_second(server, 4 * cores, 30))
             time.sleep(1)
-            theirs.append(sum(pool.map(peer_client, [time.perf_counter() + 10] * cores)) / 10)
+            rounds.append((rate, cpu, sum(pool.map(peer_client, [time.perf_counter() + 10] * cores)) / 10))
+    ours, spent, theirs = zip(*rounds, strict=True)
     report("Python, sustained / cold bwrap on all cores", ours, theirs, "runs/s", target=2.5)
-    own, nats, whole = map(statistics.median, zip(*spent, strict=True))
-    print(f"    CPU for each run: server {own:.1f} ms, NATS {nats:.1f} ms, the rest {whole - own - nats:.1f} ms")
+    report_cpu(spent)
 
 
 def floor(_):
-    count, before = 500, psutil.cpu_times()
+    count, before = 500, machine_cpu_seconds()
     assert command([sys.executable, "-S", Path(__file__).with_name("floor.py"), str(count)])() == ANSWER * count
     # The kernel takes network namespaces apart afterwards.
     time.sleep(1)
-    after = psutil.cpu_times()
-    spent_s = sum(getattr(after, kind) - getattr(before, kind) for kind in ("user", "system", "softirq"))
-    print(f"CPU for bare namespaces around a forked Python: {spent_s * 1000 / count:.1f} ms")
+    print(f"CPU for bare namespaces around a forked Python: {(machine_cpu_seconds() - before) * 1000 / count:.1f} ms")
 
 
 def timeline(directory):

@@ -7,14 +7,10 @@ import re
 import statistics
 import subprocess
 import time
-from contextlib import contextmanager
-from pathlib import Path
 from typing import NamedTuple
 
 import psutil
 import uvloop
-
-from tests.support.postgres import Postgres
 
 ANSWER = "42\n"
 _LENGTH = re.compile(rb"content-length: (\d+)")
@@ -42,16 +38,6 @@ def report(title, ours, theirs, unit, target=None):
         f"{title}: {sides} {unit}, ratio {figure.ratio:.3g} ({ratios[0]:.3g} to {ratios[-1]:.3g}){verdict}", flush=True
     )
     FIGURES.append(figure)
-
-
-@contextmanager
-def running_postgres(directory):
-    (place := Path(directory, "postgres")).mkdir()
-    (postgres := Postgres(place)).start()
-    try:
-        yield postgres
-    finally:
-        postgres.stop()
 
 
 def caller(server):
@@ -105,12 +91,30 @@ def compare(title, ours, peer, *, rounds=10, runs=30, peer_runs=None, pause_s=0.
     return mine
 
 
-def cpu_seconds(server):
-    """Of the server, of its NATS, and of the whole machine."""
-    whole = psutil.cpu_times()
-    return *(
-        sum(each.cpu_times()[:2]) for each in (server.process, server.child("nats-server"))
-    ), whole.user + whole.system + whole.softirq
+def cpu_seconds(process):
+    return sum(process.cpu_times()[:2])
+
+
+def machine_cpu_seconds():
+    times = psutil.cpu_times()
+    return times.user + times.system + times.softirq
+
+
+def with_cpu(server, measure_rate):
+    """The rate, and the milliseconds of CPU for each run: of the server, of its NATS, and of the rest."""
+
+    def read():
+        return time.perf_counter(), cpu_seconds(server.process), cpu_seconds(nats), machine_cpu_seconds()
+
+    nats = server.child("nats-server")
+    before, rate = read(), measure_rate()
+    elapsed_s, own, of_nats, whole = (b - a for a, b in zip(before, read(), strict=True))
+    return rate, [each * 1000 / (rate * elapsed_s) for each in (own, of_nats, whole - own - of_nats)]
+
+
+def report_cpu(rounds):
+    own, nats, rest = map(statistics.median, zip(*rounds, strict=True))
+    print(f"    CPU for each run: server {own:.1f} ms, NATS {nats:.1f} ms, the rest {rest:.1f} ms")
 
 
 def request(line, body="", **headers):

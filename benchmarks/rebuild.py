@@ -10,9 +10,9 @@ from pathlib import Path
 import psutil
 from ulid import ULID
 
-from benchmarks.measure import running_postgres
 from tests.support.facts import ORIGIN, chunk, submitted
 from tests.support.nats import Nats
+from tests.support.postgres import Postgres
 from tests.support.server import VULCAN, environment
 from vulcan_events import workload as model
 from vulcan_events.log import open_log
@@ -64,7 +64,7 @@ def measure(directory):
     nats = Nats(directory)
     # Only to fill the log sooner; a rebuild does not write to it.
     del nats.config["jetstream"]["sync_interval"]
-    with running_postgres(directory) as postgres, nats:
+    with Postgres(directory / "postgres") as postgres, nats:
         url, total = f"nats://127.0.0.1:{nats.port}", 0
         for workloads in (10_000, 30_000):
             asyncio.run(_record(url, workloads))

@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from benchmarks.jail import PYTHON, bare_python, proportional_mb
-from benchmarks.measure import ANSWER, caller, command, compare
+from benchmarks.measure import ANSWER, caller, command, compare, cpu_seconds
 from tests.support.nats import Nats
 from tests.support.server import Server
 from tests.support.services import Services
@@ -65,9 +65,9 @@ def subscribers(directory):
             connection.sendall(b"GET /events HTTP/1.1\r\nX-Tenant-ID: acme\r\n\r\n")
             readers.append(stack.enter_context(connection.makefile("rb")))
             assert b"200" in readers[-1].readline()
-        cpu_s = sum(server.process.cpu_times()[:2])
+        cpu_s = cpu_seconds(server.process)
         time.sleep(20)
-        cpu_s = sum(server.process.cpu_times()[:2]) - cpu_s
+        cpu_s = cpu_seconds(server.process) - cpu_s
         added = f"{proportional_mb(server) - before:.0f} MB, {nats.ask('/jsz')['consumers'] - consumers} consumers"
         started = time.perf_counter()
         Services(server, "acme").deploy("a")

@@ -2,7 +2,6 @@
 
 import asyncio
 import itertools
-import json
 import os
 import time
 from collections import deque
@@ -13,11 +12,12 @@ import uvloop
 from msgspec.structs import replace
 from ulid import ULID
 
-from benchmarks.jail import PYTHON
-from benchmarks.measure import per_second, report, request, running_postgres
+from benchmarks.jail import hello_worlds_per_second
+from benchmarks.measure import cpu_seconds, report
 from tests.support.facts import ORIGIN, after, submitted
 from tests.support.nats import Nats
 from tests.support.nodes import node
+from tests.support.postgres import Postgres
 from tests.support.server import Server, free_port
 from vulcan.scheduler.board import Board, Entry
 from vulcan_events.log import open_log
@@ -35,13 +35,12 @@ def _roles(directory, nats_url, database_url):
         return stack.enter_context(Server(place, roles=[role], **settings))
 
     def cpu_s():
-        return [sum(each.process.cpu_times()[:2]) for each in servers]
+        return [cpu_seconds(each.process) for each in servers]
 
-    sent = request("POST /v1/workloads/run", json.dumps({"runtime": "python", "code": PYTHON}))
     with ExitStack() as stack:
         servers = list(map(start, _ROLES))
-        per_second(servers[0], sent, 1, 2)
-        before, count = cpu_s(), _RUN_S * per_second(servers[0], sent, 8, _RUN_S, b'"stdout":"42\\n"')
+        hello_worlds_per_second(servers[0], 1, 2)
+        before, count = cpu_s(), _RUN_S * hello_worlds_per_second(servers[0], 8, _RUN_S)
         for role, earlier, later in zip(_ROLES, before, cpu_s(), strict=True):
             print(f"CPU of the {role} for each run: {(later - earlier) * 1000 / count:.1f} ms")
 
@@ -94,7 +93,7 @@ def _placement_ms(executors):
 def measure(directory):
     rounds = [(_placement_ms(100) * 1000, _placement_ms(1) * 1000) for _ in range(_ROUNDS)]
     report("A placement among 100 executors / with one", *zip(*rounds, strict=True), "µs")
-    with Nats(Path(directory)) as nats, running_postgres(directory) as postgres:
+    with Nats(Path(directory)) as nats, Postgres(Path(directory, "postgres")) as postgres:
         url = f"nats://127.0.0.1:{nats.port}"
         _roles(directory, url, postgres.new_database())
         rounds = [

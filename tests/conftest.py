@@ -27,19 +27,17 @@ def pytest_runtest_makereport():
     return report
 
 
+def _group(path):
+    if path.parent.name in ("e2e", "conformance") and path.stem not in _WITH_OWN_SERVERS:
+        return path.parent.name
+    return "others"
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """A worker for each group, whose tests share servers that are slow to prepare."""
     for item in items:
-        suite = item.path.parent.name
-        group = (
-            "e2e"
-            if suite == "e2e" and item.path.stem not in _WITH_OWN_SERVERS
-            else "conformance"
-            if suite == "conformance"
-            else "others"
-        )
-        item.add_marker(pytest.mark.xdist_group(group))
+        item.add_marker(pytest.mark.xdist_group(_group(item.path)))
 
 
 @contextmanager
@@ -75,11 +73,8 @@ def prepared_cache():
 
 @pytest.fixture(scope="session")
 def postgres():
-    with _scratch() as path:
-        server = Postgres(path)
-        server.start()
+    with _scratch() as path, Postgres(path) as server:
         yield server
-        server.stop()
 
 
 @pytest.fixture(scope="session")

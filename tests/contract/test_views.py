@@ -28,11 +28,6 @@ async def record(log, workload_id, result=None, tenant="acme", **fields):
     return written.state
 
 
-async def current(log, views):
-    await views.current()
-    return views
-
-
 async def ids(views, limit=20, offset=0, **where):
     workloads, total = await views.workloads.page("acme", Filter(**where), limit, offset)
     return "".join(workload.id for workload in workloads), total
@@ -40,7 +35,7 @@ async def ids(views, limit=20, offset=0, **where):
 
 async def test_a_workload_is_read_back_by_its_tenant_only(log, views):
     state = await record(log, "A", Result(reason="exit", error="nul \0, quote ', $1, 語", exit_code=3))
-    await current(log, views)
+    await views.current()
     assert await views.workloads.get("acme", "A") == state
     assert await views.workloads.get("other", "A") is None
 
@@ -50,7 +45,7 @@ async def test_pages_are_newest_first_and_filtered(log, views):
     await record(log, "B", runtime="node", isolation="isolate", labels={"team": "x"})
     await record(log, "C", labels={"team": "y"})
     await record(log, "D", tenant="other", labels={"team": "x"})
-    await current(log, views)
+    await views.current()
     assert await ids(views) == ("CBA", 3)
     assert await ids(views, limit=1, offset=1) == ("B", 3)
     assert await ids(views, offset=10**17) == ("", 3)
@@ -66,7 +61,7 @@ async def test_stats_and_totals_come_from_counters(log, views):
     await record(log, "A", Result(duration_ms=10))
     await record(log, "B", Result(reason="exit", duration_ms=21), isolation="gvisor")
     await record(log, "C")
-    await current(log, views)
+    await views.current()
     await views.database.commit("DELETE FROM workloads", (), ())
     by_status = {"completed": 1, "failed": 1, "pending": 1}
     assert await views.stats.get("acme") == Stats(3, by_status, {"jail": 2, "gvisor": 1}, 15.5)
@@ -78,7 +73,7 @@ async def test_a_finished_workloads_output_is_whole_and_final(log, views):
         sequence = await log.output.append("acme", "A", each)
     late = await log.output.append("acme", "A", chunk(3, "too late"))
     state = await record(log, "A", Result(output_sequence=sequence))
-    await current(log, views)
+    await views.current()
     assert await views.output.streams(state) == (b"a\0b", b"e")
     await views.output_applied.reach(late)
     assert await views.output.streams(state) == (b"a\0b", b"e")
@@ -91,10 +86,10 @@ async def test_an_ending_is_not_visible_before_its_output(log, new_database, mon
         projector = Projector(log, views)
         tasks = [asyncio.create_task(projector.project_events())]
         with pytest.raises(ViewsUnavailable, match="behind the log"):
-            await current(log, views)
+            await views.current()
         monkeypatch.undo()
         tasks.append(asyncio.create_task(projector.project_output()))
-        assert (await (await current(log, views)).workloads.get("acme", "A")).status == "completed"
+        assert (await (await views.current()).workloads.get("acme", "A")).status == "completed"
         for task in tasks:
             task.cancel()
         await asyncio.wait(tasks)
@@ -124,7 +119,7 @@ async def test_no_message_wedges_the_projector(log, views):
     await log.output.stream.append("vulcan.logs.acme.A", b"\xff not a chunk")
     await log.output.stream.append("vulcan.logs.too.many.tokens", b"{}")
     state = await record(log, "A", Result(output_sequence=10**9))
-    assert await ids(await current(log, views)) == ("A", 1)
+    assert await ids(await views.current()) == ("A", 1)
     assert await views.output.streams(state) == (b"", b"")
 
 
@@ -143,10 +138,10 @@ async def test_two_projectors_and_a_restart_apply_each_event_once(log, projectin
     async with projecting(database) as first, projecting(database) as second:
         for number in range(20):
             await record(log, f"W{number}", Result())
-            await current(log, (first, second)[number % 2])
+            await (first, second)[number % 2].current()
     await record(log, "Later", Result())
     async with projecting(database) as views:
-        assert (await (await current(log, views)).stats.get("acme")).by_status == {"completed": 21}
+        assert (await (await views.current()).stats.get("acme")).by_status == {"completed": 21}
 
 
 async def test_a_database_from_another_log_is_refused(log, nats_url, new_database):

@@ -52,10 +52,7 @@ class Cluster:
             peers = {"name": "vulcan", "listen": route, "routes": [f"nats://{each}" for each in routes]}
             store = self.small_disk / "store" if number == 0 else None
             self.nats.append(stack.enter_context(Nats(directory, f"n{number}", store, cluster=peers)))
-        (directory / "postgres").mkdir()
-        self.postgres = Postgres(directory / "postgres")
-        self.postgres.start()
-        stack.callback(self.postgres.stop)
+        self.postgres = stack.enter_context(Postgres(directory / "postgres"))
         settings = {
             "nats_url": ",".join(f"nats://127.0.0.1:{each.port}" for each in self.nats),
             "nats_replicas": 3,
