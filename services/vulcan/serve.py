@@ -7,6 +7,7 @@ import os
 import resource
 import signal
 import socket
+import sys
 from collections.abc import Callable, Coroutine, Set
 from contextlib import AsyncExitStack, suppress
 from functools import partial
@@ -14,7 +15,7 @@ from typing import Any
 
 from ulid import ULID
 
-from vulcan import data_directory, metrics, storage
+from vulcan import data_directory, loop_lag, metrics, storage
 from vulcan.api import listen
 from vulcan.api.context import Context
 from vulcan.api.probes import Probes
@@ -39,6 +40,8 @@ ROLES = frozenset({"api", "scheduler", "executor", "projector"})
 CANNOT_SERVE = (BadSetting, Missing, LogReplaced, LogUnavailable, ViewsUnavailable, WrongDatabase)
 # Nearly all that a request makes is freed by counting, so Python's 700 would mostly look at live objects.
 _OBJECTS_BETWEEN_COLLECTIONS = 10_000
+# After each system call the loop may wait this long for a busy thread to hand the interpreter back.
+_THREAD_TURN_S = 0.001
 
 logger = logging.getLogger(__name__)
 _lag = metrics.gauge("vulcan_projection_lag_messages", "Messages in the log that the views lack.", "stream")
@@ -61,6 +64,7 @@ async def serve(settings: Settings, roles: Set[str]) -> None:
         # What exists now lives for good; the collector need not walk it again.
         gc.freeze()
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+        sys.setswitchinterval(_THREAD_TURN_S)
         url = settings.url(*process.sockets[0].getsockname()[:2]) if process.sockets else None
         dashboard = {"dashboard": f"{url}/ui/"} if "api" in roles else {}
         logger.info(
@@ -95,6 +99,7 @@ class _Process:
             stack.enter_context(data_directory.claim(settings.data_path))
             self._name = data_directory.node_id(settings.data_path)
         _export_spans(stack, roles)
+        self.duties.append(loop_lag.measure)
         # A file that cannot be read should stop the start, not the first workload with a secret.
         SealingKeys(settings.secret_keys_path).ids()
         if "executor" in roles:

@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Literal, NamedTuple
 
 import msgspec
 from msgspec import Meta, Struct
@@ -17,6 +17,8 @@ from vulcan_events.sandbox import COMPONENT_PATTERN
 Positive = Annotated[int, Meta(ge=1, le=2**40)]
 Size = Annotated[int, Meta(ge=0, le=2**40)]
 Seconds = Annotated[float, Meta(gt=0, le=86400)]
+Percent = Annotated[int, Meta(ge=1, le=100)]
+
 MIN_MEM_MB = 16
 DEFAULT_ADDRESS = ":8080"
 INTERNAL_AUDIENCE = "traforato-internal"
@@ -31,12 +33,20 @@ _REGISTRY = re.compile(r"(?P<scheme>https?://)?(?P<host>[a-z0-9.-]+(:[0-9]+)?)/?
 BASE_URL = re.compile(r"https?://[\w.:\[\]-]{1,255}(/[\w./~%-]{0,255})?", re.ASCII)
 # A guest with this much fits a microVM of 2 GiB.
 _SANDBOX_MEM_MB = 1536
+_SERVICES_OF_A_TENANT = 64
 _BUILD_MESSAGE_BYTES = 256 << 10
 _WORDS = {"yes": "true", "on": "true", "no": "false", "off": "false", "warning": "warn"}
 
 
 class BadSetting(Exception):
     pass
+
+
+class Slots(NamedTuple):
+    """How many of something a node has, and how many of those one tenant may hold."""
+
+    node: int
+    tenant: int
 
 
 class Settings(Struct, frozen=True, kw_only=True):
@@ -103,6 +113,7 @@ class Settings(Struct, frozen=True, kw_only=True):
     build_cache_mb: Size = 512
 
     max_request_bytes: Positive = 16 << 20
+    buffers_mb: Positive = 128
     max_streams: Positive = 4096
     header_timeout_s: Seconds = 10
     body_timeout_s: Seconds = 30
@@ -114,17 +125,22 @@ class Settings(Struct, frozen=True, kw_only=True):
     node_mem_mb: Positive = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") * 3 // 4 >> 20
     pool_mb: Size = 256
     lease_s: Seconds = 15
+    forget_nodes_after_s: Annotated[float, Meta(gt=0, le=2**31)] = 86400
     shutdown_grace_s: Annotated[float, Meta(ge=0)] = 3
     cgroups: bool = True
 
     advertise_url: str = ""
     broker_id: str = "vulcan"
     hardware_sku: str = ""
-    max_live_sandboxes: Size = os.cpu_count() or 1
+    long_lived_mem_percent: Percent = 85
+    tenant_long_lived_mem_percent: Percent = 60
+    max_live_sandboxes: Size | None = None
+    tenant_max_live_sandboxes: Positive | None = None
     sandbox_mem_mb: Annotated[int, Meta(ge=MIN_MEM_MB)] | None = None
     sandbox_disk_mb: Positive = 1024
     sandbox_max_ttl_s: Annotated[int, Meta(ge=1, le=2**31)] = 7 * 86400
-    max_live_services: Size = 64
+    max_live_services: Size | None = None
+    tenant_max_live_services: Positive | None = None
     tenant_max_services: Positive = 1000
 
     remote_lease_s: Seconds = 30
@@ -224,12 +240,22 @@ class Settings(Struct, frozen=True, kw_only=True):
         )
 
     @property
-    def sandbox_cpus(self) -> int:
-        return max(os.cpu_count() or 1, self.max_live_sandboxes)
+    def sandbox_slots(self) -> Slots:
+        return _slots(self.max_live_sandboxes, self.tenant_max_live_sandboxes, usual=os.cpu_count() or 1)
+
+    @property
+    def service_slots(self) -> Slots:
+        return _slots(self.max_live_services, self.tenant_max_live_services, usual=_SERVICES_OF_A_TENANT)
+
+    @property
+    def sandbox_cpus(self) -> Slots:
+        """What the CPUs of sandboxes may add up to. One sandbox may always have every core."""
+        cores = os.cpu_count() or 1
+        return Slots(max(cores, self.sandbox_slots.node), max(cores, self.sandbox_slots.tenant))
 
     def sandbox_limits(self, cpus: int) -> Limits:
-        """Sandboxes divide half of the node's memory by CPU. Their files are in it too, and must run out first."""
-        share_mb = max(MIN_MEM_MB, min(_SANDBOX_MEM_MB, self.node_mem_mb // 2 // self.sandbox_cpus))
+        """A tenant's sandboxes divide half of the node's memory by CPU. Their files are in it, and run out first."""
+        share_mb = max(MIN_MEM_MB, min(_SANDBOX_MEM_MB, self.node_mem_mb // 2 // self.sandbox_cpus.tenant))
         mem_mb = cpus * (self.sandbox_mem_mb or share_mb)
         return replace(
             self.default_limits(), cpus=cpus, mem_mb=mem_mb, disk_mb=min(self.sandbox_disk_mb, mem_mb * 2 // 3)
@@ -253,6 +279,14 @@ class Settings(Struct, frozen=True, kw_only=True):
             disk_mb=self.build_mem_mb,
             output_bytes=_BUILD_MESSAGE_BYTES,
         )
+
+
+def _slots(of_node: int | None, of_tenant: int | None, *, usual: int) -> Slots:
+    """By default a node has twice what one tenant may hold. A number that is given for the node alone is not split."""
+    if of_node is None:
+        of_tenant = of_tenant or usual
+        return Slots(2 * of_tenant, of_tenant)
+    return Slots(of_node, min(of_node, of_tenant or of_node))
 
 
 def listed(text: str) -> list[str]:

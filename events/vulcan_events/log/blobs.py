@@ -1,7 +1,10 @@
 """The object store, for what is too large for an event."""
 
+import base64
 import hashlib
-from collections.abc import AsyncGenerator
+import logging
+from collections.abc import AsyncGenerator, AsyncIterator
+from contextlib import asynccontextmanager, suppress
 
 from nats.js.errors import BucketNotFoundError, NotFoundError
 from nats.js.object_store import ObjectStore
@@ -9,10 +12,12 @@ from ulid import ULID
 
 from vulcan_events.content import Blob
 from vulcan_events.log.connection import Client
-from vulcan_events.log.errors import BlobMissing, translating_errors
+from vulcan_events.log.errors import BlobMissing, LogUnavailable, translating_errors
 from vulcan_events.log.stream import REQUEST_TIMEOUT_S, Stream, subject
 
 BUCKET = "VULCAN_BLOBS"
+
+logger = logging.getLogger(__name__)
 
 
 class Blobs:
@@ -36,6 +41,37 @@ class Blobs:
             await self._store.put(name, data)
         return Blob(name, len(data), hashlib.sha256(data).hexdigest())
 
+    async def discard(self, *unused: Blob) -> None:
+        """Delete blobs that no event refers to. A failure only wastes their room, so it is logged and not raised."""
+        for blob in unused:
+            try:
+                await self.delete(blob.name)
+            except LogUnavailable as error:
+                logger.warning("cannot delete an unused blob", extra={"blob": blob.name, "error": str(error)})
+
+    @asynccontextmanager
+    async def discarding_if_refused(self) -> AsyncIterator[list[Blob]]:
+        """Yield a list for the blobs that a command stores ahead of its event. They are deleted if the block fails.
+
+        They stay after LogUnavailable or a cancellation, since the event may then have been written after all.
+        """
+        stored: list[Blob] = []
+        try:
+            yield stored
+        except LogUnavailable:
+            raise
+        except Exception:
+            await self.discard(*stored)
+            raise
+
+    async def delete(self, name: str) -> None:
+        """Remove a blob's content and its description. The store's own `delete` leaves a marker for ever."""
+        with translating_errors(), suppress(NotFoundError):
+            info = await self._store.get_info(name)
+            # The description goes last, so that a deletion which was cut short can be repeated.
+            for matching in (_pieces_subject(info.nuid), _description_subject(name)):
+                await self.stream.call("STREAM.PURGE", {"filter": matching})
+
     async def fill(self, announced: Blob, data: bytes) -> None:
         """Store a blob that was named before its content was known, unless that has been done."""
         with translating_errors():
@@ -52,7 +88,7 @@ class Blobs:
             except NotFoundError:
                 raise BlobMissing(f"the blob {blob.name} is {'no longer' if blob.sha256 else 'not'} stored") from None
         digest = hashlib.sha256()
-        async for message in self.stream.read(f"$O.{BUCKET}.C.{info.nuid}"):
+        async for message in self.stream.read(_pieces_subject(info.nuid)):
             digest.update(message.data)
             yield message.data
         if blob.sha256 not in ("", digest.hexdigest()):
@@ -60,3 +96,11 @@ class Blobs:
 
     async def get(self, blob: Blob) -> bytes:
         return b"".join([piece async for piece in self.read(blob)])
+
+
+def _pieces_subject(nuid: str) -> str:
+    return f"$O.{BUCKET}.C.{nuid}"
+
+
+def _description_subject(name: str) -> str:
+    return f"$O.{BUCKET}.M.{base64.urlsafe_b64encode(name.encode()).decode()}"

@@ -75,9 +75,9 @@ class Executor:
             lease_s=settings.lease_s,
             url=url,
             hardware_sku=settings.hardware_sku,
-            sandbox_slots=settings.max_live_sandboxes if url else 0,
-            sandbox_cpus=settings.sandbox_cpus,
-            service_slots=settings.max_live_services,
+            sandbox_slots=settings.sandbox_slots.node if url else 0,
+            sandbox_cpus=settings.sandbox_cpus.node,
+            service_slots=settings.service_slots.node,
         )
 
     async def join(self, stack: AsyncExitStack) -> None:
