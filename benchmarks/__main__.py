@@ -6,7 +6,7 @@ from pathlib import Path
 
 import psutil
 
-from benchmarks import chart, durable, jail, keys, rebuild, sandboxes, scale, sizing, strong, workflows
+from benchmarks import chart, durable, jail, keys, large_inputs, rebuild, sandboxes, scale, sizing, strong, workflows
 from benchmarks.measure import FIGURES
 
 CHARTED = {"jail": jail.latency, "sustained": jail.sustained, "durable": durable.throughput, "chain": durable.chain}
@@ -25,6 +25,7 @@ BENCHMARKS = CHARTED | {
     "graphs": workflows.graphs,
     "rebuild": rebuild.measure,
     "sizing": sizing.measure,
+    "large": large_inputs.measure,
 }
 
 parser = argparse.ArgumentParser(description=__doc__)

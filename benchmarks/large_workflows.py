@@ -1,0 +1,3 @@
+"""Large inputs for the workflow and Torc routes."""
+
+CASES = []
