@@ -9,13 +9,13 @@ import signal
 import struct
 import subprocess
 import termios
-import uuid
 from functools import partial
 
 import mcp
 import pytest
 
-from tests.support.server import VULCAN, environment, free_port
+from tests.support.commands import Commands
+from tests.support.server import VULCAN, free_port
 from tests.support.waiting import until
 
 FLOW = """name: žluť
@@ -29,23 +29,6 @@ jobs:
     input_files: [in.txt]
     output_files: ["part-{n}"]
 """
-
-
-class Commands:
-    def __init__(self, server, directory):
-        self.directory = directory
-        self.env = environment(directory, url=server.url, tenant=f"t{uuid.uuid4().hex}")
-
-    def __call__(self, *arguments, expect=0, stdin=b""):
-        done = subprocess.run(
-            [VULCAN, *map(str, arguments)], env=self.env, cwd=self.directory, input=stdin, capture_output=True
-        )
-        self.stderr = done.stderr.decode()
-        assert (done.returncode, "Traceback" in self.stderr) == (expect, False), self.stderr
-        return done.stdout.decode()
-
-    def json(self, *arguments):
-        return json.loads(self(*arguments, "--json"))
 
 
 @pytest.fixture

@@ -101,6 +101,15 @@ async def test_hostile_text_stays_text_and_images_are_shown(page, client):
     )
 
 
+async def test_control_characters_are_shown_in_names_and_kept_in_output(page, client):
+    name = "a\u202egnp.\x1bexe"
+    done = client.run(f"print({name!a}); open('out/' + {name!a}, 'w')", labels={"a": "b\x9bc"})
+    await visit(page, client, f"workloads/{done.id}")
+    await expect(button(page, r"a\u202egnp.\x1bexe")).to_be_visible()
+    await expect(page.get_by_text(r"a=b\x9bc")).to_be_visible()
+    await expect(page.get_by_role("log")).to_have_js_property("textContent", f"{name}\n")
+
+
 async def test_the_list_is_live_and_filtered(page, client):
     await visit(page, client, "workloads")
     await page.get_by_label("Status").select_option("failed")

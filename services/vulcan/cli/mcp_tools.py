@@ -13,6 +13,7 @@ from mcp.server.mcpserver.exceptions import ToolError
 from mcp.types import ToolAnnotations
 
 from vulcan import AsyncClient, AsyncSandbox, Exec, VulcanError, Workload
+from vulcan.cli.printing import printable, printable_json, printable_message
 
 _MAX_CHARACTERS = 20_000
 _MAX_FILE_BYTES, _MAX_IMAGES, _MAX_ENTRIES = 4 << 20, 4, 500
@@ -32,7 +33,9 @@ def _clipped(text: str) -> str:
 
 def _outcome(ran: Exec | Workload, error: str, **more: object) -> str:
     shown = {"exit_code": ran.exit_code, "stdout": _clipped(ran.stdout), "stderr": _clipped(ran.stderr)}
-    return msgspec.json.encode(shown | ({"error": error} if error else {}) | more).decode()
+    if error:
+        shown["error"] = error
+    return printable_json(msgspec.json.encode(shown | more)).decode()
 
 
 @asynccontextmanager
@@ -41,7 +44,7 @@ async def _told() -> AsyncIterator[None]:
     try:
         yield
     except VulcanError as error:
-        raise ToolError(str(error)) from None
+        raise ToolError(printable_message(str(error))) from None
 
 
 class Tools:
@@ -89,14 +92,14 @@ class Tools:
     async def write_file(self, sandbox_id: str, path: str, content: str) -> str:
         """Write a text file in a sandbox. A relative path is below /workspace."""
         await (await self._box(sandbox_id)).write(path, content)
-        return f"Wrote {path}"
+        return f"Wrote {printable(path)}"
 
     @_told()
     async def read_file(self, sandbox_id: str, path: str) -> Any:
         """Read a text file or an image from a sandbox."""
         box = await self._box(sandbox_id)
         if (found := await box.stat(path)) and found.size > _MAX_FILE_BYTES:
-            raise ToolError(f"{path} has {found.size} bytes; read a part of it with exec")
+            raise ToolError(f"{printable(path)} has {found.size} bytes; read a part of it with exec")
         data = await box.read(path)
         return Image(data=data, format=_format(path)) if _format(path) else _clipped(data.decode(errors="replace"))
 
@@ -104,10 +107,10 @@ class Tools:
     async def list_files(self, sandbox_id: str, path: str = "") -> str:
         """List a directory of a sandbox."""
         entries = await (await self._box(sandbox_id)).files(path)
-        lines = [f"{each.type} {each.size} {each.path}" for each in entries[:_MAX_ENTRIES]]
-        return (
-            "\n".join(lines + [f"[{len(entries) - len(lines)} more]"] * (len(entries) > len(lines))) or "It is empty."
-        )
+        lines = [f"{each.type} {each.size} {printable(each.path)}" for each in entries[:_MAX_ENTRIES]]
+        if len(entries) > _MAX_ENTRIES:
+            lines.append(f"[{len(entries) - _MAX_ENTRIES} more]")
+        return "\n".join(lines) or "It is empty."
 
     @_told()
     async def port_url(self, sandbox_id: str, port: int) -> str:

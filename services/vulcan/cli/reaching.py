@@ -8,17 +8,16 @@ import sys
 import tempfile
 import threading
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path, PurePosixPath
 from typing import TYPE_CHECKING
 
-import click
-
+from vulcan.cli.printing import say
 from vulcan.exit_codes import by_signal
 
 if TYPE_CHECKING:
-    from vulcan import Client, Output
+    from vulcan import Client
 
 # A temporary server must not touch the operator's own log, database or keys, nor ask for credentials.
 _OPERATORS = tuple(
@@ -42,7 +41,7 @@ def client(*, or_temporary: bool = False, failure: int = 1, tenant: str | None =
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(by_signal(signal.SIGPIPE))
     except (OSError, UnicodeError, VulcanError) as error:
-        click.echo(f"Error: {error}", err=True)
+        say(f"Error: {error}", err=True)
         sys.exit(failure)
 
 
@@ -65,17 +64,17 @@ def server_url(stack: ExitStack | None = None) -> str:
     return stack.enter_context(temporary_server())
 
 
-def relay(output: Iterable["Output"]) -> None:
-    for stream, data in output:
-        target = (sys.stderr if stream == "stderr" else sys.stdout).buffer
-        target.write(data)
-        target.flush()
-
-
 def save(directory: Path, name: str, content: bytes) -> None:
-    """A program has chosen the name."""
+    """Writes a file below the directory. A program chose the name, so neither it nor a link may lead outside."""
+    from vulcan import VulcanError
+
     parts = [each for each in PurePosixPath(name).parts if each.strip("/") not in ("", "..")]
-    (path := directory.joinpath(*parts)).parent.mkdir(parents=True, exist_ok=True)
+    if not parts or "\0" in name:
+        raise VulcanError(f"cannot save {name!r}: that is not the name of a file")
+    path = directory.joinpath(*parts)
+    if not Path(os.path.realpath(path)).is_relative_to(os.path.realpath(directory)):
+        raise VulcanError(f"cannot save {name!r}: a link leads it out of {directory}")
+    path.parent.mkdir(parents=True, exist_ok=True)
     path.write_bytes(content)
 
 

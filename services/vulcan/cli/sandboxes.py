@@ -10,6 +10,7 @@ from typing import Any
 import click
 
 from vulcan.cli import reaching, tables
+from vulcan.cli.printing import relay, say
 from vulcan.cli.style import AS_JSON, LIMIT, Group, pairs
 from vulcan.exit_codes import NOT_RUN
 
@@ -47,7 +48,10 @@ def create(as_json: bool, **shape: Any) -> None:
     """Create a sandbox, and print its id."""
     with reaching.client() as client:
         box = client.sandbox(**shape)
-        tables.show_json(box.info) if as_json else click.echo(box.id)
+        if as_json:
+            tables.show_json(box.info)
+        else:
+            say(box.id)
 
 
 @sandbox.command("list")
@@ -75,10 +79,10 @@ def execute(sandbox_id: str, command: tuple[str, ...], **options: Any) -> None:
     with reaching.client(failure=NOT_RUN) as client:
         box = client.sandbox(sandbox_id)
         started = box.start(words[0] if len(words) == 1 else shlex.join(words), **options)
-        reaching.relay(box.output(started.exec_id))
+        relay(box.output(started.exec_id))
         ended = box.wait(started.exec_id)
     if ended.reason and ended.message:
-        click.echo(f"vulcan: {ended.message}", err=True)
+        say(f"vulcan: {ended.message}", err=True)
     sys.exit(ended.exit_code)
 
 
@@ -108,7 +112,7 @@ def get(sandbox_id: str, path: str, local: Path) -> None:
 def url(sandbox_id: str, port: int) -> None:
     """Print a URL that reaches a port for an hour."""
     with reaching.client() as client:
-        click.echo(client.sandbox(sandbox_id).port_url(port))
+        say(client.sandbox(sandbox_id).port_url(port))
 
 
 @sandbox.command()

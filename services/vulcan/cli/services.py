@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from vulcan.cli import reaching, sources, tables
+from vulcan.cli.printing import relay, say
 from vulcan.cli.style import AS_JSON, FOLLOW, LIMIT, Group, program_options
 
 _ID = click.argument("service_id", metavar="ID")
@@ -33,8 +34,12 @@ def deploy(service_id: str, path: Path, as_json: bool, **options: Any) -> None:
             deployed = client.services.deploy(service_id, replace=True, **request)
         except NotFound:
             deployed = client.services.deploy(service_id, **request)
-        place = f", at {client.url}/services/{service_id}/proxy/" * bool(deployed.port)
-        tables.show_json(deployed) if as_json else click.echo(f"Deployed version {deployed.version}{place}")
+        if as_json:
+            tables.show_json(deployed)
+        elif deployed.port:
+            say(f"Deployed version {deployed.version}, at {client.url}/services/{service_id}/proxy/")
+        else:
+            say(f"Deployed version {deployed.version}")
 
 
 @service.command("list")
@@ -61,9 +66,10 @@ def show(service_id: str, as_json: bool) -> None:
 @FOLLOW
 def logs(service_id: str, follow: bool) -> None:
     """Print a service's latest lines."""
+    from vulcan import Output
+
     with reaching.client() as client:
-        for line in client.services.logs(service_id, follow=follow):
-            click.echo(line)
+        relay(Output("stdout", f"{line}\n".encode()) for line in client.services.logs(service_id, follow=follow))
 
 
 @service.command()

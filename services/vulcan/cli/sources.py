@@ -13,6 +13,8 @@ from typing import Any
 
 import click
 
+from vulcan.cli.printing import printable, say
+
 _RUNTIMES = {
     ".py": "python",
     ".js": "node",
@@ -113,7 +115,7 @@ def _folder(root: Path) -> dict[str, Path]:
         below[:] = sorted(each for each in below if not each.startswith(".") and each != "__pycache__")
         for path in (Path(directory, each) for each in sorted(names) if not each.startswith(".")):
             if not stat.S_ISREG((status := path.lstat()).st_mode):
-                click.echo(f"vulcan: leaving out {path}, which is not a regular file", err=True)
+                say(f"vulcan: leaving out {printable(str(path))}, which is not a regular file", err=True)
                 continue
             found[str(path.relative_to(root))], size = path, size + status.st_size
             if size > _MAX_FOLDER_BYTES or len(found) > _MAX_FOLDER_FILES:

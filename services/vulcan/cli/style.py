@@ -6,6 +6,8 @@ from typing import Any, TypeVar
 
 import click
 
+from vulcan.cli.printing import printable_message
+
 F = TypeVar("F", bound=Callable[..., Any])
 AS_JSON = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 FOLLOW = click.option("--follow", "-f", is_flag=True, help="Go on until it ends.")
@@ -19,6 +21,14 @@ _SHORT = {"ls": "list", "list": "ls", "rm": "remove"}
 
 class Group(click.Group):
     sections: dict[str, list[click.Command]] = {}
+
+    def invoke(self, ctx: click.Context) -> Any:
+        """Runs the subcommand. Its error may quote a name or a server's words, so it is made safe to print."""
+        try:
+            return super().invoke(ctx)
+        except click.ClickException as error:
+            error.message = printable_message(error.message)  # type: ignore[misc]
+            raise
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         return super().get_command(ctx, cmd_name) or super().get_command(ctx, _SHORT.get(cmd_name, ""))

@@ -6,6 +6,9 @@ from typing import Any
 
 import click
 
+from vulcan.cli.printing import printable as printable
+from vulcan.cli.printing import printable_json
+
 
 def show(rows: Sequence[Mapping[str, object]], *, as_json: bool, empty: str = "") -> None:
     if as_json:
@@ -37,12 +40,7 @@ def show_one(item: object, *, as_json: bool, without: Collection[str] = ()) -> N
 def show_json(value: object) -> None:
     import msgspec
 
-    click.echo(msgspec.json.encode(value))
-
-
-def printable(text: str) -> str:
-    """A name must not steer the terminal."""
-    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
+    click.echo(printable_json(msgspec.json.encode(value)))
 
 
 def _fields(item: Any) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from vulcan.cli import reaching, sources, tables
+from vulcan.cli.printing import printable, relay, say
 from vulcan.cli.style import AS_JSON, DETACH, FOLLOW, LIMIT, OUT, pairs, program_options
 from vulcan.exit_codes import NOT_RUN, TIMED_OUT, by_signal
 
@@ -41,9 +42,13 @@ def run(path: Path, out: Path | None, detach: bool, as_json: bool, **options: An
         request = sources.program(path, **options)
         workload = client.submit(**request, input=None if str(path) == "-" else sources.piped_input(raw=options["raw"]))
         if detach:
-            return tables.show_json(workload) if as_json else click.echo(workload.id)
+            if as_json:
+                tables.show_json(workload)
+            else:
+                say(workload.id)
+            return
         try:
-            reaching.relay(() if as_json else client.output(workload.id))
+            relay(() if as_json else client.output(workload.id))
             workload = client.wait(workload.id)
         except (KeyboardInterrupt, SystemExit, BrokenPipeError):
             with suppress(Exception):
@@ -59,14 +64,14 @@ def run(path: Path, out: Path | None, detach: bool, as_json: bool, **options: An
 def _exit_code(workload: "Workload") -> int:
     reason = workload.reason
     if workload.truncated:
-        click.echo("vulcan: the output was cut at the server's limit", err=True)
+        say("vulcan: the output was cut at the server's limit", err=True)
     if workload.status == "killed":
-        click.echo("vulcan: the workload was killed", err=True)
+        say("vulcan: the workload was killed", err=True)
         return by_signal(signal.SIGKILL)
     if reason == "compile":
         return 1
     if reason and (reason != "exit" or {"disk", "processes"} & set(workload.limits_reached)):
-        click.echo(f"vulcan: {workload.error}", err=True)
+        say(f"vulcan: {workload.error}", err=True)
     if reason == "timeout":
         return TIMED_OUT
     if workload.signal:
@@ -96,9 +101,9 @@ def show(workload_id: str, as_json: bool) -> None:
         tables.show_one(client.get(workload_id), as_json=as_json, without=("stdout", "stderr", "output", "retry"))
         if not as_json:
             if artifacts := client.artifacts(workload_id):
-                click.echo()
+                say("")
                 tables.show_list(artifacts, "artifact=path size")
-            click.echo()
+            say("")
             tables.show_list(client.history(workload_id), "time event=type actor")
 
 
@@ -111,9 +116,9 @@ def logs(workload_id: str, follow: bool) -> None:
 
     with reaching.client() as client:
         if follow or (workload := client.get(workload_id)).finished:
-            reaching.relay(client.output(workload_id))
+            relay(client.output(workload_id))
         else:
-            reaching.relay([Output("stdout", workload.output), Output("stderr", workload.stderr.encode())])
+            relay([Output("stdout", workload.output), Output("stderr", workload.stderr.encode())])
 
 
 @click.command()
@@ -138,20 +143,21 @@ def rerun(workload_id: str, diff: bool, tenant: str | None) -> None:
         if diff and (not first.finished or first.output_expired):
             raise VulcanError(f"{workload_id} has no result to compare: it is unfinished, or its output has expired")
         second = client.wait(client.rerun(first.id).id)
-        click.echo(f"{second.id} {second.status}")
+        say(f"{second.id} {second.status}")
         if diff:
             before, after = (_described(each, client) for each in (first, second))
             differences = list(difflib.unified_diff(before, after, first.id, second.id, lineterm=""))
-            click.echo("\n".join(differences) or "no difference")
+            say("\n".join(differences) or "no difference")
             sys.exit(_DIFFERENT if differences else 0)
 
 
 def _described(workload: "Workload", client: "Client") -> list[str]:
+    """Returns the lines that a diff compares. Output is escaped only when printed, so no difference is hidden."""
     return [
         *(f"{name}: {getattr(workload, name)}" for name in ("status", "reason", "exit_code", "signal", "truncated")),
-        *(f"stdout: {line}" for line in workload.output.decode(errors="backslashreplace").split("\n")),
+        *(f"stdout: {line}" for line in workload.output.decode(errors="surrogateescape").split("\n")),
         *(f"stderr: {line}" for line in workload.stderr.split("\n")),
-        *(f"artifact: {each.path} {each.sha256}" for each in client.artifacts(workload.id)),
+        *(f"artifact: {printable(each.path)} {each.sha256}" for each in client.artifacts(workload.id)),
     ]
 
 

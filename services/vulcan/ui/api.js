@@ -1,6 +1,6 @@
 // Calling the API on behalf of one page, whose calls and streams all end when it is left.
 
-import { h } from "./dom.js";
+import { fill, h } from "./dom.js";
 
 const ROOT = new URL("../", location.href);
 const REFRESH_MS = 1500;
@@ -21,7 +21,8 @@ export const account = {
 
 export function trouble(message) {
   const banner = document.querySelector("#trouble");
-  [banner.textContent, banner.hidden] = [message, !message];
+  fill(banner, message);
+  banner.hidden = !message;
 }
 
 export class Page {

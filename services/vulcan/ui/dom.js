@@ -8,6 +8,17 @@ const TONES = {
   wary: ["killed", "canceled", "restarting", "draining", "terminating", "pending_failed", "PUT", "PATCH"],
 };
 
+// Control characters are invisible, and the marks that change the direction of text can disguise a name.
+const UNSEEN = /[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\u061c\u200e\u200f\u202a-\u202e\u2066-\u2069]/g;
+
+function escaped(character) {
+  const digits = character.charCodeAt().toString(16);
+  return digits.length <= 2 ? `\\x${digits.padStart(2, "0")}` : `\\u${digits.padStart(4, "0")}`;
+}
+
+/** Shows such characters in a string as escapes. A program's output comes as a Text node, and so stays as it is. */
+const visible = (child) => (typeof child === "string" ? child.replace(UNSEEN, escaped) : child);
+
 /** h("a.quiet", {href}, "text"). A name such as "svg:a" is for the tags that both languages have. */
 export function h(name, ...children) {
   const [tag, ...classes] = name.replace("svg:", "").split(".");
@@ -18,7 +29,7 @@ export function h(name, ...children) {
     if (typeof value === "function") element.addEventListener(key.slice(2), value);
     else if (value !== false && value != null) element.setAttribute(key, value === true ? "" : value);
   }
-  for (const child of present(children)) element.append(child);
+  for (const child of present(children)) element.append(visible(child));
   return element;
 }
 
@@ -84,7 +95,8 @@ export function logView(label, whenEmpty) {
     [follows, top] = [isAtEnd || (follows && element.scrollTop >= top), element.scrollTop];
   });
   element.write = (text, kind = "") => {
-    element.append(h(`span.${kind}`, (text = text.slice(-KEPT_CHARACTERS))));
+    text = text.slice(-KEPT_CHARACTERS);
+    element.append(h(`span.${kind}`, new Text(text)));
     for (held += text.length; held > KEPT_CHARACTERS; element.firstChild.remove()) held -= element.firstChild.textContent.length;
     frame ||= requestAnimationFrame(() => {
       frame = 0;
