@@ -1,6 +1,7 @@
 """The part of a request that says what to run, as workloads and services share it, and its validation."""
 
-from pathlib import PurePosixPath
+import re
+from bisect import bisect_left
 from typing import Annotated
 
 from msgspec import Meta, Struct
@@ -15,6 +16,7 @@ from vulcan_events.program import ARTIFACT_DIRECTORY, ENTRY_FILES, Program, is_v
 
 _MAX_FILES = 1000
 _MAX_PATH_BYTES, _MAX_NAME_BYTES = 1024, 255
+_LONG_PART = re.compile(rb"/[^/]{%d}" % (_MAX_NAME_BYTES + 1))
 # The kernel's limit on one argument, and far below its limit on all of them.
 _MAX_ARGUMENT_BYTES = 128 << 10
 _USE_ENVIRONMENTS = ("python", "node", "bash")
@@ -81,32 +83,42 @@ def check_arguments(args: list[str], env: dict[str, str]) -> None:
 
 def _files(given: dict[str, str | BinaryFile], entry: str | None, *, has_code: bool) -> dict[str, Content]:
     files: dict[str, Content] = {}
-    directories = {ARTIFACT_DIRECTORY}
     for name, content in given.items():
         path = _relative_path(name)
-        if str(path) in files:
+        if path in files:
             raise BadRequest(f"files: {name!r} is given twice")
-        files[str(path)] = content if isinstance(content, str) else Binary(content.base64)
-        directories.update(map(str, path.parents))
+        files[path] = content if isinstance(content, str) else Binary(content.base64)
     if has_code and entry in files:
         raise BadRequest(f"files: {entry!r} is where `code` goes; give only one of them")
-    if clashes := directories & {*files, entry or ""}:
-        raise BadRequest(f"files: {min(clashes)!r} would be both a file and a directory")
+    paths = sorted([*files, entry] if entry else files)
+    for path in paths:
+        if path == ARTIFACT_DIRECTORY or _holds_any(path, paths):
+            raise BadRequest(f"files: {path!r} would be both a file and a directory")
     return files
 
 
-def _relative_path(name: str) -> PurePosixPath:
-    if len(name.encode()) > _MAX_PATH_BYTES:
+def _holds_any(directory: str, sorted_paths: list[str]) -> bool:
+    prefix = directory + "/"
+    first = bisect_left(sorted_paths, prefix)
+    return first < len(sorted_paths) and sorted_paths[first].startswith(prefix)
+
+
+def _relative_path(name: str) -> str:
+    """Return the path without empty parts and `.`. A path is searched as one string, since it may have 500 parts."""
+    enclosed = f"/{name}/".encode()
+    if len(enclosed) - 2 > _MAX_PATH_BYTES:
         raise BadRequest(f"files: the path {name[:80]!r}... is longer than {_MAX_PATH_BYTES} bytes")
-    path = PurePosixPath(name)
+    normal = enclosed
+    while b"//" in normal or b"/./" in normal:
+        normal = normal.replace(b"//", b"/").replace(b"/./", b"/")
     problems = {
-        "must be relative to /workspace": path.is_absolute(),
-        "cannot hold '..'": ".." in path.parts,
+        "must be relative to /workspace": name.startswith("/"),
+        "cannot hold '..'": b"/../" in normal,
         "cannot hold NUL": "\0" in name,
-        "does not name a file": not path.parts or name.endswith("/"),
-        f"has a part longer than {_MAX_NAME_BYTES} bytes": any(len(p.encode()) > _MAX_NAME_BYTES for p in path.parts),
+        "does not name a file": normal == b"/" or name.endswith("/"),
+        f"has a part longer than {_MAX_NAME_BYTES} bytes": _LONG_PART.search(normal),
     }
     for problem, found in problems.items():
         if found:
             raise BadRequest(f"files: the path {name!r} {problem}")
-    return path
+    return normal[1:-1].decode()
