@@ -4,6 +4,7 @@ from datetime import UTC, datetime
 from typing import cast
 
 from vulcan.api.admission import Admission
+from vulcan.api.buffers import Buffers
 from vulcan.api.identity.gate import Gate
 from vulcan.api.inputs import Connection
 from vulcan.api.jobs import Jobs
@@ -24,6 +25,7 @@ class Context:
         self.settings = settings
         self.log = log
         self.gate = Gate(settings, log)
+        self.buffers = Buffers(settings.buffers_mb << 20)
         self.streams = Streams(settings, views.changes if views else Changes(), self.gate.authenticator.keys)
         self.admission = Admission(settings, log, self.gate.quotas)
         self.placement = Placement(log, self.admission.router)

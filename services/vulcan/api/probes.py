@@ -3,16 +3,18 @@
 import asyncio
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
-from litestar import Response, get
+import msgspec
+from litestar import Litestar, Response, get
 from msgspec import Struct
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 
 from vulcan.api import openapi
 from vulcan.api.identity import Access
 from vulcan.api.inputs import HttpRequest
-from vulcan.api.openapi import Contract
+from vulcan.api.openapi import JSON, Contract
 from vulcan_events.log.errors import LogUnavailable
 from vulcan_projections.database import ViewsUnavailable
 
@@ -70,9 +72,14 @@ async def metrics(request: HttpRequest) -> Response[bytes]:
 
 
 @get("/openapi.json", access=Access.PUBLIC, contract=Contract({200: dict[str, Any]}))
-async def openapi_document(request: HttpRequest) -> dict[str, Any]:
+async def openapi_document(request: HttpRequest) -> Response[bytes]:
     """This document."""
-    return openapi.document(request.app.routes)
+    return Response(_encoded_document(request.app), media_type=JSON)
+
+
+@cache
+def _encoded_document(app: Litestar) -> bytes:
+    return msgspec.json.encode(openapi.document(app.routes))
 
 
 ROUTES = [health, readiness, metrics, openapi_document]

@@ -17,6 +17,8 @@ CERTIFICATE, RESPONSE_HEADERS = "certificate", "response_headers"
 SLOW_BODY, ANY_ORIGIN = "slow_body", "any_origin"
 MAX_MESSAGE_BYTES = 16 << 20
 _SLOWEST_BYTES_PER_S = 100
+# Every client that does not read holds this much, beside what the kernel has taken.
+_WRITE_BUFFER_BYTES = 16 << 10
 
 
 class BoundedProtocol(HttpToolsProtocol):
@@ -32,6 +34,7 @@ class BoundedProtocol(HttpToolsProtocol):
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
+        transport.set_write_buffer_limits(_WRITE_BUFFER_BYTES)
         if certificate := transport.get_extra_info("peercert"):
             self.app_state = {CERTIFICATE: certificate}
         self._expect("headers", self.header_timeout_s)

@@ -22,6 +22,7 @@ from vulcan.api.middleware import Observe, OriginGuard, StartupGate, note_failur
 from vulcan.api.probes import Probes
 from vulcan.api.protocol import MAX_MESSAGE_BYTES, BoundedProtocol
 from vulcan.api.sandboxes.finding import route_by_id
+from vulcan.api.websocket_protocol import BoundedWebSocket
 from vulcan.settings import Settings, listed
 from vulcan_events.log.errors import LogUnavailable
 from vulcan_projections.database import ViewsUnavailable
@@ -52,7 +53,7 @@ def build_app(context: Context, roles: Set[str], probed: Probes) -> Litestar:
     app = Litestar(
         routes_of(roles),
         state=State({"context": context, "probes": probed}),
-        middleware=[deprecation.announce, route_by_id, context.gate.middleware],
+        middleware=[deprecation.announce, route_by_id, context.gate.middleware, context.buffers.middleware],
         after_exception=[note_failure],
         exception_handlers={Exception: errors.render},
         cors_config=cors if cors.allow_origins else None,
@@ -92,10 +93,13 @@ class ApiServer:
             body_timeout_s = settings.body_timeout_s
             write_timeout_s = settings.write_timeout_s
 
+        class WebSocket(BoundedWebSocket):
+            buffers = context.buffers
+
         config = uvicorn.Config(
             Observe(OriginGuard(StartupGate(app, self._opened), _origins(settings), loopback_only=loopback_only)),
             http=Protocol,
-            ws="websockets-sansio",
+            ws=WebSocket,
             ws_max_size=MAX_MESSAGE_BYTES,
             ws_per_message_deflate=False,
             lifespan="off",

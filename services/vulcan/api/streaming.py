@@ -9,12 +9,13 @@ from contextlib import aclosing, contextmanager, suppress
 from typing import TypeVar
 from urllib.parse import quote
 
-import msgspec
 from litestar.types import ASGIApp, Receive, Scope, Send
 
+from vulcan.api import buffers, long_json
 from vulcan.api.errors import Answer, ApiError
 from vulcan.api.identity.caller import CALLER, Caller
 from vulcan.api.identity.keys import Keys
+from vulcan.api.openapi import JSON
 from vulcan.api.protocol import NO_WRITE_TIMEOUT
 from vulcan.settings import Settings
 from vulcan.tasks import first_of
@@ -104,16 +105,24 @@ class Streams:
 
 
 def streamed(body: Body, status: int, headers: Mapping[str, str], until: asyncio.Event | None = None) -> ASGIApp:
-    """Unlike Litestar's streams, this closes its generator as soon as the client has gone."""
+    """Answer with a body in pieces. Unlike Litestar's streams, this closes its generator when the client has gone.
+
+    An event stream, which has `until`, starts at once and claims its own room. Any other body is claimed room here.
+    """
 
     async def produce(send: Send) -> None:
-        encoded = [(name.encode(), value.encode()) for name, value in headers.items()]
-        await send({"type": "http.response.start", "status": status, "headers": encoded})
         async with aclosing(body):
+            start = b"" if until else await _start_of(body)
+            if not until and len(start) <= buffers.SMALL_BYTES:
+                await Answer(status, dict(headers), start).send(send)
+                return
+            buffers.begin_answer_in_pieces()
+            encoded = [(name.encode(), value.encode()) for name, value in headers.items()]
+            await send({"type": "http.response.start", "status": status, "headers": encoded})
+            await _send_piece(send, start)
+            del start
             async for piece in body:
-                await send({"type": "http.response.body", "body": piece, "more_body": True})
-                # Neither SQLite nor a fast client ever makes this loop wait.
-                await asyncio.sleep(0)
+                await _send_piece(send, piece)
         await send({"type": "http.response.body", "body": b"", "more_body": False})
 
     async def respond(scope: Scope, receive: Receive, send: Send) -> None:
@@ -123,8 +132,28 @@ def streamed(body: Body, status: int, headers: Mapping[str, str], until: asyncio
     return respond
 
 
+async def _start_of(body: Body) -> bytes:
+    """Return the whole of a small body. Of a large one, return its start once there is room for the rest."""
+    start = b""
+    async for piece in body:
+        start += piece
+        if len(start) > buffers.SMALL_BYTES:
+            await buffers.before_large_piece()
+            break
+    return start
+
+
+async def _send_piece(send: Send, piece: bytes) -> None:
+    await send({"type": "http.response.body", "body": piece, "more_body": True})
+    # The server takes a further message only when the connection has drained. The next piece is not made before.
+    await send({"type": "http.response.body", "body": b"", "more_body": True})
+    # Neither SQLite nor a fast client ever makes a stream wait.
+    await asyncio.sleep(0)
+    await buffers.give_way()
+
+
 async def download(pieces: Body, name: str, headers: Mapping[str, str]) -> ASGIApp:
-    """Of a file that a program wrote, which a browser must not run as a page of this server."""
+    """Answer with a file that a program wrote, which a browser must not run as a page of this server."""
     # Read before answering, so that a missing file is an error and not a cut response.
     first = await anext(pieces, b"")
 
@@ -143,10 +172,14 @@ async def download(pieces: Body, name: str, headers: Mapping[str, str]) -> ASGIA
 
 
 def as_json(status: int, content: object, **headers: str) -> ASGIApp:
-    """For a handler whose other answers are not Litestar's either."""
+    """Answer with JSON. Content that holds long values of `long_json` is encoded and sent piece by piece."""
+    headers = {"content-type": JSON, **headers}
+    encoded, long_values = long_json.outline(content)
+    if long_values:
+        return streamed(long_json.gathered(long_json.filled(encoded, long_values)), status, headers)
 
     async def respond(_: Scope, __: Receive, send: Send) -> None:
-        await Answer(status, {"content-type": "application/json", **headers}, msgspec.json.encode(content)).send(send)
+        await Answer(status, headers, encoded).send(send)
 
     return respond
 

@@ -6,6 +6,7 @@ from contextlib import suppress
 from litestar.enums import ScopeType
 from litestar.types import Receive, Scope, Send
 
+from vulcan.api import buffers
 from vulcan.api.context import Context
 from vulcan.api.errors import Answer, ApiError
 from vulcan.api.identity.caller import CALLER
@@ -35,6 +36,7 @@ async def forward(
         scope, port, segments, keeps_authorization=not is_ours(headers.get(b"authorization", b"").decode("latin-1"))
     )
     scope["state"] |= {NO_WRITE_TIMEOUT: True, SLOW_BODY: True}
+    buffers.begin_answer_in_pieces()
     carry = websocket.carry if scope["type"] == ScopeType.WEBSOCKET else http.carry
     try:
         with context.streams.held_by(caller) as revoked, machine.connect(port) as channel, suppress(Stopped):

@@ -11,9 +11,11 @@ from websockets.http11 import Response
 from websockets.protocol import State
 from websockets.uri import WebSocketURI
 
+from vulcan.api import buffers
 from vulcan.api.errors import Answer, ApiError, BadRequest
 from vulcan.api.protocol import MAX_MESSAGE_BYTES
 from vulcan.api.proxy.headers import Route
+from vulcan.api.websocket_protocol import MESSAGE_CLAIM_BYTES
 from vulcan.machine.link import Channel, Done, GuestError, MachineLost
 from vulcan.tasks import first_of
 
@@ -36,7 +38,10 @@ class _Relay:
         self._inner = ClientProtocol(uri, subprotocols=scope["subprotocols"] or None, max_size=MAX_MESSAGE_BYTES)
         self._turn = asyncio.Lock()
         self._accepted = False
-        self._fragments: list[Frame] = []
+        # The message from inside that has not ended yet.
+        self._message = bytearray()
+        self._is_text = False
+        self._has_room = False
 
     async def open(self) -> None:
         try:
@@ -51,9 +56,13 @@ class _Relay:
     async def inward(self, receive: Any) -> None:
         while (message := await receive())["type"] == "websocket.receive":
             if self._inner.state is State.OPEN:
-                text = message.get("text")
-                self._inner.send_binary(message["bytes"]) if text is None else self._inner.send_text(text.encode())
+                if message.get("text") is None:
+                    self._inner.send_binary(message["bytes"])
+                else:
+                    self._inner.send_text(message["text"].encode())
                 await self._flush()
+            # It may be large, and the next may be long in coming.
+            del message
         if self._inner.state is State.OPEN:
             self._inner.send_close(_sendable(message["code"]), message.get("reason") or "")
             await self._flush()
@@ -64,6 +73,7 @@ class _Relay:
                 self._inner.receive_data(piece)
                 if not await self._pass_on():
                     return
+                await self._adjust_claim()
             await self._channel.result(Done)
             self._inner.receive_eof()
             if not await self._pass_on():
@@ -97,12 +107,23 @@ class _Relay:
         return True
 
     async def _deliver(self, frame: Frame) -> None:
-        self._fragments.append(frame)
+        if frame.opcode is not Opcode.CONT:
+            self._is_text = frame.opcode is Opcode.TEXT
+        self._message += frame.data
         if frame.fin:
-            fragments, self._fragments = self._fragments, []
-            data = b"".join(each.data for each in fragments)
-            content = {"text": data.decode()} if fragments[0].opcode is Opcode.TEXT else {"bytes": data}
+            content = {"text": self._message.decode()} if self._is_text else {"bytes": bytes(self._message)}
+            self._message.clear()
             await self._send({"type": "websocket.send", **content})
+
+    async def _adjust_claim(self) -> None:
+        """Hold room for as long as a large message is on its way out."""
+        is_large = len(self._message) + len(self._inner.reader.buffer) > buffers.SMALL_BYTES
+        if is_large and not self._has_room:
+            await buffers.hold(MESSAGE_CLAIM_BYTES, patience_s=None)
+        elif not is_large:
+            buffers.release()
+        self._has_room = is_large
+        await buffers.give_way()
 
     async def _give_up(self) -> None:
         if not self._accepted:
