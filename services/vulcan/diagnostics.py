@@ -11,6 +11,9 @@ _PLACE = re.compile(
 _NAMED_ERROR = re.compile(r"^(?:Sorry: )?(\w+Error: .*)", re.MULTILINE)
 _INLINE_PLACE = re.compile(r"\(main\.py, line ([0-9]{1,9})\)")
 
+# A compiler names its first error early, and searching costs time for each character.
+_SEARCHED_CHARACTERS = 64 << 10
+
 
 class Diagnosis(NamedTuple):
     line: int | None
@@ -22,7 +25,7 @@ class Diagnosis(NamedTuple):
 
 
 def diagnose(printed: str) -> Diagnosis:
-    printed = printed.removeprefix("compilation failed: ").strip()
+    printed = printed[:_SEARCHED_CHARACTERS].removeprefix("compilation failed: ").strip()
     place, named, inline = _PLACE.search(printed), _NAMED_ERROR.search(printed), _INLINE_PLACE.search(printed)
     line = place["line"] or place["wat"] if place else inline and inline[1]
     message = named[1] if named else (place and place["rest"].strip()) or printed.partition("\n")[0]

@@ -140,6 +140,17 @@ def test_an_http_job_reaches_only_allowed_hosts_even_by_redirect(api, sites):
     assert call(f"{first.url}/down", retry={"max_attempts": 2, "delay_s": 0})["attempt"] == 2
 
 
+def test_a_secret_in_a_url_arrives_as_the_text_that_it_is(api, sites):
+    url = sites[0].url + "/?key=${KEY}"
+    ran = run(api, "http", http={"url": url}, secrets={"KEY": "a&b=c#d@e"})
+    assert (ran["status"], sites[0].asked[-1]) == ("completed", "/?key=a%26b%3Dc%23d%40e")
+
+
+def test_a_large_artifact_is_uploaded_though_its_name_is_masked(api):
+    ran = run(api, code='head -c 2000000 /dev/zero >"out/$S"', secrets={"S": "a long secret"})
+    until(lambda: api.http.get(f"/v1/workloads/{ran['id']}/artifacts/***").content == bytes(2_000_000))
+
+
 def test_a_script_runs_over_ssh_on_one_pooled_connection(api, ssh):
     target = {"serverDetails": ssh}
     ran = run(

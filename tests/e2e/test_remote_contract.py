@@ -212,6 +212,37 @@ def test_output_that_goes_on_from_the_lines_is_added_to_them(queue):
     assert (queue.lines(job), queue.get(job)["stdout"]) == (["0", "1", "done"], "0\n1\ndone")
 
 
+def test_many_lines_that_wait_for_a_gap_all_come_out_in_order(queue):
+    job, numbers = queue.taken(), list(range(2, 30_000))
+    random.Random(0).shuffle(numbers)
+    queue.worker.log(job, *numbers)
+    assert queue.get(job)["stdout"] == ""
+    queue.worker.log(job, 1, 30_000, 17)
+    assert queue.get(job)["stdout"] == "".join(f"{number}\n" for number in range(1, 30_001))
+
+
+def test_a_job_whose_secret_cannot_stand_in_its_request_fails_and_says_why(queue):
+    call = {"url": "https://api.test/", "headers": {"A": "${KEY}"}}
+    job = queue.submit(runtime="http", http=call, secrets={"KEY": "value\r\nB: c"})
+    assert queue.worker.poll() == []
+    failed = queue.get(job)
+    assert (failed["reason"], "the secret KEY holds a line break" in failed["error"]) == ("setup", True)
+
+
+def test_a_secret_is_masked_as_it_stands_in_the_url(queue):
+    job = queue.submit(runtime="http", http={"url": "https://api.test/a/${KEY}"}, secrets={"KEY": "b/c d"})
+    [url] = [each["execution"]["http"]["url"] for each in queue.worker.poll()]
+    queue.worker.take(job)
+    queue.worker.complete(job, url)
+    assert (url, queue.get(job)["stdout"]) == ("https://api.test/a/b/c%20d", "https://api.test/a/***")
+
+
+def test_no_variable_is_lost_to_a_masked_name(queue):
+    job = queue.taken(secrets={"A": "first", "B": "second"})
+    queue.worker.complete(job, artifacts={"variables": {"first": 1, "second": 2}})
+    assert queue.get(job)["variables"] == {"***": 1, "***~2": 2}
+
+
 @pytest.mark.alone
 def test_an_expired_lease_requeues_the_job_and_the_late_worker_is_refused(brisk):
     queue = Queue(brisk)

@@ -75,3 +75,14 @@ def test_a_refusal_names_the_secret_and_not_its_value(server):
 def test_output_that_is_cut_inside_a_secret_shows_none_of_it(server):
     ran = server.run("bash", 'printf "so far ${TOKEN::12}"; kill -9 $$', secrets=SECRETS)
     assert ran["stdout"] == "so far ***"
+
+
+def test_large_artifacts_are_masked_and_none_is_lost_to_a_masked_name(server):
+    code = """
+import os
+for name in 'AB':
+    open('out/' + os.environ[name], 'w').write((name + os.environ[name]) * 50_000)
+"""
+    ran = server.run("python", code, secrets={"A": "the first secret", "B": "the second secret"})
+    contents = [server.http.get(f"/v1/workloads/{ran['id']}/artifacts/{name}").text for name in ("***", "***~2")]
+    assert (contents, ran["limits_reached"]) == (["A***" * 50_000, "B***" * 50_000], [])

@@ -1,5 +1,6 @@
 """The host's side of the link, against an agent that misbehaves."""
 
+import asyncio
 import socket
 
 import pytest
@@ -42,3 +43,19 @@ async def test_a_misbehaving_agent_only_loses_its_machine(name):
         with pytest.raises(MachineLost, match=cause):
             await channel.result(Exit)
         link.close("done")
+
+
+async def test_a_flood_of_tiny_frames_is_read_whole_and_lets_other_tasks_run():
+    ours, theirs = socket.socketpair()
+    with theirs:
+        link = await Link.over(ours)
+        channel, turns = link.open("exec"), 0
+        pair = wire.frame(1, wire.DATA, b"o") + wire.frame(1, wire.STDERR, b"e")
+        theirs.sendall(pair * 4000 + wire.frame(1, wire.CLOSE, b"{}"))
+        while not channel.closed:
+            await asyncio.sleep(0)
+            turns += 1
+        assert turns > 20
+        assert [piece async for piece in channel.pieces()] == [(wire.DATA, b"o"), (wire.STDERR, b"e")] * 4000
+        theirs.close()
+        await link.ended.wait()

@@ -1,8 +1,9 @@
 import pytest
 
 from vulcan.demand import Demand, allocate
-from vulcan.executor.build_cache import BuildCache
+from vulcan.executor.build_cache import BuildCache, build_key
 from vulcan.executor.runtimes.base import Build, Step
+from vulcan.spool import PIECE_BYTES, Spool, in_memory, pieces_of
 
 
 def test_demand_halves_in_ten_minutes_and_is_forgotten_after_an_hour():
@@ -30,22 +31,32 @@ def build(source):
     return Build(step=Step(files={"main": source}, argv=()), product="p", toolchain="t")
 
 
-def test_builds_are_cached_by_tenant_and_source(directory):
+async def test_builds_are_cached_by_tenant_and_source(directory):
     cache = BuildCache(directory, 1 << 20)
-    cache.put(cache.key("acme", build(b"a")), b"compiled")
+    await cache.put("acme", build_key("acme", build(b"a")), b"compiled")
     asked = [("acme", b"a"), ("other", b"a"), ("acme", b"b")]
-    assert [cache.get(cache.key(tenant, build(source))) for tenant, source in asked] == [b"compiled", None, None]
+    found = [await cache.get(tenant, build_key(tenant, build(source))) for tenant, source in asked]
+    assert found == [b"compiled", None, None]
 
 
-def test_a_damaged_build_is_a_miss(directory):
+@pytest.mark.parametrize("size", [8, 3 * PIECE_BYTES])
+async def test_a_damaged_build_is_a_miss(directory, size):
     cache = BuildCache(directory, 1 << 20)
-    cache.put("key", b"compiled")
+    await cache.put("acme", "key", bytes(size))
     (directory / "key").write_bytes((directory / "key").read_bytes()[:-1])
-    assert cache.get("key") is None
+    assert await cache.get("acme", "key") is None
 
 
-def test_the_build_cache_stays_within_its_size(directory):
+async def test_a_large_build_that_is_in_use_outlives_its_entry(directory):
+    cache, product = BuildCache(directory, 1 << 30), b"abc" * PIECE_BYTES
+    await cache.put("acme", "key", await Spool(directory).add(pieces_of(product)))
+    found = await cache.get("acme", "key")
+    await cache.put("acme", "key", b"another")
+    assert await in_memory(found) == product
+
+
+async def test_the_build_cache_stays_within_its_size(directory):
     cache = BuildCache(directory, 10_000)
     for number in range(50):
-        cache.put(str(number), bytes(900))
+        await cache.put("acme", str(number), bytes(900))
     assert 0 < sum(path.stat().st_size for path in directory.iterdir()) <= 10_000

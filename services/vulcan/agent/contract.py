@@ -6,6 +6,7 @@ from typing import Any
 
 from msgspec import Struct
 
+from vulcan.spool import Payload
 from vulcan_events.output import StreamName
 from vulcan_events.workload import Result
 
@@ -78,7 +79,7 @@ class Run:
 @dataclass(frozen=True)
 class Outcome:
     result: Result
-    files: Mapping[str, bytes] = field(default_factory=dict)
+    files: Mapping[str, Payload] = field(default_factory=dict)
     variables: Mapping[str, object] = field(default_factory=dict)
     retryable: bool = True
 

@@ -5,6 +5,7 @@ import base64
 import logging
 import mimetypes
 import time
+from collections.abc import Mapping
 from contextlib import suppress
 from datetime import UTC, datetime
 from typing import Any
@@ -15,6 +16,7 @@ from vulcan.agent.contract import Job, Outcome, Run
 from vulcan.agent.logs import Lines, Socket
 from vulcan.agent.runners import Runners
 from vulcan.masking import Masker
+from vulcan.spool import Payload, in_memory
 from vulcan.tasks import all_of, first_of
 from vulcan_events.workload import Result
 
@@ -42,7 +44,7 @@ class HeldJob:
         self._token = leased["lease"]["renewalToken"]
         self._pace_s = pace_s
         self._lines = Lines(api, socket, job.id, self._token, limit_bytes)
-        self._uploads: list[tuple[str, bytes]] = []
+        self._uploads: list[tuple[str, Payload]] = []
         self._note(leased)
 
     async def run(self, runners: Runners) -> str:
@@ -53,7 +55,7 @@ class HeldJob:
             )
             async with asyncio.timeout(_UPLOAD_S):
                 for url, content in self._uploads:
-                    await self._api.call("PUT", url, content)
+                    await self._api.call("PUT", url, await in_memory(content))
         except (Rejected, TimeoutError) as error:
             logger.warning("job given up", extra={"job_id": self._job.id, "cause": str(error)})
             status = "lost"
@@ -63,38 +65,32 @@ class HeldJob:
 
     async def _work(self, runners: Runners) -> str:
         execution, outcome = self._job.execution, Outcome(Result())
-        masker = Masker([execution.environment[name] for name in execution.secret_names], self._lines.write)
+        secrets = [execution.environment[name] for name in execution.secret_names]
+        output = (await Masker.of(secrets, in_urls=bool(execution.http))).output(self._lines.write)
 
         async def run() -> None:
             nonlocal outcome
-            outcome = await runners.run(Run(self._job.id, execution, masker.write, self._call))
-            masker.close(cut_short=outcome.result.exit_code is None)
+            outcome = await runners.run(Run(self._job.id, execution, output.write, self._call))
+            output.close(cut_short=outcome.result.exit_code is None)
             self._lines.close()
 
         await all_of(run(), self._lines.ship(self._pace_s / 2))
         _duration.observe((outcome.result.duration_ms or 0) / 1000)
-        answer = await self._call("POST", "/complete", self._completion(outcome))
-        # By its path alone: behind a proxy, the API may not know the address that reaches it.
-        self._uploads = [
-            (each["uploadUrl"][each["uploadUrl"].index(self._path) :], outcome.files.get(each["path"], b""))
-            for each in answer["uploads"]
-        ]
+        files, announced = await _described(outcome.files)
+        answer = await self._call("POST", "/complete", self._completion(outcome, files))
+        # They are matched by their order, since the API masks their paths. A job that was killed has none.
+        for upload, content in zip(answer["uploads"], announced, strict=False):
+            # Only the path is used: behind a proxy, the API may not know the address that reaches it.
+            url = upload["uploadUrl"]
+            self._uploads.append((url[url.index(self._path) :], content))
         return "failed" if outcome.result.reason else "completed"
 
-    def _completion(self, outcome: Outcome) -> dict[str, object]:
-        result, room, files = outcome.result, _INLINE_FILE_BYTES, []
-        for path, content in outcome.files.items():
-            file = {
-                "name": path.rpartition("/")[2],
-                "path": path,
-                "size": len(content),
-                "mimeType": mimetypes.guess_type(path)[0],
-            }
-            files.append(file | ({"content": content} if (room := room - len(content)) >= 0 else {}))
+    def _completion(self, outcome: Outcome, files: list[dict[str, object]]) -> dict[str, object]:
+        result = outcome.result
         return {
             "status": "failed" if result.reason else "completed",
             "exitCode": result.exit_code,
-            "output": self._exact_output() | {"truncated": self._lines.truncated or "output" in result.limits_reached},
+            "output": self._exact_output(truncated=self._lines.truncated or "output" in result.limits_reached),
             "artifacts": {"variables": outcome.variables, "files": files},
             "metrics": {
                 "duration": result.duration_ms,
@@ -106,9 +102,9 @@ class HeldJob:
             "timestamp": datetime.now(UTC),
         }
 
-    def _exact_output(self) -> dict[str, object]:
+    def _exact_output(self, *, truncated: bool) -> dict[str, object]:
         """The lines already say all of a stream that is text."""
-        output: dict[str, object] = {"stdout": "", "stderr": "", "encoding": "base64"}
+        output: dict[str, object] = {"stdout": "", "stderr": "", "encoding": "base64", "truncated": truncated}
         room = _EXACT_OUTPUT_BYTES
         for stream, data in self._lines.exact.items():
             with suppress(UnicodeDecodeError):
@@ -116,6 +112,9 @@ class HeldJob:
                 continue
             if (room := room - len(data)) >= 0:
                 output[stream] = base64.b64encode(data).decode()
+            else:
+                # Only its lines arrive, in which the bytes that are not text have been replaced.
+                output["truncated"] = True
         return output
 
     async def _keep_lease(self) -> None:
@@ -148,3 +147,17 @@ class HeldJob:
 
     async def _call(self, method: str, path: str, body: object) -> Any:
         return await self._api.call(method, self._path + path, body, headers={"X-Renewal-Token": self._token})
+
+
+async def _described(files: Mapping[str, Payload]) -> tuple[list[dict[str, object]], list[Payload]]:
+    """Return the files as `complete` takes them, and the contents of those that are too large to go with it."""
+    described, announced, room = list[dict[str, object]](), list[Payload](), _INLINE_FILE_BYTES
+    for path, content in files.items():
+        name, mime_type = path.rpartition("/")[2], mimetypes.guess_type(path)[0]
+        described.append({"name": name, "path": path, "size": len(content), "mimeType": mime_type})
+        if len(content) <= room:
+            room -= len(content)
+            described[-1]["content"] = await in_memory(content)
+        else:
+            announced.append(content)
+    return described, announced

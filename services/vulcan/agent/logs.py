@@ -120,7 +120,7 @@ class Lines:
         while self._unsent and room > 0 and len(entries) < _BATCH_LINES:
             stream, text, written_at = self._unsent.popleft()
             room, start = room - len(text), 0
-            while start < len(text):
+            while start < len(text) and len(entries) < _BATCH_LINES:
                 end = text.find("\n", start, start + _LINE_CHARACTERS)
                 line = text[start : start + _LINE_CHARACTERS if end < 0 else end]
                 start, self._sent = start + len(line) + (end >= 0), self._sent + 1
@@ -131,4 +131,6 @@ class Lines:
                     "sequence": self._sent,
                 }
                 entries.append(entry | ({"partial": True} if end < 0 else {}))
+            if start < len(text):
+                self._unsent.appendleft((stream, text[start:], written_at))
         return entries

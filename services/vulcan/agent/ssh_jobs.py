@@ -2,6 +2,7 @@
 
 import asyncio
 import base64
+import posixpath
 import shlex
 import time
 from collections import defaultdict
@@ -46,7 +47,9 @@ class SshJobs:
     async def run(self, run: Run, script: Script, server: ServerDetails) -> Outcome:
         env = {"PYTHONUNBUFFERED": "1"} | run.execution.environment
         settings = [f"export {shlex.quote(f'{name}={value}')}" for name, value in env.items()]
-        settings += [f"cd -- {shlex.quote(script.working_directory)}"] if script.working_directory else []
+        if script.working_directory:
+            # Without "./", the shell would take "-" for its previous directory, and search CDPATH for any other name.
+            settings.append(f"cd {shlex.quote(posixpath.join('.', script.working_directory))}")
         code = bash.as_unix(script.content) if script.type == "bash" else script.content
         command = shlex.join(
             ["exec", "sh", "-c", self._wrapper, "sh", _INTERPRETERS[script.type], ENTRY_FILES[script.type]]

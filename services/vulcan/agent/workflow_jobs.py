@@ -11,6 +11,7 @@ from vulcan.agent.contract import Outcome, Refusal, Run
 from vulcan.executor.runner import Ran
 from vulcan.machine.link import MachineLost
 from vulcan.routing import Unroutable
+from vulcan.spool import in_memory
 from vulcan.workflows.programs import Runnable
 from vulcan_events.output import StreamName
 from vulcan_events.program import output_artifact
@@ -61,11 +62,12 @@ async def run_workflow(run: Run, run_step: RunStep) -> Outcome:
 
 
 async def _run(run: Run, step: _Step, run_step: RunStep) -> None:
-    unended: dict[StreamName, bytes] = {"stdout": b"", "stderr": b""}
+    unended: dict[StreamName, bytearray] = {"stdout": bytearray(), "stderr": bytearray()}
 
     def on_output(stream: StreamName, data: bytes) -> None:
-        *lines, unended[stream] = (unended[stream] + data).split(b"\n")
-        if lines:
+        unended[stream] += data
+        if b"\n" in data:
+            *lines, unended[stream] = unended[stream].split(b"\n")
             run.on_output(stream, b"".join(b"[%s] %s\n" % (step.name.encode(), line) for line in lines))
 
     try:
@@ -75,7 +77,9 @@ async def _run(run: Run, step: _Step, run_step: RunStep) -> None:
     for stream in [stream for stream, rest in unended.items() if rest]:
         on_output(stream, b"\n")
     outputs = {
-        name: ran.artifacts[name] for name in map(output_artifact, step.run.program.outputs) if name in ran.artifacts
+        name: await in_memory(ran.artifacts[name])
+        for name in map(output_artifact, step.run.program.outputs)
+        if name in ran.artifacts
     }
     try:
         await run.call("POST", "/workflow/complete", {"id": step.id, "result": ran.result, "outputs": outputs})

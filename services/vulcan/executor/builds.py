@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Mapping, Sequence
+from contextlib import aclosing
 
 from msgspec.structs import replace
 
@@ -13,9 +14,11 @@ from vulcan.executor.host import Host
 from vulcan.executor.pool import Pool
 from vulcan.executor.runtimes.base import Build, Step
 from vulcan.executor.step import OnOutput, run_step
-from vulcan.machine import Machine, MachineSpec
+from vulcan.machine import OUTPUT_PIECE_BYTES, Machine, MachineSpec
 from vulcan.machine.link import GuestError
+from vulcan.spool import Payload, Spool
 from vulcan.tasks import Tasks
+from vulcan_events.long_work import paced
 from vulcan_events.workload import Result
 
 # Compiling runs none of the user's code, and would take many times as long under gVisor or emulation.
@@ -29,16 +32,17 @@ class Builds:
         self._limits = settings.build_limits()
         self._backends = backends
         self._pool = pool
-        self.cache = BuildCache(settings.cache_path / "builds", settings.build_cache_mb << 20)
+        self._cache = BuildCache(settings.cache_path / "builds", settings.build_cache_mb << 20)
         go = host.toolchains.get("go")
         self._go_cache = GoCache(host.store, go, settings.go_packages) if go else None
         self._go_warming: asyncio.Task[None] | None = None
         self._background = Tasks()
 
-    async def product(self, tenant: str, build: Build, on_output: OnOutput, stop: asyncio.Event) -> bytes | Result:
-        """What the build makes, or how it failed. Only then does `on_output` get what it printed."""
-        key = self.cache.key(tenant, build)
-        if (product := self.cache.get(key)) is not None:
+    async def product(
+        self, tenant: str, build: Build, key: str, spool: Spool, on_output: OnOutput, stop: asyncio.Event
+    ) -> Payload | Result:
+        """Return what the build makes, or how it failed. Only a failed build's messages go to `on_output`."""
+        if (product := await self._cache.get(tenant, key)) is not None:
             return product
         spec = replace(MachineSpec.within(self._limits), standby=build.step.standby)
         if build.uses_go_cache and self._go_cache:
@@ -47,10 +51,11 @@ class Builds:
             if failure := await self._compile(machine, build.step, on_output, stop):
                 return failure
             try:
-                product = await machine.read_file(build.product, _MAX_PRODUCT_BYTES)
+                async with aclosing(machine.file_pieces(build.product, _MAX_PRODUCT_BYTES)) as pieces:
+                    product = await spool.add(pieces)
             except GuestError as error:
                 return Result(reason="compile", error=f"compilation made no usable program: {error}")
-        self.cache.put(key, product)
+        await self._cache.put(tenant, key, product)
         if build.uses_go_cache and not spec.go_cache:
             self._warm_go_cache()
         return product
@@ -73,8 +78,8 @@ class Builds:
         result = (await run_step(machine, step, self._limits, lambda _, data: messages.extend(data), stop)).result
         if not result.reason:
             return None
-        if messages:
-            on_output("stderr", bytes(messages))
+        async for start in paced(range(0, len(messages), OUTPUT_PIECE_BYTES)):
+            on_output("stderr", bytes(messages[start : start + OUTPUT_PIECE_BYTES]))
         cause = messages[:1000].decode(errors="replace").strip() if result.reason == "exit" else result.error
         return Result(reason="compile", error=f"compilation failed: {cause}", exit_code=result.exit_code)
 

@@ -109,7 +109,7 @@ class Images:
             raise SetupFailed(f"there is no image {reference}")
         async with self._store.workbench(_AREA, "fetch"):
             self._record(reference).unlink()
-            self._prune()
+            await asyncio.to_thread(self._prune)
 
     def _prune(self) -> None:
         used = {self._store.root / each.root for each in self.all()}
@@ -136,7 +136,7 @@ class Images:
         skopeo, _ = require_tools()
         copy = [str(skopeo), "--insecure-policy", "--tmpdir", str(bench), "copy", "--remove-signatures"]
         await tools.run(f"fetch {reference}", *copy, *source, f"oci:{bench}/layout:image", progress=progress)
-        digest, process = _describe(reference, bench / "layout")
+        digest, process = await asyncio.to_thread(_describe, reference, bench / "layout")
         image = Image(reference=reference, digest=digest, process=process, size_bytes=0)
         root = self._store.root / image.root
         if not root.is_dir():

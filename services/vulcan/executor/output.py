@@ -5,6 +5,7 @@ from contextlib import suppress
 from datetime import UTC, datetime
 from functools import partial
 
+from vulcan.backlog import Backlog
 from vulcan_events.content import to_content
 from vulcan_events.log.errors import persistently
 from vulcan_events.log.output import OutputLog
@@ -23,7 +24,7 @@ class OutputWriter:
         self._append = partial(log.append, tenant, aggregate)
         self._attempt = attempt
         self._chunk_bytes = chunk_bytes
-        self._unsent: list[tuple[StreamName, bytearray]] = []
+        self._unsent = Backlog[StreamName]()
         self._sender: asyncio.Task[None] | None = None
         self._closing = asyncio.Event()
         self._first_is_due = asyncio.Event()
@@ -35,13 +36,10 @@ class OutputWriter:
         return self._sender is not None
 
     def unsent_bytes(self) -> int:
-        return sum(len(data) + _PART_OVERHEAD_BYTES for _, data in self._unsent)
+        return self._unsent.size_bytes + len(self._unsent) * _PART_OVERHEAD_BYTES
 
     def write(self, stream: StreamName, data: bytes) -> None:
-        if self._unsent and self._unsent[-1][0] == stream:
-            self._unsent[-1][1].extend(data)
-        else:
-            self._unsent.append((stream, bytearray(data)))
+        self._unsent.add(stream, data)
         if data.endswith(b"\n"):
             self._first_is_due.set()
         self._sender = self._sender or asyncio.create_task(self._send())
@@ -72,14 +70,16 @@ class OutputWriter:
 
     def _take(self) -> tuple[Part, ...]:
         parts, room = list[Part](), self._chunk_bytes
-        for stream, data in self._unsent:
+        while self._unsent and room > 0:
+            _, run = self._unsent.first()
+            is_cut = len(run) > room
+            size = run.rfind(b"\n", 0, room) + 1 if is_cut else len(run)
             # A line is cut only where it fills a chunk by itself.
-            used = len(data) if len(data) <= room else data.rfind(b"\n", 0, max(0, room)) + 1 or (0 if parts else room)
-            if used:
-                parts.append(Part(stream, to_content(bytes(data[:used]))))
-                del data[:used]
-            if data:
+            if not size and parts:
                 break
-            room -= used + _PART_OVERHEAD_BYTES
-        del self._unsent[: len(parts) - bool(self._unsent[len(parts) - 1][1])]
+            stream, data = self._unsent.take(size or room)
+            parts.append(Part(stream, to_content(data)))
+            if is_cut:
+                break
+            room -= size + _PART_OVERHEAD_BYTES
         return tuple(parts)

@@ -2,43 +2,46 @@
 
 import asyncio
 import dataclasses
-import os
 import posixpath
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass, field
 
 from msgspec.structs import replace
 
 from vulcan.binaries import Missing
+from vulcan.executor.artifacts import Collector
 from vulcan.executor.backends.base import Backend
 from vulcan.executor.builds import BUILD_ISOLATION, Builds
 from vulcan.executor.host import Host
 from vulcan.executor.images import Image
+from vulcan.executor.plans import Planned, planned
 from vulcan.executor.pool import Pool
 from vulcan.executor.runtimes import RUNTIMES, oci
-from vulcan.executor.runtimes.base import Inputs, Plan, Step
+from vulcan.executor.runtimes.base import Inputs, Step
 from vulcan.executor.step import OnOutput, run_step
 from vulcan.executor.tools import SetupFailed
 from vulcan.guest import layout
 from vulcan.machine import Machine, MachineSpec
-from vulcan.machine.link import GuestError, MachineLost
+from vulcan.machine.link import GuestError
 from vulcan.masking import Masker
 from vulcan.sealing import CannotUnseal, SealingKeys
+from vulcan.spool import Payload, Spool, SpoolFailed
 from vulcan.tasks import Stopped, unless_stopped
-from vulcan_events.content import to_bytes
 from vulcan_events.node import Needs
-from vulcan_events.program import ENTRY_FILES, Limits, Program, Sealed, output_artifact
-from vulcan_events.workload import MAX_ARTIFACT_PATH_BYTES, MAX_ARTIFACTS, Result
+from vulcan_events.program import ENTRY_FILES, Limits, Program, Sealed
+from vulcan_events.workload import Result
 
 _WARM_UNASKED_MB = 64
+
+LoadProgram = Callable[[], Awaitable[Program]]
 
 
 @dataclass(frozen=True)
 class Job:
     tenant: str
     needs: Needs
-    program: Program
+    # A large program is loaded only when its turn has come, and does not stay in memory while it runs.
+    program: Program | LoadProgram
     limits: Limits
     on_output: OnOutput
     stop: asyncio.Event = field(default_factory=asyncio.Event)
@@ -50,7 +53,7 @@ class Job:
 @dataclass(frozen=True)
 class Ran:
     result: Result
-    artifacts: Mapping[str, bytes] = field(default_factory=dict)
+    artifacts: Mapping[str, Payload] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -75,6 +78,7 @@ class Runner:
         self.sealing = SealingKeys(self._settings.secret_keys_path)
         self.pool = Pool(backends, self._settings.pool_mb)
         self._builds = Builds(host, backends, self.pool)
+        self._loading = asyncio.Lock()
 
     def warm(self, isolation: str, runtime: str) -> None:
         """Have a machine ready for a first workload with the default limits, if it is a small one."""
@@ -87,8 +91,8 @@ class Runner:
     async def run(self, job: Job) -> Ran:
         """Raises MachineLost where the machine failed through no known fault of the program."""
         try:
-            return await (self._run_with_secrets(job, job.secrets) if job.secrets else self._run(job))
-        except (CannotUnseal, SetupFailed, Missing, GuestError) as error:
+            return await (self._run_with_secrets(job, job.secrets) if job.secrets else self._run(job, {}, None))
+        except (CannotUnseal, SetupFailed, SpoolFailed, Missing, GuestError) as error:
             return Ran(Result(reason="setup", error=str(error)))
         except Stopped:
             return Ran(Result(reason="signal", error="it was stopped before it started"))
@@ -104,30 +108,34 @@ class Runner:
             env["OMP_NUM_THREADS"] = str(limits.cpus)
         return Setting(spec, env, image)
 
-    async def build(self, tenant: str, runtime: str, code: str, limits: Limits) -> bytes | Result:
-        """What a compiled language's `code` becomes."""
+    async def build(self, tenant: str, runtime: str, code: str, limits: Limits) -> Payload | Result:
+        """Return what a compiled language's `code` becomes, or how compiling failed."""
         if runtime not in self._versions:
             return Result(reason="setup", error=str(self._host.missing[runtime]))
         job = Job(tenant, Needs(BUILD_ISOLATION, runtime), Program(code=code), limits, lambda *_: None)
-        build = self._plan(job).build
-        assert build
-        return await self._builds.product(tenant, build, job.on_output, job.stop)
+        spool = self._new_spool()
+        try:
+            built = await self._product(job, await self._plan(job, {}, None, spool), spool)
+        except SpoolFailed as error:
+            return Result(reason="setup", error=str(error))
+        assert built is not None
+        return built
 
     async def check(self, tenant: str, needs: Needs, program: Program, limits: Limits) -> Result:
         """Compile without running. The result has a reason if that fails."""
-        job = Job(tenant, needs, program, limits, lambda *_: None)
+        job, spool = Job(tenant, needs, program, limits, lambda *_: None), self._new_spool()
         try:
             setting = await self.setting(needs, limits, job.stop)
-            plan = self._plan(job, setting.image)
-            built = plan.build and await self._builds.product(tenant, plan.build, job.on_output, job.stop)
-            if isinstance(built, Result):
+            work = await self._plan(job, {}, setting.image, spool)
+            if isinstance(built := await self._product(job, work, spool), Result):
                 return built
-            files, env = plan.run.files, plan.run.env
+            files, env = work.plan.run.files, work.plan.run.env
             checks = [
-                Step(files=files, argv=argv, env=env, stdin=files[ENTRY_FILES[needs.runtime]]) for argv in plan.checks
+                Step(files=files, argv=argv, env=env, stdin=files[ENTRY_FILES[needs.runtime]])
+                for argv in work.plan.checks
             ]
             return await self._builds.check(needs.isolation, checks) if checks else Result()
-        except (SetupFailed, Missing, GuestError) as error:
+        except (SetupFailed, SpoolFailed, Missing, GuestError) as error:
             return Result(reason="setup", error=str(error))
 
     async def aclose(self) -> None:
@@ -136,83 +144,65 @@ class Runner:
 
     async def _run_with_secrets(self, job: Job, sealed: Sealed) -> Ran:
         secrets = self.sealing.open(job.tenant, sealed)
-        masker = Masker(secrets.values(), job.on_output)
-        program = replace(job.program, env=job.program.env | secrets)
+        masker = await Masker.of(secrets.values())
+        output = masker.output(job.on_output)
         whole = False
         try:
-            ran = await self._run(dataclasses.replace(job, program=program, on_output=masker.write))
+            ran = await self._run(dataclasses.replace(job, on_output=output.write), secrets, masker)
             whole = not (ran.result.signal or "output" in ran.result.limits_reached)
         finally:
-            masker.close(cut_short=not whole)
-        artifacts = {masker.file(path.encode()).decode(): masker.file(data) for path, data in ran.artifacts.items()}
-        return Ran(replace(ran.result, error=masker.text(ran.result.error)), artifacts)
+            output.close(cut_short=not whole)
+        return Ran(replace(ran.result, error=await masker.text(ran.result.error)), ran.artifacts)
 
-    async def _run(self, job: Job) -> Ran:
-        program = job.program
-        setting = await self.setting(job.needs, job.limits, job.stop)
-        plan = self._plan(job, setting.image)
+    async def _run(self, job: Job, secrets: dict[str, str], masker: Masker | None) -> Ran:
+        setting, spool = await self.setting(job.needs, job.limits, job.stop), self._new_spool()
+        work = await self._plan(job, secrets, setting.image, spool)
+        plan = work.plan
         files, key = dict(plan.run.files), (job.needs.isolation, replace(setting.spec, standby=plan.run.standby))
         # Without cgroups, nothing would measure a process that stays.
         repeatable = (
             plan.run.repeatable
             and bool(self._host.cgroups)
-            and not (files or job.secrets or job.attend or program.outputs)
+            and not (files or job.secrets or job.attend or work.outputs)
         )
-        identity = self._builds.cache.key(job.tenant, plan.build) if repeatable and plan.build else ""
-        kept = self.pool.take_kept(key, identity) if repeatable else None
+        kept = self.pool.take_kept(key, work.build_key) if repeatable else None
         if plan.build and not kept:
-            built = await self._builds.product(job.tenant, plan.build, job.on_output, job.stop)
+            built = await self._builds.product(job.tenant, plan.build, work.build_key, spool, job.on_output, job.stop)
             if isinstance(built, Result):
                 return Ran(built)
             files[plan.build.product] = built
-        env = setting.env | dict(plan.run.env) | program.env
-        step = replace(plan.run, files=files, env=env, stdin=to_bytes(program.input), repeatable=repeatable)
+        step = replace(plan.run, files=files, env={**setting.env, **plan.run.env, **work.env}, repeatable=repeatable)
         async with self.pool.machine(*key, job.stop, kept) as machine:
             if job.attend:
                 job.attend(machine)
-            for directory in {posixpath.dirname(path) for path in program.outputs} - {""}:
+            for directory in {posixpath.dirname(path) for path in work.outputs} - {""}:
                 await machine.files.make_directory(posixpath.join(layout.WORKSPACE, directory).encode(), parents=True)
             finished = await run_step(machine, step, job.limits, job.on_output, job.stop)
-            artifacts, complete = await self._collect(machine) if finished.left_files and not job.attend else ({}, True)
-            if program.outputs and not finished.result.reason:
-                artifacts |= await self._outputs(machine, program.outputs)
+            result, collector = finished.result, Collector(machine, spool, masker, self._settings.artifacts_mb << 20)
+            if finished.left_files and not job.attend and not await collector.take_directory():
+                result = replace(result, limits_reached=(*result.limits_reached, "artifacts"))
+            if not result.reason:
+                await collector.take_outputs(work.outputs)
         if finished.repeatable:
-            self.pool.keep(key, identity, machine)
-        result = finished.result
-        if not complete:
-            result = replace(result, limits_reached=(*result.limits_reached, "artifacts"))
-        return Ran(result, artifacts)
+            self.pool.keep(key, work.build_key, machine)
+        return Ran(result, await collector.artifacts())
 
-    def _plan(self, job: Job, image: Image | None = None) -> Plan:
-        """With all of the program's files among those of its `run`."""
-        plan = RUNTIMES[job.needs.runtime](
-            Inputs(program=job.program, limits=job.limits, versions=self._versions, image=image)
-        )
-        files = {path: to_bytes(content) for path, content in job.program.files.items()} | dict(plan.run.files)
-        return replace(plan, run=replace(plan.run, files=files, cwd=job.program.cwd or plan.run.cwd))
+    async def _plan(self, job: Job, secrets: dict[str, str], image: Image | None, spool: Spool) -> Planned:
+        async def plan(program: Program) -> Planned:
+            program = replace(program, env=program.env | secrets) if secrets else program
+            inputs = Inputs(program=program, limits=job.limits, versions=self._versions, image=image)
+            return await planned(job.tenant, job.needs.runtime, inputs, spool)
 
-    async def _outputs(self, machine: Machine, paths: tuple[str, ...]) -> dict[str, bytes]:
-        """One that is missing or too large is left out, and its workflow says so."""
-        outputs, room = {}, self._settings.artifacts_mb << 20
-        for path in paths[:MAX_ARTIFACTS]:
-            with suppress(GuestError):
-                data = outputs[output_artifact(path)] = await machine.read_file(
-                    posixpath.join(layout.WORKSPACE, path), room
-                )
-                room -= len(data)
-        return outputs
+        if isinstance(job.program, Program):
+            return await plan(job.program)
+        # Only one large program is in memory at a time.
+        async with self._loading:
+            return await plan(await job.program())
 
-    async def _collect(self, machine: Machine) -> tuple[dict[str, bytes], bool]:
-        """The files under /workspace/out that fit the limits, and whether that is all of them."""
-        artifacts: dict[str, bytes] = {}
-        room = self._settings.artifacts_mb << 20
-        try:
-            listed = await machine.list_files(layout.ARTIFACTS, MAX_ARTIFACTS + 1)
-            for path, size in listed[:MAX_ARTIFACTS]:
-                name = os.fsencode(path).decode(errors="backslashreplace")
-                if size <= room and len(name.encode()) <= MAX_ARTIFACT_PATH_BYTES:
-                    artifacts[name] = await machine.read_file(f"{layout.ARTIFACTS}/{path}", room)
-                    room -= len(artifacts[name])
-        except (GuestError, MachineLost):
-            return artifacts, False
-        return artifacts, len(artifacts) == len(listed)
+    async def _product(self, job: Job, work: Planned, spool: Spool) -> Payload | Result | None:
+        if work.plan.build is None:
+            return None
+        return await self._builds.product(job.tenant, work.plan.build, work.build_key, spool, job.on_output, job.stop)
+
+    def _new_spool(self) -> Spool:
+        return Spool(self._settings.cache_path)

@@ -14,7 +14,7 @@ from vulcan_events.log.events import NotFound
 from vulcan_events.output import StreamName
 from vulcan_events.service import Service
 
-# Past this, while the log is away or the service is being stopped, lines are dropped.
+# Past this, while the log is away or the service is being stopped, lines are dropped, and a line says so.
 _MAX_UNSENT_BYTES = 2 << 20
 _LOOK_S = 0.2
 # Events are kept for ever, so a service that never falls silent is announced less often.
@@ -30,18 +30,26 @@ class ServiceOutput:
         self._unended: dict[StreamName, bytes] = {"stdout": b"", "stderr": b""}
         self._announced: int | None = None
         self._wrote = asyncio.Event()
+        self._dropped_bytes = 0
 
     def write(self, stream: StreamName, data: bytes) -> None:
         data = self._unended[stream] + data
         end = data.rfind(b"\n") + 1
-        end = end if len(data) - end < service_log.CHUNK_BYTES else len(data)
+        # A line that fills a chunk goes out before it has ended.
+        if len(data) - end >= service_log.CHUNK_BYTES:
+            end = len(data)
         self._unended[stream] = data[end:]
-        if end and self._writer.unsent_bytes() < _MAX_UNSENT_BYTES:
-            self._writer.write(stream, data[:end])
-            self._wrote.set()
+        if not end:
+            return
+        if self._writer.unsent_bytes() >= _MAX_UNSENT_BYTES:
+            self._dropped_bytes += end
+            return
+        self._report_dropped()
+        self._writer.write(stream, data[:end])
+        self._wrote.set()
 
     async def tend(self, origin: Origin) -> None:
-        """For ever."""
+        """Announce and trim the output as it is written, until this is cancelled."""
         allowance, counted_at, trimmed = float(_PROMPT_ANNOUNCEMENTS), time.monotonic(), 0
         while True:
             await self._wrote.wait()
@@ -49,6 +57,8 @@ class ServiceOutput:
             now = time.monotonic()
             allowance = min(_PROMPT_ANNOUNCEMENTS, allowance + (now - counted_at) / _STEADY_ANNOUNCEMENT_S)
             counted_at = now
+            if self._writer.unsent_bytes() < _MAX_UNSENT_BYTES:
+                self._report_dropped()
             with suppress(LogUnavailable):
                 if self._writer.chunks - trimmed > service_log.CHUNKS_KEPT // 16:
                     trimmed = self._writer.chunks
@@ -60,6 +70,7 @@ class ServiceOutput:
                 self._wrote.clear()
 
     async def finish(self, origin: Origin) -> None:
+        self._report_dropped()
         for stream, unended in self._unended.items():
             if unended:
                 self._writer.write(stream, unended + b"\n")
@@ -69,6 +80,12 @@ class ServiceOutput:
 
     def abort(self) -> None:
         self._writer.abort()
+
+    def _report_dropped(self) -> None:
+        if self._dropped_bytes:
+            note = f"vulcan: {self._dropped_bytes} bytes of output were dropped, as the log could not take them in time"
+            self._writer.write("stderr", f"{note}\n".encode())
+            self._dropped_bytes = 0
 
     async def _announce(self, origin: Origin) -> None:
         through = self._writer.last_sequence

@@ -23,6 +23,7 @@ from vulcan_events.log import Log
 from vulcan_events.log.dispatch import Vitals
 from vulcan_events.log.errors import persistently
 from vulcan_events.log.events import Versioned
+from vulcan_events.program import Program
 from vulcan_events.service import Service
 from vulcan_events.workload import Result
 
@@ -82,12 +83,16 @@ class Instance(Attempt[Service]):
 
     async def _job(self) -> Job:
         service, release = self._writer.state, self._release
-        program = await persistently(partial(self._log.program, release))
-        env = {"TENANT_ID": service.tenant, "SERVICE_ID": service.id} | (
-            {"PORT": str(release.port)} if release.port else {}
-        )
+        env = {"TENANT_ID": service.tenant, "SERVICE_ID": service.id}
+        if release.port:
+            env["PORT"] = str(release.port)
+
+        async def load() -> Program:
+            program = await persistently(partial(self._log.program, release))
+            return replace(program, env=env | program.env)
+
         limits = replace(release.limits, timeout_s=_FOR_EVER_S, output_bytes=UNLIMITED)
-        program = replace(program, env=env | program.env)
+        program = load if release.program_blob else await load()
         return Job(
             service.tenant, self.needs, program, limits, self._output.write, self._stop, release.secrets, self._attend
         )

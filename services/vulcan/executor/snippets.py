@@ -6,6 +6,8 @@ from vulcan.executor.runner import Runner
 from vulcan.executor.runtimes import bash, node, python
 from vulcan.hosting import BadSyntax, CannotStart, Snippet
 from vulcan.machine import Command
+from vulcan.spool import PIECE_BYTES
+from vulcan_events.long_work import in_thread
 from vulcan_events.sandbox import Sandbox
 from vulcan_events.workload import Result
 
@@ -21,7 +23,11 @@ _CLEANED = {"python": python.as_utf8, "bash": bash.as_unix}
 async def prepare(runner: Runner, sandbox: Sandbox, language: str, code: str) -> Snippet:
     if language == "go":
         return await _compiled(runner, sandbox, code)
-    source = _CLEANED.get(language, str)(code).encode()
+
+    def cleaned() -> bytes:
+        return _CLEANED.get(language, str)(code).encode()
+
+    source = cleaned() if len(code) <= PIECE_BYTES else await in_thread(sandbox.tenant, cleaned)
     run, *checks = (Command(argv=argv, stdin=source) for argv in _COMMANDS[language])
     return Snippet(run=run, checks=tuple(checks), reads_as_it_goes=language == "bash")
 

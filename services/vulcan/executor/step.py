@@ -5,7 +5,7 @@ import errno
 import posixpath
 import signal
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from msgspec.structs import asdict, replace
@@ -15,6 +15,7 @@ from vulcan.executor.runtimes.base import Step
 from vulcan.guest import layout
 from vulcan.machine import Command, Exit, Limit, Machine, Usage
 from vulcan.machine.link import GuestError, MachineLost
+from vulcan.spool import Payload, start_of
 from vulcan_events.output import StreamName
 from vulcan_events.program import Limits
 from vulcan_events.workload import Result
@@ -24,6 +25,7 @@ OnOutput = Callable[[StreamName, bytes], None]
 _KEPT_STDERR_BYTES = 8192
 _FILES_AT_ONCE, _SMALL_BYTES = 32, 32 << 10
 _MODEST_BYTES = 24 << 20
+_ELF = b"\x7fELF"
 
 
 @dataclass(frozen=True)
@@ -62,20 +64,20 @@ async def run_step(machine: Machine, step: Step, limits: Limits, on_output: OnOu
         reached.add("time")
         stop.set()
 
-    files = tuple((posixpath.join(layout.WORKSPACE, path), _mode(data), data) for path, data in step.files.items())
-    are_small = len(files) <= _FILES_AT_ONCE and sum(map(len, step.files.values())) <= _SMALL_BYTES
+    files = {posixpath.join(layout.WORKSPACE, path): data for path, data in step.files.items()}
+    small_files = _sent_with_command(files)
     command = Command(
         argv=step.argv,
         env=step.env,
         stdin=step.stdin,
         cwd=step.cwd,
-        files=files if are_small else (),
+        files=small_files,
         standby=bool(step.standby),
         stay=step.repeatable,
     )
     started, timer = time.monotonic(), None
     try:
-        await _place(machine, () if are_small else files)
+        await _place(machine, {} if small_files else files)
         started = time.monotonic()
         timer = asyncio.get_running_loop().call_later(limits.timeout_s, time_out)
         # One byte more than is kept shows that there was more.
@@ -113,10 +115,21 @@ def _not_started(error: GuestError, limits: Limits) -> Result:
 
 
 def _mode(content: bytes) -> int:
-    return 0o755 if content.startswith((b"#!", b"\x7fELF")) else 0o644
+    return 0o755 if content.startswith((b"#!", _ELF)) else 0o644
 
 
-async def _place(machine: Machine, files: Sequence[tuple[str, int, bytes]]) -> None:
-    for start in range(0, len(files), _FILES_AT_ONCE):
-        some = files[start : start + _FILES_AT_ONCE]
-        await asyncio.gather(*(machine.write_file(path, data, mode) for path, mode, data in some))
+def _sent_with_command(files: Mapping[str, Payload]) -> tuple[tuple[str, int, bytes], ...]:
+    """Return all of the files where they are few and small, and otherwise none."""
+    if len(files) > _FILES_AT_ONCE or sum(map(len, files.values())) > _SMALL_BYTES:
+        return ()
+    small = tuple((path, _mode(data), data) for path, data in files.items() if isinstance(data, bytes))
+    return small if len(small) == len(files) else ()
+
+
+async def _place(machine: Machine, files: Mapping[str, Payload]) -> None:
+    async def write(path: str) -> None:
+        await machine.write_file(path, files[path], _mode(await start_of(files[path], len(_ELF))))
+
+    paths = list(files)
+    for start in range(0, len(paths), _FILES_AT_ONCE):
+        await asyncio.gather(*map(write, paths[start : start + _FILES_AT_ONCE]))

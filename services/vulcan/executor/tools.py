@@ -2,6 +2,7 @@
 
 import asyncio
 import shutil
+from collections import deque
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -23,8 +24,8 @@ def require(name: str, package: str) -> Path:
 
 async def run(
     what: str, *argv: str | Path, env: Mapping[str, str] | None = None, progress: Progress | None = None
-) -> str:
-    """Returns what it printed. Raises SetupFailed with the end of that."""
+) -> None:
+    """Run a tool to its end. If it fails, raise SetupFailed with the end of what it printed."""
     process = await asyncio.create_subprocess_exec(
         *argv,
         env=env,
@@ -35,16 +36,17 @@ async def run(
         limit=1 << 24,
     )
     assert process.stdout
-    lines = []
+    # What a tool prints about an image is up to the image, so only the end is kept.
+    lines = deque[str](maxlen=5)
     try:
         async for line in process.stdout:
             lines.append(line.decode(errors="replace"))
             if progress:
                 progress(lines[-1].rstrip())
+            await asyncio.sleep(0)
         if await process.wait():
-            raise SetupFailed(f"cannot {what}: {''.join(lines[-5:]).strip()[-1000:]}")
+            raise SetupFailed(f"cannot {what}: {''.join(lines).strip()[-1000:]}")
     finally:
         with suppress(ProcessLookupError):
             process.kill()
         await process.wait()
-    return "".join(lines)

@@ -11,11 +11,14 @@ from vulcan import metrics
 from vulcan.executor.holding import Attempt
 from vulcan.executor.output import OutputWriter
 from vulcan.executor.runner import Job, Ran, Runner
+from vulcan.spool import Payload, loaded
 from vulcan_events import workload as model
+from vulcan_events.aggregate import Refused
 from vulcan_events.envelope import Fact
 from vulcan_events.log import Log
 from vulcan_events.log.errors import persistently
 from vulcan_events.log.events import Versioned
+from vulcan_events.program import Program
 from vulcan_events.workload import Artifact, Result, Submitted, Workload
 
 _attempts = metrics.counter("vulcan_attempts", "Attempts that ended on this node.", "runtime", "isolation", "outcome")
@@ -35,11 +38,16 @@ class WorkloadAttempt(Attempt[Workload]):
         if (submitted := self._submitted) is None:
             submitted = await persistently(partial(log.submission, workload.tenant, workload.id))
         assert submitted
-        program = await persistently(partial(log.program, submitted))
-        program = await persistently(partial(log.with_inputs, program)) if program.inputs else program
+        load = partial(self._load, submitted)
+        is_small = submitted.program is not None and not submitted.program.inputs
+        program = await load() if is_small else load
         return Job(
             workload.tenant, self.needs, program, workload.limits, self._output.write, self._stop, submitted.secrets
         )
+
+    async def _load(self, submitted: Submitted) -> Program:
+        program = await persistently(partial(self._log.program, submitted))
+        return await persistently(partial(self._log.with_inputs, program)) if program.inputs else program
 
     async def _run_claimed(self) -> str:
         try:
@@ -60,10 +68,16 @@ class WorkloadAttempt(Attempt[Workload]):
             decide = partial(Workload.lose, attempt=attempt, error=why, output_sequence=output_sequence)
         # The scheduler offers the slot again as soon as it sees this event.
         self.occupies_room = False
-        return self._counted(await self._writer.insist(self._origin, decide), result)
+        try:
+            return self._counted(await self._writer.insist(self._origin, decide), result)
+        except Refused:
+            # The attempt was taken from this node, so no event will refer to its artifacts.
+            await self._log.blobs.discard(*(each.blob for each in result.artifacts))
+            raise
 
-    async def _store(self, path: str, data: bytes) -> Artifact:
-        return Artifact(path, await persistently(partial(self._log.blobs.put, self.held.name.tenant, data)))
+    async def _store(self, path: str, content: Payload) -> Artifact:
+        async with loaded(content) as data:
+            return Artifact(path, await persistently(partial(self._log.blobs.put, self.held.name.tenant, data)))
 
     def _counted(self, workload: Workload, result: Result) -> str:
         outcome = "killed" if workload.status == "killed" else result.reason or "completed"

@@ -157,15 +157,26 @@ def open_regular(path: str | bytes, flags: int, mode: int = 0o644) -> int:
 
 
 def list_files(root: str, limit: int) -> Result:
-    """The regular files under `root`. Links are not followed."""
+    """List the regular files under `root`. Links are not followed.
+
+    A directory that cannot be read is listed as if it were a file, so that the host finds that something is missing.
+    """
     found: list[tuple[str, int]] = []
-    for directory, subdirectories, names in os.walk(root):
+
+    def note(path: str, size: int) -> None:
+        found.append((os.fsencode(path[len(root) + 1 :] or ".").hex(), size))
+
+    def note_unreadable(error: OSError) -> None:
+        if error.errno != errno.ENOENT and len(found) < limit:
+            note(error.filename, 0)
+
+    for directory, subdirectories, names in os.walk(root, onerror=note_unreadable):
         subdirectories.sort()
         for name in sorted(names):
             path = os.path.join(directory, name)
             details = os.lstat(path)
             if stat.S_ISREG(details.st_mode):
-                found.append((os.fsencode(path[len(root) + 1 :]).hex(), details.st_size))
+                note(path, details.st_size)
             if len(found) >= limit:
                 return {"files": found}
     return {"files": found}

@@ -31,10 +31,12 @@ class Parser:
     def __init__(self) -> None:
         self._buffer = bytearray()
 
-    def feed(self, data: bytes) -> list[tuple[int, int, bytes]]:
+    def feed(self, data: bytes, max_frames: int | None = None) -> list[tuple[int, int, bytes]]:
+        """Return the frames that are now whole. Those beyond `max_frames` wait for the next call."""
         self._buffer += data
-        frames, start = [], 0
-        while len(self._buffer) - start >= HEADER.size:
+        frames: list[tuple[int, int, bytes]] = []
+        start = 0
+        while len(self._buffer) - start >= HEADER.size and len(frames) != max_frames:
             channel, kind, length = HEADER.unpack_from(self._buffer, start)
             if length > MAX_FRAME_BYTES or kind > CLOSE:
                 raise BadFrame(f"a frame of kind {kind} and {length} bytes")

@@ -7,6 +7,7 @@ from msgspec import Struct
 
 from vulcan.hosting.sandbox import LiveSandbox
 from vulcan.machine import Command, Machine
+from vulcan.spool import Payload
 from vulcan_events.envelope import Origin
 from vulcan_events.node import Needs
 from vulcan_events.sandbox import Sandbox
@@ -34,7 +35,7 @@ class Snippet(Struct, frozen=True, kw_only=True):
     """How a sandbox runs a piece of code."""
 
     run: Command
-    files: Mapping[str, bytes] = {}
+    files: Mapping[str, Payload] = {}
     # Each compiles it in one way that it may be meant, and runs none of it. All fail where it has a syntax error.
     checks: tuple[Command, ...] = ()
     # Whether `run` could have effects before it comes upon such an error.

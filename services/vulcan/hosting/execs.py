@@ -16,6 +16,7 @@ from vulcan.tasks import Tasks
 from vulcan_events.aggregate import Refused
 from vulcan_events.envelope import Origin
 from vulcan_events.log.writer import Writer
+from vulcan_events.output import StreamName
 from vulcan_events.sandbox import ExecEnded, ExecStarted, Sandbox
 
 MAX_RUNNING = 64
@@ -109,11 +110,14 @@ class Execs:
     async def syntax_error(self, check: Command) -> str:
         """What the check printed, if it failed."""
         printed, stop = bytearray(), asyncio.Event()
+
+        def keep(stream: StreamName, data: bytes) -> None:
+            if stream == "stderr":
+                printed.extend(data[: _CHECK_BYTES - len(printed)])
+
         timer = asyncio.get_running_loop().call_later(_CHECK_TIMEOUT_S, stop.set)
         try:
-            ended = await self._machine.exec(
-                check, lambda stream, data: printed.extend(data * (stream == "stderr")), _CHECK_BYTES, stop
-            )
+            ended = await self._machine.exec(check, keep, _CHECK_BYTES, stop)
         finally:
             timer.cancel()
         return printed.decode(errors="replace") if ended.status in (1, 2) else ""

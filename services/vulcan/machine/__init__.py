@@ -4,7 +4,7 @@ import asyncio
 import errno
 import os
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import AsyncGenerator, Callable, Mapping
 from contextlib import suppress
 from typing import Annotated, Literal, Protocol
 
@@ -14,6 +14,7 @@ from msgspec.structs import replace
 from vulcan.guest import layout, wire
 from vulcan.machine.files import Files
 from vulcan.machine.link import Channel, Done, GuestError, Hex, Link, MachineLost
+from vulcan.spool import Payload
 from vulcan_events.content import Count
 from vulcan_events.output import StreamName
 from vulcan_events.program import Limits
@@ -22,6 +23,8 @@ _KILL_TIMEOUT_S = 3
 # A sandbox is worth more patience: its files go with it.
 _SHARED_KILL_TIMEOUT_S = 20
 _BURST_S = 8
+# Output is passed on in pieces of at most this size, since masking one must not take long.
+OUTPUT_PIECE_BYTES = 16 << 10
 UNLIMITED = 1 << 62
 
 Limit = Literal["time", "memory", "cpu", "processes", "disk", "output", "artifacts"]
@@ -57,7 +60,7 @@ class Command(Struct, frozen=True, kw_only=True):
     # For a standby: the arguments to add.
     argv: tuple[str, ...]
     env: Mapping[str, str] = {}
-    stdin: bytes = b""
+    stdin: Payload = b""
     cwd: str = layout.WORKSPACE
     # Small ones to write first, each as path, mode and content. They save a round trip.
     files: tuple[tuple[str, int, bytes], ...] = ()
@@ -166,7 +169,7 @@ class Machine:
             else:
                 await _feed(channel, command.stdin)
             try:
-                async for kind, piece in channel.pieces():
+                async for kind, piece in channel.pieces(OUTPUT_PIECE_BYTES):
                     on_output("stderr" if kind == wire.STDERR else "stdout", piece)
                     if self.output_bytes_per_s and not (stop.is_set() or channel.closed):
                         now = time.monotonic()
@@ -207,21 +210,25 @@ class Machine:
     def usage(self) -> Usage | None:
         return self._confinement.usage()
 
-    async def write_file(self, path: str, data: bytes, mode: int = 0o644) -> None:
+    async def write_file(self, path: str, data: Payload, mode: int = 0o644) -> None:
         async with self._link.request("write", path=path, mode=mode) as channel:
             await channel.write(data)
             channel.signal(wire.EOF)
             await channel.result(Done)
 
     async def read_file(self, path: str, max_bytes: int) -> bytes:
-        content = bytearray()
+        return b"".join([piece async for piece in self.file_pieces(path, max_bytes)])
+
+    async def file_pieces(self, path: str, max_bytes: int) -> AsyncGenerator[bytes, None]:
+        """Yield a file's content. The time limit on the machine's answer includes the caller's time."""
+        size_bytes = 0
         async with self._link.request("read", path=os.fsencode(path).hex()) as channel:
             async for _, piece in channel.pieces():
-                content += piece
-                if len(content) > max_bytes:
+                size_bytes += len(piece)
+                if size_bytes > max_bytes:
                     raise GuestError(os.strerror(errno.EFBIG), errno.EFBIG)
+                yield piece
             await channel.result(Done)
-        return bytes(content)
 
     async def list_files(self, directory: str, limit: int) -> list[tuple[str, int]]:
         """The regular files below a directory: relative path and size."""
@@ -243,7 +250,7 @@ class Machine:
         self._link.close("the machine did not stop its program")
 
 
-async def _feed(channel: Channel, data: bytes) -> None:
+async def _feed(channel: Channel, data: Payload) -> None:
     with suppress(MachineLost):
         await channel.write(data)
         channel.signal(wire.EOF)

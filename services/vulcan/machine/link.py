@@ -4,22 +4,28 @@ import asyncio
 import errno
 import itertools
 import socket
-from collections import deque
+import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from typing import Annotated, TypeVar, cast
 
 import msgspec
 
+from vulcan.backlog import Backlog
 from vulcan.guest import wire
+from vulcan.spool import Payload, pieces_of
 
 T = TypeVar("T")
-Hex = Annotated[str, msgspec.Meta(pattern=r"^([0-9a-f]{2})+$")]
+Hex = Annotated[str, msgspec.Meta(pattern=r"^(?:[0-9a-f]{2})++$")]
 
 # Long, because many emulated guests may be starting Node at once.
 _ANSWER_TIMEOUT_S = 90
 # Each may hold a window of data.
 _MAX_CHANNELS = 256
+# A machine can send tiny frames faster than they can be read. Other work comes first after this many of them.
+_FRAMES_PER_TURN = 256
+# A channel's reader lets other work run after it has been busy for this long.
+_TURN_S = 0.002
 
 
 class MachineLost(Exception):
@@ -47,12 +53,13 @@ class Channel:
     def __init__(self, link: "Link", number: int) -> None:
         self._link = link
         self._number = number
-        self._pieces: deque[tuple[int, bytes]] = deque()
+        self._unread = Backlog[int]()
         self._unacknowledged = 0
         self._consumed = 0
         self._credit = wire.WINDOW_BYTES
         self._result: bytes | None = None
         self._changed = asyncio.Event()
+        self._is_overdue = False
 
     def __enter__(self) -> "Channel":
         return self
@@ -68,24 +75,30 @@ class Channel:
     def signal(self, kind: int, payload: bytes = b"") -> None:
         self._link.send(self._number, kind, payload)
 
-    async def write(self, data: bytes) -> None:
+    async def write(self, data: Payload) -> None:
         """Stops early where the agent has closed the channel; `result` then says why."""
-        for start in range(0, len(data), wire.PIECE_BYTES):
-            piece = data[start : start + wire.PIECE_BYTES]
-            while self._credit < len(piece) and self._result is None:
-                await self._change()
-            if self._result is not None:
-                return
-            self._credit -= len(piece)
-            self.signal(wire.DATA, piece)
+        async for part in pieces_of(data):
+            for start in range(0, len(part), wire.PIECE_BYTES):
+                piece = part[start : start + wire.PIECE_BYTES]
+                while self._credit < len(piece) and self._result is None:
+                    await self._change()
+                if self._result is not None:
+                    return
+                self._credit -= len(piece)
+                self.signal(wire.DATA, piece)
 
-    async def pieces(self) -> AsyncIterator[tuple[int, bytes]]:
-        """The agent's data, each piece with the kind of its frame, until it closes the channel."""
-        while self._pieces or self._result is None:
-            if not self._pieces:
+    async def pieces(self, max_bytes: int = wire.PIECE_BYTES) -> AsyncIterator[tuple[int, bytes]]:
+        """Yield the agent's data, each piece with the kind of its frame, until the agent closes the channel."""
+        busy_since = time.monotonic()
+        while self._unread or self._result is None:
+            if not self._unread:
                 await self._change()
+                busy_since = time.monotonic()
                 continue
-            kind, piece = self._pieces.popleft()
+            if time.monotonic() - busy_since > _TURN_S:
+                await asyncio.sleep(0)
+                busy_since = time.monotonic()
+            kind, piece = self._unread.take(max_bytes)
             self._consumed += len(piece)
             if self._consumed >= wire.PIECE_BYTES:
                 self.signal(wire.CREDIT, wire.COUNT.pack(self._consumed))
@@ -107,7 +120,7 @@ class Channel:
     def accept(self, kind: int, payload: bytes) -> None:
         if kind in (wire.DATA, wire.STDERR) and 0 < len(payload) <= wire.WINDOW_BYTES - self._unacknowledged:
             self._unacknowledged += len(payload)
-            self._pieces.append((kind, payload))
+            self._unread.add(kind, payload)
         elif kind == wire.CREDIT and len(payload) == wire.COUNT.size:
             self._credit = min(wire.WINDOW_BYTES, self._credit + wire.COUNT.unpack(payload)[0])
         elif kind == wire.CLOSE:
@@ -117,12 +130,18 @@ class Channel:
             raise wire.BadFrame(f"an unexpected frame of kind {kind}")
         self.wake()
 
+    def give_up(self) -> None:
+        self._is_overdue = True
+        self.wake()
+
     def wake(self) -> None:
         self._changed.set()
 
     async def _change(self) -> None:
         if self._link.failure:
             raise MachineLost(self._link.failure)
+        if self._is_overdue:
+            raise MachineLost(f"the machine did not answer within {_ANSWER_TIMEOUT_S} s")
         self._changed.clear()
         await self._changed.wait()
 
@@ -133,6 +152,7 @@ class Link(asyncio.Protocol):
         self._numbers = itertools.count(1)
         self._outbox: list[bytes] = []
         self._transport: asyncio.Transport | None = None
+        self._is_paused = False
         self.channels: dict[int, Channel] = {}
         self.failure = ""
         self.ended = asyncio.Event()
@@ -153,13 +173,13 @@ class Link(asyncio.Protocol):
 
     @asynccontextmanager
     async def request(self, op: str, **request: object) -> AsyncIterator[Channel]:
-        """A channel that must be done with soon."""
-        try:
-            with self.open(op, **request) as channel:
-                async with asyncio.timeout(_ANSWER_TIMEOUT_S):
-                    yield channel
-        except TimeoutError:
-            raise MachineLost(f"the machine did not answer within {_ANSWER_TIMEOUT_S} s") from None
+        """Open a channel that must be done with soon. After that time, waiting on it raises MachineLost."""
+        with self.open(op, **request) as channel:
+            timer = asyncio.get_running_loop().call_later(_ANSWER_TIMEOUT_S, channel.give_up)
+            try:
+                yield channel
+            finally:
+                timer.cancel()
 
     async def call(self, op: str, shape: type[T], **request: object) -> T:
         async with self.request(op, **request) as channel:
@@ -188,13 +208,28 @@ class Link(asyncio.Protocol):
 
     def data_received(self, data: bytes) -> None:
         try:
-            for number, kind, payload in self._parser.feed(data):
+            frames = self._parser.feed(data, _FRAMES_PER_TURN)
+            for number, kind, payload in frames:
                 if number == wire.FAILURE_CHANNEL:
                     self.close(payload[:500].decode(errors="replace") or "the machine failed")
                 elif channel := self.channels.get(number):
                     channel.accept(kind, payload)
         except wire.BadFrame as error:
             self.close(f"the machine broke the protocol: {error}")
+        else:
+            self._pause_reading(len(frames) == _FRAMES_PER_TURN)
+
+    def _pause_reading(self, frames_wait: bool) -> None:
+        """Read no more while frames wait in the parser, and go on with those in the loop's next turn."""
+        if self._transport is None:
+            return
+        if frames_wait:
+            asyncio.get_running_loop().call_soon(self.data_received, b"")
+        if frames_wait and not self._is_paused:
+            self._transport.pause_reading()
+        elif self._is_paused and not frames_wait:
+            self._transport.resume_reading()
+        self._is_paused = frames_wait
 
     def _flush(self) -> None:
         frames, self._outbox = self._outbox, []

@@ -12,6 +12,7 @@ from msgspec.structs import replace
 from vulcan.api.admission import Admission
 from vulcan.api.identity import Caller
 from vulcan.api.jobs import results, wire
+from vulcan.api.jobs.maskers import Maskers
 from vulcan.api.rate_limit import RateLimit
 from vulcan.masking import Masker
 from vulcan.settings import Settings
@@ -39,6 +40,7 @@ class Jobs:
         self._log = log
         self._admission = admission
         self._kept = Kept(log.workloads)
+        self._maskers = Maskers(self.secrets)
         self._rates = {
             "polls": (RateLimit(60), settings.worker_polls_per_minute),
             "status updates": (RateLimit(60), settings.worker_statuses_per_minute),
@@ -61,8 +63,8 @@ class Jobs:
         return self._admission.sealing.open(workload.tenant, sealed) if sealed else {}
 
     async def masker(self, workload: Workload) -> Masker:
-        """A worker is not relied on to mask."""
-        return Masker((await self.secrets(workload)).values(), lambda *_: None)
+        """Return the masker for all that a worker says of the job, since a worker is not relied on to mask."""
+        return await self._maskers.of(workload)
 
     async def acknowledge(self, caller: Caller, workload: Workload, node_id: str) -> tuple[Workload, str]:
         """With the token that renews the lease."""
@@ -74,7 +76,7 @@ class Jobs:
     async def renew(self, caller: Caller, workload: Workload, worker: Worker, asked: wire.Renewal) -> Workload:
         progress = None
         if asked.progress:
-            message = (await self.masker(workload)).text(asked.progress.message)[:_MESSAGE_CHARACTERS]
+            message = await (await self.masker(workload)).text(asked.progress.message, _MESSAGE_CHARACTERS)
             progress = replace(workload.progress or Progress(), percentage=asked.progress.percentage, message=message)
         return await self._as_holder(
             caller, workload, worker, lambda w: remote.renew(w, worker, _now(), asked.extension_seconds, progress)
@@ -82,7 +84,7 @@ class Jobs:
 
     async def update(self, caller: Caller, workload: Workload, worker: Worker, update: wire.StatusUpdate) -> Workload:
         details, masker = update.details or wire.StatusDetails(), await self.masker(workload)
-        message = masker.text(details.message)[:_MESSAGE_CHARACTERS]
+        message = await masker.text(details.message, _MESSAGE_CHARACTERS)
         if update.status in ("acknowledged", "preparing", "running"):
             return await self._as_holder(
                 caller, workload, worker, lambda w: remote.report_progress(w, worker, _now(), update.status, message)
@@ -91,7 +93,7 @@ class Jobs:
             return workload
         error = details.error or wire.ErrorDetails(message=details.message)
         result = await self._with_output(
-            workload, worker, results.of(update.status, details.exit_code, error, details.metrics, masker)
+            workload, worker, await results.of(update.status, details.exit_code, error, details.metrics, masker)
         )
 
         def end(state: Workload) -> Fact | None:
@@ -115,32 +117,54 @@ class Jobs:
         error = completion.error or wire.ErrorDetails(
             message=foretold.error if foretold else "", retryable=not foretold
         )
-        result = results.of(completion.status, completion.exit_code, error, completion.metrics, masker)
-        result = await results.with_artifacts(
-            self._log, workload, result, completion.artifacts, masker, self._settings.artifacts_mb << 20
-        )
-        result = await results.with_final_output(self._log, workload, result, completion.output, masker)
-        result = await self._with_output(workload, worker, result)
-        return await self._as_holder(
-            caller,
-            workload,
-            worker,
-            lambda w: remote.conclude(w, result, _now(), random.random(), retryable=error.retryable),
-        )
+        result = await results.of(completion.status, completion.exit_code, error, completion.metrics, masker)
+        if completion.output.truncated:
+            result = results.with_limit_on_output(result)
+        # All that can be refused is checked before anything is stored.
+        given = completion.artifacts or wire.JobArtifacts()
+        result = replace(result, variables=await results.variables(given.variables or {}, masker))
+        files = await results.checked_files(given.files or [], masker, self._settings.artifacts_mb << 20)
+        output = await results.final_output(workload, completion.output, masker)
+        async with self._log.blobs.discarding_if_refused() as stored:
+            result = replace(result, artifacts=await results.artifacts(self._log, workload, files, masker, stored))
+            result = await results.with_final_output(self._log, workload, result, output, stored)
+            result = await self._with_output(workload, worker, result)
+            ended, is_recorded = await self._conclude(caller, workload, worker, result, retryable=error.retryable)
+        if not is_recorded:
+            await self._log.blobs.discard(*stored)
+        return ended
 
     async def add_lines(self, workload: Workload, worker: Worker, entries: list[wire.LogEntry], *, final: bool) -> None:
         if not (worker.had(workload) and workload.status == "killed"):
             worker.require_lease(workload, _now())
-            await numbered_output.append(
-                self._log.output, workload, results.entries(entries, await self.masker(workload)), final=final
-            )
+            masked = await results.entries(entries, await self.masker(workload))
+            await numbered_output.append(self._log.output, workload, masked, final=final)
+
+    async def _conclude(
+        self, caller: Caller, workload: Workload, worker: Worker, result: Result, *, retryable: bool
+    ) -> tuple[Workload, bool]:
+        """Return the job, and whether an event holds this result. None does if a repeat or a kill came first."""
+        is_recorded = False
+
+        def conclude(state: Workload) -> Fact | None:
+            nonlocal is_recorded
+            is_recorded = False
+            if worker.had(state) and not state.claimed:
+                return None
+            worker.require_lease(state, _now())
+            # Meanwhile the same worker may have taken the next attempt, which this result is not of.
+            state.require_attempt(workload.attempt)
+            is_recorded = True
+            return remote.conclude(state, result, _now(), random.random(), retryable=retryable)
+
+        return await self._execute(caller, workload, conclude), is_recorded
 
     async def _with_output(self, workload: Workload, worker: Worker, result: Result) -> Result:
         """Lines that wait for a gap to be filled have waited long enough."""
         worker.require_lease(workload, _now())
         ledger, sequence = await numbered_output.append(self._log.output, workload, [], final=True)
-        reached = {*result.limits_reached, *["output"] * ledger.truncated}
-        return replace(result, output_sequence=sequence, limits_reached=tuple(sorted(reached)))
+        result = replace(result, output_sequence=sequence)
+        return results.with_limit_on_output(result) if ledger.truncated else result
 
     async def _as_holder(
         self, caller: Caller, workload: Workload, worker: Worker, decide: Callable[[Workload], Fact | None]

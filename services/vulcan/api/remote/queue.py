@@ -2,7 +2,6 @@
 
 import base64
 import logging
-import re
 from datetime import UTC, datetime, timedelta
 from functools import partial
 from typing import Any, get_args
@@ -10,6 +9,7 @@ from typing import Any, get_args
 import msgspec
 from litestar import get, post
 
+from vulcan import http_calls
 from vulcan.api import inputs
 from vulcan.api.context import Context, context_of
 from vulcan.api.errors import ApiError, BadRequest
@@ -94,18 +94,16 @@ def _target(server: Server | None, secrets: dict[str, str]) -> dict[str, Any]:
 
 
 def _http(call: HttpCall, secrets: dict[str, str]) -> dict[str, Any]:
-    def filled(text: str) -> str:
-        return re.sub(r"\$\{(\w+)\}", lambda name: secrets.get(name[1], name[0]), text)
-
-    headers = {name: filled(value) for name, value in call.headers.items()}
-    return {"method": call.method, "url": filled(call.url), "headers": headers} | (
-        {"body": msgspec.Raw(call.body_json)} if call.body_json else {}
-    )
+    call = http_calls.with_secrets(call, secrets)
+    described: dict[str, Any] = {"method": call.method, "url": call.url, "headers": call.headers}
+    if call.body_json:
+        described["body"] = msgspec.Raw(call.body_json)
+    return described
 
 
-async def _queued(context: Context, job: Workload) -> QueuedJob:
-    program = await context.log.program(await context.log.submission(job.tenant, job.id))
+async def _queued(context: Context, job: Workload, submitted: workload.Submitted) -> QueuedJob:
     secrets = await context.jobs.secrets(job)
+    program = await context.log.program(submitted)
     limits, retry, job_type = job.limits, job.retry, remote.JOB_TYPES[job.runtime]
     execution: dict[str, Any] = {
         "target": _target(program.server, secrets),
@@ -127,11 +125,15 @@ async def _queued(context: Context, job: Workload) -> QueuedJob:
 
 
 async def _due(context: Context, tenant: str, priority: int, types: set[str], limit: int) -> list[QueuedJob]:
-    jobs, room = [], _ANSWER_BYTES
+    """Return the jobs that are due, as many as fit one answer. The first is returned however large it is."""
+    jobs, room = list[QueuedJob](), _ANSWER_BYTES
     for job in await context.views.remote_queue.due(tenant, datetime.now(UTC), priority, types, limit):
+        submitted = await context.log.submission(job.tenant, job.id)
+        if jobs and submitted.program_blob and submitted.program_blob.size_bytes > room:
+            break
         try:
-            jobs.append(await _queued(context, job))
-        except BlobMissing as error:
+            jobs.append(await _queued(context, job, submitted))
+        except (BlobMissing, http_calls.UnusableCall) as error:
             await context.workloads.fail(job, str(error))
             continue
         except CannotUnseal as error:

@@ -1,6 +1,8 @@
 """Artifacts that are too large for a request: announced with the result, and then sent to a signed URL."""
 
 import hmac
+import io
+from collections.abc import AsyncIterator
 from datetime import UTC, datetime, timedelta
 from urllib.parse import urlencode
 
@@ -59,14 +61,23 @@ async def upload_artifact(request: HttpRequest, job_id: JobId) -> None:
     blob = next((each.blob for each in signed if not each.blob.sha256), None)
     if blob is None or job.finished_at is None or datetime.now(UTC) > job.finished_at + _VALIDITY:
         raise unsigned
-    content = bytearray()
+    masker, content = await (await context.jobs.masker(job)).for_files(), io.BytesIO()
+    async for piece in masker.pieces(_announced_body(request, blob.size_bytes)):
+        content.write(piece)
+    await context.log.blobs.fill(blob, content.getvalue())
+
+
+async def _announced_body(request: HttpRequest, size_bytes: int) -> AsyncIterator[bytes]:
+    announced, received = f"the file was announced with {size_bytes} bytes", 0
+    if int(request.headers.get("content-length") or 0) > size_bytes:
+        raise ApiError(413, announced)
     async for piece in inputs.streamed_body(request):
-        content += piece
-        if len(content) > blob.size_bytes:
-            raise ApiError(413, f"the file was announced with {blob.size_bytes} bytes")
-    if len(content) < blob.size_bytes:
-        raise BadRequest(f"the file was announced with {blob.size_bytes} bytes, and has {len(content)}")
-    await context.log.blobs.fill(blob, (await context.jobs.masker(job)).file(bytes(content)))
+        received += len(piece)
+        if received > size_bytes:
+            raise ApiError(413, announced)
+        yield piece
+    if received < size_bytes:
+        raise BadRequest(f"{announced}, and has {received}")
 
 
 ROUTES = [upload_artifact]

@@ -63,6 +63,14 @@ async def _readable(descriptor: int) -> None:
         loop.remove_reader(descriptor)
 
 
+async def _answer(control: socket.socket) -> tuple[bytes, list[int]]:
+    """Return the warm parent's next answer: why it could not fork, or else the new cell's pidfd."""
+    async with asyncio.timeout(_FORK_TIMEOUT_S):
+        await _readable(control.fileno())
+    answer, pidfds, _, _ = socket.recv_fds(control, 4096, 1)
+    return answer, pidfds
+
+
 class _Cell:
     def __init__(self, spec: CellSpec, group: Group | None) -> None:
         self._spec = spec
@@ -125,6 +133,8 @@ class Zygote:
         self._options = {"platform": "jail", "wasm": wasm, "seccomp": seccomp}
         self._running: tuple[Confined, socket.socket] | None = None
         self._turn = asyncio.Lock()
+        # Waits for the answer to a request whose caller was cancelled, and ends the cell that it brings.
+        self._abandoned: asyncio.Task[None] | None = None
 
     @asynccontextmanager
     async def starting(self, spec: CellSpec, passed: Sequence[int] = ()) -> AsyncIterator[Machine]:
@@ -151,10 +161,18 @@ class Zygote:
             await machine.destroy()
             if isinstance(error, OSError | MachineLost):
                 cause = str(error) or "it took too long"
-                raise MachineLost(f"cannot start a machine: {cause}{': ' * bool(words)}{words}") from error
+                if words:
+                    cause += f": {words}"
+                raise MachineLost(f"cannot start a machine: {cause}") from error
             raise
 
     async def stop(self) -> str:
+        """End the warm parent, and return its last words."""
+        if self._abandoned and self._abandoned.cancel():
+            await asyncio.wait([self._abandoned])
+        return await self._stop_parent()
+
+    async def _stop_parent(self) -> str:
         running, self._running = self._running, None
         if running is None:
             return ""
@@ -162,28 +180,36 @@ class Zygote:
         return await running[0].stop()
 
     async def _fork(self, request: Mapping[str, object], descriptors: list[int]) -> int:
+        # The answer to an earlier request must not be taken for this one's.
+        if self._abandoned and not self._abandoned.done():
+            await asyncio.wait([self._abandoned])
         if self._running and self._running[0].process.returncode is not None:
-            await self.stop()
+            await self._stop_parent()
         self._running = self._running or await self._start()
         control = self._running[1]
         try:
             socket.send_fds(control, [msgspec.json.encode(request)], descriptors)
-            async with asyncio.timeout(_FORK_TIMEOUT_S):
-                await _readable(control.fileno())
-            answer, pidfds, _, _ = socket.recv_fds(control, 4096, 1)
+            answer, pidfds = await _answer(control)
         except asyncio.CancelledError:
-            # Its answer must not be taken for the next request's.
-            control.settimeout(_FORK_TIMEOUT_S)
-            with suppress(OSError):
-                for pidfd in socket.recv_fds(control, 4096, 1)[1]:
-                    os.close(pidfd)
+            self._abandoned = asyncio.create_task(self._end_unwanted_cell(control))
             raise
         except OSError:
             answer, pidfds = b"", []
         if not pidfds:
-            raise MachineLost(answer.decode() or await self.stop() or "the jail's warm parent died")
+            raise MachineLost(answer.decode() or await self._stop_parent() or "the jail's warm parent died")
         os.set_inheritable(pidfds[0], False)
         return pidfds[0]
+
+    async def _end_unwanted_cell(self, control: socket.socket) -> None:
+        try:
+            _, pidfds = await _answer(control)
+        except OSError:
+            await self._stop_parent()
+            return
+        for pidfd in pidfds:
+            with suppress(ProcessLookupError):
+                signal.pidfd_send_signal(pidfd, signal.SIGKILL)
+            os.close(pidfd)
 
     async def _start(self) -> tuple[Confined, socket.socket]:
         ours, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)

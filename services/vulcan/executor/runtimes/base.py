@@ -6,6 +6,7 @@ from msgspec import Struct
 
 from vulcan.executor.images import Image
 from vulcan.guest import layout
+from vulcan.spool import Payload
 from vulcan_events.program import Limits, Program
 
 # Read by the dynamic loader or the C library when a process starts.
@@ -16,12 +17,12 @@ class Step(Struct, frozen=True, kw_only=True):
     """One command in a fresh machine."""
 
     # Paths relative to /workspace, or absolute.
-    files: Mapping[str, bytes]
+    files: Mapping[str, Payload]
     # With a standby, only the arguments to add to it.
     argv: tuple[str, ...]
     standby: tuple[str, ...] = ()
     env: Mapping[str, str] = {}
-    stdin: bytes = b""
+    stdin: Payload = b""
     cwd: str = layout.WORKSPACE
     # Where the runtime aborts with this message, it ran out of memory.
     out_of_memory: bytes = b""

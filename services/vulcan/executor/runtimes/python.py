@@ -10,6 +10,7 @@ STANDBY = ("@python",)
 _ENTRY = ENTRY_FILES["python"]
 _CHECK = (system.PYTHON, "-I", "-m", "py_compile", _ENTRY)
 _DECLARED_ENCODING = re.compile(r"\A((?:[^\n]{0,500}\n)??\ufeff?[ \t\f]*#[^\n]{0,500}?coding[:=][ \t]*)[-\w.]+")
+_DECLARATION_CHARACTERS = 16 << 10
 
 
 def plan(inputs: Inputs) -> Plan:
@@ -24,4 +25,5 @@ def plan(inputs: Inputs) -> Plan:
 
 def as_utf8(code: str) -> str:
     """The code arrived as text and is stored as UTF-8, whatever the file that it came from declared."""
-    return _DECLARED_ENCODING.sub(r"\g<1>utf-8", code)
+    declared = _DECLARED_ENCODING.match(code, 0, _DECLARATION_CHARACTERS)
+    return f"{declared[1]}utf-8{code[declared.end() :]}" if declared else code

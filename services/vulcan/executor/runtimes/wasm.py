@@ -1,10 +1,9 @@
 """WebAssembly: compiled by wasmtime in one machine, and run with WASI in another."""
 
-import base64
-import binascii
 from importlib import metadata
 
 from vulcan.executor.runtimes.base import Build, Inputs, Plan, Step
+from vulcan.slices import from_base64, slices_of
 from vulcan_events.content import to_bytes
 from vulcan_events.program import ENTRY_FILES
 
@@ -28,6 +27,6 @@ def _module(code: str) -> bytes:
     """Base64, or else WAT text, which has brackets and so cannot be mistaken for it."""
     text = code.removeprefix("\ufeff")
     try:
-        return base64.b64decode("".join(text.split()), validate=True)
-    except (binascii.Error, ValueError):
+        return b"".join(from_base64("".join(each.split()) for each in slices_of(text)))
+    except ValueError:
         return text.encode()
