@@ -21,7 +21,7 @@ MAX_WAITING_LINES = 100_000
 _ENTRY_OVERHEAD_BYTES = 16
 
 
-class Entry(Struct, frozen=True, array_like=True):
+class Entry(Struct, frozen=True, array_like=True, gc=False):
     sequence: int
     stream: StreamName
     # At most CHUNK_BYTES.

@@ -221,6 +221,12 @@ def test_many_lines_that_wait_for_a_gap_all_come_out_in_order(queue):
     assert queue.get(job)["stdout"] == "".join(f"{number}\n" for number in range(1, 30_001))
 
 
+def test_a_batch_of_too_many_lines_is_refused_whole(queue):
+    job = queue.taken()
+    refused = queue.worker.log(job, *range(150_001))
+    assert (refused.status_code, "send fewer entries" in refused.text, queue.lines(job)) == (413, True, [])
+
+
 def test_a_job_whose_secret_cannot_stand_in_its_request_fails_and_says_why(queue):
     call = {"url": "https://api.test/", "headers": {"A": "${KEY}"}}
     job = queue.submit(runtime="http", http=call, secrets={"KEY": "value\r\nB: c"})

@@ -86,7 +86,8 @@ class Completion(Camel):
     error: ErrorDetails | None = None
 
 
-class LogEntry(Camel):
+# A batch may have very many, which the garbage collector need not look at.
+class LogEntry(Camel, gc=False):
     sequence: Annotated[int, Meta(ge=0, le=2**53)]
     line: str
     stream: StreamName = "stdout"

@@ -10,7 +10,7 @@ import msgspec
 from litestar import get, post
 
 from vulcan import http_calls
-from vulcan.api import inputs
+from vulcan.api import buffers, inputs
 from vulcan.api.context import Context, context_of
 from vulcan.api.errors import ApiError, BadRequest
 from vulcan.api.identity import identify
@@ -126,11 +126,16 @@ async def _queued(context: Context, job: Workload, submitted: workload.Submitted
 
 async def _due(context: Context, tenant: str, priority: int, types: set[str], limit: int) -> list[QueuedJob]:
     """Return the jobs that are due, as many as fit one answer. The first is returned however large it is."""
-    jobs, room = list[QueuedJob](), _ANSWER_BYTES
+    jobs, room, has_claim = list[QueuedJob](), _ANSWER_BYTES, False
     for job in await context.views.remote_queue.due(tenant, datetime.now(UTC), priority, types, limit):
         submitted = await context.log.submission(job.tenant, job.id)
-        if jobs and submitted.program_blob and submitted.program_blob.size_bytes > room:
+        size_bytes = submitted.program_blob.size_bytes if submitted.program_blob else 0
+        if jobs and size_bytes > room:
             break
+        # The first large program claims room for a whole answer, since a claim that grows must wait again.
+        if size_bytes > buffers.SMALL_BYTES and not has_claim:
+            await buffers.hold_document(_ANSWER_BYTES)
+            has_claim = True
         try:
             jobs.append(await _queued(context, job, submitted))
         except (BlobMissing, http_calls.UnusableCall) as error:
@@ -142,6 +147,8 @@ async def _due(context: Context, tenant: str, priority: int, types: set[str], li
             continue
         if (room := room - len(msgspec.json.encode(jobs[-1]))) < 0:
             break
+    if not jobs:
+        buffers.release()
     return jobs
 
 

@@ -6,6 +6,7 @@ from litestar import post, put
 
 from vulcan.api import inputs
 from vulcan.api.context import context_of
+from vulcan.api.errors import ApiError
 from vulcan.api.identity import identify
 from vulcan.api.inputs import HttpRequest
 from vulcan.api.jobs import NextAction, next_action, wire
@@ -13,6 +14,9 @@ from vulcan.api.openapi import Contract
 from vulcan.api.remote import callers, uploads
 from vulcan.api.remote.callers import FOR_WORKERS, LEASE_TOKEN, JobId
 from vulcan_events.workload import Workload
+
+# Enough for 100,000 entries with all of the contract's fields.
+_MAX_BATCH_VALUES = 600_000
 
 
 class Noted(wire.Camel):
@@ -28,6 +32,12 @@ class Noted(wire.Camel):
 class Completed(Noted):
     # The files that came without `content`.
     uploads: list[uploads.Upload]
+
+
+async def require_small_batch(document: bytes) -> None:
+    """Refuse a batch of lines that would take too long to decode."""
+    if len(document) > _MAX_BATCH_VALUES and await inputs.count_values(document) > _MAX_BATCH_VALUES:
+        raise ApiError(413, f"a batch of lines may hold {_MAX_BATCH_VALUES} JSON values; send fewer entries at a time")
 
 
 @put(
@@ -51,7 +61,9 @@ async def update_status(request: HttpRequest, job_id: JobId) -> Noted:
 )
 async def upload_logs(request: HttpRequest, job_id: JobId) -> Noted:
     """Add lines. Each sequence counts once, and they are shown in its order."""
-    body = await inputs.body(request, wire.LogBatch)
+    document = await inputs.read_body(request, context_of(request).settings.max_request_bytes)
+    await require_small_batch(document)
+    body = inputs.parse(document, wire.LogBatch)
     job, worker = await callers.job_and_worker(request, job_id, named=body.metadata.orchestrator_id)
     callers.count(request, job.node_id, "log uploads")
     await context_of(request).jobs.add_lines(job, worker, body.entries, final=body.metadata.is_complete)
@@ -66,7 +78,7 @@ async def upload_logs(request: HttpRequest, job_id: JobId) -> Noted:
 )
 async def complete_job(request: HttpRequest, job_id: JobId) -> Completed:
     """Hand in the result. A repeat changes nothing."""
-    body = await inputs.body(request, wire.Completion)
+    body = await inputs.body(request, wire.Completion, few_values=True)
     job, worker = await callers.job_and_worker(request, job_id)
     job = await context_of(request).jobs.complete(identify(request), job, worker, body)
     return Completed(True, datetime.now(UTC), next_action(job), uploads.expected(str(request.base_url), job))

@@ -16,7 +16,7 @@ from vulcan.api.identity import Access, Caller
 from vulcan.api.identity.caller import Unauthenticated
 from vulcan.api.inputs import Socket
 from vulcan.api.jobs import next_action, wire
-from vulcan.api.remote import callers
+from vulcan.api.remote import callers, reports
 from vulcan.tasks import first_of
 from vulcan_events.remote import Worker
 
@@ -38,7 +38,12 @@ class _Handshake(wire.Camel):
     token: str = ""
 
 
-class _OfJob(wire.Camel):
+class _Logs(wire.LogBatch, kw_only=True):
+    job_id: str
+    renewal_token: str = ""
+
+
+class _Status(wire.StatusUpdate, kw_only=True):
     job_id: str
     renewal_token: str = ""
 
@@ -58,9 +63,14 @@ class _Session:
         ack: dict[str, object] = {"messageId": str(next(self._numbers)), "success": True}
         try:
             message = inputs.parse(received.get("bytes") or (received.get("text") or "").encode(), _Message)
-            given = (message.message_id, message.id, inputs.parse(bytes(message.payload), _Addressed).message_id)
-            ack["messageId"] = next((each for each in given if each is not None), ack["messageId"])
-            ack |= await self._obey(message.type, bytes(message.payload))
+            payload, message_id = bytes(message.payload), message.message_id
+            if message_id is None:
+                message_id = message.id
+            if message_id is None:
+                message_id = inputs.parse(payload, _Addressed).message_id
+            if message_id is not None:
+                ack["messageId"] = message_id
+            ack |= await self._obey(message.type, payload)
         except Exception as error:
             problem = msgspec.json.decode(errors.answer(self._socket.scope, error).body)["error"]
             ack |= {"success": False, "error": problem["message"], "code": problem["code"]}
@@ -69,6 +79,8 @@ class _Session:
     async def serve(self) -> None:
         while True:
             await self.serve_one()
+            # Messages that have already arrived are received without any wait.
+            await asyncio.sleep(0)
 
     async def _obey(self, kind: str | None, payload: bytes) -> dict[str, object]:
         caller, jobs = self.caller, self._context.jobs
@@ -83,14 +95,16 @@ class _Session:
             return {}
         if kind not in ("logs", "status"):
             raise errors.BadRequest("type must be logs, status or ping")
-        named = inputs.parse(payload, _OfJob)
         jobs.count(caller, self._node_id, "log uploads" if kind == "logs" else "status updates")
-        job = await jobs.load(caller.tenant, named.job_id)
-        worker = Worker(caller.principal.actor, self._node_id, named.renewal_token)
         if kind == "logs":
-            await jobs.add_lines(job, worker, inputs.parse(payload, wire.LogBatch).entries, final=False)
+            await reports.require_small_batch(payload)
+        report = inputs.parse(payload, _Logs) if kind == "logs" else inputs.parse(payload, _Status)
+        job = await jobs.load(caller.tenant, report.job_id)
+        worker = Worker(caller.principal.actor, self._node_id, report.renewal_token)
+        if isinstance(report, _Logs):
+            await jobs.add_lines(job, worker, report.entries, final=False)
         else:
-            job = await jobs.update(caller, job, worker, inputs.parse(payload, wire.StatusUpdate))
+            job = await jobs.update(caller, job, worker, report)
         return {"nextAction": next_action(job)}
 
 

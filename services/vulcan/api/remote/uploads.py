@@ -9,6 +9,7 @@ from urllib.parse import urlencode
 from litestar import put
 
 from vulcan.api import inputs
+from vulcan.api.buffers import SMALL_BYTES, Claim
 from vulcan.api.context import context_of
 from vulcan.api.errors import ApiError, BadRequest
 from vulcan.api.identity import Access
@@ -22,6 +23,8 @@ from vulcan_events.log.stream import is_token
 from vulcan_events.workload import Workload
 
 _VALIDITY = timedelta(hours=1)
+# A tenant's large uploads take turns, and a worker may not know to try again.
+_PATIENCE_S = 60
 _SIGNED = [Parameter(name, str, "As in the uploadUrl.") for name in ("tenant", "signature")]
 
 
@@ -61,16 +64,24 @@ async def upload_artifact(request: HttpRequest, job_id: JobId) -> None:
     blob = next((each.blob for each in signed if not each.blob.sha256), None)
     if blob is None or job.finished_at is None or datetime.now(UTC) > job.finished_at + _VALIDITY:
         raise unsigned
-    masker, content = await (await context.jobs.masker(job)).for_files(), io.BytesIO()
-    async for piece in masker.pieces(_announced_body(request, blob.size_bytes)):
-        content.write(piece)
-    await context.log.blobs.fill(blob, content.getvalue())
+    if int(request.headers.get("content-length") or 0) > blob.size_bytes:
+        raise ApiError(413, f"the file was announced with {blob.size_bytes} bytes")
+    # The request has no caller, so its own claim on the buffers would not be counted as the job's tenant's.
+    claim, content = Claim(context.buffers, job.tenant), io.BytesIO()
+    try:
+        if blob.size_bytes > SMALL_BYTES:
+            await context.buffers.resize(claim, blob.size_bytes, _PATIENCE_S)
+        masker = await (await context.jobs.masker(job)).for_files()
+        async for piece in masker.pieces(_announced_body(request, blob.size_bytes)):
+            content.write(piece)
+        await context.log.blobs.fill(blob, content.getvalue())
+    finally:
+        content.close()
+        context.buffers.release(claim)
 
 
 async def _announced_body(request: HttpRequest, size_bytes: int) -> AsyncIterator[bytes]:
     announced, received = f"the file was announced with {size_bytes} bytes", 0
-    if int(request.headers.get("content-length") or 0) > size_bytes:
-        raise ApiError(413, announced)
     async for piece in inputs.streamed_body(request):
         received += len(piece)
         if received > size_bytes:
