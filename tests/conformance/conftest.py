@@ -1,6 +1,5 @@
 """One suite for every backend: each test runs on each isolation that offers its runtime."""
 
-import os
 from contextlib import ExitStack
 from dataclasses import dataclass
 
@@ -14,9 +13,10 @@ from vulcan.settings import SUPPORTED
 
 # As the tests' own user with whatever cgroups it has, and as an ordinary user with none.
 USERS = ("own", "ordinary")
-SETTINGS = {"disk_mb": 32, "max_processes": 48, "backends": "", "go_packages": "bytes,fmt"}
+SETTINGS = {"disk_mb": 32, "max_processes": 48, "backends": ""}
 # The shape of the prepared microVM.
 SETTINGS |= {"sandbox_mem_mb": 256, "sandbox_disk_mb": 32, "max_live_sandboxes": 8}
+AMPLE_LIMITS_S = {"isolate": 3, "jail": 3, "gvisor": 5, "microvm": 12}
 
 
 def pytest_generate_tests(metafunc):
@@ -36,21 +36,16 @@ def pytest_generate_tests(metafunc):
         metafunc.parametrize(runtime, places, indirect=True, ids="-".join)
 
 
-def pytest_collection_modifyitems(items):
-    """Emulation takes seconds for each case of a language, so it gets only the first program, unless EXHAUSTIVE=1."""
-
-    def is_spared(item):
-        is_emulated = item.get_closest_marker("language") and "microvm" in item.callspec.id
-        return is_emulated and item.callspec.params.get("name") != next(iter(item.module.PROGRAMS))
-
-    items[:] = [item for item in items if os.environ.get("EXHAUSTIVE") or not is_spared(item)]
-
-
 @dataclass
 class Place:
     server: Server
     runtime: str
     isolation: str
+
+    @property
+    def ample_limit_s(self):
+        """A time limit that a program's start cannot use up, even on a busy machine."""
+        return AMPLE_LIMITS_S[self.isolation]
 
     def __call__(self, code, **fields):
         workload = self.server.run(self.runtime, code, isolation=self.isolation, **fields)

@@ -56,7 +56,7 @@ def test_a_panic_names_the_users_line(go):
 
 @pytest.mark.alone
 def test_compiling_does_not_count_against_the_programs_limits(go):
-    code = program("fmt.Print(big.NewInt(200))", "fmt", "math/big")
+    code = program("fmt.Print(http.StatusOK)", "fmt", "net/http")
     assert go.prints(code, resources={"mem_mb": 32, "timeout_s": 4 if go.isolation == "microvm" else 1}) == "200"
 
 

@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from tests.support.waiting import until, with_time_to_print
+from tests.support.waiting import until
 
 SPAWNS_ESCAPEES = "(setsid sleep {0} &) ; (trap '' TERM HUP; sleep {0}) & printf started; "
 
@@ -17,13 +17,19 @@ def test_a_timeout_keeps_unflushed_output(python):
     assert workload["cpu_ms"] > 100
 
 
+def test_a_timeout_loses_no_line_that_was_written_before_it(bash):
+    """The program notes each line in a file once it has printed it, and goes on until it is stopped."""
+    code = "for ((n = 0; ; n++)); do echo $n; echo $n >> out/printed; sleep 0.001; done"
+    workload = bash(code, resources={"timeout_s": bash.ample_limit_s})
+    noted = bash.server.http.get(f"/v1/workloads/{workload['id']}/artifacts/printed")
+    assert (workload["reason"], noted.status_code) == ("timeout", 200)
+    assert workload["stdout"].startswith(noted.text)
+
+
 @pytest.mark.parametrize(("ending", "status"), [("exit", "completed"), ("wait", "failed")])
 def test_no_process_outlives_an_exit_or_a_timeout(bash, ending, status):
-    code = SPAWNS_ESCAPEES.format(7101) + ending
-    if ending == "exit":
-        workload = bash(code)
-    else:
-        workload = with_time_to_print(lambda limit_s: bash(code, resources={"timeout_s": limit_s}))
+    resources = {"timeout_s": bash.ample_limit_s} if ending == "wait" else {}
+    workload = bash(SPAWNS_ESCAPEES.format(7101) + ending, resources=resources)
     assert (workload["status"], workload["stdout"]) == (status, "started")
     assert bash.server.sleeping(7101) == []
 

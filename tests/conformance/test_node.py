@@ -4,8 +4,6 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from tests.support.waiting import with_time_to_print
-
 WARM = {"WORD": "word"}
 COLD = WARM | {"NODE_NO_READLINE": "1"}
 PROGRAMS = {
@@ -36,7 +34,6 @@ PROGRAMS = {
 FILES = {"lib.mjs": "export const name = 'lib'", "node_modules/mine/index.js": "module.exports = 'mine'"}
 
 
-@pytest.mark.language
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_warm_and_cold_node_agree(node, name):
     code, expected = PROGRAMS[name]
@@ -47,7 +44,6 @@ def test_warm_and_cold_node_agree(node, name):
         assert warm[field] == cold[field]
 
 
-@pytest.mark.language
 def test_output_is_not_lost_at_process_exit(node):
     assert len(node.prints("console.log('x'.repeat(1e6)); process.exit(0)")) == 1_000_001
 
@@ -59,20 +55,16 @@ def test_each_run_has_fresh_randomness_and_globals(node):
     assert all(text.endswith("undefined\n") for text in printed)
 
 
-@pytest.mark.language
 def test_a_busy_loop_stops_at_its_deadline(node):
-    code = "console.log('looping'); while (true);"
-    workload = with_time_to_print(lambda limit_s: node(code, resources={"timeout_s": limit_s}))
+    workload = node("console.log('looping'); while (true);", resources={"timeout_s": node.ample_limit_s})
     assert (workload["reason"], workload["stdout"]) == ("timeout", "looping\n")
 
 
-@pytest.mark.language
 def test_garbage_is_collected_but_a_leak_is_out_of_memory(node):
     churn = "const kept = []; for (let n = 0; n < 250; n++) kept[n % {}] = new Array(1e5).fill(n)"
     assert node(churn.format(20), resources={"mem_mb": 128})["status"] == "completed"
     assert node(churn.format(250), resources={"mem_mb": 128})["reason"] == "oom"
 
 
-@pytest.mark.language
 def test_an_await_that_never_ends_is_a_failure(node):
     assert node("import 'node:fs'; await new Promise(() => {})")["exit_code"] == 13

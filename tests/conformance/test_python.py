@@ -57,7 +57,6 @@ PROGRAMS = {
 }
 
 
-@pytest.mark.language
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_warm_and_cold_python_agree(python, name):
     code, expected = PROGRAMS[name]

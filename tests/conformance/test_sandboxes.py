@@ -8,7 +8,7 @@ import pytest
 
 from tests.support.sandboxes import connect_as
 from tests.support.services import Services
-from tests.support.waiting import until, with_time_to_print
+from tests.support.waiting import until
 
 INNER_SERVER = (Path(__file__).parents[1] / "support/inner_server.py").read_bytes()
 NAMES = [
@@ -86,7 +86,7 @@ def test_execs_run_at_once_share_files_and_stream(box):
 def test_a_timeout_ends_its_own_process_tree_and_keeps_its_output(box, bash):
     box.prints("(while sleep 0.2; do echo still here; done) & sleep 7001 &")
     escapes = "sleep 7002 & (setsid sleep 7003 &); env -i setsid sleep 7004 & echo before; sleep 7005"
-    ran = with_time_to_print(lambda limit_s: box.run(escapes, timeout_ms=limit_s * 1000))
+    ran = box.run(escapes, timeout_ms=bash.ample_limit_s * 1000)
     assert (ran["exit_code"], ran["reason"], ran["stdout"]) == (124, "timeout", "before\n")
     until(lambda: sleepers(box) == ["0.2", "7001"], what="only the first exec's background")
 

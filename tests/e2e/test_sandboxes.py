@@ -13,7 +13,7 @@ import pytest
 
 from tests.support.sandboxes import RAW, Box
 from tests.support.server import Server
-from tests.support.waiting import until, with_time_to_print
+from tests.support.waiting import until
 
 
 @pytest.fixture
@@ -265,10 +265,8 @@ def test_code_runs_and_a_syntax_error_is_a_422(box, runtime):
 
 
 def test_code_has_a_time_limit(box):
-    code = "print('so far')\nwhile True: pass"
-    ran = with_time_to_print(
-        lambda limit_s: box.ok("POST", "/exec/code", json={"code": code, "timeout_ms": limit_s * 1000})
-    )
+    # The limit is far longer than Python takes to start, even on a busy machine.
+    ran = box.ok("POST", "/exec/code", json={"code": "print('so far')\nwhile True: pass", "timeout_ms": 3000})
     assert (ran["exit_code"], ran["stdout"]) == (124, "so far\n")
 
 
