@@ -1,13 +1,18 @@
 """The SQLite adapter.
 
 It runs on the event loop: its statements are indexed and its batches bounded, and a thread would wait
-for the interpreter lock at every row.
+for the interpreter lock at every row. A query that turns out to be long, such as a deep offset among
+several labels, is stopped and run again in a thread.
 """
 
+import asyncio
+import math
 import os
 import sqlite3
+import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 from vulcan_projections.database import (
@@ -20,6 +25,9 @@ from vulcan_projections.database import (
 )
 
 _LOCK_TIMEOUT_S = 0.2
+_LONGEST_ON_LOOP_S = 0.01
+_STEPS_BETWEEN_CHECKS = 2000
+_threads = ThreadPoolExecutor(max_workers=2, thread_name_prefix="long-query")
 
 
 @contextmanager
@@ -32,11 +40,15 @@ def _translating_errors(path: str) -> Iterator[None]:
 
 class SQLite:
     def __init__(self, path: str) -> None:
+        self._path = path if path == ":memory:" else os.path.abspath(path)
         self._name = Path(path).name
+        self._deadline = math.inf
         with _translating_errors(path):
             if path != ":memory:" and not os.path.exists(path):
                 _create_private(path)
             self._connection = sqlite3.connect(path, isolation_level=None, timeout=_LOCK_TIMEOUT_S)
+            if path != ":memory:":
+                self._connection.set_progress_handler(self._is_overdue, _STEPS_BETWEEN_CHECKS)
             try:
                 self._migrate()
             except BaseException:
@@ -45,7 +57,15 @@ class SQLite:
 
     async def fetch(self, sql: str, *parameters: object) -> Sequence[Row]:
         with _translating_errors(self._name):
-            return self._connection.execute(_numbered(sql), parameters).fetchall()
+            self._deadline = time.monotonic() + _LONGEST_ON_LOOP_S
+            try:
+                return self._connection.execute(_numbered(sql), parameters).fetchall()
+            except sqlite3.OperationalError as error:
+                if error.sqlite_errorcode != sqlite3.SQLITE_INTERRUPT:
+                    raise
+            finally:
+                self._deadline = math.inf
+            return await asyncio.get_running_loop().run_in_executor(_threads, self._fetch_apart, sql, parameters)
 
     async def commit(self, guard: str, parameters: Row, writes: Sequence[Write]) -> bool:
         with _translating_errors(self._name), self._connection as connection:
@@ -59,6 +79,14 @@ class SQLite:
 
     async def close(self) -> None:
         self._connection.close()
+
+    def _is_overdue(self) -> bool:
+        return time.monotonic() > self._deadline
+
+    def _fetch_apart(self, sql: str, parameters: Row) -> Sequence[Row]:
+        read_only = f"{Path(self._path).as_uri()}?mode=ro"
+        with closing(sqlite3.connect(read_only, uri=True, timeout=_LOCK_TIMEOUT_S)) as connection:
+            return connection.execute(_numbered(sql), parameters).fetchall()
 
     def _migrate(self) -> None:
         # A power cut may undo the last commits, whole; the log has them.
