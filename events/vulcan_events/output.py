@@ -1,7 +1,9 @@
 """A program's output: the chunks that carry its exact bytes, and the lines that they add up to."""
 
-from datetime import datetime
-from typing import Literal
+import math
+from collections.abc import Iterator
+from datetime import UTC, datetime
+from typing import Literal, get_args
 
 import msgspec
 from msgspec import Struct
@@ -11,6 +13,7 @@ from vulcan_events.content import Content, to_bytes
 StreamName = Literal["stdout", "stderr"]
 # JSON may make a byte six, and a chunk must stay under the 1 MiB of a NATS message.
 CHUNK_BYTES = 128 << 10
+_BYTES_AT_ONCE, _LINES_AT_ONCE = 8 << 10, 512
 
 
 class Part(Struct, frozen=True):
@@ -59,40 +62,111 @@ class ChunkOrder:
         return True
 
 
+class Place(Struct, frozen=True):
+    """A byte of a stream: the sequence of its chunk, and how many of that stream's bytes in the chunk are before it."""
+
+    sequence: int
+    offset: int
+
+
+class LongLine(Struct, frozen=True):
+    """A line that is too long to keep in memory, and where to read it."""
+
+    # Its text is empty.
+    line: Line
+    start: Place
+    size_bytes: int
+
+
+class _UnendedLine:
+    def __init__(self, start: Place) -> None:
+        self.start = start
+        self.size_bytes = 0
+        self.ends_in_return = False
+        # None once the line is too long to keep.
+        self.content: bytes | None = b""
+
+    def extend(self, data: bytes, max_bytes: float) -> None:
+        if not data:
+            return
+        self.size_bytes += len(data)
+        self.ends_in_return = data.endswith(b"\r")
+        if self.content is not None:
+            self.content = self.content + data if self.size_bytes <= max_bytes else None
+
+
 class LineSplitter:
     """Turns one workload's chunks into lines, numbered from 0 across its streams and attempts.
 
-    A line gets its number when it ends, so the numbers depend on the chunks alone.
+    A line gets its number when it ends, so the numbers depend on the chunks alone. Lines come in small batches, which
+    may be empty. Those before `first` are only counted, and one of over `max_line_bytes` comes as a LongLine.
     """
 
-    def __init__(self) -> None:
-        self._count = 0
-        self._latest: Chunk | None = None
-        self._unended: dict[StreamName, bytearray] = {"stdout": bytearray(), "stderr": bytearray()}
+    def __init__(self, first: int = 0, max_line_bytes: float = math.inf) -> None:
+        self.count = 0
+        self._first = first
+        self._max_line_bytes = max_line_bytes
+        self._attempt = 0
+        self._time = datetime.min.replace(tzinfo=UTC)
+        self._unended: dict[StreamName, _UnendedLine] = {}
 
-    def feed(self, chunk: Chunk) -> list[Line]:
-        lines = self.close() if self._latest and self._latest.attempt != chunk.attempt else []
-        self._latest = chunk
+    def feed(self, chunk: Chunk, sequence: int = 0) -> Iterator[list[Line] | LongLine]:
+        """Yield the lines that end in this chunk. `sequence` is what a LongLine calls the chunk."""
+        if chunk.attempt != self._attempt:
+            yield from self.close()
+        self._attempt, self._time = chunk.attempt, chunk.time
+        offsets = {"stdout": 0, "stderr": 0}
         for part in chunk.parts:
-            ended, newline, rest = to_bytes(part.data).rpartition(b"\n")
-            if newline:
-                lines += self._take(chunk, part.stream, ended)
-            self._unended[part.stream] += rest
-        return lines
+            for data in _slices(to_bytes(part.data)):
+                yield from self._split(part.stream, data, Place(sequence, offsets[part.stream]))
+                offsets[part.stream] += len(data)
 
-    def close(self) -> list[Line]:
-        """The lines that the output ended in the middle of."""
-        lines: list[Line] = []
-        for stream, unended in self._unended.items():
-            if unended and self._latest:
-                lines += self._take(self._latest, stream, b"")
-        return lines
+    def close(self) -> Iterator[list[Line] | LongLine]:
+        """Yield the lines that the output ended in the middle of."""
+        for stream in get_args(StreamName):
+            if stream in self._unended:
+                yield self._end_line(stream)
 
-    def _take(self, chunk: Chunk, stream: StreamName, ending: bytes) -> list[Line]:
-        texts = (self._unended[stream] + ending).decode(errors="replace").split("\n")
-        self._unended[stream].clear()
-        first, self._count = self._count, self._count + len(texts)
+    def _split(self, stream: StreamName, data: bytes, place: Place) -> Iterator[list[Line] | LongLine]:
+        head, newline, tail = data.partition(b"\n")
+        self._extend_line(stream, head, place)
+        if not newline:
+            return
+        yield self._end_line(stream)
+        whole_lines, newline, rest = tail.rpartition(b"\n")
+        if newline:
+            yield self._numbered(stream, whole_lines)
+        if rest:
+            self._extend_line(stream, rest, Place(place.sequence, place.offset + len(data) - len(rest)))
+
+    def _extend_line(self, stream: StreamName, data: bytes, place: Place) -> None:
+        self._unended.setdefault(stream, _UnendedLine(place)).extend(data, self._max_line_bytes)
+
+    def _end_line(self, stream: StreamName) -> list[Line] | LongLine:
+        unended = self._unended.pop(stream)
+        lines = self._numbered(stream, unended.content or b"")
+        if unended.content is not None or not lines:
+            return lines
+        size_bytes = unended.size_bytes - 1 if unended.ends_in_return else unended.size_bytes
+        return LongLine(lines[0], unended.start, size_bytes)
+
+    def _numbered(self, stream: StreamName, data: bytes) -> list[Line]:
+        start = self.count
+        self.count += data.count(b"\n") + 1
+        if self.count <= self._first:
+            return []
+        texts = data.decode(errors="replace").split("\n")
         return [
-            Line(seq, text.removesuffix("\r"), chunk.time, stream, chunk.attempt)
-            for seq, text in enumerate(texts, first)
+            Line(seq, text.removesuffix("\r"), self._time, stream, self._attempt)
+            for seq, text in enumerate(texts, start)
+            if seq >= self._first
         ]
+
+
+def _slices(data: bytes) -> Iterator[bytes]:
+    """Cut data so that no slice is long or has many lines."""
+    for start in range(0, len(data), _BYTES_AT_ONCE):
+        part = data[start : start + _BYTES_AT_ONCE]
+        step = _BYTES_AT_ONCE if part.count(b"\n") <= _LINES_AT_ONCE else _LINES_AT_ONCE
+        for offset in range(0, len(part), step):
+            yield part[offset : offset + step]

@@ -10,7 +10,8 @@ from vulcan_events.output import ChunkOrder, LineSplitter
 
 def lines_of(*chunks):
     splitter = LineSplitter()
-    lines = [line for each in chunks for line in splitter.feed(each)] + splitter.close()
+    batches = [batch for each in chunks for batch in splitter.feed(each)] + list(splitter.close())
+    lines = [line for batch in batches for line in batch]
     assert [line.seq for line in lines] == list(range(len(lines)))
     return lines
 

@@ -6,6 +6,7 @@ import logging
 from collections.abc import AsyncGenerator, AsyncIterator
 from contextlib import asynccontextmanager, suppress
 
+from nats.js.api import ObjectInfo
 from nats.js.errors import BucketNotFoundError, NotFoundError
 from nats.js.object_store import ObjectStore
 from ulid import ULID
@@ -14,10 +15,22 @@ from vulcan_events.content import Blob
 from vulcan_events.log.connection import Client
 from vulcan_events.log.errors import BlobMissing, LogUnavailable, translating_errors
 from vulcan_events.log.stream import REQUEST_TIMEOUT_S, Stream, subject
+from vulcan_events.long_work import paced
 
 BUCKET = "VULCAN_BLOBS"
+_HASHED_AT_ONCE = 256 << 10
 
 logger = logging.getLogger(__name__)
+
+
+async def sha256_of(data: bytes) -> str:
+    """Return the hex SHA-256 of data of any size, without holding up the event loop."""
+    if len(data) <= _HASHED_AT_ONCE:
+        return hashlib.sha256(data).hexdigest()
+    digest = hashlib.sha256()
+    async for start in paced(range(0, len(data), _HASHED_AT_ONCE)):
+        digest.update(data[start : start + _HASHED_AT_ONCE])
+    return digest.hexdigest()
 
 
 class Blobs:
@@ -39,7 +52,7 @@ class Blobs:
         name = subject("tenant", tenant, str(ULID()))
         with translating_errors():
             await self._store.put(name, data)
-        return Blob(name, len(data), hashlib.sha256(data).hexdigest())
+        return Blob(name, len(data), await sha256_of(data))
 
     async def discard(self, *unused: Blob) -> None:
         """Delete blobs that no event refers to. A failure only wastes their room, so it is logged and not raised."""
@@ -80,13 +93,17 @@ class Blobs:
             except NotFoundError:
                 await self._store.put(announced.name, data)
 
-    async def read(self, blob: Blob) -> AsyncGenerator[bytes, None]:
-        """Piece by piece. The store's own `get` makes a consumer for each call and can wait for ever."""
+    async def describe(self, blob: Blob) -> ObjectInfo:
+        """Return what the store knows of a blob, or raise BlobMissing."""
         with translating_errors():
             try:
-                info = await self._store.get_info(blob.name)
+                return await self._store.get_info(blob.name)
             except NotFoundError:
                 raise BlobMissing(f"the blob {blob.name} is {'no longer' if blob.sha256 else 'not'} stored") from None
+
+    async def read(self, blob: Blob) -> AsyncGenerator[bytes, None]:
+        """Yield a blob piece by piece. The store's own `get` makes a consumer for each call and can wait for ever."""
+        info = await self.describe(blob)
         digest = hashlib.sha256()
         async for message in self.stream.read(_pieces_subject(info.nuid)):
             digest.update(message.data)

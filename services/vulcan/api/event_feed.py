@@ -3,9 +3,13 @@
 import time
 from collections.abc import AsyncGenerator, AsyncIterator, Sequence
 
+from vulcan.api import buffers
 from vulcan.api.context import Context
 from vulcan_events.envelope import Recorded
 from vulcan_projections.changes import any_of
+
+# A reader that is further behind than this has a large answer before it.
+_FEW_EVENTS = 16
 
 
 async def follow(
@@ -17,9 +21,13 @@ async def follow(
     with context.views.changes.watch(tenant, *topics) as changed:
         while not streams.closing:
             if fresh:
+                count = 0
                 async for recorded in _since(context, tenant, kinds, after, aggregate):
-                    after = recorded.sequence
+                    after, count = recorded.sequence, count + 1
+                    if count > _FEW_EVENTS:
+                        await buffers.before_large_piece()
                     yield recorded
+                buffers.release()
             fresh = await streams.pause(changed, spoke_at + streams.heartbeat_s - time.monotonic())
             if time.monotonic() >= spoke_at + streams.heartbeat_s:
                 spoke_at = time.monotonic()

@@ -10,7 +10,6 @@ from typing import AnyStr, TypeVar
 
 import msgspec
 
-from vulcan.api import buffers
 from vulcan_events.long_work import paced
 
 T = TypeVar("T")
@@ -49,7 +48,6 @@ def long_text(parts: Iterable[str] | AsyncIterable[str]) -> LongValue:
     """Return the string that these parts add up to."""
 
     async def pieces() -> AsyncIterator[bytes]:
-        await buffers.before_large_piece()
         yield b'"'
         async for part in _each(parts):
             for text in slices(part, _CHARACTERS_AT_ONCE):
@@ -68,7 +66,6 @@ def long_base64(parts: Iterable[bytes] | AsyncIterable[bytes]) -> LongValue:
     """Return the base64 of the bytes that these parts add up to."""
 
     async def pieces() -> AsyncIterator[bytes]:
-        await buffers.before_large_piece()
         yield b'"'
         left_over = b""
         async for part in _each(parts):

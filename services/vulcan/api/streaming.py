@@ -4,7 +4,7 @@ import asyncio
 import math
 import time
 from collections import Counter
-from collections.abc import AsyncGenerator, Awaitable, Callable, Iterator, Mapping
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Iterator, Mapping
 from contextlib import aclosing, contextmanager, suppress
 from typing import TypeVar
 from urllib.parse import quote
@@ -32,11 +32,24 @@ _SSE_HEADERS = {
 }
 
 
+def sse_data(text: str) -> str:
+    """Return text as it follows `data: `. Each of its line breaks starts a further field of the same event."""
+    if "\r" in text or "\n" in text:
+        return text.replace("\r\n", "\n").replace("\r", "\n").replace("\n", "\ndata: ")
+    return text
+
+
 def sse_event(data: str, *, id_: int | None = None, name: str = "") -> str:
     head = (f"event: {name}\n" if name else "") + ("" if id_ is None else f"id: {id_}\n")
-    if "\r" in data or "\n" in data:
-        data = data.replace("\r\n", "\n").replace("\r", "\n").replace("\n", "\ndata: ")
-    return f"{head}data: {data}\n\n"
+    return f"{head}data: {sse_data(data)}\n\n"
+
+
+async def sse_json(content: object, id_: int) -> AsyncIterator[bytes]:
+    """Yield, in pieces, an event whose data is JSON with long values. It must not hold JSON that a user laid out."""
+    yield b"id: %d\ndata: " % id_
+    async for piece in long_json.encode(content):
+        yield piece
+    yield b"\n\n"
 
 
 class Streams:
@@ -123,6 +136,8 @@ def streamed(body: Body, status: int, headers: Mapping[str, str], until: asyncio
             del start
             async for piece in body:
                 await _send_piece(send, piece)
+                # The next may be long in coming.
+                del piece
         await send({"type": "http.response.body", "body": b"", "more_body": False})
 
     async def respond(scope: Scope, receive: Receive, send: Send) -> None:

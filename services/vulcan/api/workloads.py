@@ -3,13 +3,16 @@
 import asyncio
 import hashlib
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from datetime import datetime
 from functools import partial
+from itertools import islice
 
 from msgspec import Struct
+from msgspec.structs import replace
 from ulid import ULID
 
+from vulcan.api import buffers
 from vulcan.api.admission import Admission
 from vulcan.api.errors import ApiError, BadRequest
 from vulcan.api.identity import Caller
@@ -21,9 +24,11 @@ from vulcan_events.aggregate import Refused
 from vulcan_events.content import to_bytes
 from vulcan_events.envelope import Origin
 from vulcan_events.log import Log
+from vulcan_events.log.blobs import sha256_of
 from vulcan_events.log.errors import Conflict
 from vulcan_events.log.events import NotFound, Versioned
 from vulcan_events.log.stream import is_token
+from vulcan_events.long_work import paced
 from vulcan_events.node import Needs
 from vulcan_events.program import Limits, Program, Sealed
 from vulcan_events.work import DEFAULT_PRIORITY
@@ -33,6 +38,7 @@ from vulcan_projections.views import Views
 # How long a kill waits for the node to stop the program and hand in its output.
 _KILL_PATIENCE_S = 5
 _APPENDS_AT_ONCE = 16
+_VIEWED_AT_ONCE = 32
 _FIRST_CHANGE_S = 0.1
 
 
@@ -83,28 +89,39 @@ class Workloads:
         return await self._admission.route(caller.tenant, order.needs, order.limits, order.sealed)
 
     async def submit(
-        self, caller: Caller, orders: Sequence[Order], idempotency: Idempotency | None
+        self, caller: Caller, orders: Iterable[Order], idempotency: Idempotency | None
     ) -> list[Versioned[Workload]]:
-        """Records none unless all can be routed."""
+        """Record the workloads, or none unless all can be routed. This goes through `orders` more than once."""
         tenant = caller.tenant
-        isolations = [await self.route(caller, order) for order in orders]
-        create = [partial(self._create, caller, order, isolations[n], idempotency, n) for n, order in enumerate(orders)]
+        isolations = [await self.route(caller, order) async for order in paced(orders)]
+        creations = (
+            self._create(caller, order, isolations[position], idempotency, position)
+            for position, order in enumerate(orders)
+        )
         limit = (await self._admission.quotas.get(tenant)).queued
         async with self._queue.admitting(
-            tenant, len(orders), limit, lambda: self._earlier(tenant, orders[0], idempotency, 0)
+            tenant, len(isolations), limit, lambda: self._earlier(tenant, next(iter(orders)), idempotency, 0)
         ):
             # The first goes alone: it finds out whether the key was used for another request.
-            created = [await create[0]()] if create else []
-            for start in range(1, len(create), _APPENDS_AT_ONCE):
-                created += await asyncio.gather(*(each() for each in create[start : start + _APPENDS_AT_ONCE]))
+            created = [await next(creations)] if isolations else []
+            while several := list(islice(creations, _APPENDS_AT_ONCE)):
+                created += await asyncio.gather(*several)
         return created
+
+    async def program(self, submitted: Submitted) -> Program:
+        """Return a workload's program. For a large one, the request first waits for room in the buffers."""
+        if submitted.program_blob:
+            await buffers.hold_document(submitted.program_blob.size_bytes)
+        program = await self._log.program(submitted)
+        await buffers.give_way()
+        return program
 
     async def reorder(self, caller: Caller, workload_id: str) -> Order:
         """The request that a workload was made from, checked against today's limits."""
         submitted = await self._log.submission(caller.tenant, workload_id)
         return Order(
             needs=Needs(submitted.requested_isolation, submitted.runtime, submitted.environment, submitted.image),
-            program=await self._log.program(submitted),
+            program=await self.program(submitted),
             limits=self._admission.limits(submitted.limits.cpus, submitted.limits.mem_mb, submitted.limits.timeout_s),
             labels=submitted.labels,
             sealed=submitted.secrets,
@@ -151,17 +168,22 @@ class Workloads:
         return await self._await(written.state.tenant, written.state.id, written.sequence, wait_s)
 
     async def settle_all(self, written: Sequence[Versioned[Workload]], wait_s: float) -> list[Workload]:
-        """The last is likely to end last, and the others can then be read at once."""
+        """Do `settle` for a batch. The lists of artifacts are left out, since together they may be very large."""
         deadline = time.monotonic() + wait_s
         if not written or not (wait_s or any(each.state.attempt for each in written)):
             return [each.state for each in written]
+        # The last is likely to end last, and the others can then be read together.
         await self.settle(written[-1], wait_s)
-        viewed = await self._views.workloads.several({each.state.id for each in written})
-        found = [viewed.get((each.state.tenant, each.state.id)) for each in written]
-        return [
-            workload if workload and workload.finished else await self.settle(each, deadline - time.monotonic())
-            for each, workload in zip(written, found, strict=True)
-        ]
+        settled = []
+        async for start in paced(range(0, len(written), _VIEWED_AT_ONCE)):
+            some = written[start : start + _VIEWED_AT_ONCE]
+            viewed = await self._views.workloads.several({each.state.id for each in some})
+            for each in some:
+                workload = viewed.get((each.state.tenant, each.state.id))
+                if not (workload and workload.finished):
+                    workload = await self.settle(each, deadline - time.monotonic())
+                settled.append(replace(workload, result=replace(workload.result, artifacts=())))
+        return settled
 
     async def viewed(self, tenant: str, workload_id: str) -> Workload:
         """As the view has it now."""
@@ -184,8 +206,9 @@ class Workloads:
         self, caller: Caller, order: Order, isolation: str, idempotency: Idempotency | None, position: int
     ) -> Versioned[Workload]:
         workload_id = idempotency.workload_id(caller.tenant, position) if idempotency else str(ULID())
+        await buffers.give_way()
+        input_hash = await sha256_of(to_bytes(order.program.input)) if order.program.input else ""
         stored = await self._log.store_program(caller.tenant, order.program)
-        stdin = to_bytes(order.program.input)
         fact = Submitted(
             runtime=order.needs.runtime,
             isolation=isolation,
@@ -194,7 +217,7 @@ class Workloads:
             image=order.needs.image,
             limits=order.limits,
             held=order.held,
-            input_hash=hashlib.sha256(stdin).hexdigest() if stdin else "",
+            input_hash=input_hash,
             labels=order.labels,
             priority=order.priority,
             not_before=order.not_before,
@@ -205,7 +228,10 @@ class Workloads:
             **stored,
         )
         try:
-            return await self._log.workloads.create(caller.tenant, workload_id, caller.origin, fact)
+            async with self._log.blobs.discarding_if_refused() as blobs:
+                if fact.program_blob:
+                    blobs.append(fact.program_blob)
+                return await self._log.workloads.create(caller.tenant, workload_id, caller.origin, fact)
         except Conflict:
             if earlier := await self._earlier(caller.tenant, order, idempotency, position):
                 return earlier

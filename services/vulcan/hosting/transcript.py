@@ -3,8 +3,11 @@
 import asyncio
 import codecs
 import time
+from collections.abc import Iterator
 from contextlib import suppress
+from copy import copy
 from datetime import UTC, datetime
+from itertools import chain, islice
 from typing import Literal
 
 from msgspec import Struct
@@ -72,8 +75,12 @@ class Transcript:
         self.frames.append(Frame("exit", str(ending.exit_code), datetime.now(UTC), ending.exit_code))
         self._wake()
 
-    def text(self, *streams: StreamName) -> str:
-        return "".join(frame.data for frame in self.frames if frame.type in streams)
+    def texts(self, *streams: StreamName) -> Iterator[str]:
+        """Return the parts of these streams' text as it is now, however late they are taken."""
+        # Only the last frame can still grow.
+        settled = islice(self.frames, max(0, len(self.frames) - 1))
+        last = [copy(frame) for frame in self.frames[-1:]]
+        return (frame.data for frame in chain(settled, last) if frame.type in streams)
 
     async def until_ended(self, wait_s: float | None = None) -> None:
         with suppress(TimeoutError):

@@ -4,18 +4,21 @@ import re
 from datetime import datetime
 from typing import Annotated, Literal
 
-from litestar import Response, get, post
+from litestar import get, post
 from litestar.params import PathParameter
+from litestar.types import ASGIApp
 from msgspec import Meta, Struct
+from msgspec.structs import replace
 
 from vulcan import routing
-from vulcan.api import inputs, programs
+from vulcan.api import buffers, inputs, long_json, programs
 from vulcan.api.context import context_of
 from vulcan.api.errors import ApiError, BadRequest
 from vulcan.api.identity import identify
 from vulcan.api.inputs import HttpRequest
 from vulcan.api.openapi import Contract, Parameter
 from vulcan.api.sandboxes.finding import OWNED, Id, owned
+from vulcan.api.streaming import as_json
 from vulcan.diagnostics import diagnose, furthest
 from vulcan.hosting import LANGUAGES, BadSyntax, Snippet
 from vulcan.hosting.sandbox import LiveSandbox
@@ -27,6 +30,8 @@ ExecId = Annotated[str, PathParameter(name="exec_id")]
 Milliseconds = Annotated[int, Meta(ge=1, le=2**40)]
 _CODE_TIMEOUT_MS = 30_000
 _MAX_WAIT_S = 300
+# The answer holds the text twice.
+_SMALL_TRANSCRIPT_BYTES = buffers.SMALL_BYTES // 2
 _WAIT = Parameter("wait", str, f"Seconds to wait, at most {_MAX_WAIT_S}; `2s` and `500ms` work too.")
 _DURATION = re.compile(r"([0-9]{1,9}(?:\.[0-9]{1,9})?)(ms|s|m|)")
 _SECONDS = {"ms": 0.001, "s": 1, "": 1, "m": 60}
@@ -69,16 +74,16 @@ class Exec(Struct, kw_only=True):
     frames_url: str
 
     @classmethod
-    def of(cls, sandbox_id: str, transcript: Transcript) -> "Exec":
+    def without_output(cls, sandbox_id: str, transcript: Transcript) -> "Exec":
         ending, url = transcript.ending, f"/sandboxes/{sandbox_id}/exec/{transcript.id}"
         return cls(
             sandbox_id=sandbox_id,
             exec_id=transcript.id,
             runtime=transcript.runtime,
             status="exited" if ending else "running",
-            stdout=transcript.text("stdout"),
-            stderr=transcript.text("stderr"),
-            output=transcript.text("stdout", "stderr"),
+            stdout="",
+            stderr="",
+            output="",
             truncated=transcript.truncated,
             exit_code=ending.exit_code if ending else None,
             reason=ending.reason if ending else None,
@@ -106,27 +111,44 @@ def checked_cwd(cwd: str | None) -> str | None:
     return cwd
 
 
-async def _answer(sandbox: LiveSandbox, transcript: Transcript, *, wait: bool) -> Response[Exec]:
-    if wait:
-        await transcript.until_ended()
-    return Response(Exec.of(sandbox.state.id, transcript), status_code=200 if wait else 202)
+async def _answer(sandbox_id: str, transcript: Transcript, status: int) -> ASGIApp:
+    is_small = transcript.size_bytes <= _SMALL_TRANSCRIPT_BYTES
+    if not is_small:
+        await buffers.before_large_piece()
+    joined = "".join if is_small else long_json.long_text
+    shown = replace(
+        Exec.without_output(sandbox_id, transcript),
+        stdout=joined(transcript.texts("stdout")),
+        stderr=joined(transcript.texts("stderr")),
+        output=joined(transcript.texts("stdout", "stderr")),
+    )
+    return as_json(status, shown)
+
+
+def _may_not_have_compiled(transcript: Transcript) -> bool:
+    if not transcript.ending or transcript.ending.exit_code != 1 or any(transcript.texts("stdout")):
+        return False
+    stderr = "".join(transcript.texts("stderr"))
+    return any(name in stderr for name in ("SyntaxError", "IndentationError", "TabError"))
 
 
 @post("/sandboxes/{sandbox_id:str}/exec", **OWNED, contract=Contract({202: Exec, 200: Exec}, CommandRequest))
-async def run_command(request: HttpRequest, sandbox_id: Id) -> Response[Exec]:
+async def run_command(request: HttpRequest, sandbox_id: Id) -> ASGIApp:
     """Start a shell line. With `wait`, answer when it has ended."""
-    sandbox, body = await owned(request, sandbox_id), await inputs.body(request, CommandRequest)
+    sandbox, body = await owned(request, sandbox_id), await inputs.body(request, CommandRequest, few_values=True)
     programs.check_arguments([body.command] if "\0" in body.command else [], body.env or {})
     command = sandbox.execs.placed(sandbox.execs.shell_line(body.command), checked_cwd(body.cwd), body.env or {})
     timeout_s = body.timeout_ms / 1000 if body.timeout_ms else None
     transcript = await sandbox.execs.start(identify(request).origin, "shell", body.command, command, timeout_s)
-    return await _answer(sandbox, transcript, wait=body.wait)
+    if body.wait:
+        await transcript.until_ended()
+    return await _answer(sandbox_id, transcript, 200 if body.wait else 202)
 
 
 @post("/sandboxes/{sandbox_id:str}/exec/code", **OWNED, contract=Contract({200: Exec, 202: Exec}, CodeRequest))
-async def run_code(request: HttpRequest, sandbox_id: Id) -> Response[Exec]:
+async def run_code(request: HttpRequest, sandbox_id: Id) -> ASGIApp:
     """Run a piece of code. One that does not compile is a 422, and none of it runs."""
-    sandbox, body = await owned(request, sandbox_id), await inputs.body(request, CodeRequest)
+    sandbox, body = await owned(request, sandbox_id), await inputs.body(request, CodeRequest, few_values=True)
     language, hosting = routing.runtime_name(body.runtime, LANGUAGES), context_of(request).hosting
     programs.check_arguments([], body.env or {})
     assert hosting
@@ -141,20 +163,15 @@ async def run_code(request: HttpRequest, sandbox_id: Id) -> Response[Exec]:
         command = sandbox.execs.placed(snippet.run, checked_cwd(body.cwd), body.env or {})
         timeout_s = (body.timeout_ms or _CODE_TIMEOUT_MS) / 1000
         transcript = await sandbox.execs.start(identify(request).origin, language, body.code, command, timeout_s)
-        answer = await _answer(sandbox, transcript, wait=body.wait)
-        shown = answer.content
-        if (
-            not checks_first
-            and shown.exit_code == 1
-            and not shown.stdout
-            and re.search("(Syntax|Indentation|Tab)Error", shown.stderr)
-        ):
+        if body.wait:
+            await transcript.until_ended()
+        if not checks_first and _may_not_have_compiled(transcript):
             await _check(sandbox, snippet)
     except BadSyntax as error:
         raise ApiError(422, diagnose(str(error)).summary, code="syntax_error") from None
     except GuestError as error:
         raise ApiError(409, f"the sandbox cannot take the code: {error}") from None
-    return answer
+    return await _answer(sandbox_id, transcript, 200 if body.wait else 202)
 
 
 async def _check(sandbox: LiveSandbox, snippet: Snippet) -> None:
@@ -182,11 +199,11 @@ def _wait_s(request: HttpRequest) -> float:
 
 
 @get("/sandboxes/{sandbox_id:str}/exec/{exec_id:str}", **OWNED, contract=Contract({200: Exec}, parameters=[_WAIT]))
-async def get_exec(request: HttpRequest, sandbox_id: Id, exec_id: ExecId) -> Exec:
+async def get_exec(request: HttpRequest, sandbox_id: Id, exec_id: ExecId) -> ASGIApp:
     """An exec with its output so far. With `wait`, as soon as it has ended."""
     transcript = await _transcript(request, sandbox_id, exec_id)
     await transcript.until_ended(_wait_s(request))
-    return Exec.of(sandbox_id, transcript)
+    return await _answer(sandbox_id, transcript, 200)
 
 
 @get(
@@ -194,13 +211,18 @@ async def get_exec(request: HttpRequest, sandbox_id: Id, exec_id: ExecId) -> Exe
     **OWNED,
     contract=Contract({200: Frames}, parameters=[Parameter("cursor", int, "The last answer's `next_cursor`."), _WAIT]),
 )
-async def get_frames(request: HttpRequest, sandbox_id: Id, exec_id: ExecId) -> Frames:
+async def get_frames(request: HttpRequest, sandbox_id: Id, exec_id: ExecId) -> ASGIApp:
     """The output from `cursor` on. With `wait`, as soon as there is any."""
     transcript = await _transcript(request, sandbox_id, exec_id)
     cursor = inputs.whole_number("cursor", request.query_params.get("cursor") or None) or 0
     frames = await transcript.page(cursor, _wait_s(request))
     following = cursor + len(frames)
-    return Frames(sandbox_id, exec_id, frames, following, not transcript.ending or following < len(transcript.frames))
+    page = Frames(sandbox_id, exec_id, frames, following, not transcript.ending or following < len(transcript.frames))
+    if sum(len(frame.data) for frame in frames) <= _SMALL_TRANSCRIPT_BYTES:
+        return as_json(200, page)
+    await buffers.before_large_piece()
+    shown = (replace(frame, data=long_json.text(frame.data)) for frame in frames)
+    return as_json(200, replace(page, frames=long_json.long_list(shown)))
 
 
 ROUTES = [run_command, run_code, get_exec, get_frames]

@@ -1,11 +1,10 @@
 """A sandbox's files."""
 
-import base64
-import binascii
+import codecs
 import errno
 import posixpath
 from collections.abc import AsyncIterator, Iterator
-from contextlib import aclosing, contextmanager, suppress
+from contextlib import aclosing, contextmanager
 from datetime import datetime
 from typing import Literal
 from urllib.parse import parse_qsl, quote
@@ -13,17 +12,21 @@ from urllib.parse import parse_qsl, quote
 from litestar import delete, get, post, put
 from litestar.types import ASGIApp
 from msgspec import Struct
+from msgspec.structs import replace
 
-from vulcan.api import inputs
+from vulcan.api import buffers, inputs, long_json
 from vulcan.api.context import context_of
 from vulcan.api.errors import ApiError, BadRequest
 from vulcan.api.inputs import HttpRequest
 from vulcan.api.openapi import BYTES, JSON, Contract, Parameter
 from vulcan.api.sandboxes.finding import OWNED, Id, owned
-from vulcan.api.streaming import as_json, download
+from vulcan.api.streaming import Body, as_json, download
 from vulcan.choices import one_of
 from vulcan.hosting.sandbox import LiveSandbox
+from vulcan.machine.files import Listed
 from vulcan.machine.link import GuestError
+from vulcan.slices import from_base64, slices_of
+from vulcan_events.long_work import paced
 
 _MAX_PATH_BYTES = 4095
 _DEFAULT_LISTED, _MAX_LISTED = 1000, 10_000
@@ -131,11 +134,44 @@ def _explaining(sandbox: LiveSandbox, path: bytes) -> Iterator[None]:
 
 
 async def _decoded(body: FileRequest) -> AsyncIterator[bytes]:
+    texts = slices_of(body.content)
+    if _encoding(body.encoding) == "utf8":
+        pieces: Iterator[bytes] = (text.encode() for text in texts)
+    else:
+        pieces = from_base64("".join(text.split()) for text in texts)
     try:
-        plain = _encoding(body.encoding) == "utf8"
-        yield body.content.encode() if plain else base64.b64decode("".join(body.content.split()), validate=True)
-    except (binascii.Error, ValueError):
+        async for piece in paced(pieces):
+            yield piece
+    except ValueError:
         raise BadRequest("content is not base64") from None
+
+
+async def _read_whole(pieces: Body, path: bytes, max_bytes: int) -> list[bytes]:
+    content, size_bytes, claimed_bytes = [], 0, buffers.SMALL_BYTES
+    async with aclosing(pieces):
+        async for piece in pieces:
+            content.append(piece)
+            size_bytes += len(piece)
+            if size_bytes > max_bytes:
+                raise ApiError(413, f"{_text(path)} exceeds {max_bytes} bytes; ask for it with `Accept: {BYTES}`")
+            if size_bytes > claimed_bytes:
+                # A file's size is not known before it has been read.
+                claimed_bytes = max_bytes
+                await buffers.hold(claimed_bytes)
+    if size_bytes > buffers.SMALL_BYTES:
+        await buffers.hold(size_bytes)
+    return content
+
+
+async def _is_utf8(pieces: list[bytes]) -> bool:
+    decoder = codecs.getincrementaldecoder("utf-8")()
+    try:
+        async for piece in paced(pieces):
+            decoder.decode(piece)
+        decoder.decode(b"", final=True)
+    except UnicodeDecodeError:
+        return False
+    return True
 
 
 @put(
@@ -174,21 +210,14 @@ async def read_file(request: HttpRequest, sandbox_id: Id) -> ASGIApp:
         with _explaining(sandbox, path):
             return await download(pieces, _text(posixpath.basename(path)), {"content-type": BYTES})
     asked = _encoding(name) if (name := request.query_params.get("encoding")) else None
-    content, most = bytearray(), context_of(request).settings.max_request_bytes
     with _explaining(sandbox, path):
-        async with aclosing(pieces):
-            async for piece in pieces:
-                content += piece
-                if len(content) > most:
-                    raise ApiError(413, f"{_text(path)} exceeds {most} bytes; ask for it with `Accept: {BYTES}`")
-    with suppress(UnicodeDecodeError):
-        if asked != "base64":
-            return as_json(200, File(sandbox_id, _text(path), "file", "utf8", content.decode(), len(content)))
+        content = await _read_whole(pieces, path, context_of(request).settings.max_request_bytes)
+    shown = File(sandbox_id, _text(path), "file", "utf8", "", sum(map(len, content)))
+    if asked != "base64" and await _is_utf8(content):
+        return as_json(200, replace(shown, content=long_json.long_text(long_json.decoded(content))))
     if asked == "utf8":
         raise BadRequest(f"{_text(path)} is not UTF-8; ask for it with encoding=base64")
-    return as_json(
-        200, File(sandbox_id, _text(path), "file", "base64", base64.b64encode(content).decode(), len(content))
-    )
+    return as_json(200, replace(shown, encoding="base64", content=long_json.long_base64(content)))
 
 
 @delete(
@@ -229,7 +258,7 @@ async def stat_file(request: HttpRequest, sandbox_id: Id) -> Stat:
         parameters=[_PATH, _RECURSIVE, inputs.PAGING[0], Parameter("cursor", str, "The last page's `next_cursor`.")],
     ),
 )
-async def list_files(request: HttpRequest, sandbox_id: Id) -> Entries:
+async def list_files(request: HttpRequest, sandbox_id: Id) -> ASGIApp:
     """A directory's entries, by name. Links are not followed."""
     sandbox, path = await owned(request, sandbox_id), _path(request)
     limit, _ = inputs.page(request, _DEFAULT_LISTED, _MAX_LISTED)
@@ -239,14 +268,14 @@ async def list_files(request: HttpRequest, sandbox_id: Id) -> Entries:
         raise BadRequest("cursor must be a next_cursor") from None
     with _explaining(sandbox, path):
         listing = await sandbox.machine.files.list(path, after, limit, recursive=inputs.flag(request, "recursive"))
-    entries = []
-    for each in listing.entries:
-        whole = posixpath.join(path, bytes.fromhex(each.path))
-        quoted = None if _text(whole).encode() == whole else quote(whole)
-        entries.append(
-            Entry(_text(posixpath.basename(whole)), _text(whole), each.type, each.size, each.modified_at, quoted)
-        )
-    return Entries(sandbox_id, _text(path), entries, listing.entries[-1].path if listing.more and entries else None)
+    page = Entries(sandbox_id, _text(path), [], listing.entries[-1].path if listing.more and listing.entries else None)
+    return as_json(200, replace(page, entries=long_json.long_list(_entry(path, each) for each in listing.entries)))
+
+
+def _entry(directory: bytes, listed: Listed) -> Entry:
+    path = posixpath.join(directory, bytes.fromhex(listed.path))
+    quoted = None if _text(path).encode() == path else quote(path)
+    return Entry(_text(posixpath.basename(path)), _text(path), listed.type, listed.size, listed.modified_at, quoted)
 
 
 @post(

@@ -67,7 +67,8 @@ async def _started(context: Context, written: Versioned[Service]) -> None:
 @post("/services", **OF_A_TENANT, contract=Contract({201: Accepted}, ServiceRequest))
 async def deploy_service(request: HttpRequest) -> Response[Accepted]:
     """Check that the code compiles, and keep it running."""
-    context, caller, body = context_of(request), identify(request), await inputs.body(request, ServiceRequest)
+    context, caller = context_of(request), identify(request)
+    body = await inputs.body(request, ServiceRequest, few_values=True)
     tenant, service_id, services = caller.tenant, body.service_id or "", context.log.services
     if not is_token(service_id):
         raise BadRequest("service_id must be 1 to 64 letters, digits, '_' or '-'")
@@ -76,19 +77,20 @@ async def deploy_service(request: HttpRequest) -> Response[Accepted]:
         raise exists
     if (await context.views.services.page(tenant, None, 0, 0))[1] >= (most := context.settings.tenant_max_services):
         raise ApiError(429, f"the tenant already has its limit of {most} services")
-    fact = model.Deployed(await releases.prepare(context, tenant, body), service_log.OUTPUT_PREFIX + str(ULID()))
+    async with releases.prepared(context, tenant, body) as release:
+        fact = model.Deployed(release, service_log.OUTPUT_PREFIX + str(ULID()))
 
-    def again(service: Service) -> Fact:
-        if service.status != "deleted":
-            raise exists
-        return fact
+        def again(service: Service) -> Fact:
+            if service.status != "deleted":
+                raise exists
+            return fact
 
-    try:
-        written = await services.create(tenant, service_id, caller.origin, fact)
-    except Conflict:
-        written = await services.execute(
-            tenant, service_id, caller.origin, again, known=earlier.known if earlier else None
-        )
+        try:
+            written = await services.create(tenant, service_id, caller.origin, fact)
+        except Conflict:
+            written = await services.execute(
+                tenant, service_id, caller.origin, again, known=earlier.known if earlier else None
+            )
     await _started(context, written)
     answer = Accepted(service_id, "deployed", "Service deployed successfully")
     return Response(answer, status_code=201, headers={"Location": f"/services/{service_id}"})
@@ -99,19 +101,19 @@ async def update_service(request: HttpRequest, service_id: Id) -> Accepted:
     """Replace a service's code and settings. If the new code does not compile, the old goes on running."""
     context, caller = context_of(request), identify(request)
     found = await existing(context, caller.tenant, service_id)
-    body = await inputs.body(request, ServiceRequest)
+    body = await inputs.body(request, ServiceRequest, few_values=True)
     if body.service_id not in (None, service_id):
         raise BadRequest("service_id differs from the one in the path")
     _require_staying(found.state)
-    release = await releases.prepare(context, caller.tenant, body)
+    async with releases.prepared(context, caller.tenant, body) as release:
 
-    def update(service: Service) -> Fact:
-        _require_staying(service)
-        return model.Updated(release)
+        def update(service: Service) -> Fact:
+            _require_staying(service)
+            return model.Updated(release)
 
-    await _started(
-        context, await context.log.services.execute(caller.tenant, service_id, caller.origin, update, known=found.known)
-    )
+        services = context.log.services
+        written = await services.execute(caller.tenant, service_id, caller.origin, update, known=found.known)
+    await _started(context, written)
     return Accepted(service_id, "deployed", "Service updated successfully")
 
 

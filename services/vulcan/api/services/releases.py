@@ -3,13 +3,15 @@
 import asyncio
 import random
 import time
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 from datetime import UTC, datetime
 from typing import Annotated
 
 from msgspec import Meta, Struct
 from msgspec.structs import replace
 
-from vulcan.api import programs
+from vulcan.api import buffers, programs
 from vulcan.api.context import Context
 from vulcan.api.errors import ApiError, BadRequest
 from vulcan.choices import one_of
@@ -40,7 +42,18 @@ def format_of(runtime: str) -> str:
     return next((name for name, each in FORMATS.items() if each == runtime), runtime)
 
 
-async def prepare(context: Context, tenant: str, request: ServiceRequest) -> Release:
+@asynccontextmanager
+async def prepared(context: Context, tenant: str, request: ServiceRequest) -> AsyncIterator[Release]:
+    """Yield a release that compiles, for the caller to record. If either fails, its stored program is deleted."""
+    release = await _store(context, tenant, request)
+    async with context.log.blobs.discarding_if_refused() as blobs:
+        if release.program_blob:
+            blobs.append(release.program_blob)
+        _require_success(await _compile(context, tenant, release))
+        yield release
+
+
+async def _store(context: Context, tenant: str, request: ServiceRequest) -> Release:
     runtime = FORMATS[one_of("format", request.format, FORMATS)]
     resources = request.resources or ServiceResources()
     if not (request.code or request.files or runtime == "oci"):
@@ -49,8 +62,9 @@ async def prepare(context: Context, tenant: str, request: ServiceRequest) -> Rel
     limits = context.admission.limits(resources.cpus, resources.mem_mb, None)
     secrets = context.admission.seal(tenant, request.secrets or {})
     isolation = await context.admission.route(tenant, needs, limits, secrets)
+    await buffers.give_way()
     stored = await context.log.store_program(tenant, program)
-    release = Release(
+    return Release(
         runtime=runtime,
         isolation=isolation,
         limits=limits,
@@ -60,13 +74,14 @@ async def prepare(context: Context, tenant: str, request: ServiceRequest) -> Rel
         secrets=secrets,
         **stored,
     )
-    result = await _compile(context, tenant, release)
+
+
+def _require_success(result: Result) -> None:
     if result.reason == "compile":
         found, printed = diagnose(result.error), result.error.removeprefix("compilation failed: ")
         raise ApiError(400, "Service code compilation failed", details=found.summary, line=found.line, output=printed)
     if result.reason:
         raise BadRequest(result.error)
-    return release
 
 
 async def _compile(context: Context, tenant: str, release: Release) -> Result:

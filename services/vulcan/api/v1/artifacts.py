@@ -8,11 +8,13 @@ from litestar import get
 from litestar.types import ASGIApp
 from msgspec import Struct
 
+from vulcan.api import buffers
 from vulcan.api.context import context_of
 from vulcan.api.identity import Access, identify
 from vulcan.api.inputs import HttpRequest
+from vulcan.api.long_json import long_list
 from vulcan.api.openapi import BYTES, Contract
-from vulcan.api.streaming import download
+from vulcan.api.streaming import as_json, download
 from vulcan.api.v1.workloads import Id
 from vulcan_events.log.events import NotFound
 
@@ -29,11 +31,11 @@ class Artifacts(Struct):
 
 
 @get("/v1/workloads/{id:str}/artifacts", access=Access.USER, contract=Contract({200: Artifacts}))
-async def list_artifacts(request: HttpRequest, workload_id: Id) -> Artifacts:
+async def list_artifacts(request: HttpRequest, workload_id: Id) -> ASGIApp:
     """The files that the workload left under /workspace/out."""
     workload = await context_of(request).workloads.get(identify(request).tenant, workload_id)
-    listed = [Artifact(each.path, each.blob.size_bytes, each.blob.sha256) for each in workload.result.artifacts]
-    return Artifacts(workload.id, listed)
+    listed = (Artifact(each.path, each.blob.size_bytes, each.blob.sha256) for each in workload.result.artifacts)
+    return as_json(200, {"workload_id": workload.id, "artifacts": long_list(listed)})
 
 
 @get("/v1/workloads/{id:str}/artifacts/{path:path}", access=Access.USER, contract=Contract({200: "*/*"}))
@@ -46,6 +48,8 @@ async def get_artifact(request: HttpRequest, workload_id: Id) -> ASGIApp:
     blob = next((each.blob for each in workload.result.artifacts if each.path == path), None)
     if blob is None:
         raise NotFound("artifact not found")
+    if blob.size_bytes > buffers.SMALL_BYTES:
+        await buffers.before_large_piece()
     name = PurePosixPath(path)
     headers = {
         "content-type": mimetypes.types_map.get(name.suffix.lower(), BYTES),

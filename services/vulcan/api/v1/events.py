@@ -7,18 +7,17 @@ from litestar import get
 from litestar.types import ASGIApp
 from msgspec import Struct
 
-from vulcan.api import event_feed, inputs
+from vulcan.api import event_feed, inputs, long_json
 from vulcan.api.context import context_of
 from vulcan.api.identity import Access, identify
 from vulcan.api.inputs import RESUME, HttpRequest
 from vulcan.api.openapi import EVENT_STREAM, Contract, Parameter
-from vulcan.api.streaming import HEARTBEAT, Body, sse_event
+from vulcan.api.streaming import HEARTBEAT, Body, as_json, sse_event
 from vulcan.api.v1.workloads import Id
 from vulcan.choices import one_of
-from vulcan_events import envelope, key, workflow
+from vulcan_events import envelope, key, workflow, workload
 from vulcan_events.envelope import NumberedEvent
 from vulcan_events.kinds import KINDS
-from vulcan_events.log.events import NotFound
 
 _FILTERS = [Parameter("kind", str, "Only this kind of aggregate."), Parameter("type", list[str], "Only these types.")]
 
@@ -28,12 +27,13 @@ class Events(Struct):
 
 
 @get("/v1/workloads/{id:str}/events", access=Access.USER, contract=Contract({200: Events}))
-async def workload_events(request: HttpRequest, workload_id: Id) -> Events:
+async def workload_events(request: HttpRequest, workload_id: Id) -> ASGIApp:
     """A workload's history."""
-    history = await context_of(request).log.workloads.history(identify(request).tenant, workload_id)
-    if not history:
-        raise NotFound("workload not found")
-    return Events(list(map(NumberedEvent.of, history)))
+    log, tenant = context_of(request).log, identify(request).tenant
+    # This raises NotFound, which must come before the answer starts.
+    await log.workloads.last_sequence(tenant, workload_id)
+    history = log.events.read(tenant, workload.KIND.name, 0, workload_id)
+    return as_json(200, {"events": long_json.long_list(NumberedEvent.of(recorded) async for recorded in history)})
 
 
 @get("/v1/events", access=Access.USER, contract=Contract({200: EVENT_STREAM}, parameters=[*RESUME, *_FILTERS]))

@@ -16,8 +16,9 @@ from vulcan_events import remote
 from vulcan_events.program import HttpCall, Program, Server
 
 Text = Annotated[str, Meta(min_length=1, max_length=255, pattern=r"^[^\x00-\x1f]*(?!\n)$")]
-_URL = re.compile(r"https?://[^\s/?#]+\S*", re.IGNORECASE)
+_URL = re.compile(r"https?://[^\s/?#]\S*", re.IGNORECASE)
 _HEADER_NAME = re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII)
+_MAX_HEAD_CHARACTERS = 128 << 10
 _NULL = Raw(b"null")
 
 
@@ -100,6 +101,8 @@ def job(request: RemoteRequest, runtime: str, *, has_input: bool) -> tuple[str, 
 
 
 def _call(spec: HttpRequestSpec) -> HttpCall:
+    if len(spec.url) + sum(map(len, spec.headers)) + sum(map(len, spec.headers.values())) > _MAX_HEAD_CHARACTERS:
+        raise BadRequest(f"http.url and http.headers together exceed {_MAX_HEAD_CHARACTERS} characters")
     if not _URL.fullmatch(spec.url):
         raise BadRequest("http.url must be an http:// or https:// URL")
     for name, value in spec.headers.items():

@@ -1,6 +1,5 @@
 """The body that asks for a workload, and its validation."""
 
-import hashlib
 import re
 from datetime import UTC, datetime
 from typing import Annotated
@@ -9,18 +8,20 @@ import msgspec
 from msgspec import Meta, Raw, Struct
 
 from vulcan import routing
-from vulcan.api import programs
+from vulcan.api import buffers, programs
 from vulcan.api.admission import Admission
 from vulcan.api.errors import BadRequest
 from vulcan.api.inputs import HttpRequest
 from vulcan.api.v1 import remote_requests
 from vulcan.api.workloads import Idempotency, Order
 from vulcan_events.envelope import Instant
+from vulcan_events.log.blobs import sha256_of
 from vulcan_events.node import Needs
 from vulcan_events.work import DEFAULT_PRIORITY
-from vulcan_events.workload import REMOTE, LabelKey, Labels, LabelValue, Priority, Retry
+from vulcan_events.workload import REMOTE, LabelKey, LabelValue, Priority, Retry
 
 MAX_BATCH = 1000
+_MAX_LABELS = 32
 _IDEMPOTENCY_KEY = re.compile(r"[\x20-\x7e]{1,255}")
 _NO_INPUT = Raw(b"null")
 
@@ -79,14 +80,23 @@ def to_order(request: WorkloadRequest, tenant: str, admission: Admission, *, hel
     )
 
 
-def idempotency(request: HttpRequest, meaning: object) -> Idempotency | None:
-    """`meaning` is what must be equal for two requests to be the same, however their JSON was laid out."""
+def idempotency_key(request: HttpRequest) -> str | None:
     key = request.headers.get("idempotency-key")
-    if key is None:
-        return None
-    if not _IDEMPOTENCY_KEY.fullmatch(key):
+    if key is not None and not _IDEMPOTENCY_KEY.fullmatch(key):
         raise BadRequest("Idempotency-Key must be 1 to 255 printable ASCII characters")
-    return Idempotency(key, hashlib.sha256(msgspec.json.encode(meaning, order="sorted")).hexdigest())
+    return key
+
+
+def canonical(meaning: object) -> bytes:
+    """Encode what must be equal for two requests to be the same, however their JSON was laid out."""
+    return msgspec.json.encode(meaning, order="sorted")
+
+
+async def idempotency(request: HttpRequest, meaning: object) -> Idempotency | None:
+    if (key := idempotency_key(request)) is None:
+        return None
+    await buffers.give_way()
+    return Idempotency(key, await sha256_of(canonical(meaning)))
 
 
 def meaning(request: WorkloadRequest, order: Order) -> object:
@@ -96,6 +106,8 @@ def meaning(request: WorkloadRequest, order: Order) -> object:
 
 
 def checked_labels(labels: dict[str, str]) -> dict[str, str]:
+    if len(labels) > _MAX_LABELS:
+        raise BadRequest(f"labels: at most {_MAX_LABELS} are allowed")
     for key, value in labels.items():
         if not _fits(key, LabelKey):
             raise BadRequest(
@@ -103,8 +115,6 @@ def checked_labels(labels: dict[str, str]) -> dict[str, str]:
             )
         if not _fits(value, LabelValue):
             raise BadRequest(f"label {key!r} must be at most 256 characters, none of them a control character")
-    if not _fits(labels, Labels):
-        raise BadRequest("labels: at most 32 are allowed")
     return labels
 
 
@@ -124,7 +134,7 @@ def _fits(value: object, shape: object) -> bool:
 
 
 def _stdin(given: Raw) -> str:
+    if bytes(memoryview(given)[:1]) == b'"':
+        return msgspec.json.decode(given, type=str)
     compact = msgspec.json.format(given, indent=-1)
-    if compact.startswith(b'"'):
-        return msgspec.json.decode(compact, type=str)
     return "" if compact == b"null" else compact.decode()

@@ -1,14 +1,19 @@
 """A workload as /v1 shows it."""
 
-from contextlib import suppress
+from collections.abc import AsyncIterator
 from datetime import datetime
 from typing import Literal
 
 from msgspec import Raw, Struct
+from msgspec.structs import replace
 
+from vulcan.api import buffers
 from vulcan.api.context import Context
+from vulcan.api.long_json import decoded, long_base64, long_text
 from vulcan_events import workload as model
+from vulcan_events.content import Blob
 from vulcan_events.log.errors import BlobMissing
+from vulcan_events.output import StreamName
 
 
 class Workload(Struct, kw_only=True):
@@ -116,12 +121,37 @@ def summary(workload: model.Workload) -> Workload:
 
 
 async def whole(workload: model.Workload, context: Context) -> Workload:
-    shown, views = summary(workload), context.views
-    stdout, stderr = await views.output.streams(workload) if workload.attempt else (b"", b"")
-    with suppress(BlobMissing):
-        instead = {name: await context.log.blobs.get(blob) for name, blob in workload.result.streams.items()}
-        stdout, stderr = instead.get("stdout", stdout), instead.get("stderr", stderr)
-    shown.output = stdout if workload.attempt else None
-    shown.stdout, shown.stderr = stdout.decode(errors="replace"), stderr.decode(errors="replace")
-    shown.output_expired = not (stdout or stderr) and await views.output.has_expired(workload)
-    return shown
+    """Return a workload with its output, for `as_json`. Large output is read only while the answer is sent."""
+    shown, view = summary(workload), context.views.output
+    small = await view.streams(workload) if workload.attempt else (b"", b"")
+    instead = await _stored_streams(workload, context)
+    if small is not None and not instead:
+        stdout, stderr = small
+        shown.output = stdout if workload.attempt else None
+        shown.stdout, shown.stderr = stdout.decode(errors="replace"), stderr.decode(errors="replace")
+        shown.output_expired = not (stdout or stderr) and await view.has_expired(workload)
+        return shown
+    # A running workload's three fields are to show the same moment.
+    through = await view.last_sequence(workload)
+
+    def read(name: StreamName) -> AsyncIterator[bytes]:
+        if name in instead:
+            return context.log.blobs.read(instead[name])
+        return view.stream(workload, name, through, buffers.before_large_piece)
+
+    return replace(
+        shown,
+        output=long_base64(read("stdout")),
+        stdout=long_text(decoded(read("stdout"))),
+        stderr=long_text(decoded(read("stderr"))),
+    )
+
+
+async def _stored_streams(workload: model.Workload, context: Context) -> dict[StreamName, Blob]:
+    """Return the streams that a remote worker handed in whole, unless they have expired."""
+    try:
+        for blob in workload.result.streams.values():
+            await context.log.blobs.describe(blob)
+    except BlobMissing:
+        return {}
+    return workload.result.streams

@@ -1,24 +1,28 @@
 """Creating, reading, starting and killing workloads."""
 
+import hashlib
 import re
 from typing import Annotated
 
 import msgspec
-from litestar import Response, delete, get, post
+from litestar import delete, get, post
 from litestar.params import PathParameter
 from litestar.types import ASGIApp
+from msgspec.structs import replace
 
 from vulcan import routing
-from vulcan.api import inputs
+from vulcan.api import buffers, inputs, long_json
 from vulcan.api.context import Context, context_of
 from vulcan.api.errors import ApiError, BadRequest
 from vulcan.api.identity import Access, identify
 from vulcan.api.inputs import HttpRequest
-from vulcan.api.openapi import JSON, Contract, Parameter
-from vulcan.api.streaming import Body, streamed
-from vulcan.api.v1 import requests
+from vulcan.api.openapi import Contract, Parameter
+from vulcan.api.streaming import as_json
+from vulcan.api.v1 import bodies, requests
+from vulcan.api.v1.packed_orders import PackedOrders
 from vulcan.api.v1.requests import BatchRequest, WorkloadRequest
 from vulcan.api.v1.responses import Program, Workload, WorkloadBatch, WorkloadPage, summary, whole
+from vulcan.api.workloads import Idempotency
 from vulcan.choices import BadChoice
 from vulcan.settings import SUPPORTED
 from vulcan_events import workload as model
@@ -45,34 +49,59 @@ _FILTERS = [
 
 
 async def _submit(request: HttpRequest, *, held: bool) -> Versioned[model.Workload]:
+    """Record the workload of a request. Its body is gone afterwards, and holds no room while the request waits."""
     context, caller = context_of(request), identify(request)
-    body = await inputs.body(request, WorkloadRequest)
+    body = await bodies.workload(request)
     order = requests.to_order(body, caller.tenant, context.admission, held=held)
-    [created] = await context.workloads.submit(
-        caller, [order], requests.idempotency(request, requests.meaning(body, order))
-    )
+    idempotency = await requests.idempotency(request, requests.meaning(body, order))
+    # Its `input` refers to the whole of the body's bytes.
+    del body
+    [created] = await context.workloads.submit(caller, [order], idempotency)
+    buffers.release()
     return created
 
 
-async def _accepted(context: Context, written: Versioned[model.Workload], status: int) -> Response[Workload]:
+async def _submit_batch(request: HttpRequest) -> list[Versioned[model.Workload]]:
+    context, caller, key = context_of(request), identify(request), requests.idempotency_key(request)
+    # The request's hash is that of the JSON list of its workloads' meanings.
+    orders, digest, position = PackedOrders(), hashlib.sha256(b"["), 0
+    async for body in bodies.batch(request):
+        try:
+            order = requests.to_order(body, caller.tenant, context.admission)
+            await context.workloads.route(caller, order)
+        except (ApiError, BadChoice, routing.Unroutable) as error:
+            raise BadRequest(f"workloads[{position}]: {error}") from None
+        await buffers.give_way()
+        orders.append(order)
+        if key:
+            digest.update(b"," if position else b"")
+            digest.update(requests.canonical(requests.meaning(body, order)))
+        position += 1
+    digest.update(b"]")
+    created = await context.workloads.submit(caller, orders, Idempotency(key, digest.hexdigest()) if key else None)
+    buffers.release()
+    return created
+
+
+async def _accepted(context: Context, written: Versioned[model.Workload], status: int) -> ASGIApp:
     # A repeated request may find its workload under way, and its output is in the views.
     workload = await context.workloads.settle(written, 0) if written.state.attempt else written.state
     return await _answer(context, workload, status)
 
 
-async def _answer(context: Context, workload: model.Workload, status: int) -> Response[Workload]:
-    headers = {} if status == 200 else {"Location": f"/v1/workloads/{workload.id}"}
-    return Response(await whole(workload, context), status_code=status, headers=headers)
+async def _answer(context: Context, workload: model.Workload, status: int) -> ASGIApp:
+    headers = {} if status == 200 else {"location": f"/v1/workloads/{workload.id}"}
+    return as_json(status, await whole(workload, context), **headers)
 
 
 @post("/v1/workloads", access=Access.USER, contract=Contract({201: Workload}, WorkloadRequest, [_KEY]))
-async def create_workload(request: HttpRequest) -> Response[Workload]:
+async def create_workload(request: HttpRequest) -> ASGIApp:
     """Record a workload and hold it until it is started or killed."""
     return await _accepted(context_of(request), await _submit(request, held=True), 201)
 
 
 @post("/v1/workloads/async", access=Access.USER, contract=Contract({202: Workload}, WorkloadRequest, [_KEY]))
-async def queue_workload(request: HttpRequest) -> Response[Workload]:
+async def queue_workload(request: HttpRequest) -> ASGIApp:
     """Queue a workload."""
     return await _accepted(context_of(request), await _submit(request, held=False), 202)
 
@@ -82,7 +111,7 @@ async def queue_workload(request: HttpRequest) -> Response[Workload]:
     access=Access.USER,
     contract=Contract({200: Workload, 202: Workload}, WorkloadRequest, [_WAIT, _KEY]),
 )
-async def run_workload(request: HttpRequest) -> Response[Workload]:
+async def run_workload(request: HttpRequest) -> ASGIApp:
     """Queue a workload and wait for its end, 60 seconds by default."""
     context = context_of(request)
     wait_s = inputs.seconds(request, "wait", _DEFAULT_RUN_WAIT_S, _MAX_WAIT_S)
@@ -97,27 +126,11 @@ async def run_workload(request: HttpRequest) -> Response[Workload]:
 )
 async def queue_batch(request: HttpRequest) -> ASGIApp:
     """Queue up to 1,000 workloads, or none if any is invalid."""
-    context, caller = context_of(request), identify(request)
-    wait_s = inputs.seconds(request, "wait", 0, _MAX_WAIT_S)
-    bodies = (await inputs.body(request, BatchRequest)).workloads
-    orders = []
-    for position, body in enumerate(bodies):
-        try:
-            orders.append(requests.to_order(body, caller.tenant, context.admission))
-            await context.workloads.route(caller, orders[-1])
-        except (ApiError, BadChoice, routing.Unroutable) as error:
-            raise BadRequest(f"workloads[{position}]: {error}") from None
-    key = requests.idempotency(request, list(map(requests.meaning, bodies, orders)))
-    workloads = await context.workloads.settle_all(await context.workloads.submit(caller, orders, key), wait_s)
-
-    async def one_at_a_time() -> Body:
-        yield b'{"workloads":['
-        for position, workload in enumerate(workloads):
-            yield b"," * bool(position) + msgspec.json.encode(await whole(workload, context))
-        yield b"]}"
-
+    context, wait_s = context_of(request), inputs.seconds(request, "wait", 0, _MAX_WAIT_S)
+    workloads = await context.workloads.settle_all(await _submit_batch(request), wait_s)
     finished = wait_s and all(workload.finished for workload in workloads)
-    return streamed(one_at_a_time(), 200 if finished else 202, {"content-type": JSON})
+    shown = long_json.long_list(await whole(workload, context) for workload in workloads)
+    return as_json(200 if finished else 202, {"workloads": shown})
 
 
 @get("/v1/workloads", access=Access.USER, contract=Contract({200: WorkloadPage}, parameters=_FILTERS))
@@ -147,40 +160,43 @@ def _filter(request: HttpRequest) -> Filter:
 
 
 @get("/v1/workloads/{id:str}", access=Access.USER, contract=Contract({200: Workload}, parameters=[_WAIT]))
-async def get_workload(request: HttpRequest, workload_id: Id) -> Workload:
+async def get_workload(request: HttpRequest, workload_id: Id) -> ASGIApp:
     """One workload, with its output so far."""
     context, wait_s = context_of(request), inputs.seconds(request, "wait", 0, _MAX_WAIT_S)
-    return await whole(await context.workloads.get(identify(request).tenant, workload_id, wait_s), context)
+    return await _answer(context, await context.workloads.get(identify(request).tenant, workload_id, wait_s), 200)
 
 
 @get("/v1/workloads/{id:str}/program", access=Access.USER, contract=Contract({200: Program}))
-async def get_program(request: HttpRequest, workload_id: Id) -> Program:
+async def get_program(request: HttpRequest, workload_id: Id) -> ASGIApp:
     """What a workload was asked to run."""
-    log = context_of(request).log
-    program = await log.program(await log.submission(identify(request).tenant, workload_id))
-    return Program(program.code, program.command, program.args, program.env, [*program.files, *program.inputs])
+    context = context_of(request)
+    program = await context.workloads.program(await context.log.submission(identify(request).tenant, workload_id))
+    shown = Program(program.code, program.command, program.args, program.env, [*program.files, *program.inputs])
+    return as_json(200, replace(shown, code=long_json.text(program.code)))
 
 
 @delete("/v1/workloads/{id:str}", status_code=200, access=Access.USER, contract=Contract({200: Workload}))
-async def kill_workload(request: HttpRequest, workload_id: Id) -> Workload:
+async def kill_workload(request: HttpRequest, workload_id: Id) -> ASGIApp:
     """Kill a workload and every process that it started."""
     context = context_of(request)
-    return await whole(await context.workloads.kill(identify(request), workload_id), context)
+    return await _answer(context, await context.workloads.kill(identify(request), workload_id), 200)
 
 
 @post("/v1/workloads/{id:str}/start", access=Access.USER, contract=Contract({202: Workload}))
-async def start_workload(request: HttpRequest, workload_id: Id) -> Response[Workload]:
+async def start_workload(request: HttpRequest, workload_id: Id) -> ASGIApp:
     """Queue a held workload."""
     context = context_of(request)
     return await _answer(context, await context.workloads.start(identify(request), workload_id), 202)
 
 
 @post("/v1/workloads/{id:str}/rerun", access=Access.USER, contract=Contract({202: Workload}, parameters=[_KEY]))
-async def rerun_workload(request: HttpRequest, workload_id: Id) -> Response[Workload]:
+async def rerun_workload(request: HttpRequest, workload_id: Id) -> ASGIApp:
     """Queue a new workload from the same request."""
     context, caller = context_of(request), identify(request)
     order = await context.workloads.reorder(caller, workload_id)
-    [created] = await context.workloads.submit(caller, [order], requests.idempotency(request, workload_id))
+    [created] = await context.workloads.submit(caller, [order], await requests.idempotency(request, workload_id))
+    del order
+    buffers.release()
     return await _accepted(context, created, 202)
 
 
