@@ -4,7 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
+from vulcan_events import passed_over
 from vulcan_events.envelope import Event, Fact
+from vulcan_events.passed_over import Report
 
 State = TypeVar("State")
 
@@ -22,10 +24,14 @@ class Kind(Generic[State]):
     # Whether `evolve` changes the state that it is given.
     in_place: bool = False
 
-    def apply(self, state: State | None, event: Event) -> State | None:
-        """`evolve` for readers of the log: an unknown or illegal event changes nothing."""
+    def apply(self, state: State | None, event: Event, report: Report = passed_over.report) -> State | None:
+        """Evolve the state as a reader of the log does: an unusable event is reported, and changes nothing."""
         fact = event.fact()
+        if fact is None:
+            report(event, passed_over.why_no_fact(event))
+            return state
         try:
-            return self.evolve(state, event, fact) if fact else state
+            return self.evolve(state, event, fact)
         except Refused:
+            report(event, "illegal")
             return state

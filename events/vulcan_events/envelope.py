@@ -24,6 +24,8 @@ class Fact(Struct, frozen=True, kw_only=True):
 
     type: ClassVar[str]
     version: ClassVar[int] = 1
+    # The format of the first release that knows it. Projectors of format 1 pass over later facts without a record.
+    since_format: ClassVar[int] = 1
 
     def __init_subclass__(cls) -> None:
         _FACTS[cls.type, cls.version] = cls
@@ -55,6 +57,10 @@ class Event(Struct, frozen=True, kw_only=True):
     command_id: str
     trace: Trace | None = None
     data: msgspec.Raw
+
+    def is_known(self) -> bool:
+        """Whether this release knows the event's type and version."""
+        return (self.type, self.version) in _FACTS
 
     def fact(self) -> Fact | None:
         """The typed data, or None where this release does not know the type or cannot read the data."""

@@ -3,6 +3,7 @@
 import hashlib
 import hmac
 import re
+import secrets
 from datetime import datetime
 from typing import ClassVar, Literal, NamedTuple
 
@@ -16,7 +17,9 @@ PREFIX = "vk_"
 ID_BYTES, SECRET_BYTES = 6, 24
 _TEXT = re.compile(rf"{PREFIX}([\w-]{{1,64}})_([0-9a-f]{{{2 * ID_BYTES}}})_([0-9a-f]{{{2 * SECRET_BYTES}}})", re.ASCII)
 
+# These reach no further than the key's tenant.
 Scope = Literal["user", "worker", "admin"]
+OPERATOR = "operator"
 
 
 class Presented(NamedTuple):
@@ -30,6 +33,10 @@ class Presented(NamedTuple):
     def parse(cls, text: str) -> "Presented | None":
         parts = _TEXT.fullmatch(text)
         return cls(*parts.groups()) if parts else None
+
+    @classmethod
+    def new(cls, tenant: str) -> "Presented":
+        return cls(tenant, secrets.token_hex(ID_BYTES), secrets.token_hex(SECRET_BYTES))
 
     def text(self) -> str:
         return PREFIX + "_".join(self)
@@ -45,6 +52,12 @@ class Created(Fact, frozen=True, kw_only=True):
     scopes: tuple[Scope, ...]
     name: str = ""
     expires_at: Instant | None = None
+    # Whether it may also do what affects every tenant. Readers of format 1 would refuse that as one more scope.
+    operator: bool = False
+
+    @property
+    def all_scopes(self) -> tuple[str, ...]:
+        return (*self.scopes, OPERATOR) if self.operator else self.scopes
 
 
 class Revoked(Fact, frozen=True):

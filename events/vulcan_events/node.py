@@ -78,11 +78,43 @@ class Vm(Struct, frozen=True):
     since: datetime | None = None
 
 
+class Shares(Struct, frozen=True, kw_only=True):
+    """How much of a node its sandboxes and services may take, so that they leave room for others."""
+
+    # Of all tenants together.
+    long_lived_mem_mb: int
+    tenant_mem_mb: int
+    tenant_sandboxes: int
+    tenant_sandbox_cpus: int
+    tenant_services: int
+
+    def exceeded(self, needs: Needs, load: Load, of_tenant: Load) -> str:
+        """Return the share that one more sandbox or service would exceed, in words, or ""."""
+        own, own_of_kind = total(lasting(of_tenant)), of_tenant.get(needs.kind, IDLE)
+        if total(lasting(load)).mem_mb + needs.mem_mb > self.long_lived_mem_mb:
+            return f"sandboxes and services may take {self.long_lived_mem_mb} MB (VULCAN_LONG_LIVED_MEM_PERCENT)"
+        # A tenant's only one may be larger, or large ones could never run.
+        if own.running and own.mem_mb + needs.mem_mb > self.tenant_mem_mb:
+            return (
+                f"one tenant's sandboxes and services may take {self.tenant_mem_mb} MB "
+                "(VULCAN_TENANT_LONG_LIVED_MEM_PERCENT)"
+            )
+        if needs.kind == "service":
+            if own_of_kind.running >= self.tenant_services:
+                return f"one tenant may run {self.tenant_services} services (VULCAN_TENANT_MAX_LIVE_SERVICES)"
+        elif own_of_kind.running >= self.tenant_sandboxes or own_of_kind.cpus + needs.cpus > self.tenant_sandbox_cpus:
+            return (
+                f"one tenant may have {self.tenant_sandboxes} sandboxes with {self.tenant_sandbox_cpus} CPUs in all "
+                "(VULCAN_TENANT_MAX_LIVE_SANDBOXES)"
+            )
+        return ""
+
+
 class Node(Struct, frozen=True, kw_only=True):
     id: Token
     hostname: str
     version: str
-    state: Literal["ready", "draining", "stopped"]
+    state: Literal["ready", "draining", "stopped", "forgotten"]
     # What its running workloads may add up to. Sandboxes and services share only the memory with them.
     slots: int
     cpus: int
@@ -104,16 +136,21 @@ class Node(Struct, frozen=True, kw_only=True):
     sandbox_slots: int = 0
     sandbox_cpus: int = 0
     service_slots: int = 0
+    # Without these, one tenant's sandboxes and services may take all of the node.
+    shares: Shares | None = None
     # As a sandbox worker has reported them.
     vms: tuple[Vm, ...] = ()
-    # Of a remote worker: whose it is, and its latest report.
+    # The only tenant that a worker serves, or "" for all.
     tenant: str = ""
+    # What a tenant's sandbox worker calls itself. Its `id` is derived from that, since tenants may choose the same.
+    name: str = ""
+    # A remote worker's latest report.
     health: dict[str, Any] | None = None
 
     def meets(self, needs: Needs) -> bool:
         return (
             self.offers(needs.isolation, needs.runtime)
-            and self.has_room(needs, {})
+            and self.has_room(needs, {}, {})
             and (needs.environment is None or needs.environment in self.environments)
             and (needs.key_id is None or needs.key_id in self.key_ids)
             and (needs.image is None or needs.image in self.images or registry(needs.image) in self.registries)
@@ -126,20 +163,38 @@ class Node(Struct, frozen=True, kw_only=True):
             return Use(self.sandbox_slots, self.sandbox_cpus, self.mem_mb)
         return Use(self.service_slots, self.cpus if self.service_slots else 0, self.mem_mb)
 
-    def has_room(self, needs: Needs, load: Load) -> bool:
-        most, use = self.capacity(needs.kind), load.get(needs.kind, IDLE)
-        return (
-            use.running < most.running
-            # Services mostly wait, so their CPUs are not added up.
-            and needs.cpus + (0 if needs.kind == "service" else use.cpus) <= most.cpus
-            and needs.mem_mb + sum(each.mem_mb for each in load.values()) <= most.mem_mb
-        )
+    def has_room(self, needs: Needs, load: Load, of_tenant: Load) -> bool:
+        return not self.shortage(needs, load, of_tenant)
+
+    def shortage(self, needs: Needs, load: Load, of_tenant: Load) -> str:
+        """Return what the node lacks for this work, in words, or "". `of_tenant` is its tenant's part of `load`."""
+        most, use, used_mb = self.capacity(needs.kind), load.get(needs.kind, IDLE), total(load).mem_mb
+        # Services mostly wait, so their CPUs are not added up.
+        used_cpus = 0 if needs.kind == "service" else use.cpus
+        if use.running >= most.running:
+            return f"all {most.running} of its {needs.kind} slots are taken"
+        if used_cpus + needs.cpus > most.cpus:
+            return f"{max(0, most.cpus - used_cpus)} of its {most.cpus} CPUs are free, and {needs.cpus} are needed"
+        if used_mb + needs.mem_mb > most.mem_mb:
+            return (
+                f"{max(0, most.mem_mb - used_mb)} of its {most.mem_mb} MB are free, and {needs.mem_mb} are needed; "
+                f"sandboxes and services hold {total(lasting(load)).mem_mb}"
+            )
+        if self.shares and needs.kind != "workload":
+            return self.shares.exceeded(needs, load, of_tenant)
+        return ""
 
     def offers(self, isolation: str, runtime: str) -> bool:
         return any(backend.isolation == isolation and runtime in backend.runtimes for backend in self.backends)
 
     def is_alive(self, now: datetime) -> bool:
-        return self.state != "stopped" and now < self.expires_at
+        return self.state in ("ready", "draining") and now < self.expires_at
 
     def takes_work(self, now: datetime) -> bool:
         return self.state == "ready" and self.is_alive(now)
+
+    def status(self, now: datetime) -> Literal["ready", "draining", "stopped", "lost"]:
+        """Return its state as people see it: a node that fell silent without saying that it stopped is lost."""
+        if self.state == "stopped" or self.state == "forgotten":
+            return "stopped"
+        return self.state if self.is_alive(now) else "lost"

@@ -317,6 +317,11 @@ def kill(workload: Workload) -> KillRequested | Killed | None:
     return None if workload.kill_requested else KillRequested()
 
 
+def fail_waiting(workload: Workload, why: str) -> Failed | None:
+    """Fail a workload that can never be run, unless it has started or ended meanwhile."""
+    return Failed(workload.attempt, Result(reason="setup", error=why)) if workload.ready else None
+
+
 def abandon(workload: Workload, output_sequence: int) -> Killed:
     """Kill without waiting for a node."""
     return Killed(workload.attempt, Result(output_sequence=output_sequence))

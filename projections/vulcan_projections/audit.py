@@ -5,12 +5,14 @@ from contextlib import aclosing
 
 import msgspec
 
+from vulcan_events import repairs
 from vulcan_events import workload as model
 from vulcan_events.aggregate import Refused
-from vulcan_events.envelope import Recorded, known_types
+from vulcan_events.envelope import Recorded
 from vulcan_events.kinds import KINDS
 from vulcan_events.log import Log
 from vulcan_events.log.events import Batch
+from vulcan_events.repairs import Repairs
 from vulcan_events.work import Work
 from vulcan_events.workflow import Workflow
 from vulcan_events.workload import Workload
@@ -51,13 +53,18 @@ class Audit:
         self._open: dict[Key, Workload] = {}
         self._others: dict[tuple[str, str, str], object] = {}
         self._durations = [0, 0]
-        self.events = self.workloads = self.chunks = 0
+        self.events = self.workloads = self.chunks = self.unknown = 0
         self.unprojected = 0
+        # The events that a repair has recorded as lost, and those that such a loss has left without meaning.
+        self.lost = self.orphaned = 0
+        self._repairs = Repairs()
+        self._orphans = range(0)
 
     async def findings(self) -> AsyncIterator[str]:
         head, done = await self._log.events.head(), 0
         applied = min(head, self._views.events_applied.sequence)
         self.unprojected = head - applied
+        await self._read_repairs()
         # Past the views' checkpoint, only the histories can be checked.
         for through, compare in ((applied, True), (head, False)):
             async with aclosing(self._log.events.replay(done, through)) as batches:
@@ -76,9 +83,17 @@ class Audit:
         async for finding in self._check_output():
             yield finding
 
+    async def _read_repairs(self) -> None:
+        self._repairs = await self._log.repairs.find(repairs.TENANT, repairs.AGGREGATE) or Repairs()
+        if self._repairs.lost:
+            self.lost = sum(last - first + 1 for first, last in self._repairs.lost)
+            repaired_at = await self._log.repairs.last_sequence(repairs.TENANT, repairs.AGGREGATE)
+            self._orphans = range(min(self._repairs.lost)[0], repaired_at)
+
     async def _check_batch(self, batch: Batch, after: int, *, compare: bool) -> list[str]:
         present = {recorded.sequence for recorded in batch.events}
         absent = [n for n in range(after + 1, batch.last_sequence + 1) if n not in present]
+        absent = [n for n in absent if not self._repairs.explains(n)]
         found = [f"sequence {n}: missing from the log, or not an event" for n in absent]
         created: set[tuple[int, str, str]] = set()
         for recorded in batch.events:
@@ -87,7 +102,10 @@ class Audit:
             try:
                 state = self._evolve(recorded, key)
             except Refused as error:
-                found.append(f"{_name(key, recorded.event.kind)}: sequence {recorded.sequence} is illegal: {error}")
+                if recorded.sequence in self._orphans:
+                    self.orphaned += 1
+                else:
+                    found.append(f"{_name(key, recorded.event.kind)}: sequence {recorded.sequence} is illegal: {error}")
                 continue
             if state and compare and recorded.event.type == model.Submitted.type:
                 created.add((recorded.sequence, *key))
@@ -108,9 +126,10 @@ class Audit:
 
     def _evolve(self, recorded: Recorded, key: Key) -> Workload | None:
         event, fact = recorded.event, recorded.event.fact()
-        if fact is None and event.type in known_types() and event.version == 1:
+        if fact is None and event.is_known():
             raise Refused(f"the data of {event.type} is malformed")
         if fact is None or event.kind not in KINDS:
+            self.unknown += 1
             return None
         if event.kind != model.KIND.name:
             self._others[event.kind, *key] = KINDS[event.kind].evolve(self._others.get((event.kind, *key)), event, fact)

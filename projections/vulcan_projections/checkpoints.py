@@ -36,7 +36,8 @@ class Checkpoint:
         if identity != info.identity:
             raise WrongDatabase(
                 f"the database was built from another log: the stream {self._stream} has been created again. "
-                "Point Vulcan at the original log, or run `vulcan projections rebuild` to replace the views"
+                "Point Vulcan at the original log. If that is gone, copy the database before you run "
+                "`vulcan projections rebuild`, which discards all that it knows of the original"
             )
         await self.reload()
 

@@ -1,7 +1,8 @@
 """The views of sandboxes and of services: each one's state, as the fold of its events."""
 
+import asyncio
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
 from typing import Generic, TypeVar
 
 import msgspec
@@ -11,6 +12,7 @@ from vulcan_events import sandbox, service
 from vulcan_events.aggregate import Kind
 from vulcan_events.envelope import Recorded
 from vulcan_events.log.events import Versioned
+from vulcan_events.passed_over import Report
 from vulcan_events.sandbox import Sandbox
 from vulcan_events.service import Service
 from vulcan_projections.database import Database, Write, among
@@ -24,6 +26,10 @@ _PUT = """
     ON CONFLICT (kind, id, tenant) DO UPDATE SET sequence = $4, status = $5, listed_until = $6, recent = $7, state = $8
 """
 _ROWS = "SELECT tenant, id, sequence, recent, state FROM listings WHERE kind = $1"
+_LISTED = """
+    SELECT sequence, state FROM listings WHERE kind = $1 AND tenant = $2 AND listed_until > $3 AND sequence > $4
+    ORDER BY sequence LIMIT 20
+"""
 _COUNT = "SELECT COUNT(*) FROM listings WHERE kind = $1 AND status = $2"
 
 
@@ -46,7 +52,7 @@ class Listings(Generic[Listable]):
         self._shape: type[Listable] = shape
         self._listed_until: Callable[[Listable], int] = listed_until
 
-    async def project(self, batch: Sequence[Recorded]) -> Write:
+    async def project(self, batch: Sequence[Recorded], report: Report) -> Write:
         batch = [recorded for recorded in batch if recorded.event.kind == self.kind.name]
         condition, ids = among("id", 2, {recorded.event.aggregate for recorded in batch})
         rows: dict[tuple[str, str], Listed[Listable]] = await self._load(condition, *ids) if batch else {}
@@ -54,14 +60,14 @@ class Listings(Generic[Listable]):
         for recorded in batch:
             name: tuple[str, str] = (recorded.event.tenant, recorded.event.aggregate)
             changed.add(name)
-            if row := self._applied(rows.get(name), recorded):
+            if row := self._applied(rows.get(name), recorded, report):
                 rows[name] = row
         return Write(
             _PUT, [(self.kind.name, *name, *self._columns(row)) for name, row in rows.items() if name in changed]
         )
 
-    def _applied(self, before: Listed[Listable] | None, recorded: Recorded) -> Listed[Listable] | None:
-        state = self.kind.apply(before.state if before else None, recorded.event)
+    def _applied(self, before: Listed[Listable] | None, recorded: Recorded, report: Report) -> Listed[Listable] | None:
+        state = self.kind.apply(before.state if before else None, recorded.event, report)
         if state is None:
             return None
         if before is None or before.state.created_at != state.created_at:
@@ -80,6 +86,15 @@ class Listings(Generic[Listable]):
         sql = f"SELECT state {source} ORDER BY sequence DESC LIMIT $4 OFFSET $5"
         rows = await self._database.fetch(sql, *parameters, limit, offset) if limit else ()
         return [msgspec.json.decode(state, type=self._shape) for (state,) in rows], total
+
+    async def listed(self, tenant: str) -> AsyncIterator[Listable]:
+        """Yield all that a list without a filter would show, oldest first."""
+        after = 0
+        while rows := await self._database.fetch(_LISTED, self.kind.name, tenant, int(time.time()), after):
+            after = rows[-1][0]
+            for _, state in rows:
+                yield msgspec.json.decode(state, type=self._shape)
+            await asyncio.sleep(0)
 
     async def count(self, status: str) -> int:
         """Of all tenants."""

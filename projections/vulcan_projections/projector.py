@@ -16,6 +16,7 @@ from vulcan_projections import output, workflows
 from vulcan_projections.changes import any_of, topics_of
 from vulcan_projections.checkpoints import Checkpoint, Overtaken
 from vulcan_projections.database import ViewsUnavailable
+from vulcan_projections.omissions import Omitted
 from vulcan_projections.relay import Moved, Relay
 from vulcan_projections.views import Views
 
@@ -67,6 +68,7 @@ class Projector:
     async def _apply_events(self, applied: int) -> None:
         checkpoint, held = self._views.events_applied, list[Recorded]()
         deadline = 0.0
+        await self._views.omissions.take_over(applied)
         async with aclosing(self._log.events.follow(applied, checkpoint.nudge)) as batches:
             async for batch in batches:
                 if batch.last_sequence == applied:
@@ -88,10 +90,12 @@ class Projector:
         return streamed or (event.type in _AWAITED and awaited) or bool(workflows.headers_changed([recorded]))
 
     async def _commit(self, events: list[Recorded], start: int, end: int) -> None:
-        projected = await self._views.workloads.project(events)
+        views, omitted = self._views, Omitted(events)
+        projected = await views.workloads.project(events, omitted.add)
         await self._await_output(projected.output_sequence)
-        listed = [await self._views.sandboxes.project(events), await self._views.services.project(events)]
-        await self._views.events_applied.advance(start, end, [*projected.writes, *listed, *workflows.project(events)])
+        listed = [await view.project(events, omitted.add) for view in (views.sandboxes, views.services)]
+        writes = [*projected.writes, *listed, *workflows.project(events), *omitted.writes(end)]
+        await views.events_applied.advance(start, end, writes)
         topics = {topic for each in events for topic in topics_of(each.event)}
         topics |= workflows.headers_changed(events)
         await self._relay.tell(Moved("events", start, end, topics))

@@ -9,7 +9,7 @@ from contextlib import suppress
 from vulcan_events.log import Log
 from vulcan_projections.database import Database, Row, ViewsUnavailable, Write, WrongDatabase, migrations_after
 from vulcan_projections.projector import Projector
-from vulcan_projections.views import Views, adopt
+from vulcan_projections.views import Views, adopt, require_not_ahead
 
 _TABLES = (
     "checkpoints",
@@ -21,6 +21,7 @@ _TABLES = (
     "remote_queue",
     "workflows",
     "activity",
+    "omissions",
 )
 # `workloads` is a column's name too.
 _TABLE = re.compile(rf"\b((?:FROM|INTO|UPDATE|JOIN|TABLE|ON) )({'|'.join(_TABLES)})\b|\b({'|'.join(_TABLES)})(?=\.)")
@@ -56,8 +57,15 @@ class _Beside:
         pass
 
 
-async def rebuild(log: Log, database: Database, progress: Callable[[int, int], None]) -> None:
-    """`progress` gets the events applied and the events in all. One rebuild at a time may run on a database."""
+async def rebuild(log: Log, database: Database, progress: Callable[[int, int], None], *, keep_as: str = "") -> None:
+    """Replace the views with ones that are built from the whole log. One rebuild at a time may run on a database.
+
+    `progress` gets the events applied and the events in all. With `keep_as`, the earlier tables are not dropped, and
+    get that prefix.
+    """
+    # Views that are ahead of a damaged log are the last copy of what it has lost.
+    with suppress(WrongDatabase):
+        await require_not_ahead(database, log)
     await _run(database, [f"DROP TABLE IF EXISTS {age}_{table}" for age in ("next", "old") for table in _TABLES])
     await _run(database, _schema())
     views = await adopt(_Beside(database), log)
@@ -76,7 +84,8 @@ async def rebuild(log: Log, database: Database, progress: Callable[[int, int], N
             task.cancel()
         await asyncio.wait(tasks)
     for table in _TABLES:
-        await _run(database, [f"DROP TABLE old_{table}"])
+        ending = f"ALTER TABLE old_{table} RENAME TO {keep_as}_{table}" if keep_as else f"DROP TABLE old_{table}"
+        await _run(database, [ending])
 
 
 async def _catch_up_and_swap(log: Log, database: Database, views: Views, progress: Callable[[int, int], None]) -> None:

@@ -6,12 +6,15 @@ from contextlib import asynccontextmanager
 
 from ulid import ULID
 
-from vulcan_events.log import Log
+from vulcan_events.log import Log, integrity
+from vulcan_events.log.errors import LogDamaged
+from vulcan_events.log.stream import Stream
 from vulcan_projections import listings
 from vulcan_projections.activity import ActivityView
 from vulcan_projections.changes import Changes
 from vulcan_projections.checkpoints import Checkpoint
 from vulcan_projections.database import Database, ViewsUnavailable, WrongDatabase
+from vulcan_projections.omissions import OmissionsView
 from vulcan_projections.output import OutputView
 from vulcan_projections.remote_queue import RemoteQueue
 from vulcan_projections.sqlite import SQLite
@@ -21,6 +24,7 @@ from vulcan_projections.workloads import WorkloadsView
 
 CATCH_UP_TIMEOUT_S = 5
 _NAME = "INSERT INTO identity VALUES (1, $1) ON CONFLICT DO NOTHING"
+_REACHED = "SELECT sequence FROM checkpoints WHERE stream = $1 AND stream_id = $2"
 
 
 class Views:
@@ -35,6 +39,7 @@ class Views:
         self.output = OutputView(database)
         self.stats = StatsView(database)
         self.activity = ActivityView(database)
+        self.omissions = OmissionsView(database)
         self.changes = Changes()
         self.identity = ""
         self.events_applied = Checkpoint(database, log.events.stream.name)
@@ -79,18 +84,30 @@ async def open_database(database_url: str, path: str) -> AsyncIterator[Database]
 
 
 async def adopt(database: Database, log: Log) -> Views:
-    """Raises WrongDatabase unless the database is empty or was built from this log."""
+    """Return the database's views. It must be empty, or built from this log and not ahead of it."""
     views = Views(database, log)
     await database.commit(_NAME, (str(ULID()),), ())
     [(views.identity,)] = await database.fetch("SELECT id FROM identity")
-    for checkpoint, stream in (
-        (views.events_applied, log.events.stream),
-        (views.output_applied, log.output.stream),
-    ):
-        await checkpoint.adopt(await stream.info())
-        if checkpoint.sequence > (await stream.info()).last_sequence:
-            raise WrongDatabase(
-                f"the database is ahead of the stream {stream.name}, which must have been restored from an "
-                "older copy. Run `vulcan projections rebuild`"
-            )
+    await require_not_ahead(database, log)
+    await views.events_applied.adopt(await log.events.stream.info())
+    await views.output_applied.adopt(await log.output.stream.info())
     return views
+
+
+async def reached_by_views(database: Database, stream: Stream) -> int:
+    """Return the last sequence of the stream that the database has applied, or 0 if it was built from another."""
+    rows = await database.fetch(_REACHED, stream.name, stream.identity)
+    return int(rows[0][0]) if rows else 0
+
+
+async def require_not_ahead(database: Database, log: Log) -> None:
+    """Raise LogDamaged if the views hold what the log has lost, or WrongDatabase if a restore explains that."""
+    for stream in (log.events.stream, log.output.stream):
+        reached = await reached_by_views(database, stream)
+        last = (await stream.info()).last_sequence
+        if reached <= last:
+            continue
+        problem = f"the database is ahead of the stream {stream.name}: it has reached {reached}, and the stream {last}"
+        if (await integrity.read_mark(log)).restored:
+            raise WrongDatabase(f"{problem}. The log was restored from a backup, so run `vulcan projections rebuild`")
+        raise LogDamaged(f"the log has gone backwards, since {problem}. {integrity.REPAIR_ADVICE}")

@@ -1,12 +1,13 @@
 """The workloads view: each workload's state, as the fold of its events."""
 
-from collections.abc import Sequence
+from collections.abc import AsyncIterator, Sequence
 
 import msgspec
 from msgspec import Struct
 
 from vulcan_events import workload as model
 from vulcan_events.envelope import Recorded
+from vulcan_events.passed_over import Report
 from vulcan_events.workload import Workload
 from vulcan_projections import activity, remote_queue, stats
 from vulcan_projections.database import Database, Write, among
@@ -16,6 +17,10 @@ _UPDATE = "UPDATE workloads SET status = $3, state = $4 WHERE tenant = $1 AND id
 _LABEL = "INSERT INTO workload_labels VALUES ($1, $2, $3)"
 _GET = "SELECT state FROM workloads WHERE tenant = $1 AND id = $2"
 
+_WITH_STATUS = """
+    SELECT sequence, state FROM workloads WHERE tenant = $1 AND status = $2 AND sequence > $3
+    ORDER BY sequence LIMIT 100
+"""
 _decode = msgspec.json.Decoder(Workload).decode
 Key = tuple[str, str]
 
@@ -42,7 +47,7 @@ class WorkloadsView:
     def __init__(self, database: Database) -> None:
         self._database = database
 
-    async def project(self, batch: Sequence[Recorded]) -> Projected:
+    async def project(self, batch: Sequence[Recorded], report: Report) -> Projected:
         batch = [recorded for recorded in batch if recorded.event.kind == model.KIND.name]
         before = await self.several({recorded.event.aggregate for recorded in batch})
         after: dict[Key, Workload] = {}
@@ -51,7 +56,7 @@ class WorkloadsView:
         for recorded in batch:
             key = (recorded.event.tenant, recorded.event.aggregate)
             previous = after.get(key) or before.get(key)
-            if state := model.KIND.apply(previous, recorded.event):
+            if state := model.KIND.apply(previous, recorded.event, report):
                 after[key] = state
                 steps.append((previous, state))
                 if previous is None:
@@ -87,6 +92,15 @@ class WorkloadsView:
         sql = f"SELECT w.state FROM {source} ORDER BY {order} DESC {window}"
         rows = await self._database.fetch(sql, *parameters, min(limit, total - offset), offset)
         return [_decode(state) for (state,) in rows], total
+
+    async def unfinished(self, tenant: str) -> AsyncIterator[Workload]:
+        """Yield the pending workloads and then the running ones, so that one which starts meanwhile is not missed."""
+        for status in ("pending", "running"):
+            after = 0
+            while rows := await self._database.fetch(_WITH_STATUS, tenant, status, after):
+                after = rows[-1][0]
+                for _, state in rows:
+                    yield _decode(state)
 
     async def several(self, ids: set[str]) -> dict[Key, Workload]:
         if not ids:

@@ -31,6 +31,18 @@ def claim(directory: Path) -> Iterator[None]:
         yield
 
 
+def is_in_use(directory: Path) -> bool:
+    """Whether a server, or an operator's command, holds the directory now."""
+    try:
+        with (directory / "lock").open() as lock:
+            fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return True
+    except OSError:
+        return False
+    return False
+
+
 def node_id(directory: Path) -> str:
     """The same after a restart, so that the attempts of the previous run are given back at once."""
     path = directory / "node-id"
@@ -45,3 +57,24 @@ def write_private(path: Path, text: str) -> None:
     if not (path.exists() and path.read_text() == text):
         path.touch(0o600)
         path.write_text(text)
+
+
+def write_durably(path: Path, content: bytes) -> None:
+    """Replace a file whole, or not at all, and return once that would outlast a power cut."""
+    path.parent.mkdir(mode=0o700, exist_ok=True)
+    unfinished = path.with_name(f"{path.name}.unfinished")
+    unfinished.touch(0o600)
+    with unfinished.open("wb") as file:
+        file.write(content)
+        file.flush()
+        os.fsync(file.fileno())
+    # An operator who works as root must not lock the server out.
+    if os.getuid() == 0:
+        owner = (path if path.exists() else path.parent).stat()
+        os.chown(unfinished, owner.st_uid, owner.st_gid)
+    unfinished.replace(path)
+    folder = os.open(path.parent, os.O_RDONLY)
+    try:
+        os.fsync(folder)
+    finally:
+        os.close(folder)

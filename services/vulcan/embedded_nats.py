@@ -8,20 +8,27 @@ import re
 import secrets
 import signal
 from collections import deque
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 from importlib import metadata
 from pathlib import Path
 
 from vulcan import binaries
 from vulcan.data_directory import write_private
+from vulcan.log_files.damage import UNFINISHED_REPAIR, Damage, find_damage, keep_copy
 from vulcan.settings import Settings
-from vulcan_events.log.errors import LogUnavailable
+from vulcan.tasks import all_of
+from vulcan_events.log import EVENTS
+from vulcan_events.log.errors import LogDamaged, LogUnavailable
+from vulcan_events.log.integrity import REPAIR_ADVICE
 
 URL_FILE = "nats-url"
 _MIN_VERSION = (2, 12)
 _RESTART_DELAYS_S = (0.1, 0.5, 1, 2)
 _STOP_TIMEOUT_S = 10
+# Blocks that have not changed are checked again in turns, for this long before a start and in each round.
+_RECHECK_S = 0.5
+_CHECK_ROUND_S = 600
 _GAVE_UP = re.compile(r"out of resources|no space left on device|critical write error", re.IGNORECASE)
 _LISTENING = re.compile(r"Listening for client connections on 127\.0\.0\.1:(\d+)")
 
@@ -49,6 +56,30 @@ class EmbeddedNats:
     def url(self) -> str:
         return f"nats://vulcan:{self._password}@127.0.0.1:{self._port}"
 
+    async def require_sound_files(self) -> None:
+        """Raise LogDamaged where starting NATS would destroy what a repair could still save."""
+        if (self._directory / UNFINISHED_REPAIR).exists():
+            raise LogDamaged(f"a repair of the log in {self._directory} was interrupted. Run `vulcan repair` again")
+        if found := await find_damage(self._directory, _RECHECK_S):
+            raise self._refusal(found[0])
+
+    async def keep_checking_files(self) -> None:
+        """Look for damage while NATS runs, since it would cut a damaged block off when it next reads it."""
+        while True:
+            await asyncio.sleep(_CHECK_ROUND_S)
+            try:
+                found = await find_damage(self._directory, _RECHECK_S, in_use=True)
+                for damage in found:
+                    copy = await asyncio.to_thread(keep_copy, self._directory, damage.file)
+                    logger.error("a file of the log is damaged", extra={"file": damage.file, "copy": str(copy)})
+            except (LogUnavailable, OSError) as error:
+                logger.error("cannot check the log's files", extra={"error": str(error)})
+                continue
+            # Damaged output or blobs fail only their own readers, and can wait for the next start.
+            for damage in found:
+                if damage.stream == EVENTS:
+                    raise self._refusal(damage)
+
     async def start(self) -> None:
         self._process = await asyncio.create_subprocess_exec(
             self._binary,
@@ -73,7 +104,7 @@ class EmbeddedNats:
         raise LogUnavailable(f"{self._binary} did not start: {' '.join(self._last_lines)}")
 
     async def supervise(self) -> None:
-        """For ever."""
+        """Start NATS again whenever it ends. This raises only LogDamaged."""
         failures = 0
         while True:
             assert self._process
@@ -85,6 +116,7 @@ class EmbeddedNats:
             logger.error("nats-server ended; starting it again", extra={"status": await self._process.wait()})
             await asyncio.sleep(_RESTART_DELAYS_S[min(failures, len(_RESTART_DELAYS_S) - 1)])
             try:
+                await self.require_sound_files()
                 await self.start()
                 failures = 0
             except (LogUnavailable, OSError):
@@ -100,14 +132,17 @@ class EmbeddedNats:
                 except TimeoutError:
                     self._process.kill()
 
+    def _refusal(self, damage: Damage) -> LogDamaged:
+        place = f"{self._directory / damage.file} is damaged at byte {damage.offset}"
+        return LogDamaged(f"the log is not used, because {place}. The file is unchanged. {REPAIR_ADVICE}")
+
     async def _next_line(self) -> str:
         assert self._process
         assert self._process.stderr
         line = (await self._process.stderr.readline()).decode(errors="replace")
         if line:
             self._last_lines.append(line.strip())
-            serious = any(tag in line for tag in ("[ERR]", "[FTL]"))
-            logger.log(logging.ERROR if serious else logging.DEBUG, "nats-server", extra={"line": line.strip()})
+            logger.log(_level_of(line), "nats-server", extra={"line": line.strip()})
         return line
 
     def _write_config(self) -> Path:
@@ -125,17 +160,37 @@ class EmbeddedNats:
         return path
 
 
+def _level_of(line: str) -> int:
+    if "[ERR]" in line or "[FTL]" in line:
+        return logging.ERROR
+    # The password is generated and its file is private, so the advice to hash it is noise.
+    if "[WRN]" in line and "Plaintext passwords" not in line:
+        return logging.WARNING
+    return logging.DEBUG
+
+
 @asynccontextmanager
-async def run_embedded_nats(settings: Settings) -> AsyncIterator[str]:
-    """Yields its URL."""
+async def run_embedded_nats(
+    settings: Settings, *, check_files: bool = True, on_failure: Callable[[BaseException], None] = lambda _: None
+) -> AsyncIterator[str]:
+    """Run NATS on the data directory, and yield its URL. `on_failure` gets the reason if it has to be given up."""
     server = EmbeddedNats((await find_server(settings)).path, settings.data_path)
+    if check_files:
+        await server.require_sound_files()
+
+    async def attend() -> None:
+        try:
+            await all_of(server.supervise(), server.keep_checking_files())
+        except LogDamaged as error:
+            on_failure(error)
+
     try:
         await server.start()
-        supervisor = asyncio.create_task(server.supervise())
+        attending = asyncio.create_task(attend())
         try:
             yield server.url
         finally:
-            supervisor.cancel()
-            await asyncio.wait([supervisor])
+            attending.cancel()
+            await asyncio.wait([attending])
     finally:
         await server.stop()

@@ -105,7 +105,10 @@ def _what_is_lacking(asked: Needs, isolations: list[str], nodes: list[Node]) -> 
             f"on offer: {'; '.join(offered) or 'nothing'}. "
             f"{''.join(hints)}`vulcan doctor` on a node says what is missing"
         )
-    if not any(node.has_room(asked, {}) for node in able):
+    if not any(node.has_room(asked, {}, {}) for node in able):
+        for node in able:
+            if node.shares and replace(node, shares=None).has_room(asked, {}, {}):
+                return f"no node could ever fit {asked.mem_mb} MB of long-lived work: {node.shortage(asked, {}, {})}"
         sizes = sorted({f"{(most := node.capacity(asked.kind)).cpus} CPUs and {most.mem_mb} MB" for node in able})
         return f"no node could ever fit {asked.cpus} CPUs and {asked.mem_mb} MB; nodes have {', '.join(sizes)}"
     if asked.key_id and not any(asked.key_id in node.key_ids for node in able):

@@ -11,7 +11,7 @@ import sys
 from collections.abc import Callable, Coroutine, Set
 from contextlib import AsyncExitStack, suppress
 from functools import partial
-from typing import Any
+from typing import Any, get_args
 
 from ulid import ULID
 
@@ -22,14 +22,18 @@ from vulcan.api.probes import Probes
 from vulcan.api.server import ApiServer, build_app
 from vulcan.binaries import Missing
 from vulcan.embedded_nats import run_embedded_nats
+from vulcan.executor.heartbeat import beating
 from vulcan.executor.role import Executor, open_runner
 from vulcan.routing import Router
 from vulcan.scheduler.role import Scheduler
 from vulcan.sealing import SealingKeys
 from vulcan.settings import BadSetting, Settings
 from vulcan.tasks import all_of
-from vulcan_events.log import Log
-from vulcan_events.log.errors import LogReplaced, LogUnavailable
+from vulcan_events import passed_over
+from vulcan_events.log import Log, integrity
+from vulcan_events.log.connection import Connection
+from vulcan_events.log.errors import LogDamaged, LogReplaced, LogUnavailable
+from vulcan_projections import healing, retention
 from vulcan_projections.database import ViewsUnavailable, WrongDatabase
 from vulcan_projections.projector import Projector
 from vulcan_projections.relay import Relay
@@ -37,7 +41,7 @@ from vulcan_projections.views import Views, open_views
 
 ROLES = frozenset({"api", "scheduler", "executor", "projector"})
 # Each explains itself to the operator.
-CANNOT_SERVE = (BadSetting, Missing, LogReplaced, LogUnavailable, ViewsUnavailable, WrongDatabase)
+CANNOT_SERVE = (BadSetting, Missing, LogDamaged, LogReplaced, LogUnavailable, ViewsUnavailable, WrongDatabase)
 # Nearly all that a request makes is freed by counting, so Python's 700 would mostly look at live objects.
 _OBJECTS_BETWEEN_COLLECTIONS = 10_000
 # After each system call the loop may wait this long for a busy thread to hand the interpreter back.
@@ -45,6 +49,8 @@ _THREAD_TURN_S = 0.001
 
 logger = logging.getLogger(__name__)
 _lag = metrics.gauge("vulcan_projection_lag_messages", "Messages in the log that the views lack.", "stream")
+_passed_over = metrics.gauge("vulcan_events_passed_over", "How often this process could not use an event.", "reason")
+_not_in_views = metrics.gauge("vulcan_views_passed_over_events", "Events that the views were built without.", "reason")
 
 
 async def serve(settings: Settings, roles: Set[str]) -> None:
@@ -89,6 +95,7 @@ class _Process:
         self._stack = stack
         self._name = str(ULID())
         self._probes = Probes()
+        self._connection = storage.external(settings)
         self._executor: Executor | None = None
         self.sockets: list[socket.socket] = []
         self.duties: list[Callable[[], Coroutine[Any, Any, None]]] = []
@@ -100,6 +107,8 @@ class _Process:
             self._name = data_directory.node_id(settings.data_path)
         _export_spans(stack, roles)
         self.duties.append(loop_lag.measure)
+        for reason in get_args(passed_over.Reason):
+            _passed_over.labels(reason).set_function(partial(passed_over.counts.__getitem__, reason))
         # A file that cannot be read should stop the start, not the first workload with a secret.
         SealingKeys(settings.secret_keys_path).ids()
         if "executor" in roles:
@@ -110,7 +119,9 @@ class _Process:
         log = await self._open_log()
         context = await self._listen(log, await self._open_views(log) if roles & {"api", "projector"} else None)
         if "executor" in roles:
-            self._executor = Executor(*await trying, log, self._name, listen.advertised(settings, self.sockets))
+            heartbeat = await stack.enter_async_context(beating(self._connection, settings.lease_s))
+            url = listen.advertised(settings, self.sockets)
+            self._executor = Executor(*await trying, log, heartbeat, self._name, url)
             await self._executor.join(stack)
             context.hosting = self._executor.hosting
             self._probes.checks.setdefault("backends", self._executor.check)
@@ -132,8 +143,13 @@ class _Process:
 
     async def _open_log(self) -> Log:
         settings, enter = self._settings, self._stack.enter_async_context
-        connection = storage.external(settings) if settings.nats_url else await enter(run_embedded_nats(settings))
-        log = await enter(storage.configured_log(settings, connection))
+        if not settings.nats_url:
+            given_up: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+            self._connection = Connection(await enter(run_embedded_nats(settings, on_failure=given_up.set_exception)))
+            self.duties.append(partial(asyncio.wait_for, given_up, None))
+        log = await enter(storage.configured_log(settings, self._connection))
+        await integrity.require_whole(log)
+        self.duties.append(partial(integrity.watch, log, moves_mark="scheduler" in self._roles))
 
         async def check() -> None:
             await log.events.head()
@@ -167,7 +183,7 @@ class _Process:
         )
         relay = Relay(log, views)
         self._probes.checks["views"] = partial(_check_views, views)
-        self._probes.gauges.append(partial(_measure_lag, log, views))
+        self._probes.gauges.extend([partial(_measure_lag, log, views), partial(_measure_omissions, views)])
         if "projector" in self._roles:
             duty = f"projector-{views.identity}"
             self.duties.append(partial(log.leaders.lead, duty, self._name, partial(_project, log, views, relay)))
@@ -203,8 +219,19 @@ async def _measure_lag(log: Log, views: Views) -> None:
         _lag.labels(name).set(max(0, last - checkpoint.sequence))
 
 
+async def _measure_omissions(views: Views) -> None:
+    counts = await views.omissions.count()
+    for reason in get_args(passed_over.Reason):
+        _not_in_views.labels(reason).set(counts.get(reason, 0))
+
+
 async def _project(log: Log, views: Views, relay: Relay) -> None:
     projector = Projector(log, views, relay)
     await all_of(
-        projector.project_events(), projector.project_output(), projector.expire_output(), relay.answer_readers()
+        projector.project_events(),
+        projector.project_output(),
+        projector.expire_output(),
+        relay.answer_readers(),
+        healing.keep_healing(log, views),
+        retention.keep_expiring_blobs(log, views),
     )

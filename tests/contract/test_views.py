@@ -10,6 +10,7 @@ import pytest
 from tests.support.facts import ORIGIN, chunk, event_of, submitted
 from vulcan_events import workload as model
 from vulcan_events.log import open_log
+from vulcan_events.log.errors import LogDamaged
 from vulcan_events.workload import Result
 from vulcan_projections import views as views_module
 from vulcan_projections.database import ViewsUnavailable, Write, WrongDatabase
@@ -161,5 +162,5 @@ async def test_a_database_from_the_future_is_refused(log, new_database, change, 
     database = new_database()
     async with open_views(log, **database) as views:
         await views.database.commit(change, (), ())
-    with pytest.raises(WrongDatabase, match=refusal):
+    with pytest.raises((LogDamaged, WrongDatabase), match=refusal):
         await open_views(log, **database).__aenter__()

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import shutil
 import sqlite3
 import subprocess
 import sys
@@ -15,7 +16,9 @@ import pytest
 
 import vulcan_events
 from tests.support.server import VULCAN, Server, environment
+from tests.support.services import IDLES, Services
 from tests.support.waiting import until
+from vulcan_events.log import open_log
 
 
 @pytest.fixture
@@ -127,6 +130,19 @@ def test_a_backup_restores_whole_and_only_where_nothing_is_lost(own, scratch):
             assert "no difference" in restored.operate("rerun", own.ran, "--diff", VULCAN_URL=restored.url)
 
 
+def test_a_database_from_after_a_restored_backup_is_rebuilt_and_not_repaired(own):
+    file = own.directory / "backup.zip"
+    own.operate("backup", file)
+    own.run("bash", "echo after the backup")
+    own.stop()
+    shutil.rmtree(own.data)
+    own.operate("restore", file)
+    assert "run `vulcan projections rebuild`" in own.command("serve").stderr
+    own.operate("projections", "rebuild")
+    with own:
+        assert own.get("/v1/stats")["total"] == 1
+
+
 def test_rerun_shows_what_differs(server):
     workload_id = server.run("python", "import os; print('same'); print(os.urandom(9).hex())")["id"]
     report = server.command("rerun", workload_id, "--diff", VULCAN_URL=server.url)
@@ -143,11 +159,41 @@ def test_retention_drops_output_and_blobs_and_keeps_history(directory):
         workload = server.run("bash", "echo hi; echo a > out/a")
         assert (workload["stdout"], workload["output_expired"]) == ("hi\n", False)
         until(lambda: server.workload(workload["id"])["output_expired"])
-        assert server.http.get(f"/v1/workloads/{workload['id']}/artifacts/a").status_code == 410
+        until(lambda: server.http.get(f"/v1/workloads/{workload['id']}/artifacts/a").status_code == 410)
         server.operate("projections", "rebuild")
         assert server.workload(workload["id"])["status"] == "completed"
         assert server.run("bash", "echo new")["stdout"] == "new\n"
         server.operate("audit", "verify")
+
+
+async def test_retention_spares_the_blobs_of_what_may_still_run(directory):
+    padding = "\n#" + "x" * 40_000
+    definition = {
+        "name": "later",
+        "files": [{"name": "in", "content": "from the workflow"}],
+        "jobs": [{"name": "copy", "command": "cat in > copied", "input_files": ["in"], "output_files": ["copied"]}],
+    }
+    definition["files"].append({"name": "copied"})
+    with Server(directory, retention_days=2 / 86400) as server:
+        services = Services(server, "default")
+        services.deploy("large", IDLES + padding)
+        held = server.hold("bash", "echo held" + padding)
+        workflow = f"/v1/workflows/{server.http.post('/v1/workflows?run=false', json=definition).json()['id']}"
+        finished = server.run("bash", "true" + padding)["id"]
+        until(lambda: server.http.get(f"/v1/workloads/{finished}/program").status_code == 410)
+
+        server.http.post(f"/v1/workloads/{held}/start")
+        assert server.workload(held, wait=60)["status"] == "completed"
+        server.http.post(f"{workflow}/run")
+        assert server.get(f"{workflow}?wait=60")["status"] == "completed"
+        until(lambda: server.sleeping(9000))[0].kill()
+        services.until("large", status="running", restarts=1)
+        until(lambda: server.sleeping(9000))
+
+        services.delete_all()
+        async with open_log(nats_url(server)) as log, asyncio.timeout(30):
+            while (await log.blobs.stream.info()).messages:
+                await asyncio.sleep(0.1)
 
 
 async def test_a_subscription_is_typed_filtered_and_resumes(own):

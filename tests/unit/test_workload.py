@@ -131,7 +131,11 @@ def test_readers_pass_over_unknown_types_and_fields():
 
 def test_the_stored_form_of_every_event_type_still_loads():
     states = {}
-    events = [decode_event(line) for line in (FIXTURES / "events-v1.jsonl").read_bytes().splitlines()]
+    events = []
+    for number in (1, 2):
+        lines = (FIXTURES / f"events-v{number}.jsonl").read_bytes().splitlines()
+        events += (of_format := list(map(decode_event, lines)))
+        assert {event.fact().since_format for event in of_format} == {number}
     for event in events:
         key = event.kind, event.aggregate
         states[key] = KINDS[event.kind].evolve(states.get(key), event, event.fact())

@@ -10,20 +10,21 @@ from typing import Any, TypedDict, cast
 
 import msgspec
 
-from vulcan_events import groups, key, quota, sandbox, service, service_log, workload
+from vulcan_events import groups, key, quota, repairs, sandbox, service, service_log, workload
 from vulcan_events.content import Binary, Blob
 from vulcan_events.log import bookmarks, events, leaders, nodes, output, spent
 from vulcan_events.log.blobs import Blobs
 from vulcan_events.log.connection import Client, Connection, connected
 from vulcan_events.log.dispatch import Announce, Dispatch
 from vulcan_events.log.errors import RETRY_DELAY_S, BlobMissing, LogUnavailable
+from vulcan_events.log.event_stream import EventStream
 from vulcan_events.log.events import Aggregates, EventLog, NotFound
 from vulcan_events.log.stream import Stream
 from vulcan_events.log.workflows import Workflows
 from vulcan_events.node import Node, WorkKind
 from vulcan_events.program import Program
 
-EVENTS, OUTPUT, BOOKMARKS = "VULCAN_EVENTS", "VULCAN_LOGS", "VULCAN_BOOKMARKS"
+EVENTS, OUTPUT, BOOKMARKS, NODES = "VULCAN_EVENTS", "VULCAN_LOGS", "VULCAN_BOOKMARKS", "VULCAN_NODES"
 _ELECTION_TIMEOUT_S = 30
 _INLINE_PROGRAM_BYTES = 32 << 10
 
@@ -47,6 +48,7 @@ class Log:
     groups: Aggregates[groups.Groups]
     keys: Aggregates[key.Key]
     quotas: Aggregates[quota.Quota]
+    repairs: Aggregates[repairs.Repairs]
     output: output.OutputLog
     blobs: Blobs
     nodes: nodes.Nodes
@@ -63,10 +65,15 @@ class Log:
     async def current_nodes(self) -> list[Node]:
         """Every known node, after asking the live ones to announce what has changed."""
         now = datetime.now(UTC)
-        alive = [node.id for node in self.nodes.known.values() if node.role == "executor" and node.is_alive(now)]
+        alive = [node.id for node in self.nodes.executors.values() if node.is_alive(now)]
         await asyncio.gather(*(self.dispatch.ask(node_id, Announce(), bool) for node_id in alive))
         await self.nodes.refresh()
         return list(self.nodes.known.values())
+
+    async def retention_s(self) -> float:
+        """Return how long output and unused blobs are kept, or 0 for ever. The output stream holds the setting."""
+        config = (await self.output.stream.describe("STREAM.INFO"))["config"]
+        return float(config["max_age"]) / 10**9
 
     async def store_program(self, tenant: str, program: Program) -> StoredProgram:
         if len(encoded := msgspec.json.encode(program)) <= _INLINE_PROGRAM_BYTES:
@@ -112,9 +119,9 @@ async def open_log(
 
 
 async def _prepare(client: Client, replicas: int | None, retention_s: float | None) -> Log:
-    names = (EVENTS, OUTPUT, "VULCAN_NODES", BOOKMARKS, "VULCAN_LEADERS", "VULCAN_SPENT")
-    streams = [Stream(client, name) for name in names]
-    event_stream, output_stream, node_stream, bookmark_stream, leader_stream, spent_stream = streams
+    event_stream = EventStream(client, EVENTS)
+    streams = [Stream(client, name) for name in (OUTPUT, NODES, BOOKMARKS, "VULCAN_LEADERS", "VULCAN_SPENT")]
+    output_stream, node_stream, bookmark_stream, leader_stream, spent_stream = streams
     copies = replicas or 1
     await event_stream.ensure(f"{events.PREFIX}.>", num_replicas=copies, deny_delete=True, deny_purge=True)
     await output_stream.ensure(f"{output.PREFIX}.>", num_replicas=copies)
@@ -122,12 +129,11 @@ async def _prepare(client: Client, replicas: int | None, retention_s: float | No
         await stream.ensure(f"{module.PREFIX}.>", num_replicas=copies, max_msgs_per_subject=1)
     await spent_stream.ensure(f"{spent.PREFIX}.>", num_replicas=copies, allow_msg_ttl=True, max_msgs=spent.MAX_TOKENS)
     blobs = await Blobs.open(client, copies)
-    for stream in (*streams, blobs.stream) if replicas else ():
+    for stream in (event_stream, *streams, blobs.stream) if replicas else ():
         await stream.configure(num_replicas=replicas)
-    for stream in (output_stream, blobs.stream) if retention_s is not None else ():
-        max_age = round((retention_s or 0) * 10**9)
+    if retention_s is not None:
         # NATS refuses to remember duplicates for longer than it keeps messages.
-        await stream.configure(max_age=max_age, duplicate_window=10**9)
+        await output_stream.configure(max_age=round(retention_s * 10**9), duplicate_window=10**9)
     return Log(
         client=client,
         events=EventLog(event_stream),
@@ -139,6 +145,7 @@ async def _prepare(client: Client, replicas: int | None, retention_s: float | No
         groups=Aggregates(event_stream, groups.KIND),
         keys=Aggregates(event_stream, key.KIND),
         quotas=Aggregates(event_stream, quota.KIND),
+        repairs=Aggregates(event_stream, repairs.KIND),
         output=output.OutputLog(output_stream),
         blobs=blobs,
         nodes=nodes.Nodes(node_stream),

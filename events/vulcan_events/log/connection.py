@@ -58,6 +58,11 @@ class Client(nats.aio.client.Client):
         self._questions = count()
         self._answers_inbox = ""
 
+    @property
+    def connection_number(self) -> int:
+        """A number that changes whenever the connection is made again, perhaps to another or a restarted server."""
+        return int(self.stats["reconnects"])
+
     @asynccontextmanager
     async def receiving(self, subject: str, receive: Callable[[Arrival], None]) -> AsyncIterator[None]:
         with translating_errors():

@@ -24,6 +24,8 @@ from vulcan_events.workload import Submitted, Workload
 PREFIX = "vulcan.dispatch"
 # No node has a hyphen in its id.
 SCHEDULER = "the-scheduler"
+# The scheduler answers Explain under this name, so that one of an earlier release is not asked what it cannot read.
+EXPLAINER = "the-explainer"
 _ANSWER_TIMEOUT_S = 1.0
 
 T = TypeVar("T")
@@ -79,6 +81,8 @@ class Drain(_Message, frozen=True):
 class Survey(_Message, frozen=True):
     """Answered by a Vacancy."""
 
+    tenant: str = ""
+
 
 class Vacancy(Struct, frozen=True):
     load: dict[WorkKind, Use]
@@ -86,6 +90,8 @@ class Vacancy(Struct, frozen=True):
     sandbox_mem_mb_per_cpu: int
     # Of all its Elixir services.
     atom_count: int
+    # The part of `load` that belongs to the tenant in the question.
+    of_tenant: dict[WorkKind, Use] = {}
 
 
 class Check(_Message, frozen=True):
@@ -118,7 +124,13 @@ class Reserve(_Message, frozen=True):
     sequence: int
 
 
-Message = Offer | Recheck | RollCall | Announce | Drain | Survey | Check | Inspect | Reserve
+class Explain(_Message, frozen=True):
+    """Asks the scheduler what this work waits for. Answered in words, by id, for the work that it knows to wait."""
+
+    names: tuple[Name, ...]
+
+
+Message = Offer | Recheck | RollCall | Announce | Drain | Survey | Check | Inspect | Reserve | Explain
 _decoder = msgspec.json.Decoder(Message)
 
 

@@ -15,6 +15,10 @@ class LogUnavailable(Exception):
     """NATS is away or refuses. Trying again later may work; a write may or may not have landed."""
 
 
+class LogDamaged(Exception):
+    """The log has lost something, and must be repaired or restored before it is used."""
+
+
 class LogReplaced(Exception):
     """The streams are not the ones that this process or its database has been reading."""
 

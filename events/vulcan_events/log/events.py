@@ -14,6 +14,7 @@ from ulid import ULID
 from vulcan_events.aggregate import Kind, State
 from vulcan_events.envelope import Event, Fact, Origin, Recorded, decode_event
 from vulcan_events.log.errors import Conflict, LogUnavailable
+from vulcan_events.log.event_stream import EventStream
 from vulcan_events.log.follow import follow, read_all
 from vulcan_events.log.stream import Message, Stream, is_id, subject
 
@@ -50,12 +51,12 @@ def _parse(message: Message) -> Recorded | None:
 
 
 class EventLog:
-    def __init__(self, stream: Stream) -> None:
+    def __init__(self, stream: EventStream) -> None:
         self.stream = stream
 
     async def head(self) -> int:
         """A sequence that no acknowledged event is past."""
-        return (await self.stream.info()).last_sequence
+        return (await self.stream.confirm()).last_sequence
 
     async def locate(self, aggregate: str, kind: str = "*") -> tuple[str, str]:
         """The kind and the tenant of the aggregate with this id that changed last."""

@@ -1,9 +1,16 @@
-"""The nodes that have ever announced themselves, each with its latest heartbeat."""
+"""The nodes that have announced themselves, each with its latest heartbeat.
 
-from collections.abc import Callable
+A node is forgotten by one more heartbeat, whose state is `forgotten`, so that every process learns of it. That last
+heartbeat is erased later.
+"""
+
+import logging
+from collections.abc import Callable, Collection
 from contextlib import aclosing, suppress
+from datetime import UTC, datetime
 
 import msgspec
+from msgspec.structs import replace
 
 from vulcan_events.log.errors import Conflict, LogUnavailable
 from vulcan_events.log.follow import follow
@@ -13,12 +20,28 @@ from vulcan_events.node import Node
 PREFIX = "vulcan.nodes"
 _MAX_CONFLICTS = 50
 
+logger = logging.getLogger(__name__)
+
 
 class Nodes:
     def __init__(self, stream: Stream) -> None:
         self._stream = stream
         self._sequence = 0
         self.known: dict[str, Node] = {}
+        # Two parts of `known`, so that one tenant's many workers do not slow what concerns the others. The workers
+        # under "" serve every tenant.
+        self.executors: dict[str, Node] = {}
+        self._workers: dict[str, dict[str, Node]] = {}
+        self.forgotten: dict[str, Node] = {}
+
+    def workers_of(self, tenant: str) -> Collection[Node]:
+        """Return the workers that serve only this tenant, or for "" those that serve all."""
+        return self._workers.get(tenant, {}).values()
+
+    def serving(self, tenant: str) -> list[Node]:
+        """Return every node that may take this tenant's work."""
+        own = self.workers_of(tenant) if tenant else ()
+        return [*self.executors.values(), *self.workers_of(""), *own]
 
     async def announce(self, node: Node) -> None:
         await self._stream.append(subject(PREFIX, node.id), msgspec.json.encode(node))
@@ -27,7 +50,8 @@ class Nodes:
         """For a node that any API node may speak for. `change` may be called again; None changes nothing."""
         for _ in range(_MAX_CONFLICTS):
             message = await self._stream.last(subject(PREFIX, node_id))
-            if (node := change(msgspec.json.decode(message.data, type=Node) if message else None)) is None:
+            before = msgspec.json.decode(message.data, type=Node) if message else None
+            if (node := change(before if before and before.state != "forgotten" else None)) is None:
                 return None
             with suppress(Conflict):
                 await self._stream.append(
@@ -36,10 +60,24 @@ class Nodes:
                 return node
         raise LogUnavailable("the node is being changed by too many requests at once")
 
-    async def forget(self, node_id: str) -> None:
-        """Other processes keep it in mind until they restart."""
-        await self._stream.call("STREAM.PURGE", {"filter": subject(PREFIX, node_id)})
-        self.known.pop(node_id, None)
+    async def forget(self, node_id: str, silent_since: datetime) -> bool:
+        """Forget a node, unless it was alive at that time or later. Return whether it was forgotten."""
+
+        def forgotten(node: Node | None) -> Node | None:
+            if node is None or node.is_alive(silent_since):
+                return None
+            return replace(node, state="forgotten", expires_at=datetime.now(UTC), vms=(), health=None)
+
+        was_forgotten = await self.change(node_id, forgotten) is not None
+        await self.refresh()
+        return was_forgotten
+
+    async def erase(self, node_id: str) -> None:
+        """Remove the last heartbeat of a node that is forgotten, unless the node has come back."""
+        message = await self._stream.last(subject(PREFIX, node_id))
+        if message and msgspec.json.decode(message.data, type=Node).state == "forgotten":
+            await self._stream.call("STREAM.PURGE", {"filter": message.subject, "seq": message.seq + 1})
+        self.forgotten.pop(node_id, None)
 
     async def refresh(self) -> None:
         """Bring `known` up to every heartbeat acknowledged so far."""
@@ -57,6 +95,21 @@ class Nodes:
         if message.seq <= self._sequence:
             return
         self._sequence = message.seq
-        with suppress(ValueError):
+        try:
             node = msgspec.json.decode(message.data, type=Node)
-            self.known[node.id] = node
+        except ValueError as error:
+            logger.warning("cannot read a node's heartbeat", extra={"subject": message.subject, "error": str(error)})
+            return
+        self._drop(node.id)
+        if node.state != "forgotten":
+            self.known[node.id] = self._group_of(node)[node.id] = node
+        else:
+            self.forgotten[node.id] = node
+
+    def _drop(self, node_id: str) -> None:
+        self.forgotten.pop(node_id, None)
+        if earlier := self.known.pop(node_id, None):
+            del self._group_of(earlier)[node_id]
+
+    def _group_of(self, node: Node) -> dict[str, Node]:
+        return self.executors if node.role == "executor" else self._workers.setdefault(node.tenant, {})

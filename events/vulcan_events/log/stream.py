@@ -1,5 +1,6 @@
 """One JetStream stream: conditional appends, and reads that its leader answers."""
 
+import math
 import re
 from collections.abc import AsyncIterator
 from typing import Any
@@ -42,10 +43,29 @@ class _State(Struct):
     messages: int = 0
     first_seq: int = 0
     last_seq: int = 0
+    deleted: list[int] = []
+
+
+class _Follower(Struct):
+    current: bool = False
+    # Nanoseconds since the leader heard from it, or 0 if it never has.
+    active: int = 0
+
+    @property
+    def silent_s(self) -> float:
+        return self.active / 1e9 if self.active or self.current else math.inf
 
 
 class _Cluster(Struct):
     leader: str = ""
+    replicas: list[_Follower] = []
+
+    def majority_silent_s(self) -> float | None:
+        """Return how long ago the leader last heard from a majority, itself included, or None if it is alone."""
+        followers_needed = (len(self.replicas) + 1) // 2
+        if not followers_needed:
+            return None
+        return sorted(each.silent_s for each in self.replicas)[followers_needed - 1]
 
 
 class _Reply(Struct):
@@ -63,6 +83,13 @@ class StreamInfo(Struct, frozen=True):
     last_sequence: int
     first_sequence: int = 0
     messages: int = 0
+    # Only a replicated stream has this.
+    majority_silent_s: float | None = None
+
+    @property
+    def gaps(self) -> int:
+        """How many sequences up to the last one have no message."""
+        return self.last_sequence - self.messages
 
 
 _decoder = msgspec.json.Decoder(_Reply)
@@ -103,8 +130,18 @@ class Stream:
         # While there is no leader any replica answers, however far behind it is.
         if reply.cluster and not reply.cluster.leader:
             raise LogUnavailable(f"the event log is unavailable: {self.name} has no leader")
-        state = reply.state
-        return StreamInfo(reply.config.metadata.get(_IDENTITY_KEY, ""), state.last_seq, state.first_seq, state.messages)
+        return StreamInfo(
+            identity=reply.config.metadata.get(_IDENTITY_KEY, ""),
+            last_sequence=reply.state.last_seq,
+            first_sequence=reply.state.first_seq,
+            messages=reply.state.messages,
+            majority_silent_s=reply.cluster.majority_silent_s() if reply.cluster else None,
+        )
+
+    async def gaps(self) -> list[int]:
+        """Return the sequences up to the last one that have no message."""
+        state = (await self.call("STREAM.INFO", {"deleted_details": True})).state
+        return [*range(1, state.first_seq), *state.deleted]
 
     async def configure(self, **wanted: object) -> None:
         """Change those settings that differ."""
@@ -132,13 +169,12 @@ class Stream:
         return reply.seq
 
     async def last(self, matching: str) -> Message | None:
-        return (await self.call("STREAM.MSG.GET", {"last_by_subj": matching}, allow=(_NO_MESSAGE,))).message
+        return await self._get({"last_by_subj": matching})
 
     async def read(self, matching: str, after: int = 0) -> AsyncIterator[Message]:
         """The stored messages, one request each: no consumer is made, and no stale follower answers."""
         while True:
-            query = {"seq": after + 1, "next_by_subj": matching}
-            message = (await self.call("STREAM.MSG.GET", query, allow=(_NO_MESSAGE,))).message
+            message = await self._get({"seq": after + 1, "next_by_subj": matching})
             if message is None:
                 return
             after = message.seq
@@ -150,6 +186,9 @@ class Stream:
 
     async def exists(self) -> bool:
         return not (await self.call("STREAM.INFO", allow=(_NO_STREAM,))).error
+
+    async def _get(self, query: dict[str, Any]) -> Message | None:
+        return (await self.call("STREAM.MSG.GET", query, allow=(_NO_MESSAGE,))).message
 
     async def _request(self, to: str, payload: bytes, headers: dict[str, str] | None, allow: tuple[int, ...]) -> _Reply:
         return check_answer(await self._exchange(to, payload, headers), allow)

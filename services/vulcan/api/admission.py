@@ -40,7 +40,7 @@ class Admission:
     async def route(self, tenant: str, needs: Needs, limits: Limits, secrets: Sealed | None = None) -> str:
         """The isolation that it gets. Refuses what would wait for ever."""
         needs = replace(needs, cpus=limits.cpus, mem_mb=limits.mem_mb, key_id=secrets.key_id if secrets else None)
-        resolve = partial(self.router.resolve, needs, self._log.nodes.known.values(), await self.quotas.get(tenant))
+        resolve = partial(self.router.resolve, needs, self._log.nodes.executors.values(), await self.quotas.get(tenant))
         try:
             return resolve()
         except Unroutable:

@@ -6,14 +6,42 @@ from datetime import UTC, datetime
 
 from msgspec.structs import replace
 
+from vulcan.api.errors import ApiError
+from vulcan.api.identity.caller import tenant_named
 from vulcan.demand import allocate
 from vulcan_events.log import Log
 from vulcan_events.log.dispatch import Vacancy
+from vulcan_events.log.nodes import Nodes
 from vulcan_events.node import Node, Shape, Use, Vm
 
+# Of each role, for each tenant. The operator's own count apart.
+MAX_WORKERS = 1000
 MAX_VMS = 1000
+# Every process holds these in memory, and reads a worker's whole list again at each change.
+MAX_VMS_OF_A_TENANT = 5000
 # A machine that is neither reported ready nor claimed within this time is forgotten.
 _PROMISE_S = {"starting": 300, "offered": 60}
+
+
+def sandbox_worker_id(name: str, tenant: str) -> str:
+    """Return the node id of a sandbox worker. A tenant's is derived, so it can never stand in for another's."""
+    return tenant_named(f"{name}@{tenant}/sandboxes") if tenant else name
+
+
+async def make_room(nodes: Nodes, tenant: str, role: str) -> None:
+    """Allow one more worker, if need be by forgetting the one that has been gone longest. Else raise a 429."""
+    workers = [node for node in nodes.workers_of(tenant) if node.role == role]
+    if len(workers) < MAX_WORKERS:
+        return
+    now = datetime.now(UTC)
+    oldest = min(workers, key=lambda node: (node.is_alive(now), node.expires_at))
+    if not await nodes.forget(oldest.id, silent_since=now):
+        raise ApiError(429, f"{'the tenant' if tenant else 'the operator'} already has {MAX_WORKERS} live workers")
+
+
+def require_room_for_vm(nodes: Nodes, worker: Node) -> None:
+    if worker.tenant and sum(len(each.vms) for each in nodes.workers_of(worker.tenant)) >= MAX_VMS_OF_A_TENANT:
+        raise ApiError(429, f"the tenant's workers already report {MAX_VMS_OF_A_TENANT} machines")
 
 
 def vms(node: Node) -> list[Vm]:

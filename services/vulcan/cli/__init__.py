@@ -4,7 +4,7 @@ import sys
 
 import click
 
-from vulcan.cli import access, agent, history, provisioning, reaching, sandboxes, services, workflows, workloads
+from vulcan.cli import access, agent, history, nodes, provisioning, reaching, sandboxes, services, workflows, workloads
 from vulcan.cli.style import Group
 
 
@@ -78,5 +78,5 @@ def completion(shell: str) -> None:
 
 main.add_section("Running code", *workloads.COMMANDS, sandboxes.sandbox, services.service, workflows.workflow, mcp)
 main.add_section("Serving", serve, agent.agent, doctor, provisioning.setup, provisioning.env, provisioning.images)
-main.add_section("Operating", *access.COMMANDS, *history.COMMANDS)
+main.add_section("Operating", *access.COMMANDS, *history.COMMANDS, *nodes.COMMANDS)
 main.add_section("Shell", completion)

@@ -3,33 +3,20 @@
 import os
 import re
 from datetime import UTC, datetime, timedelta
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, get_args
 
 import click
 
 from vulcan.cli import tables
-from vulcan.cli.operating import on_log, progress
+from vulcan.cli.operating import on_log, operator, progress
 from vulcan.cli.style import AS_JSON, Group
 
 if TYPE_CHECKING:
     from vulcan.sealing import SealingKeys
     from vulcan.settings import Settings
-    from vulcan_events.envelope import Origin
-    from vulcan_events.key import Scope
     from vulcan_events.log import Log
 
 _UNITS = {"s": "seconds", "m": "minutes", "h": "hours", "d": "days", "w": "weeks"}
-
-
-def _operator() -> "Origin":
-    import pwd
-
-    from vulcan_events.envelope import Origin
-
-    try:
-        return Origin(f"operator:{pwd.getpwuid(os.getuid()).pw_name}")
-    except KeyError:
-        return Origin(f"operator:{os.getuid()}")
 
 
 def _name(_: click.Context, __: click.Parameter, text: str | None) -> str | None:
@@ -69,32 +56,45 @@ def keys() -> None:
 
 @keys.command("create")
 @click.option("--tenant", required=True, callback=_tenant, help="Whose it is.")
-@click.option("--scope", "scopes", multiple=True, type=click.Choice(["user", "worker", "admin"]), help="Default: user.")
+@click.option(
+    "--scope",
+    "scopes",
+    multiple=True,
+    type=click.Choice(["user", "worker", "admin", "operator"]),
+    help="Default: user. Only `operator` reaches beyond the tenant.",
+)
 @click.option("--user", callback=_name, help="The user within the tenant. Default: the tenant's name.")
 @click.option("--name", callback=_name, help="A note on what it is for.")
 @click.option("--expires", callback=_expiry, metavar="WHEN", help="A span such as 90d, or a time. Default: never.")
 def create_key(
-    tenant: str, scopes: tuple["Scope", ...], user: str | None, name: str | None, expires: datetime | None
+    tenant: str, scopes: tuple[str, ...], user: str | None, name: str | None, expires: datetime | None
 ) -> None:
     """Make a key and print it. It cannot be shown again."""
 
     async def work(_: "Settings", log: "Log") -> None:
         from vulcan_events import key
+        from vulcan_events.log.integrity import move_mark
         from vulcan_events.log.recent import until_known_everywhere
 
-        made = key.Presented(tenant, os.urandom(key.ID_BYTES).hex(), os.urandom(key.SECRET_BYTES).hex())
-        granted = tuple(sorted(set(scopes))) or ("user",)
+        made = key.Presented.new(tenant)
+        granted = {"admin" if scope == key.OPERATOR else scope for scope in scopes} or {"user"}
         fact = key.Created(
-            sha256=made.sha256(), user=user or tenant, scopes=granted, name=name or "", expires_at=expires
+            sha256=made.sha256(),
+            user=user or tenant,
+            scopes=tuple(scope for scope in sorted(get_args(key.Scope)) if scope in granted),
+            operator=key.OPERATOR in scopes,
+            name=name or "",
+            expires_at=expires,
         )
         is_first = not await log.keys.any()
-        await log.keys.create(tenant, made.id, _operator(), fact)
+        await log.keys.create(tenant, made.id, operator(), fact)
+        await move_mark(log)
         if is_first:
             await until_known_everywhere()
-            progress("This is the first key: from now on every request needs a credential, unless VULCAN_AUTH=off.")
+            progress("This is the log's first key: its servers now ask for a credential, unless VULCAN_AUTH=off.")
         click.echo(made.text())
 
-    on_log(work, create=True)
+    on_log(work, create=True, changes=True)
 
 
 @keys.command("list")
@@ -109,7 +109,7 @@ def list_keys(tenant: str | None, as_json: bool) -> None:
                 "id": key.id,
                 "tenant": key.tenant,
                 "user": key.grant.user,
-                "scopes": key.grant.scopes,
+                "scopes": key.grant.all_scopes,
                 "status": key.status(datetime.now(UTC)),
                 "created_at": key.created_at,
                 "expires_at": key.grant.expires_at,
@@ -130,6 +130,7 @@ def revoke_key(given: str) -> None:
 
     async def work(_: "Settings", log: "Log") -> None:
         from vulcan_events import key
+        from vulcan_events.log.integrity import move_mark
         from vulcan_events.log.recent import until_known_everywhere
 
         presented = key.Presented.parse(given.strip())
@@ -137,11 +138,12 @@ def revoke_key(given: str) -> None:
         found = next((each for each in (await log.keys.all()).values() if each.id == key_id), None)
         if found is None:
             raise click.ClickException("no key has that id; see `vulcan keys list`")
-        await log.keys.execute(found.tenant, found.id, _operator(), key.revoke)
+        await log.keys.execute(found.tenant, found.id, operator(), key.revoke)
+        await move_mark(log)
         await until_known_everywhere()
         click.echo(f"{found.id} is revoked")
 
-    on_log(work)
+    on_log(work, changes=True)
 
 
 @click.group(cls=Group)
@@ -180,12 +182,12 @@ def set_quota(tenant: str, **limits: int | str | None) -> None:
             return quota.Set(replace(before, **changes))
 
         try:
-            await log.quotas.create(tenant, tenant, _operator(), change(quota.Quota()))
+            await log.quotas.create(tenant, tenant, operator(), change(quota.Quota()))
         except Conflict:
-            await log.quotas.execute(tenant, tenant, _operator(), change)
+            await log.quotas.execute(tenant, tenant, operator(), change)
         await until_known_everywhere()
 
-    on_log(work, create=True)
+    on_log(work, create=True, changes=True)
 
 
 @quotas.command("list")
@@ -217,7 +219,9 @@ def secrets(context: click.Context) -> None:
     @contextmanager
     def opened() -> Iterator[SealingKeys]:
         try:
-            yield SealingKeys(Settings.load().secret_keys_path)
+            sealing = SealingKeys(Settings.load().secret_keys_path)
+            progress(f"Using the keys in {sealing.path}.")
+            yield sealing
         except BadSetting as error:
             raise click.ClickException(str(error)) from error
 
@@ -228,6 +232,12 @@ def secrets(context: click.Context) -> None:
 @click.pass_obj
 def rotate(sealing: "SealingKeys") -> None:
     """Add a key that seals from now on, and print its id. The older ones still open."""
+    from vulcan import storage
+    from vulcan.settings import Settings
+
+    settings = Settings.load()
+    if not (settings.nats_url or os.path.isabs(settings.secret_keys_file)):
+        storage.require_meant(settings)
     click.echo(sealing.rotate())
 
 
@@ -254,7 +264,7 @@ def retire(sealing: "SealingKeys", key_id: str) -> None:
         if users := [state.id for state in await unfinished(log) if state.needs.key_id == key_id]:
             raise click.ClickException(f"{len(users)} unfinished need this key, such as {users[0]}; end them first")
 
-    on_log(work)
+    on_log(work, changes=True)
     sealing.retire(key_id)
 
 

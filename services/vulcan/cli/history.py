@@ -1,4 +1,4 @@
-"""The commands on the log itself: events, audit, projections, backup, restore and drain."""
+"""The commands on the log itself: events, audit, projections, backup, restore and repair."""
 
 import os
 import sys
@@ -50,7 +50,7 @@ def events(
                         sys.stdout.buffer.write(msgspec.json.encode(NumberedEvent.of(recorded)) + b"\n")
                 sys.stdout.flush()
 
-    on_log(work)
+    on_log(work, even_if_damaged=True)
 
 
 @click.group(cls=Group)
@@ -95,7 +95,7 @@ def show(aggregate: str, at: datetime | None) -> None:
         whole = {"state": state, "events": shown}
         click.echo(msgspec.json.format(msgspec.json.encode(whole, enc_hook=lambda each: each.as_plain())))
 
-    on_log(work)
+    on_log(work, even_if_damaged=True)
 
 
 @audit.command()
@@ -114,8 +114,14 @@ def verify() -> None:
                 problems += 1
                 click.echo(finding)
         counts = f"{checked.events} events, {checked.workloads} workloads, {checked.chunks} chunks"
-        behind = f"; the last {checked.unprojected} events are not in the views yet" * bool(checked.unprojected)
-        click.echo(f"{problems or 'no'} problems in {counts}{behind}")
+        summary = [f"{problems or 'no'} problems in {counts}"]
+        if checked.unprojected:
+            summary.append(f"the last {checked.unprojected} events are not in the views yet")
+        if checked.unknown:
+            summary.append(f"{checked.unknown} events are of types that this release does not know")
+        if checked.lost:
+            summary.append(f"repairs record {checked.lost} lost events, which left {checked.orphaned} without effect")
+        click.echo("; ".join(summary))
         return problems
 
     sys.exit(1 if on_log(work) else 0)
@@ -136,6 +142,8 @@ def rebuild() -> None:
         from vulcan_projections.rebuild import rebuild
         from vulcan_projections.views import open_database
 
+        if not settings.database_url:
+            progress(f"Using the database {os.path.abspath(settings.db_path)}.")
         started = time.monotonic()
         async with open_database(settings.database_url, settings.db_path) as database:
             await rebuild(log, database, lambda done, total: progress(f"{done} of {total} events"))
@@ -154,7 +162,7 @@ def backup(file: Path) -> None:
 
         await back_up(log.client, file, progress)
 
-    on_log(work)
+    on_log(work, even_if_damaged=True)
 
 
 @click.command()
@@ -163,38 +171,27 @@ def restore(file: Path) -> None:
     """Restore FILE into a new data directory or an empty NATS, before any server starts on it."""
 
     async def work(settings: "Settings", connection: "Connection") -> None:
-        from vulcan_events.log import backup
+        from vulcan_events.log import backup, integrity, open_log
         from vulcan_events.log.connection import connected
 
         async with connected(connection) as client:
             await backup.restore(client, file, settings.nats_replicas or 1, progress)
+        async with open_log(connection, replicas=settings.nats_replicas) as log:
+            await integrity.move_mark(log, restored=True)
 
     operating.connected(work, create=True)
 
 
 @click.command()
-@click.argument("node_id", metavar="NODE")
-def drain(node_id: str) -> None:
-    """Have NODE take no more work until it is restarted, and wait until what it runs has finished."""
+def repair() -> None:
+    """Salvage a damaged log, and list what is lost. Stop every server first."""
 
-    async def work(_: "Settings", log: "Log") -> None:
-        import asyncio
+    async def work(settings: "Settings") -> None:
+        from vulcan.repair import repair
 
-        from vulcan_events.log.dispatch import Drain, Held, RollCall
+        await repair(settings, operating.operator(), click.echo)
 
-        alive = [node.id for node in await log.current_nodes() if node.is_alive(datetime.now(UTC))]
-        if node_id not in alive:
-            raise click.ClickException(f"no live node is named {node_id!r}; valid: {', '.join(alive) or 'none'}")
-        if not await log.dispatch.ask(node_id, Drain(), bool, timeout_s=5):
-            raise click.ClickException(f"{node_id} does not answer")
-        while held := await log.dispatch.ask(node_id, RollCall(), list[Held]):
-            progress(f"{len(held)} still running")
-            await asyncio.sleep(1)
-        if held is None:
-            raise click.ClickException(f"{node_id} stopped answering")
-        click.echo(f"{node_id} is drained")
-
-    on_log(work)
+    operating.with_settings(work)
 
 
-COMMANDS = (events, audit, projections, backup, restore, drain)
+COMMANDS = (events, audit, projections, backup, restore, repair)

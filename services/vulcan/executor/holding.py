@@ -57,10 +57,12 @@ class Holdings:
         if self._all.setdefault(holding.held, holding) is holding:
             self.tasks.spawn(holding.run()).add_done_callback(lambda _: self._all.pop(holding.held))
 
-    def load(self) -> dict[WorkKind, Use]:
+    def load(self, tenant: str | None = None) -> dict[WorkKind, Use]:
+        """Return what this node's work adds up to, or only one tenant's."""
         load: dict[WorkKind, Use] = {}
-        for needs in (each.needs for each in self._all.values() if each.occupies_room):
-            load[needs.kind] = load.get(needs.kind, IDLE).plus(needs)
+        for each in self._all.values():
+            if each.occupies_room and tenant in (None, each.held.name.tenant):
+                load[each.needs.kind] = load.get(each.needs.kind, IDLE).plus(each.needs)
         return load
 
 

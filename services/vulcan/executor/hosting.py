@@ -47,18 +47,21 @@ class NodeHosting:
     def node_id(self) -> str:
         return self.node().id
 
-    def vacancy(self) -> Vacancy:
+    def vacancy(self, tenant: str) -> Vacancy:
         warm = [Vm(each.id, shape) for key, shape in self._shapes.items() for each in self.runner.pool.waiting(key)]
         atoms = [each.atom_count for each in self._holdings if isinstance(each, Instance) and each.atom_count]
-        return Vacancy(self._holdings.load(), tuple(warm), self.settings.sandbox_limits(1).mem_mb, sum(atoms))
+        mem_mb_per_cpu = self.settings.sandbox_limits(1).mem_mb
+        return Vacancy(self._holdings.load(), tuple(warm), mem_mb_per_cpu, sum(atoms), self._holdings.load(tenant))
 
-    def has_room(self, needs: Needs) -> bool:
-        return self.node().state == "ready" and self.node().has_room(self._sized(needs), self._holdings.load())
+    def shortage(self, tenant: str, needs: Needs) -> str:
+        if self.node().state != "ready":
+            return "it is being drained"
+        return self.node().shortage(self._sized(needs), self._holdings.load(), self._holdings.load(tenant))
 
     async def create_sandbox(
         self, tenant: str, origin: Origin, needs: Needs, ttl_s: int, *, has_quota: bool
     ) -> LiveSandbox:
-        if not self.has_room(needs):
+        if self.shortage(tenant, needs):
             raise NoRoom
         sandbox_id = model.Id(self.settings.broker_id, self.node_id, str(uuid.uuid4())).text()
         holding = _Holding(self, Name("sandbox", tenant, sandbox_id), self._sized(needs), origin, ttl_s, has_quota)

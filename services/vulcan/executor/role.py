@@ -4,16 +4,17 @@ import asyncio
 import logging
 import os
 import socket
-import time
+from collections import Counter
 from collections.abc import AsyncIterator, Awaitable
 from contextlib import AsyncExitStack, aclosing, asynccontextmanager, suppress
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime
 from importlib import metadata
 from pathlib import Path
 
 from msgspec.structs import replace
 
 from vulcan import metrics
+from vulcan.executor.heartbeat import Heartbeat
 from vulcan.executor.holding import Holding, Holdings
 from vulcan.executor.host import Host, open_host
 from vulcan.executor.hosting import NodeHosting
@@ -26,28 +27,38 @@ from vulcan.routing import AUTO, Router, Unroutable
 from vulcan.settings import BadSetting, Settings
 from vulcan.tasks import Tasks, all_of
 from vulcan_events.log import Log, dispatch
-from vulcan_events.log.errors import BlobMissing, LogUnavailable
+from vulcan_events.log.errors import BlobMissing, LogUnavailable, persistently
 from vulcan_events.log.events import Versioned
-from vulcan_events.node import IDLE, Needs, Node, WorkKind
+from vulcan_events.node import IDLE, Needs, Node, Shares, WorkKind
 from vulcan_events.workload import Result, Workload
 
-_HEARTBEATS_PER_LEASE = 3
+_SURVEYS_PER_LEASE = 3
 _REPORT_TIMEOUT_S = 4
 _FENCE_CHECK_S = 0.2
 _WARM_AT_START = ("python", "node")
-_CHECKS_AT_ONCE = 4
+_CHECKS_AT_ONCE, _CHECKS_OF_A_TENANT = 6, 4
 
 logger = logging.getLogger(__name__)
 _slots = metrics.gauge("vulcan_executor_slots", "This node's slots.", "kind", "state")
 
 
-def _clock() -> float:
-    """It goes on while the host is suspended."""
-    return time.clock_gettime(time.CLOCK_BOOTTIME)
+def _shares(settings: Settings) -> Shares:
+    long_lived_mb = settings.node_mem_mb * settings.long_lived_mem_percent // 100
+    if settings.long_lived_mem_percent < 100:
+        long_lived_mb = min(long_lived_mb, max(0, settings.node_mem_mb - settings.default_mem_mb))
+    return Shares(
+        long_lived_mem_mb=long_lived_mb,
+        tenant_mem_mb=settings.node_mem_mb * settings.tenant_long_lived_mem_percent // 100,
+        tenant_sandboxes=settings.sandbox_slots.tenant,
+        tenant_sandbox_cpus=settings.sandbox_cpus.tenant,
+        tenant_services=settings.service_slots.tenant,
+    )
 
 
 class Executor:
-    def __init__(self, host: Host, registry: Registry, runner: Runner, log: Log, node_id: str, url: str) -> None:
+    def __init__(
+        self, host: Host, registry: Registry, runner: Runner, log: Log, heartbeat: Heartbeat, node_id: str, url: str
+    ) -> None:
         """Without a `url`, no client could reach a sandbox here."""
         self._settings = settings = host.settings
         self._host = host
@@ -56,8 +67,10 @@ class Executor:
         self._log = log
         self._holdings = Holdings()
         self._rechecks = Tasks()
-        self._checking = 0
-        self._renewed_at = _clock()
+        # The releases that are being compiled, by tenant.
+        self._checking: Counter[str] = Counter()
+        self._heartbeat = heartbeat
+        self._lapses_handled = 0
         self.hosting = NodeHosting(settings, log, runner, self._holdings, lambda: self._node)
         now = datetime.now(UTC)
         self._node = Node(
@@ -78,6 +91,7 @@ class Executor:
             sandbox_slots=settings.sandbox_slots.node if url else 0,
             sandbox_cpus=settings.sandbox_cpus.node,
             service_slots=settings.service_slots.node,
+            shares=_shares(settings),
         )
 
     async def join(self, stack: AsyncExitStack) -> None:
@@ -90,7 +104,7 @@ class Executor:
                 self._runner.warm(Router(self._settings).resolve(Needs(AUTO, runtime), [self._node]), runtime)
 
     async def run(self) -> None:
-        await all_of(self._keep_lease(), self._fence(), self._runner.pool.review())
+        await all_of(self._keep_surveying(), self._fence(), self._runner.pool.review())
 
     async def check(self) -> str:
         """What keeps this node from working, if anything."""
@@ -124,7 +138,7 @@ class Executor:
             case dispatch.RollCall():
                 return [each.held for each in self._holdings]
             case dispatch.Survey():
-                return self.hosting.vacancy()
+                return self.hosting.vacancy(question.tenant)
             case dispatch.Inspect():
                 return await self._inspect(question)
             case dispatch.Check():
@@ -137,8 +151,10 @@ class Executor:
 
     def _consider(self, offer: dispatch.Offer) -> None:
         work, node = offer.work, self._node
-        fits = node.meets(work.needs) and node.has_room(work.needs, self._holdings.load())
-        if node.state != "ready" or self._lease_left_s() <= 0 or not fits:
+        load, of_tenant = self._holdings.load(), self._holdings.load(work.tenant)
+        fits = node.meets(work.needs) and node.has_room(work.needs, load, of_tenant)
+        self._stop_if_lapsed()
+        if node.state != "ready" or self._heartbeat.lease_left_s() <= 0 or not fits:
             return
         here = self._log, self._runner, node.id
         if isinstance(work, Workload):
@@ -168,16 +184,16 @@ class Executor:
         return {each.held.name.id: vitals for each, vitals in zip(instances, found, strict=True) if vitals}
 
     async def _check_release(self, asked: dispatch.Check) -> Result | None:
-        if self._checking >= _CHECKS_AT_ONCE:
+        if self._checking.total() >= _CHECKS_AT_ONCE or self._checking[asked.tenant] >= _CHECKS_OF_A_TENANT:
             return None
-        self._checking += 1
+        self._checking[asked.tenant] += 1
         try:
             program = await self._log.program(asked.release)
             return await self._runner.check(asked.tenant, asked.release.needs, program, asked.release.limits)
         except (BlobMissing, LogUnavailable, MachineLost):
             return None
         finally:
-            self._checking -= 1
+            self._checking -= Counter([asked.tenant])
 
     def _measure(self, kind: WorkKind) -> None:
         _slots.labels(kind, "total").set(self._node.capacity(kind).running)
@@ -200,38 +216,43 @@ class Executor:
             logger.warning("cannot open secrets", extra={"error": str(error)})
             return ()
 
-    async def _keep_lease(self) -> None:
+    async def _keep_surveying(self) -> None:
+        """Tell the heartbeat what this node offers now, which also shows it that the event loop is alive."""
         while True:
-            due_s = self._lease_left_s() - self._settings.lease_s * (1 - 1 / _HEARTBEATS_PER_LEASE)
-            await asyncio.sleep(max(_FENCE_CHECK_S, due_s))
-            await self._announce()
+            await asyncio.sleep(self._settings.lease_s / _SURVEYS_PER_LEASE)
+            await self._until_log_answers()
+            self._node = self._surveyed()
+            self._heartbeat.describe(self._node)
+
+    async def _until_log_answers(self) -> None:
+        """The heartbeat has its own connection. It must not keep the lease of a node that cannot report on this one."""
+        try:
+            await self._log.events.head()
+        except LogUnavailable:
+            self._heartbeat.pause()
+            await persistently(self._log.events.head)
 
     async def _fence(self) -> None:
         while True:
-            await asyncio.sleep(max(_FENCE_CHECK_S, self._lease_left_s()))
+            await asyncio.sleep(max(_FENCE_CHECK_S, self._heartbeat.lease_left_s()))
             self._stop_if_lapsed()
 
-    def _stop_if_lapsed(self) -> bool:
+    def _stop_if_lapsed(self) -> None:
         """A node that was paused or cut off past its lease must assume that others have its work.
 
         Nobody else can have a sandbox, so that stays until the log says that it was given up.
         """
-        if lapsed := self._lease_left_s() <= 0:
+        lapses = self._heartbeat.lapses
+        has_lease_again = lapses > self._lapses_handled
+        if has_lease_again or self._heartbeat.lease_left_s() <= 0:
             self._interrupt("its node lost its lease", "workload", "service")
-        return lapsed
-
-    def _lease_left_s(self) -> float:
-        return self._renewed_at + self._settings.lease_s - _clock()
+        if has_lease_again:
+            self._lapses_handled = lapses
+            self._recheck(list(self._holdings))
 
     async def _announce(self) -> None:
-        asked_at = _clock()
         self._node = self._surveyed()
-        expires_at = datetime.now(UTC) + timedelta(seconds=self._settings.lease_s)
-        with suppress(LogUnavailable):
-            await self._log.nodes.announce(replace(self._node, expires_at=expires_at))
-            if self._stop_if_lapsed():
-                self._recheck(list(self._holdings))
-            self._renewed_at = asked_at
+        await self._heartbeat.announce(self._node)
 
 
 @asynccontextmanager

@@ -46,8 +46,8 @@ class Hosting(Protocol):
     @property
     def node_id(self) -> str: ...
 
-    def has_room(self, needs: Needs) -> bool:
-        """For a sandbox, whose memory the node derives itself."""
+    def shortage(self, tenant: str, needs: Needs) -> str:
+        """Return what this node lacks for one more sandbox of the tenant, or "". The node derives its memory."""
 
     async def create_sandbox(
         self, tenant: str, origin: Origin, needs: Needs, ttl_s: int, *, has_quota: bool

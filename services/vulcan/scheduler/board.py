@@ -8,7 +8,7 @@ its tenant's quota, is not overtaken there, unless it is sandboxes and services 
 import heapq
 import itertools
 from collections import OrderedDict, defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass
 
 from vulcan_events.log.dispatch import Name
@@ -46,11 +46,11 @@ class Entry:
 _Item = tuple[float, int, int, Entry]
 
 
-class _Loads(dict[str, dict[WorkKind, Use]]):
-    def __missing__(self, _: str) -> dict[WorkKind, Use]:
+class _Loads(dict[Hashable, dict[WorkKind, Use]]):
+    def __missing__(self, _: Hashable) -> dict[WorkKind, Use]:
         return {}
 
-    def count(self, name: str, needs: Needs, sign: int) -> None:
+    def count(self, name: Hashable, needs: Needs, sign: int) -> None:
         load = self.pop(name, {})
         load[needs.kind] = load.get(needs.kind, IDLE).plus(needs, sign)
         if total(load).running:
@@ -71,7 +71,7 @@ class Board:
         self._waiting: dict[str, dict[Needs, list[_Item]]] = {}
         # Work with a time that has yet to come, and offers and reservations that will lapse.
         self._timed: list[_Item] = []
-        self._of_tenant, self._of_node = _Loads(), _Loads()
+        self._of_tenant, self._of_node, self._of_tenant_on_node = _Loads(), _Loads(), _Loads()
         self._served: dict[str, int] = {}
         self._numbers = itertools.count(1)
 
@@ -125,6 +125,28 @@ class Board:
         """How much waits for a node."""
         return len(self.entries) - len(self.leased) - sum(map(len, self.on_node.values()))
 
+    def waiting_needs(self) -> list[tuple[str, Needs]]:
+        """Return each tenant with each kind of need that its waiting work has."""
+        return [(tenant, needs) for tenant, heaps in self._waiting.items() for needs in heaps]
+
+    def waiting_with(self, tenant: str, needs: Needs) -> list[Entry]:
+        heap = self._waiting.get(tenant, {}).get(needs, [])
+        return [entry for *_, filing, entry in heap if filing == entry.filing]
+
+    def waits_for(self, entry: Entry, nodes: list[Node]) -> str:
+        """Return what keeps waiting work from starting on these nodes, in words."""
+        tenant, needs = entry.work.tenant, entry.work.needs
+        if entry.node_id:
+            return f"the node {entry.node_id}, which has been offered it"
+        able = [node for node in nodes if node.meets(needs)]
+        if not able:
+            return f"a node that can run it: none that is up offers {needs.runtime} on {needs.isolation} as it needs"
+        if limit := self._quota_of(tenant).exceeded_by(total(self._of_tenant[tenant]).plus(needs)):
+            return f"room in its tenant's quota of {limit}"
+        if all(self._shortage(node, tenant, needs) for node in able):
+            return f"room on a node: on {able[0].id}, {self._shortage(able[0], tenant, needs)}"
+        return "its turn, behind other work"
+
     def _next(self, nodes: list[Node]) -> tuple[Entry, Node] | None:
         # Those that a waiting workload keeps to itself.
         kept: set[str] = set()
@@ -142,11 +164,18 @@ class Board:
                     at_quota |= queues and not quota.exceeded_by(total(lasting(load)).plus(needs))
                     continue
                 able.sort(key=lambda node: self._free_slots(node, needs.kind), reverse=True)
-                if node := next((node for node in able if node.has_room(needs, self._of_node[node.id])), None):
+                if node := next((node for node in able if not self._shortage(node, tenant, needs)), None):
                     return entry, node
-                soon = (node.id for node in able if queues and node.has_room(needs, lasting(self._of_node[node.id])))
+                soon = (node.id for node in able if queues and self._will_have_room(node, needs))
                 kept.update(itertools.islice(soon, 1))
         return None
+
+    def _shortage(self, node: Node, tenant: str, needs: Needs) -> str:
+        return node.shortage(needs, self._of_node[node.id], self._of_tenant_on_node[tenant, node.id])
+
+    def _will_have_room(self, node: Node, needs: Needs) -> bool:
+        """Whether a workload fits once the node's other workloads have ended."""
+        return node.has_room(needs, lasting(self._of_node[node.id]), {})
 
     def _heads(self, tenant: str) -> list[_Item]:
         heaps = self._waiting[tenant]
@@ -192,3 +221,4 @@ class Board:
         assert entry.counted
         self._of_tenant.count(entry.work.tenant, entry.counted, sign)
         self._of_node.count(entry.node_id, entry.counted, sign)
+        self._of_tenant_on_node.count((entry.work.tenant, entry.node_id), entry.counted, sign)

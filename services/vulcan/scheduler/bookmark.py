@@ -8,6 +8,8 @@ from msgspec import Struct
 from vulcan.scheduler.board import Board
 from vulcan_events.log.dispatch import Name
 
+BOOKMARK = "scheduler"
+
 _MAX_NAMED = 2000
 # Replaying this many events takes about as long as loading a few aggregates.
 _NEAR = 1000
@@ -21,6 +23,10 @@ class Bookmark(Struct, frozen=True):
     named: tuple[tuple[Name, int], ...] = ()
     # The workflows that are being run, by tenant and id.
     conducted: tuple[tuple[str, int], ...] = ()
+
+    def is_past(self, head: int) -> bool:
+        """Whether it refers to events that the log does not have, and so is of a log that was since cut short."""
+        return self.replay_after > head or any(queued_at > head for _, queued_at in self.named)
 
     @classmethod
     def of(cls, board: Board, applied: int, conducted: Iterable[tuple[str, int]] = ()) -> "Bookmark":

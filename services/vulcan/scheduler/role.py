@@ -5,6 +5,7 @@ is wrong, late or doubled only wastes a message.
 """
 
 import asyncio
+import logging
 import time
 from collections.abc import Awaitable
 from contextlib import aclosing, suppress
@@ -14,22 +15,23 @@ from typing import cast, get_args
 
 from vulcan import metrics
 from vulcan.scheduler.board import Board, Entry
-from vulcan.scheduler.bookmark import Bookmark
+from vulcan.scheduler.bookmark import BOOKMARK, Bookmark
 from vulcan.scheduler.conductor import Conductor
+from vulcan.scheduler.departures import Departures
 from vulcan.scheduler.leases import Leases
 from vulcan.settings import Settings
 from vulcan.tasks import all_of
-from vulcan_events import quota, sandbox, service, workflow, workload
+from vulcan_events import passed_over, quota, sandbox, service, workflow, workload
 from vulcan_events.envelope import Event, Recorded
 from vulcan_events.kinds import KINDS
 from vulcan_events.log import Log
-from vulcan_events.log.dispatch import SCHEDULER, Message, Name, Offer, Recheck, Reserve
+from vulcan_events.log.dispatch import EXPLAINER, SCHEDULER, Explain, Message, Name, Offer, Recheck, Reserve
 from vulcan_events.log.errors import LogUnavailable, persistently
 from vulcan_events.log.events import NotFound
-from vulcan_events.node import WorkKind
+from vulcan_events.long_work import paced
+from vulcan_events.node import Node, WorkKind
 from vulcan_events.quota import Quota
 
-_BOOKMARK = "scheduler"
 _TICK_S = 0.1
 _BOOKMARK_S = 5
 _PROGRAMS_KEPT = 1024
@@ -37,6 +39,7 @@ _WORK = get_args(WorkKind)
 # Each brings back work that the board does not keep: a workload may stay held, and a service stopped, for ever.
 _REVIVING = {workload.Queued.type, service.Deployed.type, service.Updated.type}
 
+logger = logging.getLogger(__name__)
 _depth = metrics.gauge("vulcan_queue_depth", "Work that waits for a node. Only the leading scheduler counts.")
 _wait = metrics.histogram("vulcan_queue_wait_seconds", "From when an attempt could have started until it did.")
 _finished = metrics.counter("vulcan_workloads_finished", "Workloads that have ended.", "status", "reason")
@@ -46,6 +49,7 @@ class Scheduler:
     def __init__(self, log: Log, settings: Settings) -> None:
         self._log = log
         self._default_quota = settings.default_quota()
+        self._forget_nodes_after_s = settings.forget_nodes_after_s
         self._quotas: dict[str, Quota] = {}
         self._board = Board(self._quota_of)
         self._applied = 0
@@ -53,7 +57,7 @@ class Scheduler:
         self._conductor = Conductor(log, settings, self._quota_of, self._caught_up)
 
     async def run(self) -> None:
-        bookmark = await persistently(partial(self._log.bookmarks.get, _BOOKMARK, Bookmark()))
+        bookmark = await persistently(self._usable_bookmark)
         self._applied = bookmark.replay_after
         for entry in await asyncio.gather(*(self._load(*each) for each in bookmark.named)):
             if entry:
@@ -69,14 +73,27 @@ class Scheduler:
             _depth.set_function(lambda: 0)
             await self._conductor.close()
 
+    async def _usable_bookmark(self) -> Bookmark:
+        bookmark = await self._log.bookmarks.get(BOOKMARK, Bookmark())
+        if bookmark.is_past(await self._log.events.head()):
+            logger.error("the scheduler's bookmark is past the end of the log; replaying all of the log")
+            bookmark = Bookmark()
+            await self._log.bookmarks.set(BOOKMARK, bookmark)
+        return bookmark
+
     def _quota_of(self, tenant: str) -> Quota:
         return self._quotas.get(tenant, self._default_quota)
 
     async def _lead(self, bookmark: Bookmark) -> None:
         await self._caught_up.wait()
-        async with self._log.dispatch.listening(SCHEDULER, self._receive):
-            leases = Leases(self._log, self._board)
-            await all_of(self._keep_offering(), leases.make_rounds(), self._keep_bookmark(bookmark))
+        listening = self._log.dispatch.listening
+        async with listening(SCHEDULER, self._receive), listening(EXPLAINER, self._receive):
+            await all_of(
+                self._keep_offering(),
+                Leases(self._log, self._board).make_rounds(),
+                Departures(self._log, self._board, self._forget_nodes_after_s).make_rounds(),
+                self._keep_bookmark(bookmark),
+            )
 
     async def _follow(self) -> None:
         head = await persistently(self._log.events.head)
@@ -127,6 +144,8 @@ class Scheduler:
 
     async def _admit(self, name: Name, recorded: Recorded) -> Entry | None:
         event, fact = recorded.event, recorded.event.fact()
+        if fact is None:
+            passed_over.report(event, passed_over.why_no_fact(event))
         if isinstance(fact, workload.Submitted) and not fact.held:
             kept = fact if len(self._board.entries) < _PROGRAMS_KEPT else None
             return Entry(workload.evolve(None, event, fact), recorded.sequence, recorded.sequence, kept)
@@ -141,7 +160,20 @@ class Scheduler:
         return None
 
     def _receive(self, message: Message) -> Awaitable[object] | None:
-        return self._reserve(message) if isinstance(message, Reserve) else self._caught_up.wait()
+        match message:
+            case Reserve():
+                return self._reserve(message)
+            case Explain():
+                return self._explain(message)
+        return self._caught_up.wait()
+
+    async def _explain(self, asked: Explain) -> dict[str, str]:
+        entries, nodes = filter(None, map(self._board.entries.get, asked.names)), self._working_nodes()
+        return {each.work.id: self._board.waits_for(each, nodes) async for each in paced(entries) if each.work.ready}
+
+    def _working_nodes(self) -> list[Node]:
+        now = datetime.now(UTC)
+        return [node for node in self._log.nodes.executors.values() if node.backends and node.takes_work(now)]
 
     async def _reserve(self, asked: Reserve) -> str:
         while self._applied < asked.sequence:  # noqa: ASYNC110
@@ -149,8 +181,7 @@ class Scheduler:
         return self._board.reserve(asked.sandbox, self._applied, time.time())
 
     async def _offer(self) -> None:
-        now = datetime.now(UTC)
-        nodes = [node for node in self._log.nodes.known.values() if node.backends and node.takes_work(now)]
+        nodes = self._working_nodes()
         offers = [
             (
                 entry.node_id,
@@ -172,7 +203,7 @@ class Scheduler:
             await asyncio.sleep(_BOOKMARK_S)
             with suppress(LogUnavailable):
                 if (bookmark := Bookmark.of(self._board, self._applied, self._conductor.runs)) != saved:
-                    await self._log.bookmarks.set(_BOOKMARK, bookmark)
+                    await self._log.bookmarks.set(BOOKMARK, bookmark)
                     saved = bookmark
 
 

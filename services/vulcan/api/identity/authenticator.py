@@ -65,8 +65,10 @@ class Authenticator:
             _mode.labels("prod" if self._required else "dev").set(1)
         return self._required
 
-    def count_passwords(self) -> int:
-        return self._passwords.count() if self._passwords else 0
+    def count_passwords(self, tenant: str | None = None) -> int:
+        """Return how many users the password file has, in all or of one tenant."""
+        users = self._passwords.users() if self._passwords else []
+        return sum(tenant in (None, named(user, "user", self._admins).tenant) for user in users)
 
     def challenge(self) -> str:
         return 'Bearer realm="vulcan"' + (', Basic realm="vulcan", charset="UTF-8"' if self._passwords else "")

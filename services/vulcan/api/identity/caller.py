@@ -10,7 +10,7 @@ from msgspec import Struct
 
 from vulcan.api.errors import ApiError
 from vulcan_events.envelope import Origin
-from vulcan_events.key import Presented
+from vulcan_events.key import OPERATOR, Presented
 from vulcan_events.log.stream import is_token
 
 # In a request's state: whom the gate let through, and before it, whom a signed URL stands for.
@@ -26,7 +26,7 @@ class Access(enum.Enum):
     OWN_CHECK = "own"
     USER = "user"
     WORKER = "worker"
-    # For a token of the internal audience.
+    # For a sandbox worker: a token of the internal audience, or an administrator's credential.
     NODE = "node"
 
 
@@ -64,6 +64,11 @@ class Caller(Struct, frozen=True):
     @property
     def is_admin(self) -> bool:
         return "admin" in self.principal.scopes
+
+    @property
+    def is_operator(self) -> bool:
+        """Whether the credential is the operator's own, and so may do what affects every tenant."""
+        return not self.principal.scopes.isdisjoint((OPERATOR, Access.NODE.value))
 
 
 def identify(connection: ASGIConnection[Any, Any, Any, Any]) -> Caller:

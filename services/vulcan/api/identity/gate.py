@@ -80,7 +80,11 @@ class Gate:
         """For a route that `may_redirect`: a single-use token must still be good at the node that it leads to."""
         await self.authenticator.spend(scope["state"][CALLER].principal, _address(scope), purpose)
 
-    async def _principal(self, scope: Scope, access: Access, token: str) -> Principal:
+    async def tenant_of(self, scope: Scope) -> str:
+        """Return the tenant of a request that is to be redirected. Its credential is checked, and not spent."""
+        return (await self._principal(scope, Access.USER, "", spends=False)).tenant
+
+    async def _principal(self, scope: Scope, access: Access, token: str, *, spends: bool = True) -> Principal:
         authorization, tenant, user = _headers(scope)
         options = scope["route_handler"].opt
         if not await self.authenticator.is_required():
@@ -92,7 +96,8 @@ class Gate:
         )
         try:
             principal = await self.authenticator.verify(given, internal=access is Access.NODE)
-            await self.authenticator.spend(principal, given.address, None if options.get("may_redirect") else "")
+            spends = spends and not options.get("may_redirect")
+            await self.authenticator.spend(principal, given.address, "" if spends else None)
         except Unauthenticated as error:
             error.headers["WWW-Authenticate"] = self.authenticator.challenge()
             raise

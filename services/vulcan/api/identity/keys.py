@@ -30,7 +30,7 @@ class Keys:
             raise Unauthenticated("the API key is not valid")
         if (status := key.status(datetime.now(UTC))) != "active":
             raise Unauthenticated(f"the API key is {status}", expired=status == "expired")
-        scopes = frozenset(key.grant.scopes)
+        scopes = frozenset(key.grant.all_scopes)
         return Principal(tenant=key.tenant, user=key.grant.user, scopes=scopes, actor=f"key:{key.id}", key=presented)
 
     @contextmanager

@@ -29,8 +29,8 @@ class Passwords:
         # Guessers then queue for one core, and leave the others.
         self._thread = ThreadPoolExecutor(1)
 
-    def count(self) -> int:
-        return len(self._file.read())
+    def users(self) -> list[str]:
+        return list(self._file.read())
 
     def remembers(self, user: str, password: bytes) -> bool:
         return hmac.compare_digest(self._good.get(user, b""), self._digest(self._file.read().get(user, ""), password))

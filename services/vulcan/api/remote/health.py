@@ -5,7 +5,7 @@ from datetime import UTC, datetime, timedelta
 import msgspec
 from litestar import post
 
-from vulcan.api import inputs
+from vulcan.api import inputs, registrations
 from vulcan.api.context import context_of
 from vulcan.api.errors import ApiError
 from vulcan.api.identity import identify
@@ -18,8 +18,6 @@ from vulcan.api.remote.callers import FOR_WORKERS
 from vulcan_events.node import Node
 
 _LEASE = timedelta(minutes=2)
-_FORGOTTEN_AFTER = timedelta(days=1)
-_MAX_WORKERS = 1000
 _REPORT_BYTES = 8 << 10
 
 
@@ -44,13 +42,9 @@ async def report_health(request: HttpRequest) -> Received:
     if len(msgspec.json.encode(health)) > _REPORT_BYTES:
         raise ApiError(413, f"components and metrics exceed {_REPORT_BYTES} bytes")
     # Two tenants may give their workers the same name.
-    node_id, theirs = tenant_named(f"{name}@{tenant}"), [node for node in nodes.known.values() if node.tenant == tenant]
+    node_id = tenant_named(f"{name}@{tenant}")
     if node_id not in nodes.known:
-        for silent in [node for node in theirs if now > node.expires_at + _FORGOTTEN_AFTER]:
-            await nodes.forget(silent.id)
-            theirs.remove(silent)
-        if len(theirs) >= _MAX_WORKERS:
-            raise ApiError(429, f"the tenant already has {_MAX_WORKERS} workers that reported within a day")
+        await registrations.make_room(nodes, tenant, "remote_worker")
     node = Node(
         id=node_id,
         hostname=name,
@@ -68,6 +62,7 @@ async def report_health(request: HttpRequest) -> Received:
         health=health,
     )
     await nodes.announce(node)
+    await nodes.refresh()
     return Received(True, now)
 
 

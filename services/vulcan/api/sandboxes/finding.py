@@ -7,7 +7,7 @@ from typing import Annotated, Any
 from litestar.params import PathParameter
 from litestar.types import ASGIApp, Receive, Scope, Send
 
-from vulcan.api import redirects
+from vulcan.api import redirects, registrations
 from vulcan.api.context import Context, context_of
 from vulcan.api.errors import ApiError
 from vulcan.api.identity import Access, identify
@@ -26,12 +26,12 @@ SIGNED_PATH = re.compile(
 
 
 def route_by_id(app: ASGIApp) -> ASGIApp:
-    """Before the gate: a broker checks no credential here, so that a single-use token is still good at the worker."""
+    """Before the gate: a broker spends no credential here, so that a single-use token is still good at the worker."""
 
     async def routed(scope: Scope, receive: Receive, send: Send) -> None:
         if sandbox_id := scope["path_params"].get("sandbox_id"):
             context = scope["litestar_app"].state.context
-            if url := await _elsewhere(context, sandbox_id):
+            if url := await _elsewhere(context, scope, sandbox_id):
                 return await redirects.same_request_at(url, scope)(scope, receive, send)
             if signed := SIGNED_PATH.match(scope["raw_path"].decode("latin-1")):
                 scope["state"][PRINCIPAL] = _bearer_of(signed, context.hosting and context.hosting.sandbox(sandbox_id))
@@ -52,15 +52,21 @@ async def owned(connection: Connection, sandbox_id: str) -> LiveSandbox:
     raise await _what_became_of(context, tenant, sandbox_id)
 
 
-async def _elsewhere(context: Context, sandbox_id: str) -> str:
-    """The URL of its worker, where that is another node and alive."""
+async def _elsewhere(context: Context, scope: Scope, sandbox_id: str) -> str:
+    """Return the URL of the sandbox's worker, if that is another node and alive."""
     parsed, nodes, now = model.Id.parse(sandbox_id), context.log.nodes, datetime.now(UTC)
     if parsed is None or parsed.broker != context.settings.broker_id or parsed.worker == context.node_id:
         return ""
     # A registration may have changed a moment ago, through another API node.
     if not ((node := nodes.known.get(parsed.worker)) and node.role == "executor" and node.is_alive(now)):
         await nodes.refresh()
-    return node.url if (node := nodes.known.get(parsed.worker)) and node.is_alive(now) else ""
+    if (node := nodes.known.get(parsed.worker)) and node.is_alive(now):
+        return node.url
+    if SIGNED_PATH.match(scope["raw_path"].decode("latin-1")):
+        return ""
+    # A client repeats its credential where it is sent, so only a worker's own tenant is ever sent there.
+    node = nodes.known.get(registrations.sandbox_worker_id(parsed.worker, await context.gate.tenant_of(scope)))
+    return node.url if node and node.is_alive(now) else ""
 
 
 def _bearer_of(signed: re.Match[str], sandbox: LiveSandbox | None) -> Principal:

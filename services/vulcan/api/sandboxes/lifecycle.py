@@ -96,14 +96,14 @@ def _ttl_s(request: HttpRequest, asked: int | None) -> int:
     return asked or min(_DEFAULT_TTL_S, most)
 
 
-def _wish(body: SandboxRequest, max_cpus: int) -> Wish:
+def _wish(tenant: str, body: SandboxRequest, max_cpus: int) -> Wish:
     if (body.virtualization or "").strip().lower() == "tart":
         raise BadRequest(f"tart runs macOS guests, and Vulcan only Linux; valid: {', '.join(_VIRTUALIZATIONS)}")
     name = one_of("virtualization", body.virtualization or routing.AUTO, _VIRTUALIZATIONS)
     if body.cpu is not None and not 1 <= body.cpu <= max_cpus:
         raise BadRequest(f"cpu must be from 1 to {max_cpus}")
     shape = Shape(routing.AUTO if name == DEFAULT_VIRTUALIZATION else name, body.image or "", body.cpu or 1)
-    return Wish(shape, body.hardware_sku or "")
+    return Wish(tenant, shape, body.hardware_sku or "")
 
 
 @post(
@@ -116,11 +116,12 @@ async def create_sandbox(request: HttpRequest) -> ASGIApp:
     """Start a sandbox here, or be sent to a worker that has room for it."""
     context, caller = context_of(request), identify(request)
     body = await inputs.body(request, SandboxRequest, optional=True)
-    wish, ttl_s = _wish(body, context.settings.max_cpus), _ttl_s(request, body.ttl_seconds)
+    wish, ttl_s = _wish(caller.tenant, body, context.settings.max_cpus), _ttl_s(request, body.ttl_seconds)
     hops = inputs.lenient_number(request, "placement_retry", -1, minimum=0) + 1
     needs, hosting = await context.placement.needs(wish), context.hosting
-    here = next((node for node in context.placement.workers(wish.hardware_sku) if node.id == context.node_id), None)
-    if hosting and needs and here and here.meets(needs) and hosting.has_room(needs):
+    workers, shortage = context.placement.workers(caller.tenant, wish.hardware_sku), ""
+    here = next((node for node in workers if node.id == context.node_id), None)
+    if hosting and needs and here and here.meets(needs) and not (shortage := hosting.shortage(caller.tenant, needs)):
         await context.gate.spend(request.scope)
         quota = await context.gate.quotas.get(caller.tenant)
         with suppress(NoRoom):
@@ -131,7 +132,7 @@ async def create_sandbox(request: HttpRequest) -> ASGIApp:
         raise ApiError(503, "another request took this worker's last room for a sandbox")
     if hops > _MAX_PLACEMENT_RETRIES:
         raise ApiError(503, "no worker kept its room for the sandbox")
-    place = await context.placement.elsewhere(wish, needs, context.node_id)
+    place = await context.placement.elsewhere(wish, needs, context.node_id, shortage)
     await context.gate.spend(request.scope, f"redirect {hops}")
     _retries.inc(bool(hops))
     hints = ({"local_vm_id": place.local_vm_id} if place.local_vm_id else {}) | {"placement_retry": hops}

@@ -2,8 +2,6 @@
 
 import asyncio
 import re
-import time
-from collections import Counter
 from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
 from typing import Annotated, Literal
@@ -29,7 +27,6 @@ from vulcan_events.sandbox import COMPONENT_PATTERN
 WorkerId = Annotated[str, PathParameter(name="worker_id")]
 Amount = Annotated[int, Meta(ge=0, le=2**40)]
 _LEASE_S, _HEARTBEAT_S = 120, 30
-_MAX_WORKERS = 1000
 
 
 class Registration(Struct):
@@ -62,35 +59,54 @@ def _on_the_wire(shape: Shape) -> Shape:
     return replace(shape, virtualization=DEFAULT_VIRTUALIZATION) if shape.virtualization == AUTO else shape
 
 
-async def _change(request: HttpRequest, worker_id: str, change: Callable[[Node | None], Node | None]) -> Node | None:
-    """`change` gets the worker's node while its lease holds."""
+def _served_tenant(request: HttpRequest) -> str:
+    """Return the only tenant that the caller's workers serve, or "" for the operator's, which serve all."""
+    caller = identify(request)
+    return "" if caller.is_operator else caller.tenant
+
+
+def _node_id(request: HttpRequest, worker_id: str) -> str:
     caller = identify(request)
     if not re.fullmatch(COMPONENT_PATTERN, worker_id):
         raise BadRequest("worker_id must be 1 to 64 letters, digits or '_': it is part of sandboxes' ids")
     if not caller.is_admin and caller.principal.user != worker_id:
         raise ApiError(403, "the token's sub is another worker")
+    return registrations.sandbox_worker_id(worker_id, _served_tenant(request))
+
+
+async def _change(request: HttpRequest, worker_id: str, change: Callable[[Node | None], Node | None]) -> Node | None:
+    """Change the caller's worker of that name. `change` gets its node while its lease holds, and else None."""
+    nodes = context_of(request).log.nodes
 
     def checked(node: Node | None) -> Node | None:
         if node and node.role != "sandbox_worker":
             raise ApiError(409, f"{worker_id} is the id of an executor, which announces itself")
         return change(node if node and node.is_alive(datetime.now(UTC)) else None)
 
-    return await context_of(request).log.nodes.change(worker_id, checked)
+    changed = await nodes.change(_node_id(request, worker_id), checked)
+    await nodes.refresh()
+    return changed
 
 
 @put(
     "/internal/workers/{worker_id:str}/registration", access=Access.NODE, contract=Contract({200: Lease}, Registration)
 )
 async def register_worker(request: HttpRequest, worker_id: WorkerId) -> Lease:
-    """Register a worker, or renew its lease."""
+    """Register a worker, or renew its lease. It serves only the caller's tenant, unless the caller is the operator."""
     context, body, now = context_of(request), await inputs.body(request, Registration), datetime.now(UTC)
     if not BASE_URL.fullmatch(body.base_url):
         raise BadRequest("base_url must be http://HOST:PORT or https://HOST")
-    if worker_id not in context.log.nodes.known and len(context.log.nodes.known) >= _MAX_WORKERS:
-        raise ApiError(429, f"there are already {_MAX_WORKERS} nodes")
+    nodes, node_id, tenant = context.log.nodes, _node_id(request, worker_id), _served_tenant(request)
+    # The broker would send this worker's sandboxes to the node that already has its name.
+    if tenant and (shared := nodes.known.get(worker_id)) and shared.is_alive(now):
+        raise ApiError(409, f"{worker_id} is the id of one of the operator's nodes")
+    if node_id not in nodes.known:
+        await registrations.make_room(nodes, tenant, "sandbox_worker")
     cores = body.total_cores or body.max_live_sandboxes or 1
     fresh = Node(
-        id=worker_id,
+        id=node_id,
+        name=worker_id,
+        tenant=tenant,
         hostname=body.hostname,
         version="",
         state="ready",
@@ -110,7 +126,6 @@ async def register_worker(request: HttpRequest, worker_id: WorkerId) -> Lease:
     await _change(
         request, worker_id, lambda node: replace(fresh, started_at=node.started_at, vms=node.vms) if node else fresh
     )
-    await context.log.nodes.refresh()
     return Lease(worker_id, context.settings.broker_id, _LEASE_S, _HEARTBEAT_S, fresh.expires_at)
 
 
@@ -123,16 +138,13 @@ async def deregister_worker(request: HttpRequest, worker_id: WorkerId) -> None:
 @post("/internal/workers/{worker_id:str}/vm-start", access=Access.NODE, contract=Contract({200: Shape, 204: None}))
 async def assign_vm(request: HttpRequest, worker_id: WorkerId) -> Response[Shape | None]:
     """One machine for the worker to start ahead of demand, if any is wanted."""
-    demand = context_of(request).placement.demand
+    context = context_of(request)
 
     def assign(node: Node | None) -> Node | None:
         if node is None:
             raise _unregistered()
-        wanted = Counter[Shape]()
-        for (hardware_sku, shape), each in demand.items():
-            if hardware_sku in ("", node.hardware_sku):
-                wanted[shape] += each.now(time.monotonic())  # type: ignore[assignment]
-        chosen = registrations.next_to_start(node, wanted)
+        registrations.require_room_for_vm(context.log.nodes, node)
+        chosen = registrations.next_to_start(node, context.placement.demand_for(node))
         return registrations.with_vm(node, Vm("", chosen, "starting", datetime.now(UTC))) if chosen else None
 
     node = await _change(request, worker_id, assign)
@@ -156,6 +168,8 @@ async def report_vm(request: HttpRequest, worker_id: WorkerId) -> None:
         if node is None and strict:
             raise _unregistered()
         if node and body.event != "retired":
+            if all(vm.id != body.local_vm_id for vm in node.vms):
+                registrations.require_room_for_vm(context_of(request).log.nodes, node)
             return registrations.with_vm(node, Vm(body.local_vm_id, shape, body.event))
         return registrations.without_vm(node, body.local_vm_id) if node else None
 
@@ -168,10 +182,10 @@ def _unregistered() -> ApiError:
 
 @get("/metrics/sandboxes", access=Access.PUBLIC, contract=Contract({200: "text/plain"}))
 async def sandbox_availability(request: HttpRequest) -> Response[bytes]:
-    """What the workers have room for, and have warm."""
+    """What the workers that serve every tenant have room for, and have warm."""
     context, registry = context_of(request), CollectorRegistry()
     await context.log.nodes.refresh()
-    nodes = context.placement.workers()
+    nodes = context.placement.workers("")
     answers = zip(nodes, await asyncio.gather(*map(context.placement.vacancy, nodes)), strict=True)
     workers = [(node, vacancy, vacancy.load.get("sandbox", IDLE).running) for node, vacancy in answers if vacancy]
     for name, meaning, value in (

@@ -86,7 +86,10 @@ def _backends(nodes: list[model.Node]) -> list[Backend]:
 
 
 async def _nodes(request: HttpRequest) -> list[model.Node]:
-    return sorted(await context_of(request).log.current_nodes(), key=lambda node: node.id)
+    """Return the nodes that serve the caller's tenant."""
+    log = context_of(request).log
+    await log.current_nodes()
+    return sorted(log.nodes.serving(identify(request).tenant), key=lambda node: node.id)
 
 
 @get("/v1/backends", access=Access.USER, contract=Contract({200: list[Backend]}))
@@ -98,11 +101,11 @@ async def list_backends(request: HttpRequest) -> list[Backend]:
 
 @get("/v1/nodes", access=Access.USER, contract=Contract({200: Nodes}))
 async def list_nodes(request: HttpRequest) -> Nodes:
-    """The cluster's nodes, and the caller's remote workers. Only an administrator sees which images they hold."""
-    now, is_admin = datetime.now(UTC), identify(request).is_admin
+    """The cluster's nodes, and the tenant's own workers. Only the operator sees which images they hold."""
+    now, is_operator = datetime.now(UTC), identify(request).is_operator
     shown = [
         Node(
-            id=node.hostname if node.role == "remote_worker" else node.id,
+            id=node.hostname if node.role == "remote_worker" else node.name or node.id,
             role=node.role,
             hostname=node.hostname,
             url=node.url,
@@ -110,20 +113,19 @@ async def list_nodes(request: HttpRequest) -> Nodes:
             max_live_sandboxes=node.sandbox_slots,
             max_live_services=node.service_slots,
             version=node.version,
-            status=node.state if node.is_alive(now) or node.state == "stopped" else "lost",
+            status=node.status(now),
             max_concurrency=node.slots,
             cpus=node.cpus,
             mem_mb=node.mem_mb,
             backends=_backends([node]),
             environments=node.environments,
-            images=node.images if is_admin else (),
+            images=node.images if is_operator else (),
             registries=node.registries,
             started_at=node.started_at,
             lease_expires_at=node.expires_at,
             health=node.health,
         )
         for node in await _nodes(request)
-        if node.tenant in ("", identify(request).tenant)
     ]
     return Nodes(shown)
 

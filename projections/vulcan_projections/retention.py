@@ -1,0 +1,83 @@
+"""Deletes the blobs that are past the retention time, unless something that may still run needs them.
+
+NATS expires output by itself. It cannot do that for blobs, because it does not know which are in use.
+"""
+
+import asyncio
+import logging
+from contextlib import aclosing, suppress
+from datetime import UTC, datetime, timedelta
+
+from vulcan_events import workflow
+from vulcan_events.log import Log, blob_listing
+from vulcan_events.log.errors import BlobMissing, LogUnavailable
+from vulcan_events.log.events import Aggregates, NotFound
+from vulcan_events.long_work import paced
+from vulcan_events.workload import Workload
+from vulcan_projections.database import ViewsUnavailable
+from vulcan_projections.views import Views
+
+_SHORTEST_ROUND_S, _LONGEST_ROUND_S = 1, 3600
+_ROUND_WITHOUT_RETENTION_S = 60
+
+logger = logging.getLogger(__name__)
+
+
+async def keep_expiring_blobs(log: Log, views: Views) -> None:
+    """Run beside the leading projector, for ever."""
+    while True:
+        round_s: float = _ROUND_WITHOUT_RETENTION_S
+        try:
+            # Servers of format 1 had NATS expire every blob by its age.
+            await log.blobs.stream.configure(max_age=0)
+            if retention_s := await log.retention_s():
+                round_s = min(max(retention_s / 10, _SHORTEST_ROUND_S), _LONGEST_ROUND_S)
+                await _expire(log, views, datetime.now(UTC) - timedelta(seconds=retention_s))
+        except (LogUnavailable, ViewsUnavailable) as error:
+            logger.warning("cannot expire blobs", extra={"error": str(error)})
+        await asyncio.sleep(round_s)
+
+
+async def _expire(log: Log, views: Views, cutoff: datetime) -> None:
+    in_use: dict[str, set[str]] = {}
+    async with aclosing(blob_listing.stored_before(log.blobs, cutoff)) as old_blobs:
+        async for tenant, name in old_blobs:
+            if tenant not in in_use:
+                in_use[tenant] = await _names_in_use(log, await views.current(), tenant, cutoff)
+            if name not in in_use[tenant]:
+                await log.blobs.delete(name)
+
+
+async def _names_in_use(log: Log, views: Views, tenant: str, cutoff: datetime) -> set[str]:
+    names: set[str] = set()
+    async for workload in views.workloads.unfinished(tenant):
+        names |= await _of_workload(log, workload)
+    async for service in views.services.listed(tenant):
+        if service.release.program_blob:
+            names.add(service.release.program_blob.name)
+    for listed in await views.workflows.of(tenant):
+        with suppress(NotFound):
+            names |= await _of_workflow(log, tenant, listed.id, cutoff)
+    return names
+
+
+async def _of_workload(log: Log, workload: Workload) -> set[str]:
+    names: set[str] = set()
+    with suppress(BlobMissing, NotFound):
+        submitted = await log.submission(workload.tenant, workload.id)
+        if submitted.program_blob:
+            names.add(submitted.program_blob.name)
+        # Only a workflow's job, or a rerun of one, has inputs.
+        if "workflow" in workload.labels:
+            names.update(blob.name for blob in (await log.program(submitted)).inputs.values())
+    return names
+
+
+async def _of_workflow(log: Log, tenant: str, workflow_id: int, cutoff: datetime) -> set[str]:
+    """A workflow keeps its files until it is complete, and for the retention time after its last change."""
+    last_change = await Aggregates(log.events.stream, workflow.KIND).last(tenant, str(workflow_id))
+    state = await log.workflows.get(tenant, workflow_id)
+    if state.is_complete and last_change.time < cutoff:
+        return set()
+    files = list(state.records["files"].values())
+    return {file.content.name async for file in paced(files) if file.content}
