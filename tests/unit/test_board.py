@@ -7,6 +7,7 @@ from tests.support.nodes import node
 from vulcan.scheduler.board import OFFER_TIMEOUT_S, Board, Entry
 from vulcan.scheduler.bookmark import Bookmark
 from vulcan_events import sandbox
+from vulcan_events.node import Node
 from vulcan_events.quota import Quota
 from vulcan_events.workload import Completed, Result, Started
 
@@ -150,3 +151,25 @@ def test_a_reservation_counts_against_the_quota_until_it_lapses():
     queue(board, "waiting")
     assert [offered(board, [node("jail")], now) for now in (1, 9)] == [[], [("waiting", "n1")]]
     assert len(board.entries) == 1
+
+
+def test_one_tenants_many_sizes_are_looked_at_a_few_at_a_time_and_each_gets_its_turn(monkeypatch):
+    board, nodes, first = Board(), [node("jail", slots=2, mem_mb=100)], after(submitted())
+    for sequence, mem_mb in enumerate([*range(101, 1101), 64], 1):
+        work = replace(first, id=str(mem_mb), limits=replace(first.limits, mem_mb=mem_mb))
+        board.place(Entry(work, sequence, sequence))
+    looked_at, meets = [], Node.meets
+    monkeypatch.setattr(Node, "meets", lambda self, needs: looked_at.append(needs) or meets(self, needs))
+    assert (offered(board, nodes), len(looked_at)) == ([], 32)
+    assert [offer for _ in range(32) for offer in offered(board, nodes)] == [("64", "n1")]
+
+
+def test_waiting_work_is_told_what_it_waits_for():
+    board, nodes = board_of("jail", "jail", "microvm"), [node("jail")]
+    offered(board, nodes)
+    reasons = [board.waits_for(entry, nodes) for entry in board.entries.values()]
+    assert reasons == [
+        "the node n1, which has been offered it",
+        "room on a node: on n1, all 1 of its workload slots are taken",
+        "a node that can run it: none that is up offers python on microvm as it needs",
+    ]

@@ -3,6 +3,9 @@
 A free slot goes to the tenant with the fewest workloads running, and among equals to the one served longest
 ago. Within a tenant, higher priority goes first, then age. A workload that must wait for room, on a node or in
 its tenant's quota, is not overtaken there, unless it is sandboxes and services that it waits for.
+
+A tenant's work is grouped by what it needs, and a tenant can make very many groups. So only its first few are looked
+at, in the order in which they were formed. One that cannot start soon goes to the back, and the others get their turn.
 """
 
 import heapq
@@ -20,6 +23,7 @@ from vulcan_events.workload import Submitted, Workload
 # An offer that no claim follows was lost or declined.
 OFFER_TIMEOUT_S = 1.0
 _RESERVATION_S = 5
+_GROUPS_LOOKED_AT = 32
 
 
 @dataclass(slots=True)
@@ -46,6 +50,11 @@ class Entry:
 _Item = tuple[float, int, int, Entry]
 
 
+def _is_stale(item: _Item) -> bool:
+    *_, filing, entry = item
+    return filing != entry.filing
+
+
 class _Loads(dict[Hashable, dict[WorkKind, Use]]):
     def __missing__(self, _: Hashable) -> dict[WorkKind, Use]:
         return {}
@@ -68,7 +77,7 @@ class Board:
         # What remote workers hold, which takes no node's room and no tenant's quota.
         self.leased: dict[Name, Entry] = {}
         # By tenant, a heap for each kind of need, so that work which no node can take blocks nothing.
-        self._waiting: dict[str, dict[Needs, list[_Item]]] = {}
+        self._waiting: dict[str, OrderedDict[Needs, list[_Item]]] = {}
         # Work with a time that has yet to come, and offers and reservations that will lapse.
         self._timed: list[_Item] = []
         self._of_tenant, self._of_node, self._of_tenant_on_node = _Loads(), _Loads(), _Loads()
@@ -130,8 +139,8 @@ class Board:
         return [(tenant, needs) for tenant, heaps in self._waiting.items() for needs in heaps]
 
     def waiting_with(self, tenant: str, needs: Needs) -> list[Entry]:
-        heap = self._waiting.get(tenant, {}).get(needs, [])
-        return [entry for *_, filing, entry in heap if filing == entry.filing]
+        heap = self._waiting.get(tenant, OrderedDict()).get(needs, [])
+        return [item[-1] for item in heap if not _is_stale(item)]
 
     def waits_for(self, entry: Entry, nodes: list[Node]) -> str:
         """Return what keeps waiting work from starting on these nodes, in words."""
@@ -148,26 +157,42 @@ class Board:
         return "its turn, behind other work"
 
     def _next(self, nodes: list[Node]) -> tuple[Entry, Node] | None:
-        # Those that a waiting workload keeps to itself.
-        kept: set[str] = set()
-        for tenant in sorted(
-            self._waiting, key=lambda name: (self._of_tenant.workloads(name), self._served.get(name, 0))
-        ):
-            quota, load, at_quota = self._quota_of(tenant), self._of_tenant[tenant], False
-            for *_, entry in self._heads(tenant):
-                needs = entry.work.needs
-                queues = needs.kind == "workload"
-                able = [node for node in nodes if not (queues and node.id in kept) and node.meets(needs)]
-                if not able or (queues and at_quota):
-                    continue
-                if quota.exceeded_by(total(load).plus(needs)):
-                    at_quota |= queues and not quota.exceeded_by(total(lasting(load)).plus(needs))
-                    continue
-                able.sort(key=lambda node: self._free_slots(node, needs.kind), reverse=True)
-                if node := next((node for node in able if not self._shortage(node, tenant, needs)), None):
-                    return entry, node
-                soon = (node.id for node in able if queues and self._will_have_room(node, needs))
-                kept.update(itertools.islice(soon, 1))
+        # The nodes that a waiting workload keeps to itself.
+        reserved: set[str] = set()
+        has_free_slot = any(self._free_slots(node, "workload") > 0 for node in nodes)
+        for tenant in sorted(self._waiting, key=self._turn_of):
+            if match := self._next_of(tenant, nodes, reserved, has_free_slot=has_free_slot):
+                return match
+        return None
+
+    def _turn_of(self, tenant: str) -> tuple[int, int]:
+        return self._of_tenant.workloads(tenant), self._served.get(tenant, 0)
+
+    def _next_of(
+        self, tenant: str, nodes: list[Node], reserved: set[str], *, has_free_slot: bool
+    ) -> tuple[Entry, Node] | None:
+        quota, load, at_quota = self._quota_of(tenant), self._of_tenant[tenant], False
+        for *_, entry in self._heads(tenant):
+            needs = entry.work.needs
+            is_workload = needs.kind == "workload"
+            if is_workload and (at_quota or not has_free_slot):
+                continue
+            able = [node for node in nodes if node.meets(needs)]
+            if quota.exceeded_by(total(load).plus(needs)):
+                if able and is_workload and not quota.exceeded_by(total(lasting(load)).plus(needs)):
+                    at_quota = True
+                else:
+                    self._waiting[tenant].move_to_end(needs)
+                continue
+            able.sort(key=lambda node: self._free_slots(node, needs.kind), reverse=True)
+            open_to_it = [node for node in able if not (is_workload and node.id in reserved)]
+            if node := next((node for node in open_to_it if not self._shortage(node, tenant, needs)), None):
+                return entry, node
+            soon = next((node for node in open_to_it if is_workload and self._will_have_room(node, needs)), None)
+            if soon:
+                reserved.add(soon.id)
+            elif len(open_to_it) == len(able):
+                self._waiting[tenant].move_to_end(needs)
         return None
 
     def _shortage(self, node: Node, tenant: str, needs: Needs) -> str:
@@ -178,23 +203,30 @@ class Board:
         return node.has_room(needs, lasting(self._of_node[node.id]), {})
 
     def _heads(self, tenant: str) -> list[_Item]:
-        heaps = self._waiting[tenant]
-        for needs, heap in list(heaps.items()):
-            while heap and heap[0][2] != heap[0][3].filing:
+        """Return the most urgent work of each of the tenant's first groups, the most urgent first."""
+        heaps, heads, emptied = self._waiting[tenant], list[_Item](), []
+        for needs, heap in heaps.items():
+            while heap and _is_stale(heap[0]):
                 heapq.heappop(heap)
-            if not heap:
-                del heaps[needs]
+            if heap:
+                heads.append(heap[0])
+            else:
+                emptied.append(needs)
+            if len(heads) == _GROUPS_LOOKED_AT:
+                break
+        for needs in emptied:
+            del heaps[needs]
         if not heaps:
             del self._waiting[tenant]
             self._forget_if_idle(tenant)
-        return sorted(heap[0] for heap in heaps.values())
+        return sorted(heads)
 
     def _forget_if_idle(self, tenant: str) -> None:
         if tenant not in self._waiting and tenant not in self._of_tenant:
             self._served.pop(tenant, None)
 
     def _enqueue(self, entry: Entry) -> None:
-        heap = self._waiting.setdefault(entry.work.tenant, {}).setdefault(entry.work.needs, [])
+        heap = self._waiting.setdefault(entry.work.tenant, OrderedDict()).setdefault(entry.work.needs, [])
         heapq.heappush(heap, (-entry.work.priority, entry.queued_at, entry.filing, entry))
 
     def _wake_at(self, time: float, entry: Entry) -> None:
