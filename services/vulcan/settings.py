@@ -13,6 +13,7 @@ from msgspec.structs import replace
 from vulcan_events.program import Limits
 from vulcan_events.quota import Quota
 from vulcan_events.sandbox import COMPONENT_PATTERN
+from vulcan_events.workflow.sizes import DEFAULT_BOUNDS, Bounds
 
 Positive = Annotated[int, Meta(ge=1, le=2**40)]
 Size = Annotated[int, Meta(ge=0, le=2**40)]
@@ -73,6 +74,9 @@ class Settings(Struct, frozen=True, kw_only=True):
     tenant_max_cpus: Positive | None = None
     tenant_max_mem_mb: Positive | None = None
     tenant_max_workflows: Positive = 10_000
+    workflow_max_mb: Positive = DEFAULT_BOUNDS.max_bytes >> 20
+    workflow_max_dependencies: Positive = DEFAULT_BOUNDS.max_dependencies
+    workflow_cache_mb: Positive | None = None
     tenant_max_streams: Positive = 2048
     requests_per_minute: Positive = 300_000
     failed_logins_per_minute: Positive = 100
@@ -205,6 +209,15 @@ class Settings(Struct, frozen=True, kw_only=True):
     def cache_path(self) -> Path:
         default = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "vulcan"
         return Path(self.cache_dir or default).absolute()
+
+    @property
+    def workflow_bounds(self) -> Bounds:
+        return Bounds(self.workflow_max_mb << 20, self.workflow_max_dependencies)
+
+    @property
+    def workflow_cache_bytes(self) -> int:
+        """By default, a process can keep three of the largest workflows in memory."""
+        return (self.workflow_cache_mb or 3 * self.workflow_max_mb) << 20
 
     def address(self) -> tuple[str, int]:
         """The host, which may be empty, and the port to listen on."""

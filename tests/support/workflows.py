@@ -11,7 +11,7 @@ class Torc:
         self.id = self.call("POST", "/workflows", name="w", **fields)["id"]
         self.path = f"/workflows/{self.id}"
 
-    def call(self, method, path, expect=200, **body):
+    def call(self, method, path, /, expect=200, **body):
         answer = self.http.request(method, TORC + path, json=body or None)
         assert answer.status_code == expect, answer.text
         return answer.json()

@@ -1,24 +1,26 @@
 """The graph's rules and indexes, against a plain recount after random commands."""
 
 import contextlib
+import random
 from datetime import UTC, datetime
 
 import msgspec
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from msgspec.structs import replace
 
-from vulcan.workflows import sweeps
 from vulcan_events.aggregate import Refused
-from vulcan_events.workflow import Workflow, facts, graph, records, units
-from vulcan_events.workflow.draft import Draft
+from vulcan_events.workflow import Workflow, facts, graph, pieces, records, sizes, units
+from vulcan_events.workflow.draft import Draft, OutOfSteps
+from vulcan_events.workflow.sorting import first_in_order
 from vulcan_events.workflow.state import FINISHED
 
 
 def change(workflow, work, *arguments, **options):
     """By way of the wire, as a real change goes."""
     done = work(draft := Draft(workflow), *arguments, **options)
-    for piece in facts.in_pieces(draft.fact(facts.Edited) or facts.Edited()):
+    for piece in pieces.in_pieces(draft.fact(facts.Edited) or facts.Edited()):
         piece = msgspec.json.decode(msgspec.json.encode(piece), type=type(piece))
         workflow.stage(piece) if isinstance(piece, facts.Staged) else workflow.apply(piece)
     return done
@@ -99,7 +101,7 @@ def test_an_undecided_failure_holds_its_dependents_back():
 def test_pieces_that_no_event_followed_are_nothing():
     workflow, draft = empty(), Draft(empty())
     draft.add("jobs", records.Job(name="lost", command="#" * 900_000))
-    for piece in facts.in_pieces(draft.fact(facts.Edited))[:-1]:
+    for piece in list(pieces.in_pieces(draft.fact(facts.Edited)))[:-1]:
         workflow.stage(piece)
     add_job(workflow, name="kept", command="#" * 600_000)
     assert [job.name for job in workflow.jobs.values()] == ["kept"]
@@ -119,11 +121,85 @@ def test_units():
             parse(text)
 
 
-def test_sweeps_fill_in_only_their_own_names():
-    rows = list(sweeps.combinations({"n": "1:2", "rate": "0.1:0.3:0.2"}, "product"))
-    filled = [sweeps.filled("{n:03d} {rate} ${n} {other}", row) for row in rows]
-    assert filled == [f"{n} {rate} ${{n}} {{other}}" for n in ("001", "002") for rate in (0.1, 0.3)]
-    assert list(sweeps.combinations({"a": [1, 2], "b": "['x', 'y']"}, "zip")) == [
-        {"a": 1, "b": "x"},
-        {"a": 2, "b": "y"},
-    ]
+LINKS = st.tuples(*[st.lists(st.integers(0, 3), max_size=3)] * 3)
+
+
+@settings(max_examples=200)
+@given(st.lists(st.lists(st.tuples(st.integers(0, 5), st.none() | LINKS, st.booleans()), max_size=3), max_size=8))
+def test_the_counts_of_dependencies_and_of_weight_stay_true_through_any_edits(changes):
+    workflow = empty()
+    files = [change(workflow, Draft.add, "files", records.File(name="f", path="f")).id for _ in range(4)]
+    ids = [add_job(workflow) for _ in range(6)]
+
+    def edit(draft, edits):
+        for at, links, finished in edits:
+            if (job := workflow.jobs.get(ids[at])) and links:
+                named = tuple(ids[each] for each in links[0] if ids[each] in workflow.jobs)
+                read, written = (tuple(files[each] for each in side) for side in links[1:])
+                linked = replace(job, depends_on_job_ids=named, input_file_ids=read, output_file_ids=written)
+                draft.store("jobs", linked)
+                draft.set_status(job.id, "completed" if finished else "uninitialized")
+        draft.delete("jobs", [ids[at] for at, links, _ in edits if not links])
+
+    for edits in changes:
+        change(workflow, edit, edits)
+        count = 0
+        for job in workflow.jobs.values():
+            others = [each for each in workflow.jobs.values() if each is not job]
+            implied = [each.id for each in others for _ in set(each.outputs) & set(job.inputs)]
+            upstream = [*job.depends_on_job_ids, *implied]
+            assert sorted(workflow.upstream(job.id)) == sorted(upstream)
+            assert workflow.waiting[job.id] == sum(workflow.status[each] not in FINISHED for each in upstream)
+            count += len(upstream)
+        assert workflow.links.count == count
+        held = [each for kind in workflow.records.values() for each in kind.values()]
+        assert workflow.weights.total() == sum(map(sizes.weigh, held))
+
+
+def test_a_staged_change_is_one_json_text_and_reads_back_the_same():
+    draft = Draft(empty())
+    for number in range(3000):
+        job = draft.add("jobs", records.Job(name=f"{number}", command='é😀"\\\n' * (number % 90)))
+        draft.set_status(job.id, "ready")
+        draft.attempts[job.id] = facts.Attempt(number=number)
+    draft.add("user_data", records.UserData(name="d", data={"long": "😀" * 300_000, "numbers": [2**63, 0.1, None]}))
+    whole, workflow = draft.fact(facts.Edited), empty()
+    *staged, last = pieces.in_pieces(whole)
+    as_released = msgspec.json.decode("".join(each.text for each in staged), type=facts.Edited)
+    assert as_released == msgspec.json.decode(msgspec.json.encode(whole), type=facts.Edited)
+    for piece in staged[:-1]:
+        workflow.stage(piece)
+    with pytest.raises(Refused, match="cannot be read"):
+        workflow.apply(last)
+    assert not workflow.size
+    for piece in staged:
+        workflow.stage(piece)
+    workflow.apply(last)
+    assert {kind: held for kind, held in workflow.records.items() if held} == {
+        kind: held for kind, held in draft.put.items() if held
+    }
+    assert {each: workflow.attempt(each) for each in workflow.ready()} == draft.attempts
+
+
+def test_a_draft_stops_before_work_that_is_too_long_for_it():
+    workflow = empty()
+    first, lone = add_job(workflow), add_job(workflow)
+    for _ in range(300):
+        add_job(workflow, depends_on_job_ids=(first,))
+    change(workflow, graph.initialize)
+    end(Draft(workflow, steps=200), lone, 0)
+    with pytest.raises(OutOfSteps):
+        end(Draft(workflow, steps=200), first, 0)
+
+
+@pytest.mark.parametrize("shift", range(9))
+def test_punctuation_inside_strings_is_not_counted_as_values(shift):
+    text = " " * shift + '\\",[{\\' * 30_000
+    assert sizes.weigh_values(msgspec.json.encode([text, {text: [1, 2]}])) == sizes.weigh_values(b'["",{"":[1,2]}]')
+
+
+@pytest.mark.parametrize("reverse", [False, True])
+@pytest.mark.parametrize("count", [0, 1, 2500, 30_000])
+def test_sorting_in_steps_gives_the_order_of_sorted(count, reverse):
+    items = random.Random(1).choices(range(5000), k=20_000)
+    assert first_in_order(items, count, reverse=reverse) == sorted(items, reverse=reverse)[:count]

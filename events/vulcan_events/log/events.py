@@ -15,7 +15,8 @@ from vulcan_events.aggregate import Kind, State
 from vulcan_events.envelope import Event, Fact, Origin, Recorded, decode_event
 from vulcan_events.log.errors import Conflict, LogUnavailable
 from vulcan_events.log.event_stream import EventStream
-from vulcan_events.log.follow import follow, read_all
+from vulcan_events.log.follow import follow
+from vulcan_events.log.histories import read_in_batches
 from vulcan_events.log.stream import Message, Stream, is_id, subject
 
 PREFIX = "vulcan.events"
@@ -128,18 +129,18 @@ class Aggregates(Generic[State]):
         async for message in self._stream.read(self._subject(tenant, aggregate)):
             if recorded := _parse(message):
                 return recorded.event
-        raise NotFound(f"{self._kind} not found")
+        raise self.not_found()
 
     async def last(self, tenant: str, aggregate: str) -> Event:
         message = await self._stream.last(self._subject(tenant, aggregate))
         if recorded := message and _parse(message):
             return recorded.event
-        raise NotFound(f"{self._kind} not found")
+        raise self.not_found()
 
     async def last_sequence(self, tenant: str, aggregate: str) -> int:
         message = await self._stream.last(self._subject(tenant, aggregate))
         if message is None:
-            raise NotFound(f"{self._kind} not found")
+            raise self.not_found()
         return message.seq
 
     async def load(self, tenant: str, aggregate: str) -> Versioned[State]:
@@ -168,6 +169,25 @@ class Aggregates(Generic[State]):
         return await self._append(
             known.state, self._event(tenant, aggregate, origin, str(ULID()), fact), fact, known.sequence
         )
+
+    async def write(self, tenant: str, aggregate: str, origin: Origin, fact: Fact, after: int) -> int:
+        """Append a fact and return its sequence, for a caller that evolves the state itself. Raises Conflict."""
+        return await self._publish(self._event(tenant, aggregate, origin, str(ULID()), fact), after)
+
+    async def batches(self, tenant: str, aggregate: str, after: int) -> AsyncGenerator[Batch, None]:
+        """Yield the aggregate's events after a sequence, a few megabytes at a time at most."""
+        async with aclosing(read_in_batches(self._stream, self._subject(tenant, aggregate), after)) as batches:
+            async for messages in batches:
+                yield Batch([recorded for each in messages if (recorded := _parse(each))], messages[-1].seq)
+
+    def fold(self, state: State | None, history: list[Recorded]) -> State | None:
+        """Return the state after these events, or None if the aggregate still does not exist."""
+        for recorded in history:
+            state = self._apply(state, recorded.event)
+        return state
+
+    def not_found(self) -> NotFound:
+        return NotFound(f"{self._kind} not found")
 
     def preview(self, tenant: str, aggregate: str, origin: Origin, fact: Fact) -> State:
         """What `create` would make."""
@@ -212,28 +232,28 @@ class Aggregates(Generic[State]):
     ) -> Versioned[State]:
         # Evolving first refuses what is illegal. What changes in place must wait until the append has landed.
         evolved = None if self._in_place else self._evolve(state, event, fact)
-        to = self._subject(event.tenant, event.aggregate)
-        payload = msgspec.json.encode(event)
-        sequence = await self._stream.append(
-            to, payload, after=after, headers={TYPE_HEADER: event.type, **(headers or {})}
-        )
+        sequence = await self._publish(event, after, headers)
         return Versioned(self._evolve(state, event, fact) if evolved is None else evolved, sequence)
 
+    async def _publish(self, event: Event, after: int | None, headers: dict[str, str] | None = None) -> int:
+        to, payload = self._subject(event.tenant, event.aggregate), msgspec.json.encode(event)
+        return await self._stream.append(to, payload, after=after, headers={TYPE_HEADER: event.type, **(headers or {})})
+
     async def _read(self, tenant: str, aggregate: str, after: int = 0) -> tuple[list[Recorded], int]:
-        messages = await read_all(self._stream, self._subject(tenant, aggregate), after)
-        history = [recorded for message in messages if (recorded := _parse(message))]
-        return history, messages[-1].seq if messages else after
+        history: list[Recorded] = []
+        async for batch in self.batches(tenant, aggregate, after):
+            history += batch.events
+            after = batch.last_sequence
+        return history, after
 
     def _fold(self, state: State | None, history: list[Recorded], sequence: int) -> Versioned[State]:
-        for recorded in history:
-            state = self._apply(state, recorded.event)
-        if state is None:
-            raise NotFound(f"{self._kind} not found")
+        if (state := self.fold(state, history)) is None:
+            raise self.not_found()
         return Versioned(state, sequence)
 
     def _subject(self, tenant: str, aggregate: str) -> str:
         if not is_id(aggregate):
-            raise NotFound(f"{self._kind} not found")
+            raise self.not_found()
         return subject(PREFIX, self._kind, tenant, aggregate)
 
     def _event(self, tenant: str, aggregate: str, origin: Origin, command_id: str, fact: Fact) -> Event:

@@ -1,18 +1,43 @@
-"""Workflows in the log. Their ids are numbers, and are unique across tenants."""
+"""Workflows in the log. Their ids are numbers, and are unique across tenants.
+
+Work on a small workflow is done on the event loop. Work on a large one goes to a thread, under the workflow's lock.
+"""
 
 from collections.abc import Callable
+from contextlib import suppress
+from enum import Enum, auto
 from functools import partial
+from typing import Generic, TypeVar
 
 from vulcan_events import workflow
 from vulcan_events.envelope import Fact, Origin
 from vulcan_events.log.errors import Conflict, LogUnavailable
-from vulcan_events.log.events import Aggregates, EventLog, NotFound
-from vulcan_events.log.kept import Kept
-from vulcan_events.workflow import Workflow, facts
+from vulcan_events.log.events import Aggregates, EventLog, NotFound, Versioned
+from vulcan_events.log.kept import Kept, Slot
+from vulcan_events.long_work import in_thread
+from vulcan_events.workflow import Workflow, facts, pieces
+from vulcan_events.workflow.draft import Draft, OutOfSteps
+from vulcan_events.workflow.sizes import DEFAULT_BOUNDS, Bounds
 
-_RECORDS_KEPT = 500_000
+T = TypeVar("T")
+U = TypeVar("U")
 _TENANTS_REMEMBERED = 10_000
 _MAX_CONFLICTS = 1000
+STEPS_ON_THE_LOOP = 15_000
+
+
+class Effort(Enum):
+    """What the caller knows of its work, which decides whether that is tried on the event loop."""
+
+    # All that can be long is announced to the draft, so it is tried there on a workflow of any size.
+    ANNOUNCED = auto()
+    # It may go through the whole workflow.
+    BY_SIZE = auto()
+    # It is long whatever the workflow's size, because its input is large.
+    LONG = auto()
+
+    def is_long(self, state: Workflow) -> bool:
+        return self is Effort.LONG or (self is Effort.BY_SIZE and state.is_large)
 
 
 class Workflows:
@@ -20,9 +45,15 @@ class Workflows:
         self._events = events
         self._aggregates = Aggregates(events.stream, workflow.KIND)
         self._kept = Kept(
-            self._aggregates, weigh=lambda each: each.size, max_weight=_RECORDS_KEPT, split=facts.in_pieces
+            self._aggregates, weigh=lambda each: each.weight_in_memory, is_large=lambda each: each.is_large
         )
         self._tenants: dict[int, str] = {}
+        self.configure(DEFAULT_BOUNDS, cache_bytes=3 * DEFAULT_BOUNDS.max_bytes)
+
+    def configure(self, bounds: Bounds, cache_bytes: int) -> None:
+        """Set what one workflow may grow to, and what all those that are kept in memory may weigh together."""
+        self.bounds = bounds
+        self._kept.max_weight = cache_bytes
 
     async def create(self, tenant: str, origin: Origin, header: facts.Header, at_least: int) -> int:
         """Takes the first free id from `at_least` on."""
@@ -48,12 +79,98 @@ class Workflows:
         return self._tenants[workflow_id]
 
     async def get(self, tenant: str, workflow_id: int) -> Workflow:
+        """Return the workflow for a quick look. It changes in place, so use it before the next await."""
         return _existing(await self._kept.get(tenant, str(workflow_id)))
 
-    async def execute(
-        self, tenant: str, workflow_id: int, origin: Origin, decide: Callable[[Workflow], Fact | None]
+    async def look(
+        self, tenant: str, workflow_id: int, look: Callable[[Workflow], T], effort: Effort = Effort.BY_SIZE
+    ) -> T:
+        """Return what `look` makes of the workflow. That may hold records, which never change, but no index."""
+        async with self._kept.holding(tenant, str(workflow_id)) as state:
+            work = partial(look, _existing(state))
+            return await in_thread(tenant, work) if effort.is_long(state) else work()
+
+    async def change(
+        self,
+        tenant: str,
+        workflow_id: int,
+        origin: Origin,
+        kind: type[facts.Edited],
+        work: Callable[[Draft], T],
+        show: Callable[[Workflow, T], U],
+        effort: Effort = Effort.BY_SIZE,
+    ) -> U:
+        """Record what `work` writes to a draft, and return what `show` makes of the workflow after that.
+
+        `work` may be called several times. `show` is given its last result, and must not be much more work than it.
+        """
+        command = _Command(self._aggregates, origin, kind, work, self.bounds, effort)
+        async with self._kept.changing(tenant, str(workflow_id), command.decide, command.record) as state:
+            return await command.run(tenant, partial(show, state, command.result))
+
+    async def delete(
+        self, tenant: str, workflow_id: int, origin: Origin, check: Callable[[Workflow], object]
     ) -> Workflow:
-        return await self._kept.execute(tenant, str(workflow_id), origin, partial(_if_existing, decide))
+        """Delete the workflow unless `check` raises, and return it without its records."""
+
+        def decide(state: Workflow) -> Fact:
+            check(_existing(state))
+            return facts.Deleted()
+
+        return await self._kept.execute(tenant, str(workflow_id), origin, decide)
+
+
+class _Command(Generic[T]):
+    """One change. It starts on the event loop where it may, and stays in threads once it has proved to be long."""
+
+    result: T
+
+    def __init__(
+        self,
+        aggregates: Aggregates[Workflow],
+        origin: Origin,
+        kind: type[facts.Edited],
+        work: Callable[[Draft], T],
+        bounds: Bounds,
+        effort: Effort,
+    ) -> None:
+        self._aggregates = aggregates
+        self._origin = origin
+        self._kind = kind
+        self._work = work
+        self._bounds = bounds
+        self._effort = effort
+
+    async def run(self, tenant: str, work: Callable[[], U]) -> U:
+        return await in_thread(tenant, work) if self._effort is Effort.LONG else work()
+
+    async def decide(self, state: Workflow) -> facts.Edited | None:
+        if not self._effort.is_long(_existing(state)):
+            with suppress(OutOfSteps):
+                return self._work_out(Draft(state, self._bounds, STEPS_ON_THE_LOOP))
+        self._effort = Effort.LONG
+        return await in_thread(state.tenant, partial(self._work_out, Draft(state, self._bounds)))
+
+    async def record(self, slot: Slot[Workflow], known: Versioned[Workflow], change: facts.Edited) -> None:
+        state, sequence, unwritten = known.state, known.sequence, pieces.in_pieces(change)
+        while True:
+            fact = await self.run(state.tenant, partial(next, unwritten))
+            sequence = await self._aggregates.write(state.tenant, str(state.id), self._origin, fact, sequence)
+            if not isinstance(fact, facts.Staged):
+                break
+        # A state that was left half changed must be read afresh.
+        slot.known = None
+        await self.run(state.tenant, partial(state.apply, change))
+        slot.known = Versioned(state, sequence)
+
+    def _work_out(self, draft: Draft) -> facts.Edited | None:
+        self.result = self._work(draft)
+        return draft.fact(self._kind)
+
+
+def its_result(_: Workflow, result: T) -> T:
+    """Serve as the `show` of a change whose caller wants only what its work returned."""
+    return result
 
 
 def not_found(workflow_id: int) -> NotFound:
@@ -64,7 +181,3 @@ def _existing(state: Workflow) -> Workflow:
     if state.deleted:
         raise not_found(state.id)
     return state
-
-
-def _if_existing(decide: Callable[[Workflow], Fact | None], state: Workflow) -> Fact | None:
-    return decide(_existing(state))

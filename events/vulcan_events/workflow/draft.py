@@ -1,5 +1,6 @@
 """A change to a workflow while it is being worked out. The workflow itself is only read."""
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 from typing import Any, TypeVar
@@ -7,18 +8,31 @@ from typing import Any, TypeVar
 from msgspec.structs import replace
 
 from vulcan_events.aggregate import Refused
-from vulcan_events.workflow import facts
+from vulcan_events.workflow import facts, sizes
 from vulcan_events.workflow.facts import Attempt, Header
-from vulcan_events.workflow.records import IDS_PER_WORKFLOW, RECORDS, JobStatus, Record
+from vulcan_events.workflow.links import count_dependencies
+from vulcan_events.workflow.records import IDS_PER_WORKFLOW, RECORDS, FailureHandler, Job, JobStatus, Record
+from vulcan_events.workflow.sizes import DEFAULT_BOUNDS, Bounds
 from vulcan_events.workflow.state import FINISHED, Workflow
 
 R = TypeVar("R", bound=Record)
 MAX_RECORDS = 2_000_000
+# A step is about a microsecond: following one link, or going through this much weight.
+BYTES_PER_STEP = 50
+_STEPS_PER_STATUS = 10
+_SMALL_OUTCOME_BYTES = 1500
+# What outside workers note as they run a workflow. Each kind may take this part of the limit even in a full workflow.
+_NOTES, _PART_FOR_NOTES = ("compute_nodes", "scheduled_compute_nodes", "events", "slurm_stats", "results"), 1 / 10
+
+
+class OutOfSteps(Exception):
+    """The change is more work than its draft may do. It must be worked out again, away from the event loop."""
 
 
 class Draft:
-    def __init__(self, workflow: Workflow) -> None:
+    def __init__(self, workflow: Workflow, bounds: Bounds = DEFAULT_BOUNDS, steps: float = math.inf) -> None:
         self.workflow = workflow
+        self.bounds = bounds
         self.header: Header = workflow.header
         self.put: dict[str, dict[int, Any]] = defaultdict(dict)
         self.deleted: dict[str, set[int]] = defaultdict(set)
@@ -27,6 +41,25 @@ class Draft:
         self._waiting: Counter[int] = Counter()
         self._last_id = workflow.last_id
         self._room = MAX_RECORDS - workflow.size
+        self._steps = steps
+        # As they will be after the change.
+        self.weight = workflow.weight
+        self._dependencies = workflow.links.count
+        # What the change adds to the workflow's own counts.
+        self._weights: Counter[str] = Counter()
+        self._producers: Counter[int] = Counter()
+        self._consumers: Counter[int] = Counter()
+        self._priorities: set[int] = set()
+
+    def spend(self, steps: int) -> None:
+        """Announce work before it is done. That includes the work of encoding and applying the change."""
+        self._steps -= steps
+        if self._steps < 0:
+            raise OutOfSteps
+
+    def spend_on_all(self) -> None:
+        """Announce work that may go through the whole workflow."""
+        self.spend(self.workflow.size * _STEPS_PER_STATUS + self.workflow.links.count)
 
     def fact(self, kind: type[facts.Edited]) -> facts.Edited | None:
         """None where nothing changes."""
@@ -52,10 +85,15 @@ class Draft:
         return self.workflow.waiting[job_id] + self._waiting[job_id]
 
     def set_status(self, job_id: int, status: JobStatus) -> None:
-        change = (self.status(job_id) in FINISHED) - (status in FINISHED)
+        self.spend(_STEPS_PER_STATUS)
+        if job := self.workflow.jobs.get(job_id):
+            self.spend(len(job.inputs) + len(job.outputs) + len(job.sandboxing.env if job.sandboxing else ()))
+            self.spend(self.workflow.links.count_around(job))
+        was_finished = self.status(job_id) in FINISHED
         self.statuses[job_id] = status
-        for dependent in self.workflow.downstream(job_id) if change else ():
-            self._waiting[dependent] += change
+        if was_finished != (status in FINISHED):
+            for dependent in self.workflow.downstream(job_id):
+                self._waiting[dependent] += 1 if was_finished else -1
 
     def set_standing(self, **changes: Any) -> None:
         self.header = replace(self.header, standing=replace(self.header.standing, **changes))
@@ -66,11 +104,14 @@ class Draft:
             raise Refused(f"a workflow holds at most {MAX_RECORDS} records, and gives out {IDS_PER_WORKFLOW - 1} ids")
         return self._last_id
 
-    def add(self, kind: str, record: R) -> R:
-        return self.store(kind, replace(record, id=self.new_id()))
+    def add(self, kind: str, record: R, *, is_outcome: bool = False) -> R:
+        return self.store(kind, replace(record, id=self.new_id()), is_outcome=is_outcome)
 
-    def store(self, kind: str, record: R) -> R:
-        """Refuses a record without meaning, or one that refers to what this workflow has not got."""
+    def store(self, kind: str, record: R, *, is_outcome: bool = False) -> R:
+        """Refuse a record without meaning, or one that refers to what this workflow has not got, and else keep it."""
+        if isinstance(record, FailureHandler):
+            self.spend(len(record.rules))
+            self.bounds.require_parsable(record.rules.encode())
         try:
             record.check()
             for field, other in RECORDS[kind].references.items():
@@ -78,26 +119,81 @@ class Draft:
                     if each not in self.workflow.records[other] and each not in self.put[other]:
                         raise ValueError(f"{field}: {RECORDS[other].noun} {each} is not in this workflow")
         except ValueError as error:
-            raise Refused(
-                f"{RECORDS[kind].noun} {getattr(record, 'name', '')!r}: {error}".replace(" '':", ":")
-            ) from None
-        self.put[kind][record.id] = record
+            name = getattr(record, "name", "")
+            label = f"{RECORDS[kind].noun} {name!r}" if name else RECORDS[kind].noun
+            raise Refused(f"{label}: {error}") from None
+        self.keep(kind, record, is_outcome=is_outcome)
         return record
 
+    def keep(self, kind: str, record: Record, *, is_outcome: bool = False) -> None:
+        """Make a record part of the change, unless it takes the workflow past its bounds.
+
+        A workflow that is full must still be able to run. So a small outcome of a job always has room, and a larger
+        one is measured only against the records of its own kind.
+        """
+        earlier = self.put[kind].get(record.id) or self.workflow.records[kind].get(record.id)
+        weight, earlier_weight = sizes.weigh(record), sizes.weigh(earlier) if earlier else 0
+        self.spend((weight + earlier_weight) // BYTES_PER_STEP)
+        growth = weight - earlier_weight
+        if isinstance(record, Job):
+            self._count_links(record, earlier)
+            if record.priority not in self.workflow.priorities and record.priority not in self._priorities:
+                self._priorities.add(record.priority)
+                growth += sizes.PRIORITY_BYTES
+        self.weight += growth
+        self._weights[kind] += growth
+        of_kind = self.workflow.weights[kind] + self._weights[kind]
+        is_note = kind in _NOTES and of_kind <= self.bounds.max_bytes * _PART_FOR_NOTES
+        if is_outcome and growth > _SMALL_OUTCOME_BYTES:
+            self.bounds.require_bytes(of_kind)
+        elif growth > 0 and not (is_outcome or is_note):
+            self.bounds.require_bytes(self.weight)
+        self.put[kind][record.id] = record
+
+    def _count_links(self, job: Job, earlier: Job | None) -> None:
+        before = self._dependencies
+        if earlier:
+            # Changing a job's links goes through every list that holds the job.
+            self.spend_on_all()
+            self._consumers.subtract(set(earlier.inputs))
+            self._producers.subtract(set(earlier.outputs))
+            self._dependencies -= count_dependencies(earlier, self._count_producers, self._count_consumers)
+        added = count_dependencies(job, self._count_producers, self._count_consumers)
+        self._dependencies += added
+        if self._dependencies > before:
+            self.bounds.require_dependencies(self._dependencies)
+        self.spend(added)
+        for counts, items in ((self._consumers, job.inputs), (self._producers, job.outputs)):
+            for item in set(items):
+                counts[item] += 1
+
+    def _count_producers(self, item: int) -> int:
+        return self.workflow.links.count_producers(item) + self._producers[item]
+
+    def _count_consumers(self, item: int) -> int:
+        return self.workflow.links.count_consumers(item) + self._consumers[item]
+
     def delete(self, kind: str, ids: Iterable[int]) -> None:
-        """With every reference to them."""
-        gone = self.deleted[kind] = self.deleted[kind] | set(ids)
+        """Delete records, and every reference to them."""
+        self.spend_on_all()
+        gone = self.deleted[kind]
+        gone.update(ids)
         for name, other in RECORDS.items():
-            for field in (field for field, target in other.references.items() if target == kind):
-                for record in (self.put[name].get(each.id, each) for each in self.workflow.records[name].values()):
-                    value = getattr(record, field)
-                    if record.id in self.deleted[name] or gone.isdisjoint(_ids(value)):
-                        continue
-                    if field == "job_id":
-                        self.deleted[name].add(record.id)
-                    else:
-                        kept = tuple(each for each in value if each not in gone) if isinstance(value, tuple) else None
-                        self.put[name][record.id] = replace(record, **{field: kept})
+            for field, target in other.references.items():
+                if target == kind:
+                    self._drop_references(name, field, gone)
+
+    def _drop_references(self, kind: str, field: str, gone: set[int]) -> None:
+        for stored in self.workflow.records[kind].values():
+            record = self.put[kind].get(stored.id, stored)
+            value = getattr(record, field)
+            if record.id in self.deleted[kind] or gone.isdisjoint(_ids(value)):
+                continue
+            if field == "job_id":
+                self.deleted[kind].add(record.id)
+            else:
+                left = tuple(each for each in value if each not in gone) if isinstance(value, tuple) else None
+                self.put[kind][record.id] = replace(record, **{field: left})
 
 
 def _ids(value: tuple[int, ...] | int | None) -> tuple[int, ...]:

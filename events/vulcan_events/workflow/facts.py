@@ -3,15 +3,10 @@
 from datetime import datetime
 from typing import Any, ClassVar
 
-import msgspec
 from msgspec import Struct
 
 from vulcan_events.envelope import Fact
 from vulcan_events.workflow.records import Int, JobStatus, Settings, Size
-
-# Escaped as a JSON string it may double, and a message must stay under 1 MiB.
-_PIECE_CHARACTERS = 120_000
-_WHOLE_BYTES = 500_000
 
 
 class Standing(Struct, frozen=True, kw_only=True):
@@ -32,11 +27,12 @@ class Header(Struct, frozen=True, kw_only=True):
     has_started: bool = False
     # While Vulcan itself runs its jobs: how many at once. Else 0.
     conducted: Size = 0
-    # Until the definition that it is made from has been recorded, nobody sees it.
+    # Until its definition has been recorded it only holds an id: nobody sees it, and no quota counts it.
+    # The view of workflows relies on this being the last field.
     is_hidden: bool = False
 
 
-class Attempt(Struct, frozen=True, kw_only=True, omit_defaults=True):
+class Attempt(Struct, frozen=True, kw_only=True, omit_defaults=True, gc=False):
     """A job's latest."""
 
     number: Size = 1
@@ -101,11 +97,3 @@ class Staged(Fact, frozen=True):
     type: ClassVar[str] = "workflow.staged"
     index: int
     text: str
-
-
-def in_pieces(fact: Fact) -> list[Fact]:
-    if not isinstance(fact, Edited) or len(encoded := msgspec.json.encode(fact)) <= _WHOLE_BYTES:
-        return [fact]
-    text = encoded.decode()
-    pieces = [text[start : start + _PIECE_CHARACTERS] for start in range(0, len(text), _PIECE_CHARACTERS)]
-    return [*(Staged(*each) for each in enumerate(pieces)), type(fact)(header=fact.header, staged=True)]

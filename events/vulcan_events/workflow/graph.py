@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterable, Iterator
+from functools import cache
 from itertools import chain
 
 from msgspec import Struct
@@ -9,7 +10,7 @@ from msgspec.structs import replace
 
 from vulcan_events.aggregate import Refused
 from vulcan_events.workflow import units
-from vulcan_events.workflow.draft import Draft
+from vulcan_events.workflow.draft import BYTES_PER_STEP, Draft
 from vulcan_events.workflow.facts import Attempt
 from vulcan_events.workflow.records import Action, Job, JobStatus, Requirements, Result
 from vulcan_events.workflow.state import ACTIVE, FINISHED, UNSUCCESSFUL, Workflow
@@ -29,6 +30,7 @@ TRANSITIONS: dict[JobStatus, tuple[JobStatus, ...]] = {
     "pending_failed": ("uninitialized", "ready", "failed", "canceled"),
 }
 NO_REQUIREMENTS = Requirements(name="default")
+_STEPS_PER_FIT = 5
 
 
 class Capacity(Struct, kw_only=True):
@@ -56,7 +58,7 @@ def requirements(workflow: Workflow, job: Job) -> Requirements:
 
 def in_order(workflow: Workflow) -> list[int]:
     """Each job after all that it depends on. Refuses a cycle, and names it."""
-    unmet = {job_id: len(list(workflow.upstream(job_id))) for job_id in workflow.jobs}
+    unmet = {job_id: sum(1 for _ in workflow.upstream(job_id)) for job_id in workflow.jobs}
     order = [job_id for job_id, count in unmet.items() if not count]
     for job_id in order:
         for dependent in workflow.downstream(job_id):
@@ -75,6 +77,7 @@ def in_order(workflow: Workflow) -> list[int]:
 
 def initialize(draft: Draft, *, only_uninitialized: bool = False, again: Iterable[int] = ()) -> None:
     """A job that has completed stays so, unless it is in `again` or follows one that is to run."""
+    draft.spend_on_all()
     workflow, again = draft.workflow, set(again)
     kept = {*ACTIVE, "disabled", "completed", *(UNSUCCESSFUL | {"pending_failed"} if only_uninitialized else ())}
     for job_id in in_order(workflow):
@@ -107,13 +110,15 @@ def fitting(draft: Draft, free: Capacity, *, strict_scheduler: bool) -> Iterator
     workflow, nodes = draft.workflow, max(1, free.num_nodes)
     each_node = (free.num_cpus, free.memory_gb * 2**30, free.num_gpus)
     left, most_s = [amount * nodes for amount in each_node], units.seconds(free.time_limit) if free.time_limit else None
+    size_bytes, seconds = cache(units.size_bytes), cache(units.seconds)
     for job in (workflow.jobs[job_id] for job_id in claimable(draft)):
+        draft.spend(_STEPS_PER_FIT)
         needs = requirements(workflow, job)
-        wanted = (needs.num_cpus, units.size_bytes(needs.memory), needs.num_gpus)
+        wanted = (needs.num_cpus, size_bytes(needs.memory), needs.num_gpus)
         taken = [amount * needs.num_nodes for amount in (each_node if needs.num_nodes > 1 else wanted)]
         fits = all(w <= node and t <= rest for w, node, t, rest in zip(wanted, each_node, taken, left, strict=True))
         mine = not strict_scheduler or job.scheduler_id in (None, free.scheduler_config_id)
-        if fits and mine and needs.num_nodes <= nodes and (most_s is None or units.seconds(needs.runtime) <= most_s):
+        if fits and mine and needs.num_nodes <= nodes and (most_s is None or seconds(needs.runtime) <= most_s):
             left = [rest - amount for rest, amount in zip(left, taken, strict=True)]
             yield job.id
         if left[0] <= 0:
@@ -128,7 +133,9 @@ def move(draft: Draft, job_id: int, status: JobStatus) -> None:
     if status not in TRANSITIONS[before]:
         raise Refused(f"Cannot transition from '{before}' to '{status}'")
     if status in ("ready", "blocked") and bool(draft.waiting(job_id)) != (status == "blocked"):
-        raise Refused(f"Cannot transition from '{before}' to '{status}': it waits for {draft.waiting(job_id)} jobs")
+        draft.spend(draft.waiting(job_id))
+        unfinished = {each for each in draft.workflow.upstream(job_id) if draft.status(each) not in FINISHED}
+        raise Refused(f"Cannot transition from '{before}' to '{status}': it waits for {len(unfinished)} jobs")
     draft.set_status(job_id, status)
     if status in FINISHED:
         _release(draft, job_id)
@@ -149,8 +156,12 @@ def complete(draft: Draft, result: Result, error: str = "") -> None:
         if before == status:
             raise Refused(f"the job is already {before}")
         handler = workflow.records["failure_handlers"].get(workflow.jobs[job_id].failure_handler_id or 0)
-        rule = handler.rule_for(result.return_code) if handler and status == "failed" else None
+        rule = None
+        if handler and status == "failed":
+            draft.spend(len(handler.rules) // BYTES_PER_STEP)
+            rule = handler.rule_for(result.return_code)
         if rule and attempt.number <= rule.max_retries and before in ACTIVE | {"ready"}:
+            draft.spend(len(rule.recovery_script or "") // BYTES_PER_STEP)
             draft.set_status(job_id, "ready")
             draft.attempts[job_id] = Attempt(
                 number=attempt.number + 1, recovery_script=rule.recovery_script, error=error
@@ -158,8 +169,16 @@ def complete(draft: Draft, result: Result, error: str = "") -> None:
         else:
             undecided = status == "failed" and not rule and workflow.header.settings.use_pending_failed
             move(draft, job_id, "pending_failed" if undecided and before != "pending_failed" else status)
-            draft.attempts |= {job_id: replace(attempt, error=error)} if error != attempt.error else {}
-    draft.add("results", replace(result, status=status, attempt_id=result.attempt_id or attempt.number))
+            if error != attempt.error:
+                draft.attempts[job_id] = replace(attempt, error=error)
+    numbered = replace(result, status=status, attempt_id=result.attempt_id or attempt.number)
+    draft.add("results", numbered, is_outcome=True)
+
+
+def abandon(draft: Draft, job_id: int, error: str) -> None:
+    """Fail a job whose result cannot be recorded. It gets no result and no retry."""
+    move(draft, job_id, "failed")
+    draft.attempts[job_id] = replace(draft.attempt(job_id), error=error)
 
 
 def retry(draft: Draft, job_id: int, max_retries: int) -> None:
@@ -173,6 +192,7 @@ def retry(draft: Draft, job_id: int, max_retries: int) -> None:
 
 
 def cancel(draft: Draft) -> None:
+    draft.spend_on_all()
     draft.set_standing(is_canceled=True)
     for job_id, status in draft.workflow.status.items():
         if status not in FINISHED:
@@ -181,6 +201,7 @@ def cancel(draft: Draft) -> None:
 
 def reset(draft: Draft, *, failed_only: bool) -> None:
     """To uninitialized, with all that follows. Actions can then be claimed again."""
+    draft.spend_on_all()
     workflow = draft.workflow
     chosen = [
         job_id
@@ -190,7 +211,8 @@ def reset(draft: Draft, *, failed_only: bool) -> None:
     for job_id in with_descendants(workflow, chosen):
         if draft.status(job_id) not in ("uninitialized", "disabled"):
             draft.set_status(job_id, "uninitialized")
-            draft.attempts |= {job_id: Attempt()} if workflow.attempt(job_id) != Attempt() else {}
+            if workflow.attempt(job_id) != Attempt():
+                draft.attempts[job_id] = Attempt()
     for action in workflow.records["actions"].values():
         if action.executed and (not failed_only or any(each in draft.statuses for each in action.job_ids)):
             draft.store("actions", replace(action, executed=False, executed_at=None, executed_by=None))
@@ -212,8 +234,10 @@ def with_changed_inputs(workflow: Workflow) -> list[int]:
 def with_descendants(workflow: Workflow, roots: list[int]) -> list[int]:
     found, seen = list(roots), set(roots)
     for job_id in found:
-        found += (fresh := [each for each in workflow.downstream(job_id) if each not in seen])
-        seen.update(fresh)
+        for dependent in workflow.downstream(job_id):
+            if dependent not in seen:
+                seen.add(dependent)
+                found.append(dependent)
     return found
 
 
@@ -225,11 +249,8 @@ def remove(draft: Draft, kind: str, ids: set[int]) -> None:
         {each for job_id in ids for each in workflow.downstream(job_id)} if kind == "jobs" else set(draft.put["jobs"])
     )
     for job in (draft.put["jobs"].get(job_id, workflow.jobs[job_id]) for job_id in touched - ids):
-        upstream = chain(
-            job.depends_on_job_ids, (each for item in job.inputs for each in workflow.producers.get(item, ()))
-        )
         if draft.status(job.id) == "blocked" and all(
-            each in ids or each == job.id or workflow.status[each] in FINISHED for each in upstream
+            each in ids or each == job.id or workflow.status[each] in FINISHED for each in workflow.links.upstream(job)
         ):
             draft.set_status(job.id, "ready")
 
@@ -270,11 +291,15 @@ def _release(draft: Draft, finished: int) -> None:
 
 def _hold_back(draft: Draft, unfinished: int, status: JobStatus) -> None:
     """A job that is to run again comes before all that follows it."""
+    draft.spend_on_all()
     following = with_descendants(draft.workflow, [unfinished])[1:]
     held = [job_id for job_id in following if draft.status(job_id) not in {*ACTIVE, "disabled", "uninitialized"}]
     for job_id in held:
         draft.set_status(job_id, status)
-    for job_id in held if status == "blocked" else ():
+    if status != "blocked":
+        return
+    for job_id in held:
         if draft.status(job_id) == "blocked" and (due := _due(draft, job_id)) != "blocked":
             draft.set_status(job_id, due)
-            _release(draft, job_id) if due in FINISHED else None
+            if due in FINISHED:
+                _release(draft, job_id)

@@ -63,14 +63,16 @@ class Settings(Struct, frozen=True, kw_only=True, omit_defaults=True):
     compute_node_wait_for_new_jobs_seconds: Int | None = None
 
 
-class Record(Struct, frozen=True, kw_only=True, omit_defaults=True):
+class Record(Struct, frozen=True, kw_only=True, omit_defaults=True, gc=False):
+    """No record is part of a cycle, so the garbage collector is spared going through them all."""
+
     id: Int = 0
 
     def check(self) -> None:
         """Raises ValueError, starting with the field's name, where a value has the right type and no meaning."""
 
 
-class Sandboxing(Struct, frozen=True, kw_only=True, omit_defaults=True):
+class Sandboxing(Struct, frozen=True, kw_only=True, omit_defaults=True, gc=False):
     """How Vulcan runs a job, whose `command` is then the code."""
 
     runtime: str = "bash"

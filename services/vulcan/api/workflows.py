@@ -1,9 +1,12 @@
 """Reaching a workflow as a caller, beneath every face: its tenant always, and its owner and groups if enforced."""
 
-from collections.abc import Callable
-from contextlib import suppress
+import asyncio
+from collections import Counter
+from collections.abc import AsyncGenerator, AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
 from datetime import UTC, datetime
 from typing import TypeVar
+from weakref import WeakValueDictionary
 
 from msgspec.structs import replace
 
@@ -17,7 +20,7 @@ from vulcan_events.log import Log
 from vulcan_events.log.errors import Conflict
 from vulcan_events.log.events import NotFound
 from vulcan_events.log.kept import Kept
-from vulcan_events.log.workflows import not_found
+from vulcan_events.log.workflows import Effort, not_found
 from vulcan_events.workflow import Workflow, facts, records
 from vulcan_events.workflow.draft import Draft
 from vulcan_events.workflow.facts import Header
@@ -25,6 +28,7 @@ from vulcan_projections.views import Views
 from vulcan_projections.workflows import Listed
 
 T = TypeVar("T")
+U = TypeVar("U")
 
 
 class Forbidden(ApiError):
@@ -43,7 +47,11 @@ class Workflows:
         self._views = views
         self._admins = frozenset(listed(settings.admins))
         self.enforces = settings.enforce_access_control
-        self._groups = Kept(log.groups)
+        self._groups = Kept(log.groups, weigh=lambda each: each.weight, max_weight=settings.workflow_bounds.max_bytes)
+        # By tenant: the definitions that this process is recording, which the views do not count yet.
+        self._under_way: Counter[str] = Counter()
+        self._turns: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
+        log.workflows.configure(settings.workflow_bounds, settings.workflow_cache_bytes)
 
     def is_admin(self, caller: Caller) -> bool:
         """Without authentication everyone has every scope, so there it goes by the name."""
@@ -77,19 +85,42 @@ class Workflows:
                 return (await self._log.groups.create(tenant, tenant, caller.origin, decide(Groups()))).state
         return await self._groups.execute(tenant, tenant, caller.origin, decide)
 
-    async def visible(self, caller: Caller) -> list[Listed]:
+    async def visible(self, caller: Caller) -> AsyncGenerator[Listed, None]:
+        """Yield the workflows that the caller may use, oldest first."""
         await self._views.current()
         allows = await self._test(caller)
-        return [
-            each
-            for each in await self._views.workflows.of(caller.tenant)
-            if allows(each.header) and not each.header.is_hidden
-        ]
+        async for each in self._views.workflows.with_ids(await self._views.workflows.ids(caller.tenant)):
+            if allows(each.header):
+                yield each
+
+    async def visible_ids(self, caller: Caller) -> list[int]:
+        """Return the ids of `visible`. No header is read for a caller who may use them all."""
+        if self.enforces and not self.is_admin(caller):
+            return [each.id async for each in self.visible(caller)]
+        await self._views.current()
+        return await self._views.workflows.ids(caller.tenant)
+
+    @asynccontextmanager
+    async def room_for_one(self, tenant: str) -> AsyncIterator[None]:
+        """Hold a place in the tenant's quota while a workflow is made, or refuse."""
+        await self._views.current()
+        count = await self._views.workflows.count(tenant) + self._under_way[tenant]
+        if count >= (most := self._settings.tenant_max_workflows):
+            raise ApiError(429, f"the tenant already has its limit of {most} workflows; delete some")
+        self._under_way[tenant] += 1
+        try:
+            yield
+        finally:
+            self._under_way[tenant] -= 1
+            if not self._under_way[tenant]:
+                del self._under_way[tenant]
+
+    def turn_for_large_input(self, tenant: str) -> asyncio.Lock:
+        """Return the lock that a tenant's request holds for as long as a large input of it is decoded in memory."""
+        return self._turns.setdefault(tenant, asyncio.Lock())
 
     async def create(self, caller: Caller, settings: records.Settings, *, hidden: bool = False) -> int:
-        await self._views.current()
-        if await self._views.workflows.count(caller.tenant) >= (most := self._settings.tenant_max_workflows):
-            raise ApiError(429, f"the tenant already has its limit of {most} workflows; delete some")
+        """Create an empty workflow, inside `room_for_one`. A hidden one only holds its id, and counts for nothing."""
         owner = caller.principal.user
         user = owner if (self.enforces and owner != ANONYMOUS) or not settings.user else settings.user
         header = Header(
@@ -102,26 +133,37 @@ class Workflows:
         )
 
     async def read(self, caller: Caller, workflow_id: int) -> Workflow:
-        """It changes in place: use it before the next await."""
+        """Return the workflow for a quick look. It changes in place, so use it before the next await."""
         require = await self._guard(caller, workflow_id)
         return require(await self._log.workflows.get(caller.tenant, workflow_id))
 
-    async def change(
-        self, caller: Caller, workflow_id: int, kind: type[facts.Edited], work: Callable[[Draft], T]
-    ) -> tuple[Workflow, T]:
-        """`work` may be called several times. What it returned last is given back, with the state after the change."""
-        results: list[T] = []
-
-        def decide(workflow: Workflow) -> Fact | None:
-            results[:] = [work(draft := Draft(workflow))]
-            return draft.fact(kind)
-
-        return await self.execute(caller, workflow_id, decide), results[0]
-
-    async def execute(self, caller: Caller, workflow_id: int, decide: Callable[[Workflow], Fact | None]) -> Workflow:
+    async def look(self, caller: Caller, workflow_id: int, look: Callable[[Workflow], T]) -> T:
+        """Return what `look` makes of the workflow. It may go through all of it."""
         require = await self._guard(caller, workflow_id)
-        return await self._log.workflows.execute(
-            caller.tenant, workflow_id, caller.origin, lambda each: decide(require(each))
+        return await self._log.workflows.look(caller.tenant, workflow_id, lambda each: look(require(each)))
+
+    async def change(
+        self,
+        caller: Caller,
+        workflow_id: int,
+        kind: type[facts.Edited],
+        work: Callable[[Draft], T],
+        show: Callable[[Workflow, T], U],
+        effort: Effort = Effort.BY_SIZE,
+    ) -> U:
+        """Record what `work` writes to a draft, and return what `show` makes of the workflow and of work's result."""
+        require = await self._guard(caller, workflow_id)
+
+        def checked(draft: Draft) -> T:
+            require(draft.workflow)
+            return work(draft)
+
+        return await self._log.workflows.change(caller.tenant, workflow_id, caller.origin, kind, checked, show, effort)
+
+    async def delete(self, caller: Caller, workflow_id: int) -> Workflow:
+        require = await self._guard(caller, workflow_id)
+        return await self._log.workflows.delete(
+            caller.tenant, workflow_id, caller.origin, lambda each: self.require_owner(caller, require(each).header)
         )
 
     def require_owner(self, caller: Caller, header: Header) -> None:

@@ -1,6 +1,7 @@
 """Reading a workflow's definition, with the input files that lie beside it."""
 
 import json
+import os
 import re
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,9 @@ import msgspec
 import yaml
 
 from vulcan.cli import sources
-from vulcan.workflows.definition import BadDefinition, Definition, Expanded
+from vulcan.settings import Settings
+from vulcan.workflows import plan
+from vulcan.workflows.definition import BadDefinition, Definition
 
 _SCALARS = {
     "null": r"~|null|Null|NULL|",
@@ -19,6 +22,41 @@ _SCALARS = {
     "float": r"-?[0-9]+\.[0-9]+([eE][-+]?[0-9]+)?|-?[0-9]+[eE][-+]?[0-9]+",
     "merge": r"<<",
 }
+# What aliases may add to a file: as much as a request may hold by default, where each value counts as 16 characters.
+_MAX_REPEATED_CHARACTERS, _CHARACTERS_PER_VALUE = 16 << 20, 16
+
+
+class _Repeats:
+    """Measures what a document's aliases stand for, without expanding them. A merge key is an alias like any other."""
+
+    def __init__(self) -> None:
+        # A node has no size while its own parts are being measured.
+        self._sizes: dict[yaml.Node, int | None] = {}
+        self._repeated = 0
+
+    def measure(self, node: yaml.Node) -> int:
+        """Return about how many characters the node would take with its aliases written out."""
+        if node in self._sizes:
+            return self._repeat(node)
+        self._sizes[node] = None
+        size = _CHARACTERS_PER_VALUE
+        if isinstance(node, yaml.ScalarNode):
+            size += len(node.value)
+        elif isinstance(node, yaml.MappingNode):
+            size += sum(self.measure(key) + self.measure(value) for key, value in node.value)
+        else:
+            size += sum(self.measure(each) for each in node.value)
+        self._sizes[node] = size
+        return size
+
+    def _repeat(self, node: yaml.Node) -> int:
+        if (size := self._sizes[node]) is None:
+            raise yaml.MarkedYAMLError(problem="this anchor contains an alias of itself", problem_mark=node.start_mark)
+        self._repeated += size
+        if self._repeated > _MAX_REPEATED_CHARACTERS:
+            problem = f"with this anchor, aliases would add more than {_MAX_REPEATED_CHARACTERS} characters to the file"
+            raise yaml.MarkedYAMLError(problem=problem, problem_mark=node.start_mark)
+        return size
 
 
 class _Loader(yaml.SafeLoader):
@@ -27,6 +65,10 @@ class _Loader(yaml.SafeLoader):
     yaml_implicit_resolvers = {
         None: [(f"tag:yaml.org,2002:{tag}", re.compile(f"(?:{pattern})$")) for tag, pattern in _SCALARS.items()]
     }
+
+    def construct_document(self, node: yaml.Node) -> Any:
+        _Repeats().measure(node)
+        return super().construct_document(node)
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         seen = set()
@@ -44,25 +86,22 @@ def read(path: Path, *, raw: bool = False) -> dict[str, Any]:
         if not isinstance(definition, dict):
             raise ValueError("expected a mapping with `name` and `jobs`")
         definition = {"name": path.stem} | definition
-        expanded = Expanded(msgspec.convert(definition, Definition))
-        missing = expanded.missing_inputs()
+        limits = {name: value for name, value in os.environ.items() if name.startswith("VULCAN_WORKFLOW_")}
+        trial, contents = plan.expand(msgspec.convert(definition, Definition), Settings.load(limits).workflow_bounds)
     except yaml.MarkedYAMLError as error:
         line = f"line {error.problem_mark.line + 1}: " if error.problem_mark else ""
         raise click.ClickException(f"{path}: {line}{error.problem}") from None
     except (BadDefinition, RecursionError, ValueError, yaml.YAMLError) as error:
         raise click.ClickException(f"{path}: {str(error).replace('`$.', '`')}") from None
-    files = {name: msgspec.structs.asdict(each) for name, each in expanded.files.items()}
-    for each in missing:
-        relative = Path(each.path or each.name)
-        if not relative.is_absolute() and ".." not in relative.parts and (path.parent / relative).is_file():
-            files[each.name]["content"] = sources.attached(path.parent / relative, raw=raw)
-    # As bytes, in which the server will not fill in braces.
-    sent = [each | {"content": _unswept(each["content"])} for each in files.values()]
+    for each in plan.missing_inputs(trial):
+        relative = Path(each.path)
+        if not relative.is_absolute() and (path.parent / relative).is_file():
+            attached = sources.attached(path.parent / relative, raw=raw)
+            contents[each.id] = attached.encode() if isinstance(attached, str) else attached
+    # Contents go as bytes, in which the server will not fill in braces.
+    files = trial.records["files"].values()
+    sent = [{"name": each.name, "path": each.path, "content": contents.get(each.id)} for each in files]
     return definition | {"files": sent}
-
-
-def _unswept(content: object) -> object:
-    return content.encode() if isinstance(content, str) else content
 
 
 def _parsed(text: str, path: Path) -> object:

@@ -1,31 +1,47 @@
 """A workflow's job as a program in a sandbox, and that program's end as the job's."""
 
+import logging
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import PurePosixPath
 from urllib.parse import quote
 
 import msgspec
 from msgspec import Struct
-from msgspec.structs import replace
+from msgspec.structs import asdict, replace
 
 from vulcan import exit_codes, routing
 from vulcan.choices import BadChoice
 from vulcan.settings import MIN_MEM_MB, Settings
 from vulcan_events import image, workload
+from vulcan_events.aggregate import Refused
 from vulcan_events.content import Blob
 from vulcan_events.node import Needs
 from vulcan_events.program import ENTRY_FILES, Limits, Program, is_variable, output_artifact
-from vulcan_events.workflow import Workflow, graph, records, units
-from vulcan_events.workflow.draft import Draft
+from vulcan_events.workflow import Workflow, graph, records, sizes, units
+from vulcan_events.workflow.draft import BYTES_PER_STEP, Draft, OutOfSteps
 from vulcan_events.workflow.records import Job, Sandboxing
 
 DATA_DIRECTORY, MAX_DATA_BYTES = "user_data/", 1 << 20
+_MAX_ERROR_CHARACTERS = 1000
+# Checking one path is as much work as encoding this many bytes.
+_BYTES_PER_PATH = 2000
+
+logger = logging.getLogger(__name__)
 
 
 class CannotRun(Exception):
     pass
+
+
+class Unrecordable(Exception):
+    """A job's end cannot be recorded as it is. The draft is spoilt, and `instead` is to be recorded on a new one."""
+
+    def __init__(self, job_id: int, cause: str) -> None:
+        super().__init__(cause)
+        self.instead = replace(failure(job_id, f"its result cannot be recorded: {cause}"), is_abandoned=True)
 
 
 class Runnable(Struct, frozen=True):
@@ -39,6 +55,8 @@ class Ended(Struct, frozen=True, kw_only=True):
     job_id: int
     result: workload.Result
     killed: bool = False
+    # Whether it fails with no result and no retry.
+    is_abandoned: bool = False
     # Its artifacts by name, and the bytes of those that may be user data.
     files: Mapping[str, Blob] = {}
     data: Mapping[str, bytes] = {}
@@ -58,16 +76,43 @@ def data_path(name: str) -> str:
     return f"{DATA_DIRECTORY}{quote(name, safe=' ')}.json"
 
 
-def runnable(workflow: Workflow, job: Job, settings: Settings) -> Runnable:
-    """Raises CannotRun."""
-    how, attempt = job.sandboxing or Sandboxing(), workflow.attempt(job.id)
+def machine(workflow: Workflow, job: Job, settings: Settings) -> tuple[Needs, Limits]:
+    """Return what a job is to run on, after checking its variables too. Raises CannotRun."""
+    how = job.sandboxing or Sandboxing()
     try:
         runtime, isolation = routing.runtime_name(how.runtime), routing.isolation_name(how.isolation)
         needs = Needs(isolation, runtime, how.environment, image.canonical(how.image) if how.image else None)
     except (BadChoice, image.BadReference) as error:
-        raise CannotRun(str(error)) from None
-    if bad := [name for name, value in how.env.items() if not is_variable(name) or "\0" in value]:
-        raise CannotRun(f"env: {bad[0][:80]!r} is not a variable's name, or its value holds NUL")
+        raise CannotRun(str(error)[:_MAX_ERROR_CHARACTERS]) from None
+    for name, value in how.env.items():
+        if not is_variable(name) or "\0" in value:
+            raise CannotRun(f"env: {name[:80]!r} is not a variable's name, or its value holds NUL")
+    return needs, _limits(workflow, job, settings)
+
+
+def require_room_for_code(runtime: str, input_paths: Iterable[str]) -> None:
+    if runtime in ENTRY_FILES and ENTRY_FILES[runtime] in input_paths:
+        raise CannotRun(f"input_files: {ENTRY_FILES[runtime]} is where the job's own code goes")
+
+
+def size_bytes(workflow: Workflow, job: Job) -> int:
+    """Return about how large the job's `runnable` is, which also tells how much work it is to make it."""
+    texts = (job.command, job.invocation_script, workflow.attempt(job.id).recovery_script)
+    env = job.sandboxing.env if job.sandboxing else {}
+    return (
+        sum(len(each or "") for each in texts)
+        + sum(map(len, env.values()))
+        + sum(map(workflow.data_characters, job.input_user_data_ids))
+        + _BYTES_PER_PATH * (1 + len(job.inputs) + len(job.outputs) + len(env) // 10)
+    )
+
+
+def runnable(workflow: Workflow, job: Job, settings: Settings) -> Runnable:
+    """Return a job as a program. Raises CannotRun, also if one of its inputs is missing."""
+    _require_inputs(workflow, job)
+    how, attempt = job.sandboxing or Sandboxing(), workflow.attempt(job.id)
+    needs, limits = machine(workflow, job, settings)
+    runtime = needs.runtime
     files, data = workflow.records["files"], workflow.records["user_data"]
     code = " ".join(filter(None, (job.invocation_script, job.command)))
     if attempt.recovery_script and runtime in ("bash", "oci"):
@@ -84,7 +129,7 @@ def runnable(workflow: Workflow, job: Job, settings: Settings) -> Runnable:
         env={f"TORC_{name}": str(value) for name, value in names.items()} | how.env,
         files={
             data_path(data[each].name): msgspec.json.encode(data[each].data).decode()
-            for each in job.input_user_data_ids
+            for each in dict.fromkeys(job.input_user_data_ids)
         },
         inputs={
             checked_path(files[each].path): files[each].content for each in job.input_file_ids if files[each].content
@@ -94,15 +139,14 @@ def runnable(workflow: Workflow, job: Job, settings: Settings) -> Runnable:
             *(data_path(data[each].name) for each in job.output_user_data_ids),
         ),
     )
-    if ENTRY_FILES.get(runtime) in program.inputs:
-        raise CannotRun(f"input_files: {ENTRY_FILES[runtime]} is where the job's own code goes")
-    return Runnable(needs, program, _limits(workflow, job, settings))
+    require_room_for_code(runtime, program.inputs)
+    return Runnable(needs, program, limits)
 
 
-def require_inputs(workflow: Workflow, job: Job) -> None:
+def _require_inputs(workflow: Workflow, job: Job) -> None:
     """A job that runs whatever became of those before it may find their files missing."""
     for file in (workflow.records["files"][each] for each in job.input_file_ids):
-        if file.content is None and (job.cancel_on_blocking_job_failure or not workflow.producers.get(file.id)):
+        if file.content is None and (job.cancel_on_blocking_job_failure or file.id not in workflow.links.producers):
             raise CannotRun(f"Vulcan has no content for its input file {file.name!r}")
 
 
@@ -110,14 +154,41 @@ def failure(job_id: int, why: str) -> Ended:
     return Ended(job_id=job_id, result=workload.Result(reason="setup", error=why))
 
 
+def file_artifacts(workflow: Workflow, job: Job) -> set[str]:
+    """Return the names of the artifacts that hold the files which the job is to write."""
+    names = set()
+    for each in job.output_file_ids:
+        # A job with such a path fails when its end is recorded.
+        with suppress(CannotRun):
+            names.add(output_artifact(checked_path(workflow.records["files"][each].path)))
+    return names
+
+
 def record(draft: Draft, ended: Ended) -> None:
-    """The job's result, and if it succeeded its outputs."""
+    """Write the job's result to the draft, and its outputs if it succeeded. Raises Unrecordable."""
+    if ended.is_abandoned:
+        graph.abandon(draft, ended.job_id, ended.result.error[:_MAX_ERROR_CHARACTERS])
+        return
+    try:
+        _record(draft, ended)
+    except OutOfSteps:
+        raise
+    except (Refused, msgspec.ValidationError) as error:
+        raise Unrecordable(ended.job_id, str(error)) from None
+    except Exception as error:
+        logger.exception("cannot record the end of a workflow's job", extra={"job": ended.job_id})
+        raise Unrecordable(ended.job_id, f"internal error: {type(error).__name__}") from None
+
+
+def _record(draft: Draft, ended: Ended) -> None:
     workflow, result, now = draft.workflow, ended.result, datetime.now(UTC)
-    code, error = _return_code(result), result.error or "its workload was killed" * ended.killed
+    code, error = _return_code(result), result.error
+    if ended.killed and not error:
+        error = "its workload was killed"
     if not (code or ended.killed):
         try:
-            for kind, output in _outputs(workflow, workflow.jobs[ended.job_id], ended, now):
-                draft.store(kind, output)
+            for kind, output in _outputs(draft, workflow.jobs[ended.job_id], ended, now):
+                draft.store(kind, output, is_outcome=True)
         except CannotRun as problem:
             code, error = 1, str(problem)
     summary = records.Result(
@@ -129,18 +200,24 @@ def record(draft: Draft, ended: Ended) -> None:
         completion_time=now.isoformat(),
         peak_memory_bytes=result.peak_mem_mb and result.peak_mem_mb << 20,
     )
-    graph.complete(draft, summary, error[:1000])
+    # A remote worker's numbers may be too large for a record, which could then not be read from the log.
+    graph.complete(draft, msgspec.convert(asdict(summary), records.Result), error[:_MAX_ERROR_CHARACTERS])
 
 
-def _outputs(workflow: Workflow, job: Job, ended: Ended, now: datetime) -> list[tuple[str, records.Record]]:
-    outputs: list[tuple[str, records.Record]] = []
+def _outputs(draft: Draft, job: Job, ended: Ended, now: datetime) -> list[tuple[str, records.Record]]:
+    draft.spend(len(job.outputs) * _BYTES_PER_PATH // BYTES_PER_STEP)
+    workflow, outputs, weight = draft.workflow, list[tuple[str, records.Record]](), 0
     for file in (workflow.records["files"][each] for each in job.output_file_ids):
         if (content := ended.files.get(output_artifact(checked_path(file.path)))) is None:
             raise CannotRun(f"it left no file at {file.path}, or one above the limit on artifacts")
         outputs.append(("files", replace(file, content=content, st_mtime=now.timestamp())))
-    for item in (workflow.records["user_data"][each] for each in job.output_user_data_ids):
+    for item in (workflow.records["user_data"][each] for each in dict.fromkeys(job.output_user_data_ids)):
         try:
-            value = msgspec.json.decode(ended.data[output_artifact(data_path(item.name))].removeprefix(b"\xef\xbb\xbf"))
+            encoded = ended.data[output_artifact(data_path(item.name))].removeprefix(b"\xef\xbb\xbf")
+            draft.spend(len(encoded))
+            weight += sizes.weigh_text(encoded) + sizes.weigh_values(encoded)
+            draft.bounds.require_bytes(weight)
+            value = msgspec.json.decode(encoded)
             records.require_shallow(value)
         except (KeyError, ValueError, RecursionError):
             raise CannotRun(f"it left no JSON of at most {MAX_DATA_BYTES} bytes at {data_path(item.name)}") from None

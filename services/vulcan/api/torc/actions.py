@@ -7,10 +7,12 @@ from msgspec.structs import replace
 
 from vulcan.api import inputs
 from vulcan.api.errors import ApiError
+from vulcan.api.long_json import long_list
 from vulcan.api.torc import forms
 from vulcan.api.torc.routing import Call, Routes, converted, find
 from vulcan_events.log.events import NotFound
-from vulcan_events.workflow import facts
+from vulcan_events.log.workflows import its_result
+from vulcan_events.workflow import Workflow, facts, graph
 from vulcan_events.workflow.draft import Draft
 from vulcan_events.workflow.records import Action, Name, RemoteWorker
 
@@ -21,29 +23,32 @@ _LIST = list[dict[str, Any]]
 @ROUTES.add("POST /workflows/{id}/actions", body=Action)
 async def create_workflow_action(call: Call) -> object:
     """Add an action. Vulcan says when it is due, and never carries it out itself."""
-    action = forms.parsed("actions", call.fields)
-    workflow, added = await call.change(facts.Edited, lambda draft: draft.add("actions", action))
-    return forms.shown(workflow, added)
+    action = await call.run(lambda: forms.parsed("actions", call.fields))
+    return await call.change(facts.Edited, lambda draft: draft.add("actions", action), forms.shown)
 
 
 @ROUTES.add("GET /workflows/{id}/actions", answer=_LIST)
 async def get_workflow_actions(call: Call) -> object:
     """All of a workflow's actions."""
-    workflow = await call.read()
-    return [forms.shown(workflow, each) for each in workflow.records["actions"].values()]
+    return await call.look(lambda workflow: forms.all_shown(workflow, workflow.records["actions"].values()))
 
 
 @ROUTES.add("GET /workflows/{id}/actions/pending", query="trigger_type", answer=_LIST)
 async def get_pending_actions(call: Call) -> object:
     """Those that are due and can still be claimed."""
-    workflow, types = await call.read(), set(inputs.several(call.request, "trigger_type"))
-    actions = (forms.shown(workflow, each) for each in workflow.records["actions"].values() if not each.executed)
-    return [
-        each
-        for each in actions
-        if each["trigger_count"] >= each["required_triggers"]
-        and each["trigger_type"] in (types or {each["trigger_type"]})
-    ]
+    types = set(inputs.several(call.request, "trigger_type"))
+
+    def is_pending(workflow: Workflow, action: Action) -> bool:
+        if action.executed or (types and action.trigger_type not in types):
+            return False
+        count, required = graph.triggers(workflow, action)
+        return count >= required
+
+    def pending(workflow: Workflow) -> object:
+        actions = workflow.records["actions"].values()
+        return forms.all_shown(workflow, (each for each in actions if is_pending(workflow, each)))
+
+    return await call.look(pending)
 
 
 @ROUTES.add("POST /workflows/{id}/actions/{action_id}/claim", body=dict[str, int])
@@ -55,32 +60,30 @@ async def claim_action(call: Call) -> object:
         if action.executed:
             raise ApiError(409, f"Action {action.id} has already been claimed")
         by, now = call.optional_number("compute_node_id"), datetime.now(UTC).isoformat()
-        return draft.store(
-            "actions", replace(action, executed=not action.persistent, executed_at=now, executed_by=by)
-        ).id
+        claimed = replace(action, executed=not action.persistent, executed_at=now, executed_by=by)
+        return draft.store("actions", claimed, is_outcome=True).id
 
-    return {"action_id": (await call.change(facts.Edited, work))[1], "success": True}
+    return {"action_id": await call.change(facts.Edited, work, its_result), "success": True}
 
 
 @ROUTES.add("POST /workflows/{id}/remote_workers", body=list[str], answer=_LIST)
 async def create_remote_workers(call: Call) -> object:
     """Note the names of workers. One that is already there is not added again."""
-    names = list(dict.fromkeys(converted(call.body, list[Name])))
+    names = await call.run(lambda: dict.fromkeys(each for each in converted(call.body, list[Name])))
 
     def work(draft: Draft) -> None:
         known = {each.worker for each in draft.workflow.records["remote_workers"].values()}
         for name in (each for each in names if each not in known):
             draft.add("remote_workers", RemoteWorker(worker=name))
 
-    workflow, _ = await call.change(facts.Edited, work)
-    return [{"worker": name, "workflow_id": workflow.id} for name in names]
+    workflow_id = await call.change(facts.Edited, work, lambda workflow, _: workflow.id)
+    return long_list({"worker": name, "workflow_id": workflow_id} for name in names)
 
 
 @ROUTES.add("GET /workflows/{id}/remote_workers", answer=_LIST)
 async def list_remote_workers(call: Call) -> object:
     """The names that have been noted."""
-    workflow = await call.read()
-    return [forms.shown(workflow, each) for each in workflow.records["remote_workers"].values()]
+    return await call.look(lambda workflow: forms.all_shown(workflow, workflow.records["remote_workers"].values()))
 
 
 @ROUTES.add("DELETE /workflows/{id}/remote_workers/{worker}")
@@ -88,10 +91,11 @@ async def delete_remote_worker(call: Call) -> object:
     """Forget a worker's name."""
 
     def work(draft: Draft) -> object:
+        name = call.text("worker")
         for each in draft.workflow.records["remote_workers"].values():
-            if each.worker == call.text("worker"):
+            if each.worker == name:
                 draft.delete("remote_workers", [each.id])
                 return forms.shown(draft.workflow, each)
         raise NotFound("Remote worker not found")
 
-    return (await call.change(facts.Edited, work))[1]
+    return await call.change(facts.Edited, work, its_result)

@@ -1,15 +1,18 @@
 """Records on the wire. Either form of a value is read, and the client's is written."""
 
 import time
+from collections.abc import Iterable
 from datetime import UTC, datetime
 from typing import Any
 
 import msgspec
 
 from vulcan.api.errors import BadRequest
+from vulcan.api.long_json import LongValue, long_list
 from vulcan.api.torc.routing import converted, job_status
 from vulcan_events.workflow import Workflow, graph
-from vulcan_events.workflow.records import RECORDS, STATUSES, Action, File, Job, Record, Result
+from vulcan_events.workflow.facts import Attempt
+from vulcan_events.workflow.records import RECORDS, STATUSES, Action, File, Job, JobStatus, Record, Result
 
 # Set only by Vulcan. A client that sends a record back must not change them.
 _OURS = ("id", "content")
@@ -42,20 +45,49 @@ def iso_time(seconds: float, name: str) -> str:
         raise BadRequest(f"{name} is out of range") from None
 
 
+class Snapshot(msgspec.Struct, frozen=True, gc=False):
+    """A record with all else that is shown of it. It is small, and stays true when the workflow changes."""
+
+    workflow_id: int
+    record: Record
+    status: JobStatus = "uninitialized"
+    attempt: Attempt = Attempt()
+    triggers: tuple[int, int] = (0, 0)
+
+    @classmethod
+    def of(cls, workflow: Workflow, record: Record) -> "Snapshot":
+        if isinstance(record, Job):
+            return cls(workflow.id, record, workflow.status[record.id], workflow.attempt(record.id))
+        if isinstance(record, Action):
+            return cls(workflow.id, record, triggers=graph.triggers(workflow, record))
+        return cls(workflow.id, record)
+
+    def shown(self) -> dict[str, Any]:
+        record, attempt = self.record, self.attempt
+        fields = msgspec.structs.asdict(record)
+        fields["workflow_id"] = self.workflow_id
+        if isinstance(record, Job):
+            fields |= {
+                "status": self.status,
+                "status_code": STATUSES.index(self.status),
+                "attempt_id": attempt.number,
+                "workload_id": attempt.workload_id or None,
+                "recovery_script": attempt.recovery_script,
+                "error": attempt.error,
+            }
+        elif isinstance(record, Result):
+            fields["status_code"] = STATUSES.index(record.status)
+        elif isinstance(record, Action):
+            fields["trigger_count"], fields["required_triggers"] = self.triggers
+        elif isinstance(record, File):
+            fields["size_bytes"] = content.size_bytes if (content := fields.pop("content")) else None
+        return fields
+
+
 def shown(workflow: Workflow, record: Record) -> dict[str, Any]:
-    fields = msgspec.structs.asdict(record) | {"workflow_id": workflow.id}
-    if isinstance(record, Job):
-        status, attempt = workflow.status[record.id], workflow.attempt(record.id)
-        fields |= {"status": status, "status_code": STATUSES.index(status), "attempt_id": attempt.number}
-        fields |= {
-            "workload_id": attempt.workload_id or None,
-            "recovery_script": attempt.recovery_script,
-            "error": attempt.error,
-        }
-    elif isinstance(record, Result):
-        fields["status_code"] = STATUSES.index(record.status)
-    elif isinstance(record, Action):
-        fields["trigger_count"], fields["required_triggers"] = graph.triggers(workflow, record)
-    elif isinstance(record, File):
-        fields["size_bytes"] = content.size_bytes if (content := fields.pop("content")) else None
-    return fields
+    return Snapshot.of(workflow, record).shown()
+
+
+def all_shown(workflow: Workflow, records: Iterable[Record]) -> LongValue:
+    """Return the records as they are now, each to be made only when the answer reaches it."""
+    return long_list(map(Snapshot.shown, [Snapshot.of(workflow, each) for each in records]))

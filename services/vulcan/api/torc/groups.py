@@ -1,7 +1,8 @@
 """Groups of users, and sharing workflows with them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from datetime import UTC, datetime
+from functools import partial
 from typing import Any, Literal
 
 from msgspec import Struct
@@ -15,12 +16,15 @@ from vulcan_events import groups as model
 from vulcan_events.envelope import Fact
 from vulcan_events.groups import Group, Groups
 from vulcan_events.log.events import NotFound
+from vulcan_events.log.workflows import its_result
+from vulcan_events.long_work import in_thread
 from vulcan_events.workflow import facts
 from vulcan_events.workflow.draft import Draft
 from vulcan_events.workflow.records import Name, Text
 
 ROUTES = Routes()
 _MAX_SHARES = 1000
+_SORTED_ON_THE_LOOP = 1000
 
 
 class GroupRequest(Struct):
@@ -54,6 +58,18 @@ async def _all(call: Call) -> Groups:
     return await call.context.workflows.groups(call.caller.tenant)
 
 
+async def _page(call: Call, items: Collection[Any], show: Callable[[Any], dict[str, Any]]) -> object:
+    page = partial(listing.page, call, items, show)
+    return await in_thread(call.caller.tenant, page) if len(items) > _SORTED_ON_THE_LOOP else page()
+
+
+def _require_room(call: Call, groups: Groups, *texts: str | None) -> None:
+    """A tenant's groups together may weigh as much as one workflow."""
+    bounds = call.context.settings.workflow_bounds
+    if groups.weight + model.weigh(*texts) > bounds.max_bytes:
+        raise bounds.too_heavy("the tenant's groups", bounds.max_bytes)
+
+
 async def _change(call: Call, decide: Callable[[Groups], Fact]) -> Groups:
     return await call.context.workflows.change_groups(call.caller, decide)
 
@@ -67,6 +83,7 @@ async def create_access_group(call: Call) -> object:
     def decide(groups: Groups) -> Fact:
         if any(each.name == body.name for each in groups.by_id.values()):
             raise ApiError(409, f"there is already a group named {body.name!r}")
+        _require_room(call, groups, body.name, body.description)
         return model.Created(groups.last_id + 1, body.name, body.description)
 
     groups = await _change(call, decide)
@@ -76,7 +93,7 @@ async def create_access_group(call: Call) -> object:
 @ROUTES.add("GET /access_groups", query=listing.PAGING)
 async def list_access_groups(call: Call) -> object:
     """The tenant's groups."""
-    return listing.page(call, (await _all(call)).by_id.values(), _shown)
+    return await _page(call, (await _all(call)).by_id.values(), _shown)
 
 
 @ROUTES.add("GET /access_groups/{id}")
@@ -103,6 +120,7 @@ async def add_user_to_group(call: Call) -> object:
         _require_admin(call, group := _group(groups, group_id))
         if body.user_name in group.members:
             raise ApiError(409, f"{body.user_name} is already in the group")
+        _require_room(call, groups, body.user_name)
         return model.MemberAdded(group_id, body.user_name, body.role)
 
     return (await _change(call, decide)).by_id[group_id].members[body.user_name]
@@ -111,7 +129,7 @@ async def add_user_to_group(call: Call) -> object:
 @ROUTES.add("GET /access_groups/{id}/members", query=listing.PAGING)
 async def list_group_members(call: Call) -> object:
     """Who is in a group."""
-    return listing.page(call, _group(await _all(call), call.number("id")).members.values(), asdict)
+    return await _page(call, _group(await _all(call), call.number("id")).members.values(), asdict)
 
 
 @ROUTES.add("DELETE /access_groups/{id}/members/{user_name}")
@@ -127,7 +145,7 @@ async def remove_user_from_group(call: Call) -> object:
 @ROUTES.add("GET /users/{user_name}/groups", query=listing.PAGING)
 async def list_user_groups(call: Call) -> object:
     """The groups that a user is in."""
-    return listing.page(call, (await _all(call)).of(call.text("user_name") or ""), _shown)
+    return await _page(call, (await _all(call)).of(call.text("user_name") or ""), _shown)
 
 
 @ROUTES.add("POST /workflows/{id}/access_groups/{group_id}", "POST /workflows/{id}/access_groups")
@@ -135,16 +153,15 @@ async def add_workflow_to_group(call: Call) -> object:
     """Share a workflow with a group."""
     groups = await _all(call)
 
-    def work(draft: Draft) -> int:
+    def work(draft: Draft) -> object:
         call.context.workflows.require_owner(call.caller, draft.header)
         if len(draft.header.groups) >= _MAX_SHARES:
             raise ApiError(429, f"a workflow can be shared with {_MAX_SHARES} groups")
         group_id = _group(groups, call.number("group_id")).id
         draft.header = replace(draft.header, groups={group_id: datetime.now(UTC)} | draft.header.groups)
-        return group_id
+        return {"workflow_id": draft.workflow.id, "group_id": group_id, "created_at": draft.header.groups[group_id]}
 
-    workflow, group_id = await call.change(facts.Edited, work)
-    return {"workflow_id": workflow.id, "group_id": group_id, "created_at": workflow.header.groups[group_id]}
+    return await call.change(facts.Edited, work, its_result)
 
 
 @ROUTES.add("DELETE /workflows/{id}/access_groups/{group_id}")
@@ -160,14 +177,14 @@ async def remove_workflow_from_group(call: Call) -> object:
         draft.header = replace(draft.header, groups=shares)
         return {"workflow_id": draft.workflow.id, "group_id": group_id, "created_at": since}
 
-    return (await call.change(facts.Edited, work))[1]
+    return await call.change(facts.Edited, work, its_result)
 
 
 @ROUTES.add("GET /workflows/{id}/access_groups", query=listing.PAGING)
 async def list_workflow_groups(call: Call) -> object:
     """The groups that a workflow is shared with."""
     shares = (await call.read()).header.groups
-    return listing.page(call, (each for each in (await _all(call)).by_id.values() if each.id in shares), _shown)
+    return await _page(call, [each for each in (await _all(call)).by_id.values() if each.id in shares], _shown)
 
 
 @ROUTES.add("GET /access_check/{id}/{user_name}")

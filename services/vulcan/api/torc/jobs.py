@@ -7,10 +7,12 @@ from typing import Any
 from msgspec.structs import replace
 
 from vulcan.api.errors import BadRequest
+from vulcan.api.long_json import long_list
 from vulcan.api.torc import forms, listing
 from vulcan.api.torc.routing import Call, Routes, converted, job_status
 from vulcan_events.aggregate import Refused
-from vulcan_events.workflow import facts, graph, units
+from vulcan_events.log.workflows import Effort
+from vulcan_events.workflow import Workflow, facts, graph, units
 from vulcan_events.workflow.draft import Draft
 from vulcan_events.workflow.records import Job, Result
 
@@ -18,7 +20,7 @@ ROUTES = Routes()
 _DEFAULT_CLAIM = 10
 
 
-async def _claim(call: Call, candidates: Callable[[Draft], Iterator[int]]) -> list[dict[str, Any]]:
+async def _claim(call: Call, candidates: Callable[[Draft], Iterator[int]]) -> list[forms.Snapshot]:
     if (limit := call.number("limit", _DEFAULT_CLAIM)) < 0:
         raise BadRequest("limit cannot be negative")
 
@@ -30,14 +32,16 @@ async def _claim(call: Call, candidates: Callable[[Draft], Iterator[int]]) -> li
                 draft.attempts[job_id] = replace(attempt, workload_id="", holder="")
         return chosen
 
-    workflow, chosen = await call.change(facts.Claimed, work)
-    return [forms.shown(workflow, workflow.jobs[each]) for each in chosen]
+    def show(workflow: Workflow, chosen: list[int]) -> list[forms.Snapshot]:
+        return [forms.Snapshot.of(workflow, workflow.jobs[each]) for each in chosen]
+
+    return await call.change(facts.Claimed, work, show, effort=Effort.ANNOUNCED)
 
 
 @ROUTES.add("POST /workflows/{id}/claim_next_jobs", query="limit")
 async def claim_next_jobs(call: Call) -> object:
     """Make ready jobs pending. No job is given to two callers."""
-    return {"jobs": await _claim(call, graph.claimable)}
+    return {"jobs": long_list(map(forms.Snapshot.shown, await _claim(call, graph.claimable)))}
 
 
 @ROUTES.add(
@@ -48,25 +52,26 @@ async def claim_next_jobs(call: Call) -> object:
 )
 async def claim_jobs_based_on_resources(call: Call) -> object:
     """Claim ready jobs that together fit what the worker has free."""
-    free, strict = converted(call.fields, graph.Capacity), call.flag("strict_scheduler_match")
+    free = await call.run(lambda: converted(call.fields, graph.Capacity))
+    strict = call.flag("strict_scheduler_match")
     try:
         units.seconds(free.time_limit or "PT0S")
     except ValueError as error:
         raise Refused(f"time_limit: {error}") from None
     jobs = await _claim(call, lambda draft: graph.fitting(draft, free, strict_scheduler=strict))
-    return {"jobs": jobs, "reason": None if jobs else "no job that is ready fits these resources"}
+    reason = None if jobs else "no job that is ready fits these resources"
+    return {"jobs": long_list(map(forms.Snapshot.shown, jobs)), "reason": reason}
 
 
 async def _progress(call: Call, work: Callable[[Draft, Job], None]) -> object:
     """The specification's forms may leave the run_id out."""
 
-    def checked(draft: Draft, job: Job) -> int:
+    def checked(draft: Draft, job: Job) -> Job:
         graph.require_run(draft.workflow, call.number("run_id", draft.header.standing.run_id))
         work(draft, job)
-        return job.id
+        return job
 
-    workflow, job_id = await call.change_record("jobs", facts.Progressed, checked)
-    return forms.shown(workflow, workflow.jobs[job_id])
+    return await call.change_record("jobs", facts.Progressed, checked, forms.shown, Effort.ANNOUNCED)
 
 
 @ROUTES.add("PUT /jobs/{id}/start_job/{run_id}/{compute_node_id}", "POST /jobs/{id}/start_job")
@@ -85,7 +90,7 @@ async def start_job(call: Call) -> object:
 @ROUTES.add("POST /jobs/{id}/complete_job/{status}/{run_id}", "POST /jobs/{id}/complete", body=Result)
 async def complete_job(call: Call) -> object:
     """Record a job's result. Its dependents are unblocked or canceled in the same step."""
-    given = converted(call.fields.get("result", call.fields), dict[str, Any])
+    given = await call.run(lambda: converted(call.fields.get("result", call.fields), dict[str, Any]))
     status = job_status(call.text("status") or given.get("status") or "completed")
 
     def work(draft: Draft, job: Job) -> None:

@@ -1,17 +1,16 @@
 """Create, read, list, update and delete, for every kind of record from one table."""
 
-from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple, cast
 
-import msgspec
-from msgspec.structs import replace
+from msgspec.structs import asdict, replace
 
 from vulcan.api.errors import BadRequest
 from vulcan.api.torc import forms, listing
 from vulcan.api.torc.routing import Call, Routes, converted, find, job_status
 from vulcan_events.aggregate import Refused
+from vulcan_events.log.workflows import Effort, its_result
 from vulcan_events.workflow import Workflow, facts, graph
 from vulcan_events.workflow.draft import Draft
 from vulcan_events.workflow.records import RECORDS, Job, Record
@@ -55,6 +54,11 @@ def _inside(field: str, key: str) -> Filter:
     )
 
 
+def _after_job(call: Call, workflow: Workflow, name: str) -> Callable[[Any], object]:
+    dependents = set(workflow.downstream(call.number(name)))
+    return lambda job: job.id in dependents
+
+
 def _is_on_node(workflow: Workflow, job: Job, node_id: int) -> bool:
     return job.id in workflow.active and workflow.attempt(job.id).compute_node_id == node_id
 
@@ -68,13 +72,13 @@ _FILTERS: dict[str, dict[str, Filter]] = {
     | {
         "status": _by_status,
         "needs_file_id": _by_number(lambda _, job, file_id: file_id in job.input_file_ids),
-        "upstream_job_id": _by_number(lambda workflow, job, job_id: job_id in workflow.upstream(job.id)),
+        "upstream_job_id": _after_job,
         "active_compute_node_id": _by_number(_is_on_node),
     },
     "files": _plain("name path")
     | {
         "produced_by_job_id": _of_job("output_file_ids"),
-        "is_output": lambda call, workflow, name: lambda file: bool(workflow.producers.get(file.id)) == call.flag(name),
+        "is_output": lambda call, workflow, name: lambda file: (file.id in workflow.links.producers) == call.flag(name),
     },
     "user_data": _plain("name is_ephemeral")
     | {"consumer_job_id": _of_job("input_user_data_ids"), "producer_job_id": _of_job("output_user_data_ids")},
@@ -99,21 +103,25 @@ def _workflow_id(call: Call) -> int:
     return call.number("id" if "id" in call.request.path_params else "workflow_id")
 
 
-def _listed(call: Call, workflow: Workflow, kind: str) -> Iterable[Record]:
-    found: Iterable[Any] = workflow.records[kind].values()
+def _listed(call: Call, workflow: Workflow, kind: str) -> Collection[Record]:
+    found: Collection[Any] = workflow.records[kind].values()
     if kind == "results" and not (call.flag("all_runs") or call.text("run_id")):
         found = {each.job_id: each for each in found}.values()
     for name, make in _FILTERS[kind].items():
         if call.request.query_params.get(name):
-            found = filter(make(call, workflow, name), found)
+            found = list(filter(make(call, workflow, name), found))
     return found
 
 
-def add(draft: Draft, kind: str, record: Record, given: dict[str, Any]) -> int:
-    record_id = draft.add(kind, record).id
-    if kind == "jobs" and given.get("status") is not None and job_status(given["status"]) == "disabled":
-        draft.set_status(record_id, "disabled")
-    return record_id
+def _is_disabled(given: dict[str, Any]) -> bool:
+    return given.get("status") is not None and job_status(given["status"]) == "disabled"
+
+
+def _add(draft: Draft, kind: str, record: Record, *, is_disabled: bool) -> Record:
+    added = draft.add(kind, record)
+    if is_disabled:
+        draft.set_status(added.id, "disabled")
+    return added
 
 
 def _link_data(call: Call, draft: Draft, data_id: int) -> None:
@@ -128,9 +136,11 @@ def _update_job(draft: Draft, before: Job, after: Job, status: object) -> None:
     if status is not None:
         graph.move(draft, after.id, job_status(status))
     # Whether it is ready, and whether there is now a cycle, is for the next initialization to say.
-    affected = [after.id] * ((before.depends_on_job_ids, before.inputs) != (after.depends_on_job_ids, after.inputs))
+    affected = []
+    if (before.depends_on_job_ids, before.inputs) != (after.depends_on_job_ids, after.inputs):
+        affected.append(after.id)
     for item in set(before.outputs) ^ set(after.outputs):
-        affected += [each for each in draft.workflow.consumers.get(item, ()) if each != after.id]
+        affected += [each for each in draft.workflow.links.consumers.get(item, ()) if each != after.id]
     for job_id in (each for each in affected if draft.status(each) in ("blocked", "ready")):
         draft.set_status(job_id, "uninitialized")
 
@@ -143,11 +153,7 @@ def _updated(call: Call, kind: str, before: Any) -> Any:
         return replace(before, data=given)
     # A job from a list may lack its links, and the client knows nothing of its sandboxing.
     kept = (*_LINKS, "sandboxing") if kind == "jobs" else ("timestamp",) if kind == "events" else ()
-    base = {
-        name: value
-        for name, value in msgspec.json.decode(msgspec.json.encode(before)).items()
-        if call.request.method == "PATCH" or name in kept
-    }
+    base = {name: value for name, value in asdict(before).items() if call.request.method == "PATCH" or name in kept}
     fields = {name: value for name, value in call.fields.items() if value is not None or name not in kept}
     after = replace(forms.parsed(kind, base | fields), id=before.id)
     return replace(after, content=before.content) if kind == "files" and after.st_mtime == before.st_mtime else after
@@ -162,26 +168,28 @@ def _declare(kind: str) -> None:
     }
 
     async def create(call: Call) -> object:
-        record = forms.parsed(kind, call.fields)
+        record = await call.run(lambda: forms.parsed(kind, call.fields))
 
-        def work(draft: Draft) -> int:
-            record_id = add(draft, kind, record, call.fields)
+        def work(draft: Draft) -> Record:
+            added = _add(draft, kind, record, is_disabled=kind == "jobs" and _is_disabled(call.fields))
             if kind == "user_data":
-                _link_data(call, draft, record_id)
-            return record_id
+                _link_data(call, draft, added.id)
+            return added
 
-        workflow, record_id = await call.change(facts.Edited, work, _workflow_id(call))
-        return forms.shown(workflow, workflow.records[kind][record_id])
+        return await call.change(facts.Edited, work, forms.shown, _workflow_id(call), Effort.ANNOUNCED)
 
     async def list_(call: Call) -> object:
-        workflow = await call.read(_workflow_id(call))
-        return listing.page(call, _listed(call, workflow, kind), partial(forms.shown, workflow), sortable)
+        def page(workflow: Workflow) -> object:
+            found, snapshot = _listed(call, workflow, kind), partial(forms.Snapshot.of, workflow)
+            return listing.page(call, found, forms.Snapshot.shown, sortable, snapshot)
+
+        return await call.look(page, _workflow_id(call))
 
     async def get(call: Call) -> object:
         return forms.shown(*await call.read_record(kind))
 
     async def update(call: Call) -> object:
-        def work(draft: Draft, before: Any) -> int:
+        def work(draft: Draft, before: Any) -> Record:
             if (
                 isinstance(call.body, dict)
                 and call.body.get("workflow_id") not in (None, draft.workflow.id)
@@ -189,25 +197,30 @@ def _declare(kind: str) -> None:
             ):
                 raise Refused("a record cannot be moved to another workflow")
             after = _updated(call, kind, before)
-            _update_job(draft, before, after, call.fields.get("status")) if kind == "jobs" else draft.store(kind, after)
-            return int(after.id)
+            if kind == "jobs":
+                _update_job(draft, before, after, call.fields.get("status"))
+            else:
+                # A worker that has written a file notes its time.
+                draft.store(
+                    kind, after, is_outcome=kind == "files" and (after.name, after.path) == (before.name, before.path)
+                )
+            return cast(Record, after)
 
-        workflow, record_id = await call.change_record(kind, facts.Edited, work)
-        return forms.shown(workflow, workflow.records[kind][record_id])
+        return await call.change_record(kind, facts.Edited, work, forms.shown)
 
     async def delete(call: Call) -> object:
         def work(draft: Draft, record: Record) -> object:
             graph.remove(draft, kind, {record.id})
             return forms.shown(draft.workflow, record) | {"message": f"Deleted {noun} {record.id}"}
 
-        return (await call.change_record(kind, facts.Edited, work))[1]
+        return await call.change_record(kind, facts.Edited, work, its_result)
 
     async def delete_all(call: Call) -> object:
         def work(draft: Draft) -> int:
             graph.remove(draft, kind, set(draft.workflow.records[kind]))
             return len(draft.workflow.records[kind])
 
-        _, count = await call.change(facts.Edited, work, _workflow_id(call))
+        count = await call.change(facts.Edited, work, its_result, _workflow_id(call))
         return {"count": count, "deleted_count": count, "message": f"Deleted {count}"}
 
     every, one, nested = f"/{kind}", f"/{kind}/{{id}}", f"/workflows/{{id}}/{kind}"
@@ -228,20 +241,46 @@ for _kind in _FILTERS:
     _declare(_kind)
 
 
+class _Bulk(NamedTuple):
+    workflow_id: int
+    jobs: list[Job]
+    # The positions of the jobs that start disabled.
+    disabled: set[int]
+
+
+def _parse_bulk(call: Call) -> _Bulk | None:
+    """Take each job out of the body as it is parsed, so that the two forms are not both held."""
+    given = converted(call.fields.pop("jobs", None), list[Any], "jobs: ")
+    if not given:
+        return None
+    first = converted(given[0], dict[str, Any], "jobs[0]: ")
+    bulk, names = _Bulk(converted(first.get("workflow_id"), int, "jobs[0].workflow_id: "), [], set()), set[str]()
+    given.reverse()
+    for at in range(len(given)):
+        fields = converted(given.pop(), dict[str, Any], f"jobs[{at}]: ")
+        name = fields.get("name")
+        job = forms.parsed(
+            "jobs", fields, f"jobs[{at}] ({name[:80]!r}): " if isinstance(name, str) else f"jobs[{at}]: "
+        )
+        if fields.get("workflow_id") != bulk.workflow_id:
+            raise BadRequest("all jobs must have the same workflow_id")
+        if job.name in names:
+            raise Refused(f"Job {job.name!r}: name: it is a duplicate")
+        if _is_disabled(fields):
+            bulk.disabled.add(at)
+        names.add(job.name)
+        bulk.jobs.append(job)
+    return bulk
+
+
 @ROUTES.add("POST /bulk_jobs", body=dict[str, list[Job]])
 async def create_jobs_in_bulk(call: Call) -> object:
     """Create many jobs of one workflow: all of them, or none."""
-    given = converted(call.fields.get("jobs"), list[dict[str, Any]], "jobs: ")
-    if not given:
+    bulk = await call.run(partial(_parse_bulk, call))
+    if bulk is None:
         return {"jobs": []}
-    workflow_id = converted(given[0].get("workflow_id"), int, "jobs[0].workflow_id: ")
-    jobs = [forms.parsed("jobs", each, f"jobs[{at}] ({each.get('name')!r:.80}): ") for at, each in enumerate(given)]
-    if any(each.get("workflow_id") != workflow_id for each in given):
-        raise BadRequest("all jobs must have the same workflow_id")
-    [(name, count)] = Counter(job.name for job in jobs).most_common(1)
-    if count > 1:
-        raise Refused(f"Job {name!r}: name: it is a duplicate")
-    workflow, ids = await call.change(
-        facts.Edited, lambda draft: [add(draft, "jobs", *each) for each in zip(jobs, given, strict=True)], workflow_id
-    )
-    return {"jobs": [forms.shown(workflow, workflow.jobs[each]) for each in ids]}
+
+    def work(draft: Draft) -> list[Record]:
+        return [_add(draft, "jobs", job, is_disabled=at in bulk.disabled) for at, job in enumerate(bulk.jobs)]
+
+    return {"jobs": await call.change(facts.Edited, work, forms.all_shown, bulk.workflow_id, Effort.ANNOUNCED)}

@@ -7,10 +7,11 @@ import msgspec
 from msgspec.structs import asdict, replace
 
 from vulcan.api.errors import ApiError
+from vulcan.api.long_json import long_list
 from vulcan.api.torc import forms, listing
 from vulcan.api.torc.routing import Call, Routes, converted
 from vulcan_events.aggregate import Refused
-from vulcan_events.envelope import Fact
+from vulcan_events.log.workflows import its_result
 from vulcan_events.workflow import Workflow, facts, graph
 from vulcan_events.workflow.draft import Draft
 from vulcan_events.workflow.records import Settings
@@ -19,6 +20,8 @@ from vulcan_projections.workflows import Listed
 ROUTES = Routes()
 API_VERSION = "0.12.0"
 _MAX_SETTINGS_BYTES = 200_000
+_FILTERS = ("name", "user", "description", "is_archived")
+_SORTABLE = (*Settings.__struct_fields__, "id", "status_id", "created_at", "is_archived")
 
 
 def shown(workflow: Workflow | Listed) -> dict[str, Any]:
@@ -27,7 +30,7 @@ def shown(workflow: Workflow | Listed) -> dict[str, Any]:
     return asdict(header.settings) | ours | {"is_archived": header.standing.is_archived}
 
 
-def _whole(workflow: Workflow) -> dict[str, Any]:
+def _whole(workflow: Workflow, _: None = None) -> dict[str, Any]:
     return shown(workflow) | {"status": workflow.summary}
 
 
@@ -40,7 +43,7 @@ def _settings(given: dict[str, Any]) -> Settings:
     return settings
 
 
-def _standing(workflow: Workflow) -> dict[str, Any]:
+def _standing(workflow: Workflow, _: None = None) -> dict[str, Any]:
     return asdict(workflow.header.standing) | {"id": workflow.id}
 
 
@@ -59,17 +62,33 @@ async def get_version(_: Call) -> object:
 @ROUTES.add("POST /workflows", body=Settings)
 async def create_workflow(call: Call) -> object:
     """Create a workflow without jobs."""
-    return _whole(await call.read(await call.context.workflows.create(call.caller, _settings(call.fields))))
+    settings, workflows = await call.run(lambda: _settings(call.fields)), call.context.workflows
+    async with workflows.room_for_one(call.caller.tenant):
+        workflow_id = await workflows.create(call.caller, settings)
+    return _whole(await call.read(workflow_id))
 
 
-@ROUTES.add("GET /workflows", query=f"{listing.PAGING} name user description is_archived")
+@ROUTES.add("GET /workflows", query=f"{listing.PAGING} {' '.join(_FILTERS)}")
 async def list_workflows(call: Call) -> object:
     """The workflows that the caller may use."""
-    found = list(map(shown, await call.context.workflows.visible(call.caller)))
-    for field in ("name", "user", "description", "is_archived"):
-        if wanted := call.text(field):
-            found = [each for each in found if listing.matches(each[field], wanted, field)]
-    return listing.page(call, found, dict, (*Settings.__struct_fields__, "id", "created_at"))
+    paging = listing.Paging(call)
+    ranks = await _matching(call, paging.field_among(_SORTABLE) if paging.sort_by else None)
+    ids = paging.choose(ranks, len(ranks), ranks.__getitem__ if paging.sort_by else None)
+    items = (shown(each) async for each in call.context.views.workflows.with_ids(ids))
+    return paging.answer(items, len(ids), len(ranks))
+
+
+async def _matching(call: Call, sort_by: str | None) -> dict[int, listing.Rank]:
+    """Return the id and the rank of each workflow that passes the filters. It keeps none of their headers."""
+    workflows, filters = call.context.workflows, {field: wanted for field in _FILTERS if (wanted := call.text(field))}
+    if not (filters or sort_by):
+        return dict.fromkeys(await workflows.visible_ids(call.caller), listing.rank_of(None))
+    ranks = {}
+    async for each in workflows.visible(call.caller):
+        fields = shown(each)
+        if all(listing.matches(fields[field], wanted, field) for field, wanted in filters.items()):
+            ranks[each.id] = listing.rank_of(fields[sort_by] if sort_by else None)
+    return ranks
 
 
 @ROUTES.add("GET /workflows/{id}")
@@ -90,18 +109,13 @@ async def update_workflow(call: Call) -> object:
             draft.header, settings=replace(after, user=user, timestamp=after.timestamp or before.timestamp)
         )
 
-    return _whole((await call.change(facts.Edited, work))[0])
+    return await call.change(facts.Edited, work, _whole)
 
 
 @ROUTES.add("DELETE /workflows/{id}")
 async def delete_workflow(call: Call) -> object:
     """Delete a workflow with all its records. Its events stay in the log."""
-
-    def decide(workflow: Workflow) -> Fact:
-        call.context.workflows.require_owner(call.caller, workflow.header)
-        return facts.Deleted()
-
-    return shown(await call.context.workflows.execute(call.caller, call.number("id"), decide))
+    return shown(await call.context.workflows.delete(call.caller, call.number("id")))
 
 
 @ROUTES.add("GET /workflows/{id}/status")
@@ -118,7 +132,7 @@ async def update_workflow_status(call: Call) -> object:
         given = {name: value for name, value in call.fields.items() if value is not None}
         draft.header = replace(draft.header, standing=converted(asdict(draft.header.standing) | given, facts.Standing))
 
-    return _standing((await call.change(facts.Edited, work))[0])
+    return await call.change(facts.Edited, work, _standing)
 
 
 @ROUTES.add("POST /workflows/{id}/initialize_jobs", query="only_uninitialized clear_ephemeral_user_data")
@@ -131,14 +145,14 @@ async def initialize_jobs(call: Call) -> object:
         if call.flag("clear_ephemeral_user_data"):
             graph.clear_ephemeral(draft)
 
-    await call.change(facts.Initialized, work)
+    await call.change(facts.Initialized, work, its_result)
     return {"message": "Initialized job status"}
 
 
 @ROUTES.add("PUT /workflows/{id}/cancel", "POST /workflows/{id}/cancel")
 async def cancel_workflow(call: Call) -> object:
     """Cancel every job that has not finished."""
-    return _standing((await call.change(facts.Canceled, graph.cancel))[0])
+    return await call.change(facts.Canceled, graph.cancel, _standing)
 
 
 @ROUTES.add("POST /workflows/{id}/reset_status", query="force")
@@ -152,7 +166,7 @@ async def reset_workflow_status(call: Call) -> object:
         draft.set_standing(is_canceled=False, has_detected_need_to_run_completion_script=False)
         draft.header = replace(draft.header, has_started=False)
 
-    return _standing((await call.change(facts.Reset, work))[0])
+    return await call.change(facts.Reset, work, _standing)
 
 
 @ROUTES.add("POST /workflows/{id}/reset_job_status", query="failed_only")
@@ -163,9 +177,9 @@ async def reset_job_status(call: Call) -> object:
         graph.reset(draft, failed_only=call.flag("failed_only"))
         return len(draft.statuses)
 
-    workflow, count = await call.change(facts.Reset, work)
+    count = await call.change(facts.Reset, work, its_result)
     which = "failed_only" if call.flag("failed_only") else "all"
-    return {"workflow_id": workflow.id, "updated_count": count, "status": "uninitialized", "reset_type": which}
+    return {"workflow_id": call.number("id"), "updated_count": count, "status": "uninitialized", "reset_type": which}
 
 
 @ROUTES.add("POST /workflows/{id}/process_changed_job_inputs", query="dry_run")
@@ -178,23 +192,23 @@ async def process_changed_job_inputs(call: Call) -> object:
             graph.initialize(draft, only_uninitialized=True, again=changed)
         return [draft.workflow.jobs[each].name for each in changed]
 
-    return {"reinitialized_jobs": (await call.change(facts.Initialized, work))[1]}
+    return {"reinitialized_jobs": long_list(await call.change(facts.Initialized, work, its_result))}
 
 
 @ROUTES.add("GET /workflows/{id}/is_complete")
 async def is_workflow_complete(call: Call) -> object:
     """Whether every job has finished."""
-    workflow = await call.read()
-    waiting = any(
-        each.trigger_type == "on_workflow_complete" and not each.executed
-        for each in workflow.records["actions"].values()
-    )
-    is_canceled, is_complete = workflow.header.standing.is_canceled, workflow.is_complete
-    return {
-        "is_complete": is_complete,
-        "is_canceled": is_canceled,
-        "needs_to_run_completion_script": is_complete and waiting,
-    }
+
+    def look(workflow: Workflow) -> object:
+        actions = workflow.records["actions"].values()
+        is_owed = any(each.trigger_type == "on_workflow_complete" and not each.executed for each in actions)
+        return {
+            "is_complete": workflow.is_complete,
+            "is_canceled": workflow.header.standing.is_canceled,
+            "needs_to_run_completion_script": workflow.is_complete and is_owed,
+        }
+
+    return await call.look(look)
 
 
 @ROUTES.add("GET /workflows/{id}/is_uninitialized")

@@ -1,32 +1,39 @@
 """Workflows that Vulcan runs itself: from a definition, or one that was built record by record."""
 
-from collections.abc import Awaitable
-from datetime import UTC, datetime
+import math
+from collections.abc import AsyncIterator, Awaitable
+from contextlib import asynccontextmanager, suppress
+from datetime import datetime
+from functools import partial
+from itertools import islice
 from typing import Annotated, TypeVar
 
-from litestar import Response, get, post
+from litestar import get, post
 from litestar.params import PathParameter
 from litestar.types import ASGIApp
 from msgspec import Struct
 from msgspec.structs import asdict, replace
 
-from vulcan.api import inputs
+from vulcan.api import buffers, inputs
 from vulcan.api.context import Context, context_of
 from vulcan.api.errors import ApiError, BadRequest
 from vulcan.api.identity import Access, Caller, identify
 from vulcan.api.inputs import HttpRequest
+from vulcan.api.long_json import long_list
 from vulcan.api.openapi import BYTES, Contract, Parameter
-from vulcan.api.streaming import download
+from vulcan.api.streaming import as_json, download
+from vulcan.api.workflow_bodies import RequestBody
 from vulcan.api.workflows import Foreign
 from vulcan.routing import Unroutable
-from vulcan.workflows import programs
-from vulcan.workflows.definition import DEFAULT_PARALLEL, BadDefinition, Definition, Expanded, Parallel
+from vulcan.workflows.definition import DEFAULT_PARALLEL, BadDefinition, Definition, Parallel
+from vulcan.workflows.plan import Plan
 from vulcan_events.aggregate import Refused
 from vulcan_events.content import Blob
 from vulcan_events.log.events import NotFound
-from vulcan_events.log.workflows import not_found
+from vulcan_events.log.workflows import STEPS_ON_THE_LOOP, Effort, not_found
+from vulcan_events.long_work import in_thread, paced
 from vulcan_events.workflow import Workflow, facts, graph, records
-from vulcan_events.workflow.draft import Draft
+from vulcan_events.workflow.draft import Draft, OutOfSteps
 from vulcan_events.workflow.state import Summary
 from vulcan_projections.workflows import Listed, header_topic
 
@@ -35,6 +42,7 @@ Id = Annotated[str, PathParameter(name="id")]
 _DEFAULT_PAGE, _MAX_PAGE = 20, 100
 _MAX_WAIT_S = 3600
 _DEFAULT_JOBS, _MAX_JOBS = 1000, 10_000
+_BYTES_PER_JOB, _WHOLE_ANSWER_BYTES = 200, 20_000
 _WAIT = Parameter("wait", float, "Seconds to wait for the end of its run, at most 3,600.")
 
 
@@ -79,7 +87,8 @@ class RunRequest(Struct, forbid_unknown_fields=True):
 
 
 def _job(workflow: Workflow, job: records.Job) -> JobState:
-    attempt, status, upstream = workflow.attempt(job.id), workflow.status[job.id], list(workflow.upstream(job.id))
+    attempt, status = workflow.attempt(job.id), workflow.status[job.id]
+    upstream = list(dict.fromkeys(workflow.upstream(job.id)))
     return JobState(job.id, job.name, status, attempt.number, upstream, attempt.workload_id or None, attempt.error)
 
 
@@ -94,9 +103,24 @@ def _shown(workflow: Workflow, limit: int = _DEFAULT_JOBS, offset: int = 0) -> W
         status=workflow.summary,
         total=len(workflow.jobs),
         by_status={status: count for status, count in workflow.counts.items() if count},
-        jobs=[_job(workflow, job) for job in list(workflow.jobs.values())[offset : offset + limit]],
-        files=[each.name for each in workflow.records["files"].values() if each.content][:_MAX_JOBS],
+        jobs=[_job(workflow, job) for job in islice(workflow.jobs.values(), offset, offset + limit)],
+        files=list(islice((each.name for each in workflow.records["files"].values() if each.content), _MAX_JOBS)),
     )
+
+
+def _shown_after(workflow: Workflow, _: None) -> WorkflowState:
+    return _shown(workflow)
+
+
+def _answer(status: int, state: WorkflowState, **headers: str) -> ASGIApp:
+    if _held_bytes(state) <= _WHOLE_ANSWER_BYTES:
+        return as_json(status, state, **headers)
+    return as_json(status, asdict(state) | {"jobs": long_list(state.jobs), "files": long_list(state.files)}, **headers)
+
+
+def _held_bytes(state: WorkflowState) -> int:
+    """Return about how much memory a state takes, besides the names, which are its workflow's own."""
+    return _BYTES_PER_JOB * (len(state.jobs) + len(state.files)) + 8 * sum(len(each.depends_on) for each in state.jobs)
 
 
 def _number(text: str) -> int:
@@ -124,24 +148,64 @@ def _start(draft: Draft, max_parallel: int) -> None:
     draft.header = replace(draft.header, conducted=max_parallel, has_started=True)
 
 
-async def _rehearse(context: Context, caller: Caller, expanded: Expanded, settings: records.Settings) -> None:
-    """On a workflow that is in no log, so that a bad definition leaves nothing behind."""
-    trial = Workflow(caller.tenant, 0, facts.Header(settings=settings, owner=""), datetime.now(UTC))
-    try:
-        expanded.write_to(draft := Draft(trial), dict.fromkeys(expanded.contents(), Blob("", 0, "")))
-        trial.apply(draft.fact(facts.Edited) or facts.Edited())
-        graph.in_order(trial)
-    except Refused as error:
-        raise BadRequest(str(error)) from None
-    routed = set()
-    for job in trial.jobs.values():
+@asynccontextmanager
+async def _planned(context: Context, caller: Caller, body: RequestBody) -> AsyncIterator[tuple[Plan, Effort]]:
+    """Check a definition whole, so that a bad one leaves nothing behind. A small one is done on the event loop.
+
+    A tenant's large ones take turns until the block ends, so that only one at a time is swept out in memory.
+    """
+
+    def plan(steps: float) -> Plan:
         try:
-            runnable = programs.runnable(trial, job, context.settings)
-            if (runnable.needs, runnable.limits) not in routed:
-                await context.admission.route(caller.tenant, runnable.needs, runnable.limits)
-                routed.add((runnable.needs, runnable.limits))
-        except (programs.CannotRun, Unroutable, BadRequest) as error:
-            raise BadRequest(f"job {job.name!r}: {error}") from None
+            return Plan(body.decode(Definition), context.settings, steps)
+        except BadDefinition as error:
+            raise BadRequest(str(error)) from None
+
+    small = None
+    if not body.is_large:
+        with suppress(OutOfSteps):
+            small = plan(STEPS_ON_THE_LOOP)
+    if small:
+        yield small, Effort.BY_SIZE
+        return
+    async with context.workflows.turn_for_large_input(caller.tenant):
+        yield await in_thread(caller.tenant, partial(plan, math.inf)), Effort.LONG
+
+
+async def _require_routes(context: Context, caller: Caller, plan: Plan) -> None:
+    async for (needs, limits), job_name in paced(plan.machines.items()):
+        try:
+            await context.admission.route(caller.tenant, needs, limits)
+        except (Unroutable, BadRequest) as error:
+            raise BadRequest(f"job {job_name!r}: {error}") from None
+
+
+async def _record(context: Context, caller: Caller, plan: Plan, effort: Effort, *, runs: bool) -> WorkflowState:
+    """Record a plan. Only its last event makes the workflow exist: the id and the pieces before it are void alone."""
+    tenant, blobs, stored = caller.tenant, context.log.blobs, dict[int, Blob]()
+    try:
+        while plan.contents:
+            file_id, content = plan.contents.popitem()
+            stored[file_id] = await blobs.put(tenant, content)
+        workflow_id = await context.workflows.create(caller, plan.settings, hidden=True)
+    except Exception:
+        # No event names them yet, so they go even if the log has failed.
+        await blobs.discard(*stored.values())
+        raise
+    async with blobs.discarding_if_refused() as unused:
+        unused += stored.values()
+        renumber = partial(plan.renumber, workflow_id, stored)
+        if effort is Effort.LONG:
+            await in_thread(tenant, renumber)
+        else:
+            renumber()
+
+        def show(workflow: Workflow, _: None) -> WorkflowState:
+            unused.clear()
+            return _shown(workflow)
+
+        kind, write = facts.RunStarted if runs else facts.Initialized, partial(plan.write_to, runs=runs)
+        return await context.log.workflows.change(tenant, workflow_id, caller.origin, kind, write, show, effort)
 
 
 @post(
@@ -149,44 +213,23 @@ async def _rehearse(context: Context, caller: Caller, expanded: Expanded, settin
     access=Access.USER,
     contract=Contract({201: WorkflowState}, Definition, [Parameter("run", bool, "false only records it.")]),
 )
-async def define_workflow(request: HttpRequest) -> Response[WorkflowState]:
+async def define_workflow(request: HttpRequest) -> ASGIApp:
     """Record a definition, whole or not at all, and run it."""
-    context, caller, definition = context_of(request), identify(request), await inputs.body(request, Definition)
+    context, caller, body = context_of(request), identify(request), await RequestBody.of(request)
     runs = inputs.truth("run", request.query_params.get("run", "true"))
-    settings = records.Settings(name=definition.name, description=definition.description, user=definition.user or "")
-    try:
-        records.require_shallow(definition.user_data)
-        expanded = Expanded(definition)
-        await _rehearse(context, caller, expanded, settings)
-    except (BadDefinition, ValueError, RecursionError) as error:
-        raise BadRequest(str(error)) from None
-    stored = {
-        name: await context.log.blobs.put(caller.tenant, content) for name, content in expanded.contents().items()
-    }
-    workflow_id = await context.workflows.create(caller, settings, hidden=True)
-
-    def fill(empty: Workflow) -> facts.Edited | None:
-        expanded.write_to(draft := Draft(empty), stored)
-        trial = Workflow(caller.tenant, workflow_id, draft.header, draft.workflow.created_at)
-        trial.apply(draft.fact(facts.Edited) or facts.Edited())
-        graph.initialize(initialized := Draft(trial))
-        draft.statuses = initialized.statuses
-        draft.header = replace(
-            draft.header, conducted=definition.max_parallel * runs, has_started=True, is_hidden=False
-        )
-        return draft.fact(facts.RunStarted if runs else facts.Initialized)
-
-    workflow = await context.log.workflows.execute(caller.tenant, workflow_id, caller.origin, fill)
-    return Response(_shown(workflow), status_code=201, headers={"Location": f"/v1/workflows/{workflow_id}"})
+    async with context.workflows.room_for_one(caller.tenant), _planned(context, caller, body) as (plan, effort):
+        await _require_routes(context, caller, plan)
+        shown = await _record(context, caller, plan, effort, runs=runs)
+    return _answer(201, shown, location=f"/v1/workflows/{shown.id}")
 
 
 @get("/v1/workflows", access=Access.USER, contract=Contract({200: WorkflowPage}, parameters=inputs.PAGING))
-async def list_workflows(request: HttpRequest) -> WorkflowPage:
+async def list_workflows(request: HttpRequest) -> ASGIApp:
     """Newest first."""
-    limit, offset = inputs.page(request, _DEFAULT_PAGE, _MAX_PAGE)
-    found = await context_of(request).workflows.visible(identify(request))
-    shown = list(map(_summary, found[::-1][offset : offset + limit]))
-    return WorkflowPage(shown, len(found), limit, offset)
+    context, (limit, offset) = context_of(request), inputs.page(request, _DEFAULT_PAGE, _MAX_PAGE)
+    ids = await context.workflows.visible_ids(identify(request))
+    shown = (_summary(each) async for each in context.views.workflows.with_ids(ids[::-1][offset : offset + limit]))
+    return as_json(200, {"workflows": long_list(shown), "total": len(ids), "limit": limit, "offset": offset})
 
 
 @get(
@@ -194,17 +237,22 @@ async def list_workflows(request: HttpRequest) -> WorkflowPage:
     access=Access.USER,
     contract=Contract({200: WorkflowState}, parameters=[_WAIT, *inputs.PAGING]),
 )
-async def get_workflow(request: HttpRequest, workflow_id: Id) -> WorkflowState:
+async def get_workflow(request: HttpRequest, workflow_id: Id) -> ASGIApp:
     """How a workflow stands, with a page of its jobs."""
     context, caller, number = context_of(request), identify(request), _number(workflow_id)
-    with context.views.changes.watch(caller.tenant, header_topic(number)) as changed:
-        workflow = await context.streams.wait_for(
-            changed,
-            lambda: _mine(number, context.workflows.read(caller, number)),
-            lambda seen: not seen.header.conducted,
-            inputs.seconds(request, "wait", 0, _MAX_WAIT_S),
-        )
-    return _shown(workflow, *inputs.page(request, _DEFAULT_JOBS, _MAX_JOBS))
+    limit, offset = inputs.page(request, _DEFAULT_JOBS, _MAX_JOBS)
+    if wait_s := inputs.seconds(request, "wait", 0, _MAX_WAIT_S):
+
+        async def header() -> facts.Header:
+            return (await _mine(number, context.workflows.read(caller, number))).header
+
+        with context.views.changes.watch(caller.tenant, header_topic(number)) as changed:
+            await context.streams.wait_for(changed, header, lambda seen: not seen.conducted, wait_s)
+    looking = context.workflows.look(caller, number, lambda workflow: _shown(workflow, limit, offset))
+    state = await _mine(number, looking)
+    if (held_bytes := _held_bytes(state)) > buffers.SMALL_BYTES:
+        await buffers.hold(held_bytes)
+    return _answer(200, state)
 
 
 @post(
@@ -213,21 +261,23 @@ async def get_workflow(request: HttpRequest, workflow_id: Id) -> WorkflowState:
     access=Access.USER,
     contract=Contract({202: WorkflowState}, RunRequest),
 )
-async def run_workflow(request: HttpRequest, workflow_id: Id) -> WorkflowState:
+async def run_workflow(request: HttpRequest, workflow_id: Id) -> ASGIApp:
     """Run what has not succeeded yet, and what has other inputs now."""
     body, number = await inputs.body(request, RunRequest, optional=True), _number(workflow_id)
     starting = context_of(request).workflows.change(
-        identify(request), number, facts.RunStarted, lambda draft: _start(draft, body.max_parallel)
+        identify(request), number, facts.RunStarted, lambda draft: _start(draft, body.max_parallel), _shown_after
     )
-    return _shown((await _mine(number, starting))[0])
+    return _answer(202, await _mine(number, starting))
 
 
 @post("/v1/workflows/{id:str}/cancel", status_code=200, access=Access.USER, contract=Contract({200: WorkflowState}))
-async def cancel_workflow(request: HttpRequest, workflow_id: Id) -> WorkflowState:
+async def cancel_workflow(request: HttpRequest, workflow_id: Id) -> ASGIApp:
     """Cancel every job that has not finished, and kill those that Vulcan runs."""
     number = _number(workflow_id)
-    canceling = context_of(request).workflows.change(identify(request), number, facts.Canceled, graph.cancel)
-    return _shown((await _mine(number, canceling))[0])
+    canceling = context_of(request).workflows.change(
+        identify(request), number, facts.Canceled, graph.cancel, _shown_after
+    )
+    return _answer(200, await _mine(number, canceling))
 
 
 @get(
@@ -238,9 +288,12 @@ async def cancel_workflow(request: HttpRequest, workflow_id: Id) -> WorkflowStat
 async def get_workflow_file(request: HttpRequest, workflow_id: Id) -> ASGIApp:
     """The bytes of a file that a job wrote, or that the definition brought."""
     context, number, name = context_of(request), _number(workflow_id), request.query_params.get("name", "")
-    workflow = await _mine(number, context.workflows.read(identify(request), number))
-    file = next((each for each in workflow.records["files"].values() if each.name == name and each.content), None)
-    if file is None:
+
+    def find(workflow: Workflow) -> records.File | None:
+        return next((each for each in workflow.records["files"].values() if each.name == name and each.content), None)
+
+    file = await _mine(number, context.workflows.look(identify(request), number, find))
+    if file is None or file.content is None:
         raise ApiError(404, f"the workflow has no file named {name[:80]!r} with content")
     return await download(context.log.blobs.read(file.content), file.path.rpartition("/")[2], {"content-type": BYTES})
 
