@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from tests.support.credentials import bearer
 from tests.support.server import Server
 from tests.support.workflows import TORC, Torc
 
@@ -162,3 +163,10 @@ def test_a_crash_in_a_large_bulk_leaves_none_of_it(directory):
         server.operate("projections", "rebuild")
         assert (flow.call("GET", f"{flow.path}/jobs"), flow.call("GET", "/workflows")) == before
         assert server.operate("audit", "verify").startswith("no problems")
+
+
+def test_reloading_counts_only_the_users_of_the_callers_tenant(guarded):
+    for user in ("counted/ann", "counted/bob", "uncounted/eve"):
+        guarded.add_user(user, "a password")
+    with guarded.client(headers=bearer(guarded.new_key("counted", "--scope", "admin"))) as admin:
+        assert admin.post(f"{TORC}/admin/reload-auth").json()["user_count"] == 2

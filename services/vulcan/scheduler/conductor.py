@@ -288,7 +288,7 @@ class _Run:
     async def _create_workload(self, job: _Prepared, runnable: Runnable) -> None:
         needs, limits = runnable.needs, runnable.limits
         sized = replace(needs, cpus=limits.cpus, mem_mb=limits.mem_mb)
-        isolation = self._router.resolve(sized, self._log.nodes.known.values(), self._quota_of(self._tenant))
+        isolation = self._router.resolve(sized, self._log.nodes.executors.values(), self._quota_of(self._tenant))
         async with self._log.blobs.discarding_if_refused() as blobs:
             stored = await self._log.store_program(self._tenant, runnable.program)
             if "program_blob" in stored:

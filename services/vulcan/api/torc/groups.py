@@ -206,4 +206,5 @@ async def reload_auth(call: Call) -> object:
     """Check the password file now. It is read again whenever it changes, so this is never needed."""
     if not call.caller.is_admin:
         raise Forbidden("only an administrator may do this")
-    return {"message": "The password file is current", "user_count": call.context.gate.authenticator.count_passwords()}
+    count = call.context.gate.authenticator.count_passwords(call.caller.tenant)
+    return {"message": "The password file is current", "user_count": count}
