@@ -11,19 +11,21 @@ from websockets.sync.client import connect
 
 from benchmarks.large_case import LEGAL, MAX_BODY_BYTES, TENFOLD, Case, at_once, encoded, sending
 from tests.support.workers import JOBS, Worker
+from tests.support.workflows import define, finished
 
 _ARTIFACTS_BYTES = 64 << 20
 _MAX_ENTRIES = 100_000
 # What a body has room for beside its one large value.
 _FILLING_BYTES = MAX_BODY_BYTES - 4096
 _LONG_LEASE = {"remote_lease_s": 600}
-_LOOK_S = 0.2
+_LOOK_S = 0.5
+_ENDINGS = ("workload.completed", "workload.failed")
 _CHANCE = random.Random(0)
 
 # Each is close to the 128 KiB that a workload's secrets may take.
 _MANY_LINES = {"S": "\n".join(base64.b64encode(_CHANCE.randbytes(60)).decode() for _ in range(1500))}
 _REPEATED_LETTERS = {"A": "a", "B": "a" * 8, "C": "a" * 130_000 + "b"}
-_TINY = {f"S{number}": base64.b64encode(_CHANCE.randbytes(3)).decode() for number in range(7000)}
+_TINY = {f"S{number}": base64.b64encode(_CHANCE.randbytes(3)).decode() for number in range(4500)}
 
 _WRITES_TEXT = """
 import base64, os, sys
@@ -49,17 +51,17 @@ def _running(server, runtime, code, **fields):
         return sending(server, "POST", "/v1/workloads", body)
     workload_id = held.json()["id"]
 
-    def status():
-        listed = server.get("/v1/workloads")["workloads"]
-        found = next(each["status"] for each in listed if each["id"] == workload_id)
-        return found not in ("pending", "running") and found
+    def has_ended():
+        # The views may be too far behind to answer.
+        events = server.http.get(f"/v1/workloads/{workload_id}/events").json().get("events", [])
+        return next((each["type"] for each in events if each["type"] in _ENDINGS), None)
 
     def run():
         server.http.post(f"/v1/workloads/{workload_id}/start")
-        # The list does not hold the output, whose size is the matter of other cases.
-        while not (ended := status()):
+        # Its events do not hold its output, whose size is the matter of other cases.
+        while not (ending := has_ended()):
             time.sleep(_LOOK_S)
-        return ended
+        return ending.removeprefix("workload.")
 
     return run
 
@@ -93,7 +95,7 @@ def _largest_secret(server, _, number):
 
 
 def _artifacts(server, scale, _):
-    return _running(server, "bash", f"head -c {_ARTIFACTS_BYTES + (scale - 1) * (32 << 20)} /dev/zero >out/a")
+    return _running(server, "bash", f"truncate --size {_ARTIFACTS_BYTES * scale} out/a")
 
 
 def _output(server, scale, _):
@@ -106,6 +108,17 @@ def _alternating(server, _, __):
 
 def _large_program(server, scale, _):
     return _running(server, "bash", "sleep 2", files={"data": "x" * (_FILLING_BYTES * scale)})
+
+
+def _workflow_inputs(server, _):
+    names = [f"part{number}" for number in range(5)]
+    writers = [
+        {"name": name, "command": f"truncate --size {_ARTIFACTS_BYTES} {name}", "output_files": [name]}
+        for name in names
+    ]
+    reader = {"name": "reader", "command": "cat part* | wc -c", "input_files": names, "resource_requirements": "large"}
+    fields = {"files": [{"name": name} for name in names], "resource_requirements": [{"name": "large", "memory": "1g"}]}
+    return lambda: finished(server.http, define(server.http, *writers, reader, **fields))["status"]
 
 
 def _deep_files(server, scale):
@@ -222,8 +235,8 @@ def _polls(server, _):
 
 
 def _secret_named_often(server, scale):
-    call = {"url": "https://api.test/" + "${S}" * 30_000 * scale}
-    server.queue("http", "", queue="remote", http=call, secrets={"S": "/" * 4 * scale**4})
+    call = {"url": "https://api.test/" + "${S}" * 1000 * scale}
+    server.queue("http", "", queue="remote", http=call, secrets={"S": "/" * 250 * scale**2})
     return sending(server, "GET", f"{JOBS}/queue?orchestratorId=w")
 
 
@@ -239,20 +252,21 @@ CASES = [
     Case("executor-ten-outputs", _ten(_output)),
     Case("executor-ten-alternating-outputs", _ten(_alternating), _ONLY_LEGAL),
     Case("executor-ten-large-programs", _ten(_large_program)),
+    Case("executor-workflow-inputs", _workflow_inputs, _ONLY_LEGAL, {"disk_mb": 400}),
     Case("executor-deep-files", _deep_files),
     Case("executor-line-breaks", _line_breaks),
     Case("executor-spaced-wasm", _spaced_wasm),
     Case("executor-large-build", _large_build, settings={"disk_mb": 256, "build_mem_mb": 4096, "pool_mb": 0}),
-    Case("worker-log-batch", _log_batch, settings=_LONG_LEASE),
-    Case("worker-short-entries", _short_entries, settings=_LONG_LEASE),
-    Case("worker-filled-gap", _filled_gap, _ONLY_LEGAL, _LONG_LEASE),
-    Case("worker-log-message", _log_message, settings=_LONG_LEASE),
-    Case("worker-final-output", _completing(_final_output), settings=_LONG_LEASE),
-    Case("worker-inline-file", _completing(_inline_file), settings=_LONG_LEASE),
-    Case("worker-variables", _completing(_variables), settings=_LONG_LEASE),
-    Case("worker-empty-files", _completing(_empty_files), settings=_LONG_LEASE),
-    Case("worker-error-message", _completing(_error_message, _REPEATED_LETTERS), settings=_LONG_LEASE),
-    Case("worker-ten-uploads", _uploads),
-    Case("worker-ten-polls", _polls, _ONLY_LEGAL),
-    Case("worker-secret-named-often", _secret_named_often),
+    Case("remote-log-batch", _log_batch, settings=_LONG_LEASE),
+    Case("remote-short-entries", _short_entries, settings=_LONG_LEASE),
+    Case("remote-filled-gap", _filled_gap, _ONLY_LEGAL, _LONG_LEASE),
+    Case("remote-log-message", _log_message, settings=_LONG_LEASE),
+    Case("remote-final-output", _completing(_final_output), settings=_LONG_LEASE),
+    Case("remote-inline-file", _completing(_inline_file), settings=_LONG_LEASE),
+    Case("remote-variables", _completing(_variables), settings=_LONG_LEASE),
+    Case("remote-empty-files", _completing(_empty_files), settings=_LONG_LEASE),
+    Case("remote-error-message", _completing(_error_message, _REPEATED_LETTERS), settings=_LONG_LEASE),
+    Case("remote-ten-uploads", _uploads),
+    Case("remote-ten-polls", _polls, _ONLY_LEGAL),
+    Case("remote-secret-named-often", _secret_named_often),
 ]

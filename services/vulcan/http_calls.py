@@ -5,9 +5,10 @@ its place leaves no doubt: where it is the whole address, the host, the credenti
 parameters of the query.
 """
 
+import itertools
 import re
-from collections.abc import Callable, Mapping
-from urllib.parse import quote, unquote
+from collections.abc import Callable, Iterator, Mapping
+from urllib.parse import quote
 
 from msgspec.structs import replace
 
@@ -15,6 +16,7 @@ from vulcan_events.program import HttpCall
 
 # Of the URL and the headers together, both before and after the secrets are put in.
 MAX_CHARACTERS = 256 << 10
+MAX_PLACEHOLDERS = 1000
 
 _PLACEHOLDER = re.compile(r"\$\{(\w+)\}")
 _URL = re.compile(
@@ -25,6 +27,7 @@ _URL = re.compile(
 _HOST_AND_PORT = re.compile(r"(?:[\w.-]+|\[[0-9A-Fa-f:.]+\])(?::[0-9]+)?")
 _PART_OF_HOST = re.compile(r"[\w.-]*")
 _NOT_IN_HEADER = re.compile(r"[\x00-\x08\x0a-\x1f]")
+_DOT_SEGMENT = re.compile(r"/(?:\.|%2[Ee]){1,2}(?=/|\Z)")
 _STRAY_PERCENT = re.compile(r"%(?![0-9A-Fa-f]{2})")
 
 # The punctuation that a secret keeps in each place. Where "%" is kept, the secret's own escapes stand.
@@ -40,10 +43,10 @@ class UnusableCall(Exception):
     """The call cannot be made with these secrets. The message names the secret, and never shows its value."""
 
 
-def escaped_forms(secret: str) -> set[str]:
-    """Return all that a secret can become in a URL."""
-    places = (_IN_VALUE, _IN_CREDENTIALS, _IN_SEGMENT, _IN_PATH, _IN_QUERY, _IN_ADDRESS)
-    return {_escape(secret, kept) for kept in places}
+def escaped_forms(secret: str) -> Iterator[str]:
+    """Yield all that a secret can become in a URL."""
+    for kept in (_IN_VALUE, _IN_CREDENTIALS, _IN_SEGMENT, _IN_PATH, _IN_QUERY, _IN_ADDRESS):
+        yield _escape(secret, kept)
 
 
 def with_secrets(call: HttpCall, secrets: Mapping[str, str]) -> HttpCall:
@@ -57,15 +60,16 @@ def with_secrets(call: HttpCall, secrets: Mapping[str, str]) -> HttpCall:
 def _check_size(call: HttpCall, secrets: Mapping[str, str]) -> None:
     """A secret can be named many times, so the size is added up before anything is put in."""
     too_large = UnusableCall(f"http.url and http.headers, with their secrets, exceed {MAX_CHARACTERS} characters")
-    texts, size = [call.url], len(call.url)
-    for name, value in call.headers.items():
-        texts.append(value)
-        size += len(name) + len(value)
+    texts, size = [], 0
+    for name, text in itertools.chain([("", call.url)], call.headers.items()):
+        texts.append(text)
+        size += len(name) + len(text)
         if size > MAX_CHARACTERS:
             raise too_large
-    if size <= MAX_CHARACTERS:
-        size += sum(len(secrets.get(name, "")) for text in texts for name in _PLACEHOLDER.findall(text))
-    if size > MAX_CHARACTERS:
+    named = _PLACEHOLDER.findall(" ".join(texts))
+    if len(named) > MAX_PLACEHOLDERS:
+        raise UnusableCall(f"http.url and http.headers have more than {MAX_PLACEHOLDERS} placeholders")
+    if size + sum(len(secrets.get(name, "")) for name in named) > MAX_CHARACTERS:
         raise too_large
 
 
@@ -86,7 +90,7 @@ class _Filler:
                 )
             return secret
 
-        return self._fill(template, one_line)
+        return self._fill(template, one_line) if "${" in template else template
 
     def url(self, template: str) -> str:
         parts = _URL.fullmatch(template)
@@ -112,7 +116,7 @@ class _Filler:
     def _path(self, template: str) -> str:
         path = self._fill(template, _in_path)
         # Escaping a dot does not help: servers read "%2E%2E" as "..".
-        if _dot_segments(path) > _dot_segments(template):
+        if len(_DOT_SEGMENT.findall(path)) > len(_DOT_SEGMENT.findall(template)):
             raise UnusableCall('a secret would put "." or ".." into the path of http.url')
         return path
 
@@ -150,7 +154,3 @@ def _in_path(secret: str, place: re.Match[str]) -> str:
 def _in_query(secret: str, place: re.Match[str]) -> str:
     is_structure = all(neighbour in ("", "&") for neighbour in _neighbours(place))
     return _escape(secret, _IN_QUERY if is_structure else _IN_VALUE)
-
-
-def _dot_segments(path: str) -> int:
-    return sum(unquote(segment) in (".", "..") for segment in path.split("/"))

@@ -48,7 +48,8 @@ class Masker:
         async for secret in paced(secrets):
             forms |= forms_of(secret)
             if in_urls and secret:
-                forms.update(escaped.encode() for escaped in http_calls.escaped_forms(secret))
+                async for escaped in paced(http_calls.escaped_forms(secret)):
+                    forms.add(escaped.encode())
         return await cls._of_forms(forms)
 
     def output(self, on_output: Callable[[StreamName, bytes], None]) -> "MaskedOutput":
@@ -68,11 +69,14 @@ class Masker:
         """Mask data that is complete. With `max_bytes`, return only that much of the result, and stop there."""
         if self._automaton is None:
             return data[:max_bytes]
-        state, shown = START, bytearray()
-        async for start in paced(range(0, len(data), _SLICE_BYTES)):
-            state = self._automaton.feed(state, data[start : start + _SLICE_BYTES], shown)
-            if max_bytes is not None and len(shown) >= max_bytes:
-                break
+        # A batch of lines is very many short texts, for which pacing would cost more than masking.
+        shown = bytearray()
+        state = self._automaton.feed(START, data[:_SLICE_BYTES], shown)
+        if len(data) > _SLICE_BYTES:
+            async for start in paced(range(_SLICE_BYTES, len(data), _SLICE_BYTES)):
+                if max_bytes is not None and len(shown) >= max_bytes:
+                    break
+                state = self._automaton.feed(state, data[start : start + _SLICE_BYTES], shown)
         self._automaton.finish(state, shown)
         return bytes(memoryview(shown)[:max_bytes])
 

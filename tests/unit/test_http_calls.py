@@ -60,3 +60,5 @@ def test_a_header_takes_a_secret_as_it_is_but_no_line_break():
 def test_a_secret_that_is_named_many_times_counts_each_time():
     with pytest.raises(UnusableCall, match=str(MAX_CHARACTERS)):
         filled("http://h.test/" + "${S}" * 1000, "x" * 1000)
+    with pytest.raises(UnusableCall, match="more than 1000 placeholders"):
+        filled("http://h.test/" + "${S}" * 1001, "")

@@ -62,6 +62,9 @@ async def test_masking_agrees_with_a_plain_reference_wherever_the_data_is_cut(se
 async def test_a_short_secret_that_begins_a_very_long_one_is_masked():
     long = "a" * 20_000 + "b"
     assert await masked(["a", long], b"a" * 50_000 + b"b!") == b"***" * 30_001 + b"!"
+    masker = await Masker.of(["a", long])
+    assert await masker.whole(b"a" * 50_000 + b"b!") == b"***" * 30_001 + b"!"
+    assert await masker.whole(b"a" * 50_000 + b"b!", 30_000) == b"***" * 10_000
 
 
 async def test_each_line_of_a_long_secret_is_masked_in_a_file_that_comes_in_pieces():

@@ -1,6 +1,7 @@
 """Turns a program into the steps that run it, and moves a large program's contents out of memory."""
 
-from collections.abc import Mapping
+import dataclasses
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from msgspec.structs import replace
@@ -9,7 +10,7 @@ from vulcan.executor.build_cache import build_key
 from vulcan.executor.runtimes import RUNTIMES
 from vulcan.executor.runtimes.base import Inputs, Plan, Step
 from vulcan.spool import PIECE_BYTES, Payload, Spool
-from vulcan_events.content import Content, to_bytes
+from vulcan_events.content import Blob, Content, to_bytes
 from vulcan_events.long_work import in_thread
 
 # All tenants' large programs share one turn at the threads. Others wait for each, so it must not queue behind
@@ -26,11 +27,31 @@ class Planned:
     # The name of its build's product in the cache, or "" where it has no build.
     build_key: str
     env: dict[str, str]
+    # A workflow job's input files. Each has only a stand-in among the steps' files, until `with_files` replaces it.
+    inputs: dict[str, Blob]
     outputs: tuple[str, ...]
+
+    def with_files(self, contents: Mapping[str, Payload]) -> "Planned":
+        """Return this with other contents for some of its files."""
+
+        def changed(step: Step) -> Step:
+            return replace(step, files={path: contents.get(path, content) for path, content in step.files.items()})
+
+        return self.with_each_step(changed)
+
+    def with_each_step(self, changed: Callable[[Step], Step]) -> "Planned":
+        plan = replace(self.plan, run=changed(self.plan.run))
+        if plan.build:
+            plan = replace(plan, build=replace(plan.build, step=changed(plan.build.step)))
+        return dataclasses.replace(self, plan=plan)
 
 
 async def planned(tenant: str, runtime: str, inputs: Inputs, spool: Spool) -> Planned:
     program = inputs.program
+    if program.inputs:
+        # A stand-in names its content, since a build is cached by its files.
+        stand_ins: dict[str, Content] = {path: f"\0{blob.sha256 or blob.name}" for path, blob in program.inputs.items()}
+        inputs = replace(inputs, program=replace(program, files=program.files | stand_ins))
     if sum(map(_length, (program.code, program.input, *program.files.values()))) <= PIECE_BYTES:
         return _plan(tenant, runtime, inputs)
     return await in_thread(_PLANNING, lambda: _spooled(_plan(tenant, runtime, inputs), spool))
@@ -46,7 +67,7 @@ def _plan(tenant: str, runtime: str, inputs: Inputs) -> Planned:
         stdin=to_bytes(program.input),
     )
     key = build_key(tenant, plan.build) if plan.build else ""
-    return Planned(replace(plan, run=run), key, program.env, program.outputs)
+    return Planned(replace(plan, run=run), key, program.env, program.inputs, program.outputs)
 
 
 def _spooled(whole: Planned, spool: Spool) -> Planned:
@@ -57,10 +78,7 @@ def _spooled(whole: Planned, spool: Spool) -> Planned:
         files = {path: moved(content) for path, content in step.files.items()}
         return replace(step, files=files, stdin=moved(step.stdin))
 
-    plan = replace(whole.plan, run=lightened(whole.plan.run))
-    if plan.build:
-        plan = replace(plan, build=replace(plan.build, step=lightened(plan.build.step)))
-    return Planned(plan, whole.build_key, whole.env, whole.outputs)
+    return whole.with_each_step(lightened)
 
 
 def _length(content: Content) -> int:

@@ -27,6 +27,7 @@ from vulcan.masking import Masker
 from vulcan.sealing import CannotUnseal, SealingKeys
 from vulcan.spool import Payload, Spool, SpoolFailed
 from vulcan.tasks import Stopped, unless_stopped
+from vulcan_events.content import Blob
 from vulcan_events.node import Needs
 from vulcan_events.program import ENTRY_FILES, Limits, Program, Sealed
 from vulcan_events.workload import Result
@@ -34,6 +35,7 @@ from vulcan_events.workload import Result
 _WARM_UNASKED_MB = 64
 
 LoadProgram = Callable[[], Awaitable[Program]]
+FetchInput = Callable[[Blob, Spool], Awaitable[Payload]]
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,8 @@ class Job:
     secrets: Sealed | None = None
     # For a service: gets the machine just before the program starts. Such a job leaves no artifacts.
     attend: Callable[[Machine], None] | None = None
+    # For a program that has `inputs`.
+    fetch_input: FetchInput | None = None
 
 
 @dataclass(frozen=True)
@@ -157,6 +161,8 @@ class Runner:
     async def _run(self, job: Job, secrets: dict[str, str], masker: Masker | None) -> Ran:
         setting, spool = await self.setting(job.needs, job.limits, job.stop), self._new_spool()
         work = await self._plan(job, secrets, setting.image, spool)
+        if job.fetch_input and work.inputs:
+            work = work.with_files({path: await job.fetch_input(blob, spool) for path, blob in work.inputs.items()})
         plan = work.plan
         files, key = dict(plan.run.files), (job.needs.isolation, replace(setting.spec, standby=plan.run.standby))
         # Without cgroups, nothing would measure a process that stays.

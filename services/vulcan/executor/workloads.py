@@ -11,14 +11,14 @@ from vulcan import metrics
 from vulcan.executor.holding import Attempt
 from vulcan.executor.output import OutputWriter
 from vulcan.executor.runner import Job, Ran, Runner
-from vulcan.spool import Payload, loaded
+from vulcan.spool import Payload, Spool, loaded
 from vulcan_events import workload as model
 from vulcan_events.aggregate import Refused
+from vulcan_events.content import Blob
 from vulcan_events.envelope import Fact
 from vulcan_events.log import Log
 from vulcan_events.log.errors import persistently
 from vulcan_events.log.events import Versioned
-from vulcan_events.program import Program
 from vulcan_events.workload import Artifact, Result, Submitted, Workload
 
 _attempts = metrics.counter("vulcan_attempts", "Attempts that ended on this node.", "runtime", "isolation", "outcome")
@@ -38,16 +38,20 @@ class WorkloadAttempt(Attempt[Workload]):
         if (submitted := self._submitted) is None:
             submitted = await persistently(partial(log.submission, workload.tenant, workload.id))
         assert submitted
-        load = partial(self._load, submitted)
-        is_small = submitted.program is not None and not submitted.program.inputs
-        program = await load() if is_small else load
+        load = partial(persistently, partial(log.program, submitted))
         return Job(
-            workload.tenant, self.needs, program, workload.limits, self._output.write, self._stop, submitted.secrets
+            workload.tenant,
+            self.needs,
+            submitted.program or load,
+            workload.limits,
+            self._output.write,
+            self._stop,
+            submitted.secrets,
+            fetch_input=self._fetch_input,
         )
 
-    async def _load(self, submitted: Submitted) -> Program:
-        program = await persistently(partial(self._log.program, submitted))
-        return await persistently(partial(self._log.with_inputs, program)) if program.inputs else program
+    async def _fetch_input(self, blob: Blob, spool: Spool) -> Payload:
+        return await persistently(lambda: spool.add(self._log.blobs.read(blob)))
 
     async def _run_claimed(self) -> str:
         try:
