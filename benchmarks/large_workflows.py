@@ -1,7 +1,8 @@
 """Large inputs for the workflow and Torc routes."""
 
-from benchmarks.large_case import LEGAL, MAX_BODY_BYTES, Case, at_once, sending
+from benchmarks.large_case import LEGAL, MAX_BODY_BYTES, TENFOLD, Case, at_once, sending
 from tests.support.waiting import until
+from tests.support.workers import JOBS, Worker
 from tests.support.workflows import TORC, Torc
 
 MAX_JOBS = 200_000
@@ -52,8 +53,8 @@ def one_pattern(scale):
     return _definition(_swept("a", 1400 * scale), _swept("b", 1400, depends_on=["a-*"]))
 
 
-def _defining(name, make):
-    return Case(f"workflow {name}", lambda server, scale: sending(server, "POST", _RECORD, make(scale)))
+def _defining(name, make, scales=(LEGAL, TENFOLD)):
+    return Case(f"workflow {name}", lambda server, scale: sending(server, "POST", _RECORD, make(scale)), scales)
 
 
 def _on_stored(name, definition, *requests, restart=False):
@@ -109,13 +110,33 @@ def _large_pages(server, _):
     return at_once([sending(server, "GET", f"{TORC}/workflows/1/jobs")] * 10)
 
 
+def _large_rows(server, _):
+    flow = Torc(server.http)
+    for _ in range(4):
+        flow.add("user_data", name="d", data="x" * (MAX_BODY_BYTES - 100))
+    return at_once([sending(server, "GET", f"{TORC}{flow.path}/user_data")] * 20)
+
+
+def _remote_steps(server, scale):
+    """Return a load that claims 100 steps with large inputs, and completes one with many outputs."""
+    files = [{"name": "in", "content": "x" * (MAX_BODY_BYTES - 1000)}]
+    assert sending(server, "POST", _RECORD, _definition(_swept("j", 100, input_files=["in"]), files=files))() == 201
+    job = server.queue("workflow", "", queue="remote", workflow=1)
+    Worker(server.http).take(job)
+    claim = {"limit": 100, "holding": [1] * 1_000_000 * scale}
+    result = {"id": 100_000_002, "result": {}, "outputs": {f"{n}": "" for n in range(210_000 * scale)}}
+    path = f"{JOBS}/{job}/workflow"
+    loads = [sending(server, "POST", f"{path}/claim", claim), sending(server, "POST", f"{path}/complete", result)]
+    return lambda: [load() for load in loads]
+
+
 _ONE = f"{TORC}/workflows/1"
 CASES = [
     _defining("unused parameters", unused_parameters),
     _defining("shared file", lambda scale: shared_file(1414 * scale)),
-    _defining("shared file of 2,000", lambda scale: shared_file(2000 * scale)),
+    _defining("shared file of 2,000", lambda _: shared_file(2000), (LEGAL,)),
     _defining("long parameter", lambda scale: long_parameter(1500 * scale)),
-    _defining("long parameter in 200,000", lambda scale: long_parameter(MAX_JOBS)),
+    _defining("long parameter in 200,000", lambda _: long_parameter(MAX_JOBS), (LEGAL,)),
     _defining("most jobs", most_jobs),
     _defining("chain", chain),
     _defining("written out", written_out),
@@ -152,10 +173,12 @@ CASES = [
         "GET /v1/workflows/1?limit=10000",
     ),
     Case("workflow large pages", _large_pages, (LEGAL,)),
+    Case("workflow large rows", _large_rows, (LEGAL,)),
+    Case("workflow remote steps", _remote_steps),
     Case("workflow large headers", _many_large_headers, (LEGAL,)),
     _posting("bulk", "/bulk_jobs", _bulk),
     _posting("long text", "/user_data", _data(lambda scale: "x," * (MAX_BODY_BYTES // 2 - 100) * scale)),
     _posting("many numbers", "/user_data", _data(lambda scale: [0.5] * 1_300_000 * scale)),
     _posting("many lists", "/user_data", _data(lambda scale: [[]] * 315_000 * scale)),
-    _posting("many fields", "/user_data", _data(lambda scale: dict.fromkeys(range(420_000 * scale), 0))),
+    _posting("many fields", "/user_data", _data(lambda scale: dict.fromkeys(range(210_000 * scale), 0))),
 ]

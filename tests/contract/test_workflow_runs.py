@@ -3,6 +3,8 @@
 import asyncio
 import itertools
 
+from msgspec.structs import replace
+
 from vulcan.scheduler import conductor
 from vulcan.settings import Settings
 from vulcan_events.envelope import Origin
@@ -99,3 +101,13 @@ async def test_no_reader_sees_half_of_a_large_change(log, nats_url):
 
         await asyncio.gather(canceling, watch(log), watch(other))
     assert seen <= {0}
+
+
+async def test_the_view_counts_and_pages_only_the_workflows_that_can_be_seen(log, views):
+    # The name ends like the header of a hidden one.
+    header = facts.Header(settings=records.Settings(name='"is_hidden":true}'), owner="")
+    ids = [await log.workflows.create("t", ORIGIN, replace(header, is_hidden=each % 2 == 1), 1) for each in range(50)]
+    await log.workflows.delete("t", ids[0], ORIGIN, lambda _: None)
+    await views.current()
+    assert (await views.workflows.ids("t"), await views.workflows.count("t")) == (ids[2::2], 24)
+    assert [each.id async for each in views.workflows.with_ids(ids[::-1])] == ids[:0:-1]

@@ -203,3 +203,17 @@ def test_punctuation_inside_strings_is_not_counted_as_values(shift):
 def test_sorting_in_steps_gives_the_order_of_sorted(count, reverse):
     items = random.Random(1).choices(range(5000), k=20_000)
     assert first_in_order(items, count, reverse=reverse) == sorted(items, reverse=reverse)[:count]
+
+
+def test_the_copies_of_a_recovery_script_are_weighed():
+    workflow, rules = empty(), [{"match_all_exit_codes": True, "recovery_script": "#" * 200_000}]
+    handler = records.FailureHandler(name="h", rules=msgspec.json.encode(rules).decode())
+    handler_id = change(workflow, Draft.add, "failure_handlers", handler).id
+    first, second, third = (add_job(workflow, failure_handler_id=handler_id) for _ in range(3))
+    change(workflow, graph.initialize)
+    for job_id in (first, second):
+        change(workflow, end, job_id, 1)
+    with pytest.raises(Refused, match="VULCAN_WORKFLOW_MAX_MB"):
+        end(Draft(workflow, sizes.Bounds(max_bytes=1 << 20)), third, 1)
+    change(workflow, graph.remove, "jobs", {first})
+    end(Draft(workflow, sizes.Bounds(max_bytes=1 << 20)), third, 1)

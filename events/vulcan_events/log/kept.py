@@ -15,17 +15,17 @@ from functools import partial
 from typing import Generic, TypeVar
 
 from vulcan_events.aggregate import State
-from vulcan_events.envelope import Fact, Origin
+from vulcan_events.envelope import Fact, Origin, Recorded
 from vulcan_events.log.errors import Conflict, LogUnavailable
-from vulcan_events.log.events import Aggregates, Batch, Versioned
-from vulcan_events.long_work import in_thread
+from vulcan_events.log.events import Aggregates, Versioned
+from vulcan_events.long_work import in_thread, paced
 
 F = TypeVar("F", bound=Fact)
 # Many workers may be claiming from one workflow through several nodes.
 _MAX_CONFLICTS = 200
 _MAX_KEPT = 2000
-# Fewer events and bytes than these are folded on the event loop.
-_FEW_EVENTS, _FEW_BYTES = 20, 32 << 10
+# A larger event than this is not folded on the event loop.
+_SMALL_EVENT_BYTES = 8 << 10
 
 
 @dataclass
@@ -127,8 +127,7 @@ class Kept(Generic[State]):
                 state = slot.known.state if slot.known else None
                 # A state that was left half changed must be read afresh.
                 slot.known = None
-                fold = partial(self._aggregates.fold, state, batch.events)
-                state = await in_thread(tenant, fold) if self._is_long(state, batch) else fold()
+                state = await self._fold(tenant, state, batch.events)
                 if state is not None:
                     slot.known = Versioned(state, batch.last_sequence)
                     self._reweigh(slot)
@@ -136,10 +135,13 @@ class Kept(Generic[State]):
             raise self._aggregates.not_found()
         return slot.known
 
-    def _is_long(self, state: State | None, batch: Batch) -> bool:
-        if len(batch.events) > _FEW_EVENTS or sum(len(each.event.data) for each in batch.events) > _FEW_BYTES:
-            return True
-        return state is not None and self._is_large(state)
+    async def _fold(self, tenant: str, state: State | None, events: list[Recorded]) -> State | None:
+        """Fold on the event loop, in turns, up to the first event that may be long. The rest go to a thread."""
+        async for position, recorded in paced(enumerate(events)):
+            if len(recorded.event.data) > _SMALL_EVENT_BYTES or (state is not None and self._is_large(state)):
+                return await in_thread(tenant, partial(self._aggregates.fold, state, events[position:]))
+            state = self._aggregates.fold(state, [recorded])
+        return state
 
     @asynccontextmanager
     async def _turn(self, tenant: str, aggregate: str) -> AsyncIterator[Slot[State]]:

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from vulcan_events.aggregate import Refused
 from vulcan_events.workflow import facts, sizes
 from vulcan_events.workflow.facts import Attempt, Header
-from vulcan_events.workflow.links import count_dependencies
+from vulcan_events.workflow.links import count_dependencies, has_items
 from vulcan_events.workflow.records import IDS_PER_WORKFLOW, RECORDS, FailureHandler, Job, JobStatus, Record
 from vulcan_events.workflow.sizes import DEFAULT_BOUNDS, Bounds
 from vulcan_events.workflow.state import FINISHED, Workflow
@@ -85,10 +85,14 @@ class Draft:
         return self.workflow.waiting[job_id] + self._waiting[job_id]
 
     def set_status(self, job_id: int, status: JobStatus) -> None:
-        self.spend(_STEPS_PER_STATUS)
+        steps = _STEPS_PER_STATUS
         if job := self.workflow.jobs.get(job_id):
-            self.spend(len(job.inputs) + len(job.outputs) + len(job.sandboxing.env if job.sandboxing else ()))
-            self.spend(self.workflow.links.count_around(job))
+            steps += self.workflow.links.count_around(job)
+            if job.sandboxing:
+                steps += len(job.sandboxing.env)
+            if job.failure_handler_id:
+                steps += len(self.attempt(job_id).recovery_script or "") // BYTES_PER_STEP
+        self.spend(steps)
         was_finished = self.status(job_id) in FINISHED
         self.statuses[job_id] = status
         if was_finished != (status in FINISHED):
@@ -115,8 +119,11 @@ class Draft:
         try:
             record.check()
             for field, other in RECORDS[kind].references.items():
-                for each in _ids(getattr(record, field)):
-                    if each not in self.workflow.records[other] and each not in self.put[other]:
+                if (value := getattr(record, field)) in ((), None):
+                    continue
+                known = self.workflow.records[other]
+                for each in _ids(value):
+                    if each not in known and each not in self.put[other]:
                         raise ValueError(f"{field}: {RECORDS[other].noun} {each} is not in this workflow")
         except ValueError as error:
             name = getattr(record, "name", "")
@@ -150,6 +157,14 @@ class Draft:
             self.bounds.require_bytes(self.weight)
         self.put[kind][record.id] = record
 
+    def count_script(self, script: str | None) -> None:
+        """Refuse a further copy of a long recovery script if the copies would together weigh too much."""
+        weight = sizes.weigh_script(script)
+        self.spend(weight // BYTES_PER_STEP)
+        self._weights["scripts"] += weight
+        if weight > _SMALL_OUTCOME_BYTES:
+            self.bounds.require_bytes(self.workflow.weights["scripts"] + self._weights["scripts"])
+
     def _count_links(self, job: Job, earlier: Job | None) -> None:
         before = self._dependencies
         if earlier:
@@ -163,9 +178,9 @@ class Draft:
         if self._dependencies > before:
             self.bounds.require_dependencies(self._dependencies)
         self.spend(added)
-        for counts, items in ((self._consumers, job.inputs), (self._producers, job.outputs)):
-            for item in set(items):
-                counts[item] += 1
+        if has_items(job):
+            self._consumers.update(set(job.inputs))
+            self._producers.update(set(job.outputs))
 
     def _count_producers(self, item: int) -> int:
         return self.workflow.links.count_producers(item) + self._producers[item]

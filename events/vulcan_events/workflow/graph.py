@@ -58,7 +58,7 @@ def requirements(workflow: Workflow, job: Job) -> Requirements:
 
 def in_order(workflow: Workflow) -> list[int]:
     """Each job after all that it depends on. Refuses a cycle, and names it."""
-    unmet = {job_id: sum(1 for _ in workflow.upstream(job_id)) for job_id in workflow.jobs}
+    unmet = {job_id: len(list(workflow.upstream(job_id))) for job_id in workflow.jobs}
     order = [job_id for job_id, count in unmet.items() if not count]
     for job_id in order:
         for dependent in workflow.downstream(job_id):
@@ -161,7 +161,7 @@ def complete(draft: Draft, result: Result, error: str = "") -> None:
             draft.spend(len(handler.rules) // BYTES_PER_STEP)
             rule = handler.rule_for(result.return_code)
         if rule and attempt.number <= rule.max_retries and before in ACTIVE | {"ready"}:
-            draft.spend(len(rule.recovery_script or "") // BYTES_PER_STEP)
+            draft.count_script(rule.recovery_script)
             draft.set_status(job_id, "ready")
             draft.attempts[job_id] = Attempt(
                 number=attempt.number + 1, recovery_script=rule.recovery_script, error=error
@@ -270,8 +270,8 @@ def triggers(workflow: Workflow, action: Action) -> tuple[int, int]:
 
 def _due(draft: Draft, job_id: int) -> JobStatus:
     job = draft.workflow.jobs[job_id]
-    if job.cancel_on_blocking_job_failure and any(
-        draft.status(each) in UNSUCCESSFUL for each in draft.workflow.upstream(job_id)
+    if job.cancel_on_blocking_job_failure and not UNSUCCESSFUL.isdisjoint(
+        map(draft.status, draft.workflow.upstream(job_id))
     ):
         return "canceled"
     return "blocked" if draft.waiting(job_id) else "ready"

@@ -5,7 +5,8 @@ never stored: 2,000 writers and 2,000 readers of one file are 4,000 entries here
 joined for several reasons, and then count as several dependencies.
 """
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
+from itertools import chain
 
 from vulcan_events.workflow.records import Job
 
@@ -20,30 +21,32 @@ class Links:
         self.consumers: Index = {}
         self.count = 0
 
-    def upstream(self, job: Job) -> Iterator[int]:
-        """Yield the jobs that this one waits for, each once for every reason."""
-        yield from job.depends_on_job_ids
-        yield from _others(job, job.inputs, self.producers)
+    def upstream(self, job: Job) -> Iterable[int]:
+        """Return the jobs that this one waits for, each once for every reason."""
+        if not (job.input_file_ids or job.input_user_data_ids):
+            return job.depends_on_job_ids
+        return chain(job.depends_on_job_ids, _others(job, job.inputs, self.producers))
 
-    def downstream(self, job: Job) -> Iterator[int]:
-        """Yield the jobs that wait for this one, each once for every reason."""
-        yield from self.dependents.get(job.id, ())
-        yield from _others(job, job.outputs, self.consumers)
+    def downstream(self, job: Job) -> Iterable[int]:
+        """Return the jobs that wait for this one, each once for every reason."""
+        named = self.dependents.get(job.id, ())
+        if not (job.output_file_ids or job.output_user_data_ids):
+            return named
+        return chain(named, _others(job, job.outputs, self.consumers))
 
     def count_around(self, job: Job) -> int:
         """Return about how many steps it takes to go through the job's own links and all that wait for it."""
-        own = len(job.depends_on_job_ids) + len(job.inputs) + len(job.outputs)
-        readers = sum(len(self.consumers.get(item, ())) for item in job.outputs)
-        return own + readers + len(self.dependents.get(job.id, ()))
+        count = len(job.depends_on_job_ids) + len(self.dependents.get(job.id, ()))
+        if has_items(job):
+            count += len(job.inputs) + len(job.outputs) + sum(map(self.count_consumers, job.outputs))
+        return count
 
     def add(self, job: Job) -> None:
         self.count += count_dependencies(job, self.count_producers, self.count_consumers)
-        for index, keys in self._places(job):
-            for key in keys:
-                if key in index:
-                    index[key].append(job.id)
-                else:
-                    index[key] = [job.id]
+        _enter(self.dependents, job.depends_on_job_ids, job.id)
+        if has_items(job):
+            _enter(self.consumers, set(job.inputs), job.id)
+            _enter(self.producers, set(job.outputs), job.id)
 
     def remove(self, jobs: Collection[Job]) -> None:
         """Remove the jobs together, so that each list that holds some of them is gone through only once."""
@@ -66,17 +69,18 @@ class Links:
     def count_consumers(self, item: int) -> int:
         return len(self.consumers.get(item, ()))
 
-    def _places(self, job: Job) -> tuple[tuple[Index, Collection[int]], ...]:
-        return (
-            (self.dependents, job.depends_on_job_ids),
-            (self.consumers, set(job.inputs)),
-            (self.producers, set(job.outputs)),
-        )
-
 
 def count_dependencies(job: Job, producers: Callable[[int], int], consumers: Callable[[int], int]) -> int:
     """Return how many dependencies a job adds, given how many other jobs write and read each item."""
-    return len(job.depends_on_job_ids) + sum(map(producers, set(job.inputs))) + sum(map(consumers, set(job.outputs)))
+    count = len(job.depends_on_job_ids)
+    if has_items(job):
+        count += sum(map(producers, set(job.inputs))) + sum(map(consumers, set(job.outputs)))
+    return count
+
+
+def has_items(job: Job) -> bool:
+    """Return whether the job reads or writes any file or user data."""
+    return bool(job.input_file_ids or job.output_file_ids or job.input_user_data_ids or job.output_user_data_ids)
 
 
 def have_same_links(one: Job, other: Job) -> bool:
@@ -89,6 +93,14 @@ def _others(job: Job, items: tuple[int, ...], index: Index) -> Iterator[int]:
         for each in index.get(item, ()):
             if each != job.id:
                 yield each
+
+
+def _enter(index: Index, keys: Iterable[int], job_id: int) -> None:
+    for key in keys:
+        if key in index:
+            index[key].append(job_id)
+        else:
+            index[key] = [job_id]
 
 
 def _drop(index: Index, key: int, gone: set[int]) -> None:

@@ -16,7 +16,7 @@ RECORD_BYTES = 500
 PRIORITY_BYTES = 600
 _CONTAINER_BYTES, _VALUE_BYTES = 150, 48
 # The decoder shares the names of fields that recur. An object with more fields than any record has its own names.
-_SHARED_FIELDS, _NAME_BYTES = 24, 100
+_SHARED_FIELDS, _NAME_BYTES = 24, 250
 _SLICE_BYTES = 1 << 16
 _HOLDING_JSON = (Action, ComputeNode, Note, UserData)
 
@@ -76,6 +76,11 @@ def weigh(record: Record) -> int:
     return weight
 
 
+def weigh_script(script: str | None) -> int:
+    """Return the weight of a recovery script, of which each job that is to run it has its own copy."""
+    return weigh_text(script.encode()) if script else 0
+
+
 def weigh_text(encoded: bytes) -> int:
     """One character outside ASCII can make Python keep a whole string at four bytes for each, and its UTF-8 too."""
     return len(encoded) * (2 if encoded.isascii() else 6)
@@ -86,7 +91,7 @@ def weigh_values(encoded: bytes, enough: float = float("inf")) -> int:
 
     It counts the punctuation outside strings, a slice at a time, and stops once the weight is above `enough`.
     """
-    weight, is_in_string, carried = 0, False, b""
+    weight, shared_names, is_in_string, carried = 0, 0, False, b""
     for start in range(0, len(encoded), _SLICE_BYTES):
         text = (carried + encoded[start : start + _SLICE_BYTES]).replace(b"\\\\", b"").replace(b'\\"', b"")
         # A backslash at the end escapes the first byte of the next slice.
@@ -97,7 +102,11 @@ def weigh_values(encoded: bytes, enough: float = float("inf")) -> int:
             is_in_string = not is_in_string
         objects = outside.count(b"{")
         weight += _CONTAINER_BYTES * (objects + outside.count(b"[")) + _VALUE_BYTES * outside.count(b",")
-        weight += _NAME_BYTES * max(0, outside.count(b":") - _SHARED_FIELDS * objects)
+        # An object that began in an earlier slice may still have shared names left.
+        shared_names = min(shared_names, _SHARED_FIELDS) + _SHARED_FIELDS * objects - outside.count(b":")
+        if shared_names < 0:
+            weight += _NAME_BYTES * -shared_names
+            shared_names = 0
         if weight > enough:
             break
     return weight

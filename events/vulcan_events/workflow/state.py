@@ -5,7 +5,7 @@ It may hold hundreds of thousands of records, so unlike other aggregates it chan
 
 import bisect
 from collections import Counter, OrderedDict, deque
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from datetime import datetime
 from typing import Any, Literal, NamedTuple
 
@@ -55,7 +55,7 @@ class Workflow:
         self.waiting: Counter[int] = Counter()
         # A digest of what each job's inputs were when it last became ready, was blocked or ended.
         self.seen_inputs: dict[int, int] = {}
-        # The weight of each kind of record, and how many jobs have each priority.
+        # The weight of each kind of record and of the attempts' `scripts`, and how many jobs have each priority.
         self.weights: Counter[str] = Counter()
         self.priorities: Counter[int] = Counter()
         self._attempts: dict[int, Attempt] = {}
@@ -112,10 +112,10 @@ class Workflow:
         job = self.jobs.get(job_id)
         return filter(self.jobs.__contains__, self.links.upstream(job)) if job else iter(())
 
-    def downstream(self, job_id: int) -> Iterator[int]:
-        """Yield the jobs that wait for a job, each once for every reason."""
+    def downstream(self, job_id: int) -> Iterable[int]:
+        """Return the jobs that wait for a job, each once for every reason."""
         job = self.jobs.get(job_id)
-        return self.links.downstream(job) if job else iter(())
+        return self.links.downstream(job) if job else ()
 
     def ready(self) -> Iterator[int]:
         """By priority, and then by how long they have been ready."""
@@ -132,7 +132,8 @@ class Workflow:
             parts += (how.runtime, how.isolation, how.environment, how.image, frozenset(how.env.items()))
         for file in filter(None, map(self.records["files"].get, job.input_file_ids)):
             parts.append(hash((file.path, file.content.sha256 if file.content else repr(file.st_mtime))))
-        parts += (self._data[each].digest for each in job.input_user_data_ids if each in self._data)
+        for measured in filter(None, map(self._data.get, job.input_user_data_ids)):
+            parts.append(measured.digest)
         return hash(tuple(parts))
 
     def stage(self, piece: facts.Staged) -> None:
@@ -159,7 +160,7 @@ class Workflow:
                     self._delete(kind, record_id)
         for job_id, attempt in change.attempts.items():
             if job_id in self.jobs:
-                self._attempts[job_id] = attempt
+                self._set_attempt(job_id, attempt)
         for status, ids in change.statuses.items():
             for job in filter(None, map(self.jobs.get, ids)):
                 self._set_status(job, status)
@@ -210,9 +211,15 @@ class Workflow:
         self._unlink(jobs)
         for job in jobs:
             self._forget(job)
+            self._set_attempt(job.id, _FIRST)
             self._delete("jobs", job.id)
             for index in (self.status, self.waiting, self._attempts, self.seen_inputs):
                 index.pop(job.id, None)
+
+    def _set_attempt(self, job_id: int, attempt: Attempt) -> None:
+        earlier = self.attempt(job_id).recovery_script
+        self.weights["scripts"] += sizes.weigh_script(attempt.recovery_script) - sizes.weigh_script(earlier)
+        self._attempts[job_id] = attempt
 
     def _forget(self, job: Job) -> None:
         self._leave_status(job)
@@ -236,10 +243,13 @@ class Workflow:
         for job in jobs:
             self.links.add(job)
         for job in jobs:
-            if unfinished := sum(self.status[each] not in FINISHED for each in self.upstream(job.id)):
+            if unfinished := self._count_unfinished(self.links.upstream(job)):
                 self.waiting[job.id] = unfinished
             else:
                 self.waiting.pop(job.id, None)
+
+    def _count_unfinished(self, ids: Iterable[int]) -> int:
+        return len([each for each in map(self.status.get, ids) if each and each not in FINISHED])
 
     def _add_to_waiting(self, job: Job, change: int) -> None:
         for dependent in self.links.downstream(job):

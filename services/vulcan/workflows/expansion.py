@@ -138,6 +138,8 @@ class Expansion:
         self._draft.keep("user_data", records.UserData(id=self._new_id("user_data", entry.name), **asdict(entry)))
 
     def _write_requirements(self, entry: RequirementsEntry) -> None:
+        # They are parsed again for each job.
+        entry.memory, entry.runtime = entry.memory.strip(), entry.runtime.strip()
         record = records.Requirements(id=self._new_id("resource_requirements", entry.name), **asdict(entry))
         record.check()
         self._draft.keep("resource_requirements", record)

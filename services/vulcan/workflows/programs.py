@@ -97,13 +97,13 @@ def require_room_for_code(runtime: str, input_paths: Iterable[str]) -> None:
 
 def size_bytes(workflow: Workflow, job: Job) -> int:
     """Return about how large the job's `runnable` is, which also tells how much work it is to make it."""
-    texts = (job.command, job.invocation_script, workflow.attempt(job.id).recovery_script)
-    env = job.sandboxing.env if job.sandboxing else {}
+    how, needs = job.sandboxing or Sandboxing(), graph.requirements(workflow, job)
+    code = (job.command, job.invocation_script, workflow.attempt(job.id).recovery_script)
+    choices = (how.runtime, how.isolation, how.environment, how.image, needs.memory, needs.runtime)
     return (
-        sum(len(each or "") for each in texts)
-        + sum(map(len, env.values()))
+        sum(len(each or "") for each in (*code, *choices, *how.env, *how.env.values()))
         + sum(map(workflow.data_characters, job.input_user_data_ids))
-        + _BYTES_PER_PATH * (1 + len(job.inputs) + len(job.outputs) + len(env) // 10)
+        + _BYTES_PER_PATH * (1 + len(job.inputs) + len(job.outputs) + len(how.env) // 10)
     )
 
 

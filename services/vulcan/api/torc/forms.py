@@ -1,12 +1,13 @@
 """Records on the wire. Either form of a value is read, and the client's is written."""
 
 import time
-from collections.abc import Iterable
+from collections.abc import AsyncIterator, Iterable
 from datetime import UTC, datetime
 from typing import Any
 
 import msgspec
 
+from vulcan.api import buffers
 from vulcan.api.errors import BadRequest
 from vulcan.api.long_json import LongValue, long_list
 from vulcan.api.torc.routing import converted, job_status
@@ -19,6 +20,8 @@ _OURS = ("id", "content")
 _TIMES = ("completion_time", "start_time", "executed_at")
 # Below this, a time is in seconds.
 _MILLISECONDS_FROM = 1e11
+# Every answer that is sent in pieces has room for a row of this size.
+_LARGE_ROW_BYTES = 256 << 10
 
 
 def parsed(kind: str, given: object, place: str = "") -> Any:
@@ -90,4 +93,30 @@ def shown(workflow: Workflow, record: Record) -> dict[str, Any]:
 
 def all_shown(workflow: Workflow, records: Iterable[Record]) -> LongValue:
     """Return the records as they are now, each to be made only when the answer reaches it."""
-    return long_list(map(Snapshot.shown, [Snapshot.of(workflow, each) for each in records]))
+    return as_list(map(Snapshot.shown, [Snapshot.of(workflow, each) for each in records]))
+
+
+def as_list(rows: Iterable[object]) -> LongValue:
+    """Return a list that is encoded while it is sent. A large row first waits for room in the buffers."""
+
+    async def encoded() -> AsyncIterator[msgspec.Raw]:
+        """Yield several rows at a time, with the commas between them."""
+        held_bytes, unsent = _LARGE_ROW_BYTES, bytearray()
+        for row in rows:
+            text = msgspec.json.encode(row)
+            if len(text) > held_bytes:
+                held_bytes = len(text)
+                # It is not kept during the wait.
+                del text
+                await buffers.hold(buffers.COPIES * held_bytes, patience_s=None)
+                text = msgspec.json.encode(row)
+            if unsent:
+                unsent += b","
+            unsent += text
+            if len(unsent) >= buffers.SMALL_BYTES:
+                yield msgspec.Raw(unsent)
+                unsent = bytearray()
+        if unsent:
+            yield msgspec.Raw(unsent)
+
+    return long_list(encoded())

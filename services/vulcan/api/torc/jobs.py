@@ -7,7 +7,6 @@ from typing import Any
 from msgspec.structs import replace
 
 from vulcan.api.errors import BadRequest
-from vulcan.api.long_json import long_list
 from vulcan.api.torc import forms, listing
 from vulcan.api.torc.routing import Call, Routes, converted, job_status
 from vulcan_events.aggregate import Refused
@@ -41,7 +40,7 @@ async def _claim(call: Call, candidates: Callable[[Draft], Iterator[int]]) -> li
 @ROUTES.add("POST /workflows/{id}/claim_next_jobs", query="limit")
 async def claim_next_jobs(call: Call) -> object:
     """Make ready jobs pending. No job is given to two callers."""
-    return {"jobs": long_list(map(forms.Snapshot.shown, await _claim(call, graph.claimable)))}
+    return {"jobs": forms.as_list(map(forms.Snapshot.shown, await _claim(call, graph.claimable)))}
 
 
 @ROUTES.add(
@@ -60,7 +59,7 @@ async def claim_jobs_based_on_resources(call: Call) -> object:
         raise Refused(f"time_limit: {error}") from None
     jobs = await _claim(call, lambda draft: graph.fitting(draft, free, strict_scheduler=strict))
     reason = None if jobs else "no job that is ready fits these resources"
-    return {"jobs": long_list(map(forms.Snapshot.shown, jobs)), "reason": reason}
+    return {"jobs": forms.as_list(map(forms.Snapshot.shown, jobs)), "reason": reason}
 
 
 async def _progress(call: Call, work: Callable[[Draft, Job], None]) -> object:

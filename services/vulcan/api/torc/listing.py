@@ -1,11 +1,12 @@
 """Filtering, sorting and paging, the same for every list. Only the rows of the page are ever held."""
 
-from collections.abc import AsyncIterable, Callable, Collection, Iterable, Iterator, Sized
+from collections.abc import Callable, Collection, Iterable, Iterator, Sized
 from itertools import islice
 from typing import Any, Generic, TypeVar
 
 from vulcan.api.errors import BadRequest
-from vulcan.api.long_json import long_list
+from vulcan.api.long_json import LongValue
+from vulcan.api.torc import forms
 from vulcan.api.torc.routing import Call
 from vulcan_events.workflow.sorting import first_in_order
 
@@ -55,9 +56,9 @@ class Paging:
             return list(islice(items, total - end, total - start))[::-1]
         return list(islice(items, start, end))
 
-    def answer(self, items: Iterable[object] | AsyncIterable[object], count: int, total: int) -> dict[str, Any]:
+    def answer(self, items: LongValue, count: int, total: int) -> dict[str, Any]:
         return {
-            "items": long_list(items),
+            "items": items,
             "offset": self.offset,
             "count": count,
             "total_count": total,
@@ -105,7 +106,7 @@ def page(
         chosen = paging.choose(items, total, lambda item: rank_of(show(snapshot(item)).get(field)))
     else:
         chosen = paging.choose(items, total, None)
-    return paging.answer(map(show, [snapshot(item) for item in chosen]), len(chosen), total)
+    return paging.answer(forms.as_list(map(show, [snapshot(item) for item in chosen])), len(chosen), total)
 
 
 def matches(value: object, wanted: str, field: str) -> bool:

@@ -75,7 +75,7 @@ async def list_workflows(call: Call) -> object:
     ranks = await _matching(call, paging.field_among(_SORTABLE) if paging.sort_by else None)
     ids = paging.choose(ranks, len(ranks), ranks.__getitem__ if paging.sort_by else None)
     items = (shown(each) async for each in call.context.views.workflows.with_ids(ids))
-    return paging.answer(items, len(ids), len(ranks))
+    return paging.answer(long_list(items), len(ids), len(ranks))
 
 
 async def _matching(call: Call, sort_by: str | None) -> dict[int, listing.Rank]:
