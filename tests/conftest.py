@@ -14,7 +14,9 @@ from tests.support.credentials import Guarded  # noqa: E402
 from tests.support.postgres import Postgres  # noqa: E402
 from tests.support.server import Server  # noqa: E402
 
-_WITH_OWN_SERVERS = ("test_history", "test_deployment", "test_openapi", "test_agent", "test_registry", "test_broker")
+# A worker that is free takes the next group, so the long ones come first.
+_GROUPS = ("conformance", "e2e", "openapi", "faults", "others")
+_WITH_OWN_SERVERS = ("test_history", "test_deployment", "test_agent", "test_registry", "test_broker")
 hypothesis.settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
 hypothesis.settings.load_profile("seeded")
 
@@ -28,14 +30,17 @@ def pytest_runtest_makereport():
 
 
 def _group(path):
-    if path.parent.name in ("e2e", "conformance") and path.stem not in _WITH_OWN_SERVERS:
+    if path.stem == "test_openapi":
+        return "openapi"
+    if path.parent.name in _GROUPS and path.stem not in _WITH_OWN_SERVERS:
         return path.parent.name
     return "others"
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """A worker for each group, whose tests share servers that are slow to prepare."""
+    """Keeps each group on one worker, since its tests share servers that are slow to prepare."""
+    items.sort(key=lambda item: _GROUPS.index(_group(item.path)))
     for item in items:
         item.add_marker(pytest.mark.xdist_group(_group(item.path)))
 
