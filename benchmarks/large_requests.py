@@ -3,7 +3,9 @@
 import base64
 import socket
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+
+from websockets.frames import Frame, Opcode
 
 from benchmarks.large_case import LEGAL, MAX_BODY_BYTES, Case, at_once, encoded, sending
 from tests.support.sandboxes import Box
@@ -20,6 +22,14 @@ HOLD, BATCH = "/v1/workloads", "/v1/workloads/batch"
 # Workloads that wait until then are recorded, and not run.
 LATER = {"runtime": "bash", "not_before": "2100-01-01T00:00:00Z"}
 SERVICE = {"service_id": "large", "format": "bash_source", "code": IDLES}
+HANDSHAKE = (
+    b"GET /api/socket/orchestrator HTTP/1.1\r\nHost: localhost\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n"
+    b"Sec-WebSocket-Version: 13\r\nSec-WebSocket-Key: %s\r\n\r\n" % base64.b64encode(bytes(16))
+)
+
+
+def status_on(connection):
+    return int(connection.recv(len("HTTP/1.1 200")).split()[1])
 
 
 def names(count):
@@ -103,7 +113,7 @@ def unread(path):
                     client.connect(("127.0.0.1", server.port))
                     client.sendall(request)
                 time.sleep(8)
-                return [int(client.recv(12).split()[1]) for client in clients]
+                return [status_on(client) for client in clients]
 
         return load
 
@@ -122,15 +132,55 @@ def labelled_list(server, scale):
 def service_output(path):
     def prepare(server, _):
         services = Services(server, "default")
-        services.deploy("loud", "head -c 8000000 /dev/zero; yes '' | head -c 200000")
+        services.deploy("loud", "head -c 500000 /dev/zero; yes '' | head -c 500000")
         services.until("loud", 120, status="stopped")
         return at_once([sending(server, "GET", path, headers=TENANT)] * 10)
 
     return prepare
 
 
-def long_query(server, scale):
-    return sending(server, "GET", "/v1/workloads?" + "a=&" * 21_000 * scale)
+def long_queries(server, scale):
+    loads = [sending(server, "GET", f"/v1/workloads?n={n}" + "&a=" * 21_000 * scale) for n in range(200)]
+    return lambda: [load() for load in loads]
+
+
+def pipelined(server, scale):
+    def load():
+        with socket.create_connection(("127.0.0.1", server.port)) as client:
+            with suppress(ConnectionError):
+                client.sendall(b"GET /healthz HTTP/1.1\r\n\r\n" * 10_000 * scale)
+            return status_on(client)
+
+    return load
+
+
+def websockets(sent_at, clients):
+    """Return the preparation of a load that sends these frames before it has authenticated."""
+
+    def prepare(server, scale):
+        sent = sent_at(scale)
+
+        def load():
+            with socket.create_connection(("127.0.0.1", server.port)) as client:
+                client.sendall(HANDSHAKE)
+                status = status_on(client)
+                with suppress(ConnectionError):
+                    client.sendall(sent)
+                    while client.recv(4096):
+                        pass
+            return status
+
+        return at_once([load] * clients)
+
+    return prepare
+
+
+def unfinished_message(scale):
+    return Frame(Opcode.TEXT, b" " * ROOM * scale).serialize(mask=True)[:-1]
+
+
+def small_frames(scale):
+    return Frame(Opcode.PONG, b"").serialize(mask=True) * 50_000 * scale
 
 
 def base64_file(scale):
@@ -182,7 +232,7 @@ CASES = [
     Case("workload-program", large_program("GET", "/program"), (LEGAL,)),
     Case("workload-rerun", large_program("POST", "/rerun"), (LEGAL,)),
     Case("workload-list", labelled_list),
-    Case("workload-long-query", long_query),
+    Case("workload-long-queries", long_queries),
     batching("three-deep", 3, {"files": deep_files(1000)}),
     batching("deep-paths", 1000, {"files": deep_files(16)}),
     batching("many-files", 1000, {"files": names(1000)}),
@@ -223,6 +273,9 @@ CASES = [
     Case("service-logs", service_output("/services/loud/logs?follow=false"), (LEGAL,)),
     posting("worker-registration", "/internal/workers/w/registration", registration, "PUT"),
     posting("worker-vm-event", "/internal/workers/w/vm-events", vm_event),
+    Case("public-pipelining", pipelined),
+    Case("public-large-messages", websockets(unfinished_message, clients=50)),
+    Case("public-small-frames", websockets(small_frames, clients=1)),
     getting("public-openapi", "/openapi.json", 10),
     getting("public-metrics", "/metrics", 10),
 ]

@@ -144,3 +144,9 @@ def test_a_client_that_does_not_read_its_answer_is_cut_off(strict):
         connection.recv(1)
         port = connection.getsockname()[1]
         until(lambda: all(each.raddr[1:] != (port,) for each in strict.process.net_connections()))
+
+
+def test_a_connection_ends_after_a_bounded_number_of_pipelined_requests(server):
+    answers = exchange(server, b"GET /healthz HTTP/1.1\r\nHost: localhost\r\n\r\n" * 200).split(b"HTTP/1.1 ")[1:]
+    assert [answer[:3] for answer in answers] == [b"200"] * 129
+    assert b"connection: close" in answers[-1]

@@ -7,11 +7,14 @@ import json
 import socket
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
 
 import msgspec
 import pytest
 from websockets.exceptions import ConnectionClosed
+from websockets.frames import Frame, Opcode
 
+from tests.support import inner_server
 from tests.support.sandboxes import Box, connect_as
 from tests.support.server import Server
 from tests.support.services import Services
@@ -149,6 +152,27 @@ def test_a_websocket_takes_large_messages_only_after_authentication(tight):
             worker.send(json.dumps(message))
             assert json.loads(worker.recv(60))["payload"]["success"]
         tight.hold(code=LARGE)
+
+
+def test_large_messages_cross_in_the_proxy_where_only_one_has_room(tight):
+    messages = [bytes([number]) * 2_000_000 for number in range(4)]
+    with Box.create(tight.http) as box, ThreadPoolExecutor() as threads:
+        box.put("/workspace/server.py", Path(inner_server.__file__).read_bytes())
+        box.prints("python3 server.py &")
+        box.until_listening(8000)
+        with connect_as(tight.http, f"{box.path}/proxy/8000/") as connection:
+            echoes = threads.submit(lambda: [connection.recv(60) for _ in messages])
+            for message in messages:
+                connection.send(message)
+            assert echoes.result() == messages
+
+
+def test_a_flood_of_small_frames_loses_no_message(tight):
+    hello = json.dumps({"type": "authenticate", "payload": {"orchestratorId": "flood"}})
+    with connect_as(tight.http, "/api/socket/orchestrator") as worker:
+        frames = [Frame(Opcode.PONG, b"")] * 50_000 + [Frame(Opcode.TEXT, hello.encode())]
+        worker.socket.sendall(b"".join(frame.serialize(mask=True) for frame in frames))
+        assert json.loads(worker.recv(60))["payload"]["success"]
 
 
 def test_values_that_are_passed_on_as_written_are_not_counted(tight):

@@ -190,6 +190,12 @@ async def hold_document(size_bytes: int) -> None:
         await hold(COPIES * size_bytes)
 
 
+def overdraw(size_bytes: int) -> None:
+    """Make the request's claim this large at once, whether there is room or not."""
+    claim = _current.get()
+    claim.buffers.overdraw(claim, size_bytes)
+
+
 def release() -> None:
     """Give back the request's claim, before a long wait in which it holds nothing large."""
     claim = _current.get()

@@ -7,6 +7,8 @@ import time
 from collections.abc import Collection
 from typing import Any
 
+from litestar._asgi.routing_trie.traversal import parse_path_params
+from litestar._parsers import parse_query_string
 from litestar.enums import ScopeType
 from litestar.types import ASGIApp, Receive, Scope, Send
 from ulid import ULID
@@ -23,6 +25,7 @@ _METHODS = frozenset({"GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"
 _REQUEST_ID = re.compile(rb"[\x21-\x7e]{1,128}")
 _HOST = re.compile(r"(?:\[(?P<v6>[^]]*)\]|(?P<name>[^:]*))(?::\d*)?")
 _CLIENT_LEFT = 499
+LONGEST_CACHED_URL_BYTES = 512
 _FAILURE = "failure"
 
 logger = logging.getLogger("vulcan.http")
@@ -80,6 +83,10 @@ class Observe:
                 logger.warning("answer cut short", extra={"request_id": request_id, "error": str(cause)})
         finally:
             _record(scope, span, path, status or _CLIENT_LEFT, time.perf_counter() - started)
+            if len(path) + len(scope["query_string"]) > LONGEST_CACHED_URL_BYTES:
+                # Litestar keeps the last thousand URLs, and a parsed one can take more than a megabyte.
+                parse_query_string.cache_clear()
+                parse_path_params.cache_clear()
 
 
 def _record(scope: Scope, span: tracing.Span, path: str, status: int, duration_s: float) -> None:

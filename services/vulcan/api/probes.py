@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import msgspec
@@ -16,6 +16,7 @@ from vulcan.api.identity import Access
 from vulcan.api.inputs import HttpRequest
 from vulcan.api.openapi import JSON, Contract
 from vulcan_events.log.errors import LogUnavailable
+from vulcan_events.long_work import in_thread
 from vulcan_projections.database import ViewsUnavailable
 
 _OK = "ok"
@@ -74,7 +75,7 @@ async def metrics(request: HttpRequest) -> Response[bytes]:
 @get("/openapi.json", access=Access.PUBLIC, contract=Contract({200: dict[str, Any]}))
 async def openapi_document(request: HttpRequest) -> Response[bytes]:
     """This document."""
-    return Response(_encoded_document(request.app), media_type=JSON)
+    return Response(await in_thread("", partial(_encoded_document, request.app)), media_type=JSON)
 
 
 @cache

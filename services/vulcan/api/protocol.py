@@ -17,6 +17,7 @@ CERTIFICATE, RESPONSE_HEADERS = "certificate", "response_headers"
 SLOW_BODY, ANY_ORIGIN = "slow_body", "any_origin"
 MAX_MESSAGE_BYTES = 16 << 20
 _SLOWEST_BYTES_PER_S = 100
+_MAX_PIPELINED = 128
 # Every client that does not read holds this much, beside what the kernel has taken.
 _WRITE_BUFFER_BYTES = 16 << 10
 
@@ -31,6 +32,8 @@ class BoundedProtocol(HttpToolsProtocol):
     # Received since the last request ended, or None while a body is arriving.
     _header_bytes: int | None = 0
     _body_bytes = 0
+    # Once too many requests wait on this connection, it ends after their answers.
+    _is_overfull = False
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
@@ -45,6 +48,8 @@ class BoundedProtocol(HttpToolsProtocol):
         super().connection_lost(exc)
 
     def data_received(self, data: bytes) -> None:
+        if self._is_overfull:
+            return
         if self._header_bytes is not None:
             self._header_bytes += len(data)
             if self._read_timer is None:
@@ -53,6 +58,14 @@ class BoundedProtocol(HttpToolsProtocol):
         super().data_received(data)
         if (self._header_bytes or 0) > MAX_HEADER_BYTES:
             self._refuse_headers()
+
+    def on_message_begin(self) -> None:
+        if len(self.pipeline) >= _MAX_PIPELINED:
+            self._is_overfull = True
+            self.cycle.keep_alive = False
+            # Only an exception stops the parser.
+            raise ConnectionAbortedError
+        super().on_message_begin()
 
     def on_headers_complete(self) -> None:
         if len(self.url) + sum(len(name) + len(value) for name, value in self.headers) > MAX_HEADER_BYTES:
@@ -72,7 +85,8 @@ class BoundedProtocol(HttpToolsProtocol):
         super().handle_websocket_upgrade()
 
     def send_400_response(self, msg: str) -> None:
-        self._refuse(HTTPStatus.BAD_REQUEST, "the request is not valid HTTP")
+        if not self._is_overfull:
+            self._refuse(HTTPStatus.BAD_REQUEST, "the request is not valid HTTP")
 
     def pause_writing(self) -> None:
         super().pause_writing()

@@ -18,7 +18,7 @@ from vulcan.api.context import Context
 from vulcan.api.identity import certificates
 from vulcan.api.identity.gate import unguarded
 from vulcan.api.listen import BACKLOG
-from vulcan.api.middleware import Observe, OriginGuard, StartupGate, note_failure
+from vulcan.api.middleware import LONGEST_CACHED_URL_BYTES, Observe, OriginGuard, StartupGate, note_failure
 from vulcan.api.probes import Probes
 from vulcan.api.protocol import MAX_MESSAGE_BYTES, BoundedProtocol
 from vulcan.api.sandboxes.finding import route_by_id
@@ -70,10 +70,12 @@ def _finding_proxies(find: Any) -> Any:
     """Litestar looks up a route's path parameters by method, and a route that takes any method has them under none."""
 
     def finding(path: str, method: str | None) -> Any:
+        # Litestar's cache of routes would keep a thousand long paths.
+        look_up = find if len(path) <= LONGEST_CACHED_URL_BYTES else find.__wrapped__
         try:
-            return find(path=path, method=method)
+            return look_up(path=path, method=method)
         except KeyError:
-            return find(path=path, method=None)
+            return look_up(path=path, method=None)
 
     return finding
 

@@ -1,6 +1,7 @@
-"""Puts the large messages that arrive on a WebSocket under the budget of all request bodies."""
+"""Bounds what arrives on a WebSocket: large messages take room in the buffers, and floods of frames take turns."""
 
 import asyncio
+import time
 from typing import Any
 
 from uvicorn.protocols.websockets.websockets_sansio_impl import WebSocketsSansIOProtocol
@@ -15,6 +16,9 @@ from vulcan.api.protocol import MAX_MESSAGE_BYTES
 MESSAGE_CLAIM_BYTES = 2 * MAX_MESSAGE_BYTES
 # What a fragment takes beside its data, so that empty ones count too.
 _FRAGMENT_BYTES = 64
+# One read from the socket may hold tens of thousands of frames.
+_PARSED_AT_ONCE_BYTES = 4 << 10
+_TURN_S = 0.002
 
 
 class BoundedWebSocket(WebSocketsSansIOProtocol):
@@ -22,11 +26,41 @@ class BoundedWebSocket(WebSocketsSansIOProtocol):
 
     _claim: Claim | None = None
     _claiming: asyncio.Task[None] | None = None
+    _unparsed = memoryview(b"")
     _fragments_bytes = 0
     _has_had_message = False
 
     def data_received(self, data: bytes) -> None:
-        super().data_received(data)
+        is_parsing = bool(self._unparsed)
+        self._unparsed = memoryview(bytes(self._unparsed) + data)
+        if not is_parsing:
+            self._parse()
+
+    def _parse(self) -> None:
+        """Parse what has been received, for one turn of the event loop."""
+        turn_ends_at = time.monotonic() + _TURN_S
+        while self._unparsed and time.monotonic() < turn_ends_at:
+            if self.transport.is_closing():
+                return
+            data, self._unparsed = self._unparsed[:_PARSED_AT_ONCE_BYTES], self._unparsed[_PARSED_AT_ONCE_BYTES:]
+            super().data_received(bytes(data))
+            self._claim_if_large()
+        if self._unparsed:
+            self.loop.call_soon(self._parse)
+        else:
+            # Even an empty view would keep the whole of what was read.
+            self._unparsed = memoryview(b"")
+        self._adjust_reading()
+
+    def _adjust_reading(self) -> None:
+        if self.transport.is_closing():
+            return
+        if self._unparsed or self._claiming or self.read_paused:
+            self.transport.pause_reading()
+        else:
+            self.transport.resume_reading()
+
+    def _claim_if_large(self) -> None:
         if self._unfinished_bytes() <= SMALL_BYTES or self.transport.is_closing():
             return
         caller = self.scope["state"].get(CALLER)
@@ -34,10 +68,7 @@ class BoundedWebSocket(WebSocketsSansIOProtocol):
             self._fail(CloseCode.MESSAGE_TOO_BIG, f"a message before authentication exceeds {SMALL_BYTES} bytes")
         elif self._unfinished_bytes() > MESSAGE_CLAIM_BYTES:
             self._fail(CloseCode.MESSAGE_TOO_BIG, "a message has too many fragments")
-        elif self._claiming:
-            self.transport.pause_reading()
         elif self._claim is None:
-            self.transport.pause_reading()
             self._claim = Claim(self.buffers, caller.tenant if caller else "")
             self._claiming = self.loop.create_task(self._wait_for_room(self._claim))
 
@@ -65,7 +96,9 @@ class BoundedWebSocket(WebSocketsSansIOProtocol):
         # A handler that asks for a message has finished with the one before.
         if self.queue.empty() and self._unfinished_bytes() <= SMALL_BYTES and not self._claiming:
             self._release()
-        return await super().receive()
+        message = await super().receive()
+        self._adjust_reading()
+        return message
 
     async def send(self, message: Any) -> None:
         await super().send(message)
@@ -86,8 +119,7 @@ class BoundedWebSocket(WebSocketsSansIOProtocol):
         self._claiming = None
         if self._unfinished_bytes() <= SMALL_BYTES:
             self._release()
-        if not self.read_paused:
-            self.transport.resume_reading()
+        self._adjust_reading()
 
     def _release(self) -> None:
         if self._claiming:

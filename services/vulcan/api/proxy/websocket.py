@@ -1,6 +1,7 @@
 """One WebSocket over a machine's channel, message by message."""
 
 import asyncio
+from contextlib import suppress
 from typing import Any
 
 from litestar.types import Receive, Scope, Send
@@ -12,6 +13,7 @@ from websockets.protocol import State
 from websockets.uri import WebSocketURI
 
 from vulcan.api import buffers
+from vulcan.api.buffers import SMALL_BYTES
 from vulcan.api.errors import Answer, ApiError, BadRequest
 from vulcan.api.protocol import MAX_MESSAGE_BYTES
 from vulcan.api.proxy.headers import Route
@@ -42,6 +44,7 @@ class _Relay:
         self._message = bytearray()
         self._is_text = False
         self._has_room = False
+        self._is_passing_large_message_in = False
 
     async def open(self) -> None:
         try:
@@ -60,7 +63,9 @@ class _Relay:
                     self._inner.send_binary(message["bytes"])
                 else:
                     self._inner.send_text(message["text"].encode())
+                self._is_passing_large_message_in = len(message.get("text") or message.get("bytes") or "") > SMALL_BYTES
                 await self._flush()
+                self._is_passing_large_message_in = False
             # It may be large, and the next may be long in coming.
             del message
         if self._inner.state is State.OPEN:
@@ -117,13 +122,21 @@ class _Relay:
 
     async def _adjust_claim(self) -> None:
         """Hold room for as long as a large message is on its way out."""
-        is_large = len(self._message) + len(self._inner.reader.buffer) > buffers.SMALL_BYTES
+        is_large = len(self._message) + len(self._inner.reader.buffer) > SMALL_BYTES
         if is_large and not self._has_room:
-            await buffers.hold(MESSAGE_CLAIM_BYTES, patience_s=None)
+            await self._claim_room()
         elif not is_large:
             buffers.release()
         self._has_room = is_large
         await buffers.give_way()
+
+    async def _claim_room(self) -> None:
+        while not self._is_passing_large_message_in:
+            with suppress(ApiError):
+                await buffers.hold(MESSAGE_CLAIM_BYTES)
+                return
+        # That message holds room until the server inside takes it, which may first want to finish its own.
+        buffers.overdraw(MESSAGE_CLAIM_BYTES)
 
     async def _give_up(self) -> None:
         if not self._accepted:

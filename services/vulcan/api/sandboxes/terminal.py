@@ -94,9 +94,14 @@ async def _type(socket: Socket, channel: Channel) -> None:
     while (message := await socket.receive())["type"] == "websocket.receive":
         text = message.get("text")
         try:
-            await (channel.write(message.get("bytes") or b"") if text is None else _obey(text, channel))
+            if text is None:
+                await channel.write(message.get("bytes") or b"")
+            else:
+                await _obey(text, channel)
         except BadRequest as error:
-            await socket.send_json({"type": "error", "message": str(error)})
+            await socket.send_json({"type": "error", "message": str(error)[:500]})
+        # It may be large, and the next may be long in coming.
+        del message, text
 
 
 async def _obey(text: str, channel: Channel) -> None:
