@@ -123,8 +123,8 @@ def _remote_steps(server, scale):
     assert sending(server, "POST", _RECORD, _definition(_swept("j", 100, input_files=["in"]), files=files))() == 201
     job = server.queue("workflow", "", queue="remote", workflow=1)
     Worker(server.http).take(job)
-    claim = {"limit": 100, "holding": [1] * 1_000_000 * scale}
-    result = {"id": 100_000_002, "result": {}, "outputs": {f"{n}": "" for n in range(210_000 * scale)}}
+    claim = {"limit": 100, "holding": [1] * 650_000 * scale}
+    result = {"id": 100_000_002, "result": {}, "outputs": {f"{n}": "" for n in range(180_000 * scale)}}
     path = f"{JOBS}/{job}/workflow"
     loads = [sending(server, "POST", f"{path}/claim", claim), sending(server, "POST", f"{path}/complete", result)]
     return lambda: [load() for load in loads]
@@ -178,7 +178,7 @@ CASES = [
     Case("workflow large headers", _many_large_headers, (LEGAL,)),
     _posting("bulk", "/bulk_jobs", _bulk),
     _posting("long text", "/user_data", _data(lambda scale: "x," * (MAX_BODY_BYTES // 2 - 100) * scale)),
-    _posting("many numbers", "/user_data", _data(lambda scale: [0.5] * 1_300_000 * scale)),
+    _posting("many numbers", "/user_data", _data(lambda scale: [0.5] * 650_000 * scale)),
     _posting("many lists", "/user_data", _data(lambda scale: [[]] * 315_000 * scale)),
-    _posting("many fields", "/user_data", _data(lambda scale: dict.fromkeys(range(210_000 * scale), 0))),
+    _posting("many fields", "/user_data", _data(lambda scale: dict.fromkeys(range(180_000 * scale), 0))),
 ]

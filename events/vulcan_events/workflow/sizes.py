@@ -15,8 +15,9 @@ RECORD_BYTES = 500
 # Each priority that is in use has a queue of its own.
 PRIORITY_BYTES = 600
 _CONTAINER_BYTES, _VALUE_BYTES = 150, 48
-# The decoder shares the names of fields that recur. An object with more fields than any record has its own names.
-_SHARED_FIELDS, _NAME_BYTES = 24, 250
+# No record has more fields than this. Beyond it, names are not shared, and values count twice, because a long list
+# is decoded and encoded in one call that holds the interpreter's lock.
+_FEW_VALUES, _NAME_BYTES = 24, 250
 _SLICE_BYTES = 1 << 16
 _HOLDING_JSON = (Action, ComputeNode, Note, UserData)
 
@@ -91,7 +92,7 @@ def weigh_values(encoded: bytes, enough: float = float("inf")) -> int:
 
     It counts the punctuation outside strings, a slice at a time, and stops once the weight is above `enough`.
     """
-    weight, shared_names, is_in_string, carried = 0, 0, False, b""
+    weight, is_in_string, carried = 0, False, b""
     for start in range(0, len(encoded), _SLICE_BYTES):
         text = (carried + encoded[start : start + _SLICE_BYTES]).replace(b"\\\\", b"").replace(b'\\"', b"")
         # A backslash at the end escapes the first byte of the next slice.
@@ -100,13 +101,11 @@ def weigh_values(encoded: bytes, enough: float = float("inf")) -> int:
         outside = b"".join(parts[1::2] if is_in_string else parts[::2])
         if len(parts) % 2 == 0:
             is_in_string = not is_in_string
-        objects = outside.count(b"{")
-        weight += _CONTAINER_BYTES * (objects + outside.count(b"[")) + _VALUE_BYTES * outside.count(b",")
-        # An object that began in an earlier slice may still have shared names left.
-        shared_names = min(shared_names, _SHARED_FIELDS) + _SHARED_FIELDS * objects - outside.count(b":")
-        if shared_names < 0:
-            weight += _NAME_BYTES * -shared_names
-            shared_names = 0
+        objects, lists, values = outside.count(b"{"), outside.count(b"["), outside.count(b",")
+        weight += _CONTAINER_BYTES * (objects + lists) + _VALUE_BYTES * values
+        # One more of each may have begun in an earlier slice.
+        weight += _NAME_BYTES * max(0, outside.count(b":") - _FEW_VALUES * (objects + 1))
+        weight += _VALUE_BYTES * max(0, values - _FEW_VALUES * (objects + lists + 1))
         if weight > enough:
             break
     return weight
