@@ -44,6 +44,8 @@ class Heartbeat:
         self._closed = asyncio.Event()
         self._node: Node | None = None
         self._described_at = self._renewed_at = 0.0
+        # What the latest heartbeat that reached the log said.
+        self.announced: Node | None = None
         # How often the lease has been renewed only after it had run out.
         self.lapses = 0
 
@@ -87,7 +89,7 @@ class Heartbeat:
                 # The count comes first, so that the main thread cannot miss a lapse between the two.
                 if self._renewed_at and self.lease_left_s() <= 0:
                     self.lapses += 1
-                self._renewed_at = asked_at
+                self._renewed_at, self.announced = asked_at, node
 
 
 @asynccontextmanager

@@ -145,7 +145,7 @@ class Executor:
                 return await self._check_release(question)
             case dispatch.Drain():
                 await self._stop_taking_work("its node is being drained", self._settings.shutdown_grace_s)
-            case dispatch.Announce() if self._surveyed() != self._node:
+            case dispatch.Announce() if self._surveyed() != self._heartbeat.announced:
                 await self._announce()
         return True
 
