@@ -55,9 +55,9 @@ async def _names_in_use(log: Log, views: Views, tenant: str, cutoff: datetime) -
     async for service in views.services.listed(tenant):
         if service.release.program_blob:
             names.add(service.release.program_blob.name)
-    for listed in await views.workflows.of(tenant):
+    for workflow_id in await views.workflows.ids(tenant):
         with suppress(NotFound):
-            names |= await _of_workflow(log, tenant, listed.id, cutoff)
+            names |= await _of_workflow(log, tenant, workflow_id, cutoff)
     return names
 
 

@@ -7,6 +7,7 @@ from msgspec import Struct
 
 from vulcan_events import workload as model
 from vulcan_events.envelope import Recorded
+from vulcan_events.long_work import paced
 from vulcan_events.passed_over import Report
 from vulcan_events.workload import Workload
 from vulcan_projections import activity, remote_queue, stats
@@ -91,7 +92,7 @@ class WorkloadsView:
         window = f"LIMIT ${len(parameters) + 1} OFFSET ${len(parameters) + 2}"
         sql = f"SELECT w.state FROM {source} ORDER BY {order} DESC {window}"
         rows = await self._database.fetch(sql, *parameters, min(limit, total - offset), offset)
-        return [_decode(state) for (state,) in rows], total
+        return [_decode(state) async for (state,) in paced(rows)], total
 
     async def unfinished(self, tenant: str) -> AsyncIterator[Workload]:
         """Yield the pending workloads and then the running ones, so that one which starts meanwhile is not missed."""
@@ -99,7 +100,7 @@ class WorkloadsView:
             after = 0
             while rows := await self._database.fetch(_WITH_STATUS, tenant, status, after):
                 after = rows[-1][0]
-                for _, state in rows:
+                async for _, state in paced(rows):
                     yield _decode(state)
 
     async def several(self, ids: set[str]) -> dict[Key, Workload]:

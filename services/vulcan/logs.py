@@ -7,6 +7,7 @@ from datetime import UTC, datetime
 import msgspec
 
 from vulcan import tracing
+from vulcan.escaping import printable_json
 
 _LEVELS = {"debug": logging.DEBUG, "info": logging.INFO, "warn": logging.WARNING, "error": logging.ERROR}
 _NAMES = {logging.WARNING: "WARN", logging.CRITICAL: "ERROR"}
@@ -27,7 +28,7 @@ class _JsonFormatter(logging.Formatter):
         if record.exc_info:
             entry["exception"] = self.formatException(record.exc_info)
         try:
-            return _encoder.encode(entry).decode()
+            return printable_json(_encoder.encode(entry)).decode()
         except UnicodeEncodeError:
             return _encoder.encode({key: ascii(value) for key, value in entry.items()}).decode()
 

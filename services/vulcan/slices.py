@@ -2,12 +2,13 @@
 
 import base64
 from collections.abc import Iterable, Iterator
+from typing import AnyStr
 
 _SLICE_CHARACTERS = 256 << 10
 
 
-def slices_of(text: str) -> Iterator[str]:
-    return (text[start : start + _SLICE_CHARACTERS] for start in range(0, len(text), _SLICE_CHARACTERS))
+def slices_of(whole: AnyStr, size: int = _SLICE_CHARACTERS) -> Iterator[AnyStr]:
+    return (whole[start : start + size] for start in range(0, len(whole), size))
 
 
 def from_base64(slices: Iterable[str]) -> Iterator[bytes]:

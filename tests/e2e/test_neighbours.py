@@ -9,6 +9,7 @@ from tests.support.credentials import bearer
 from tests.support.sandboxes import Box
 from tests.support.server import Server
 from tests.support.services import Services
+from tests.support.waiting import until
 
 UUID = "00000000-0000-4000-8000-000000000000"
 
@@ -99,12 +100,38 @@ def test_idle_services_leave_room_for_workloads_and_for_other_tenants(eight_giga
     modest.deploy("small")
     modest.until("small", status="running")
     assert eight_gigabytes.run("bash", "echo ran", headers={"X-Tenant-ID": "modest"})["stdout"] == "ran\n"
-    assert greedy.get("second")["status"] == "deployed"
+    assert "room on a node" in greedy.get("second")["waiting_for"]
 
     greedy.http.delete("/services/first?force=true")
     greedy.until("second", status="running")
     greedy.delete_all()
     modest.delete_all()
+
+
+def test_a_waiting_workload_says_what_it_waits_for(eight_gigabytes):
+    server, services = eight_gigabytes, Services(eight_gigabytes, "greedy")
+    server.operate("quotas", "set", "stopped", "--running", 1)
+    stopped = {"X-Tenant-ID": "stopped"}
+    running = server.queue("bash", "sleep 100", headers=stopped)
+    services.deploy("large", resources={"mem_mb": 4096})
+    services.until("large", status="running")
+    until(lambda: server.get(f"/v1/workloads/{running}", headers=stopped)["status"] == "running")
+    expected = {
+        server.hold(): "a request to start it",
+        server.queue("bash", "", not_before="2999-01-01T00:00:00Z"): "its time, 2999-01-01T00:00:00+00:00",
+        server.queue("bash", "true", queue="remote"): "a remote worker",
+        server.queue("bash", "", resources={"mem_mb": 4096}): "and 4096 are needed; sandboxes and services hold 4096",
+    }
+
+    def all_say_why():
+        listed = {each["id"]: each["waiting_for"] for each in server.get("/v1/workloads")["workloads"]}
+        return all(reason in listed[each] for each, reason in expected.items())
+
+    until(all_say_why)
+    over_quota = server.post("/v1/workloads/run?wait=1", 202, "bash", "", headers=stopped)
+    assert over_quota["waiting_for"] == "room in its tenant's quota of 1 running"
+    assert server.http.delete(f"/v1/workloads/{running}", headers=stopped).json()["waiting_for"] is None
+    services.delete_all()
 
 
 def test_long_leases_leave_sandboxes_for_other_tenants(eight_gigabytes):

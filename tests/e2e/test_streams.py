@@ -1,5 +1,6 @@
 import json
 import socket
+from itertools import islice
 
 from tests.support.server import Server
 from tests.support.waiting import until
@@ -38,9 +39,11 @@ def test_history_has_the_specified_shape(server):
 
 
 def test_a_silent_stream_has_heartbeats(server):
-    for path in (f"/v1/workloads/{server.hold()}/logs", "/v1/events"):
-        with server.http.stream("GET", path) as response:
-            assert any(line.startswith(":") for line in response.iter_lines())
+    with server.http.stream("GET", f"/v1/workloads/{server.hold()}/logs") as response:
+        assert next(response.iter_lines()).startswith(":")
+    with server.http.stream("GET", "/v1/events", headers={"X-Tenant-ID": "silent"}) as response:
+        place, _, heartbeat = islice(response.iter_lines(), 3)
+        assert (place.startswith("id: "), heartbeat.startswith(":")) == (True, True)
 
 
 def test_a_reader_that_stalls_past_the_write_timeout_loses_no_line(directory):

@@ -72,7 +72,7 @@ def test_nothing_is_left_when_the_executor_is_killed(strong, isolation):
         assert server.cgroups() == list(server.data.glob("vulcan-*")) == []
 
 
-@pytest.mark.parametrize(("isolation", "runs"), [("jail", 500), ("gvisor", 12), ("microvm", 8)])
+@pytest.mark.parametrize(("isolation", "runs"), [("jail", 500), ("gvisor", 200), ("microvm", 100)])
 def test_nothing_is_left_after_many_runs(strong, isolation, runs):
     """LEAK_RUNS=500 makes it as long for the slow backends."""
     with strong(isolation, pool_mb=0, max_concurrency=4) as server:

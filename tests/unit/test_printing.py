@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from vulcan import VulcanError
-from vulcan.cli.printing import printable, printable_json, printable_message
 from vulcan.cli.reaching import save
+from vulcan.escaping import printable, printable_json, printable_message
 
 EVERY_CHARACTER = "".join(map(chr, range(0x11000)))
 DIRECTION_CHANGES = {"LRE", "RLE", "LRO", "RLO", "PDF", "LRI", "RLI", "FSI", "PDI"}

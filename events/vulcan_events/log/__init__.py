@@ -11,7 +11,7 @@ from typing import Any, TypedDict, cast
 import msgspec
 
 from vulcan_events import groups, key, quota, repairs, sandbox, service, service_log, workload
-from vulcan_events.content import Binary, Blob
+from vulcan_events.content import Blob
 from vulcan_events.log import bookmarks, events, leaders, nodes, output, spent
 from vulcan_events.log.blobs import Blobs
 from vulcan_events.log.connection import Client, Connection, connected
@@ -86,11 +86,6 @@ class Log:
         if submitted.program is None:
             raise BlobMissing("there is no program")
         return submitted.program
-
-    async def with_inputs(self, program: Program) -> Program:
-        """With its `inputs` fetched, and among its files."""
-        fetched = {path: Binary(await self.blobs.get(blob)) for path, blob in program.inputs.items()}
-        return msgspec.structs.replace(program, files=program.files | fetched, inputs={}) if fetched else program
 
     async def submission(self, tenant: str, workload_id: str) -> workload.Submitted:
         fact = (await self.workloads.first(tenant, workload_id)).fact()

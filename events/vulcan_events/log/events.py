@@ -15,8 +15,7 @@ from vulcan_events.aggregate import Kind, State
 from vulcan_events.envelope import Event, Fact, Origin, Recorded, decode_event
 from vulcan_events.log.errors import Conflict, LogUnavailable
 from vulcan_events.log.event_stream import EventStream
-from vulcan_events.log.follow import follow
-from vulcan_events.log.histories import read_in_batches
+from vulcan_events.log.follow import follow, read_in_batches
 from vulcan_events.log.stream import Message, Stream, is_id, subject
 
 PREFIX = "vulcan.events"

@@ -20,7 +20,7 @@ from vulcan_events.log.stream import Message, Stream
 BATCH_MESSAGES = 500
 _BATCH_BYTES = 4 << 20
 _PULL_S = 2
-_ONE_BY_ONE = 100
+_ONE_BY_ONE, _ONE_BY_ONE_BYTES = 100, 2 << 20
 _SHORT_ANSWERS = 100
 _IDLE_CONSUMER_S = 30
 _NANOSECONDS = 10**9
@@ -52,21 +52,32 @@ async def follow(stream: Stream, after: int, nudge: asyncio.Event | None = None)
             await asyncio.sleep(RETRY_DELAY_S)
 
 
-async def read_all(stream: Stream, subject: str, after: int) -> list[Message]:
-    """A request for each message, until there are so many that a consumer is worth making."""
-    messages: list[Message] = []
+async def read_in_batches(stream: Stream, subject: str, after: int) -> AsyncGenerator[list[Message], None]:
+    """Yield one subject's messages, in batches that are never empty.
+
+    It makes a request for each message, until there are so many that a consumer is worth making.
+    """
+    first: list[Message] = []
+    size_bytes = 0
     async for message in stream.read(subject, after):
-        messages.append(message)
-        if len(messages) >= _ONE_BY_ONE:
+        first.append(message)
+        size_bytes += len(message.data)
+        if len(first) >= _ONE_BY_ONE or size_bytes >= _ONE_BY_ONE_BYTES:
             break
-    last = await stream.last(subject) if len(messages) >= _ONE_BY_ONE else None
-    if last and last.seq > messages[-1].seq:
-        async with aclosing(_Consumer(stream, asyncio.Event(), subject).batches(messages[-1].seq)) as batches:
-            async for batch in batches:
-                messages += batch
-                if messages[-1].seq >= last.seq:
-                    break
-    return messages
+    else:
+        if first:
+            yield first
+        return
+    last = await stream.last(subject)
+    yield first
+    if not last or last.seq <= first[-1].seq:
+        return
+    async with aclosing(_Consumer(stream, asyncio.Event(), subject).batches(first[-1].seq)) as batches:
+        async for batch in batches:
+            if batch:
+                yield batch
+                if batch[-1].seq >= last.seq:
+                    return
 
 
 class _Consumer:

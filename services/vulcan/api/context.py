@@ -44,7 +44,7 @@ class Context:
 
     async def check_backends(self) -> str:
         now = datetime.now(UTC)
-        usable = any(node.backends and node.takes_work(now) for node in self.log.nodes.known.values())
+        usable = any(node.backends and node.takes_work(now) for node in self.log.nodes.executors.values())
         return "" if usable else "no node offers a backend; `vulcan doctor` on a node says what to install"
 
 

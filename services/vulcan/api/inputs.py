@@ -14,10 +14,10 @@ from litestar.connection import ASGIConnection
 
 from vulcan.api import buffers
 from vulcan.api.errors import ApiError, BadRequest
-from vulcan.api.long_json import slices
 from vulcan.api.openapi import Parameter
 from vulcan.api.protocol import SLOW_BODY
 from vulcan.choices import one_of
+from vulcan.slices import slices_of
 from vulcan_events.long_work import paced
 
 T = TypeVar("T")
@@ -101,7 +101,7 @@ async def _as_utf8(content: bytes) -> bytes:
     if encoding == "utf-8" and content.isascii():
         return content
     decoder, converted, end = codecs.getincrementaldecoder(encoding)(), [], 0
-    async for piece in paced(slices(content, _BYTES_AT_ONCE)):
+    async for piece in paced(slices_of(content, _BYTES_AT_ONCE)):
         end += len(piece)
         try:
             text = decoder.decode(piece, final=end == len(content))
@@ -116,7 +116,7 @@ async def _as_utf8(content: bytes) -> bytes:
 async def count_values(document: bytes) -> int:
     """Count a JSON document's values without decoding it. An empty list or object counts as two."""
     count, in_string, unfinished_escape = 1, False, b""
-    async for piece in paced(slices(document, _BYTES_AT_ONCE)):
+    async for piece in paced(slices_of(document, _BYTES_AT_ONCE)):
         # Without these two escapes, every quotation mark starts or ends a string.
         plain = (unfinished_escape + piece).replace(b"\\\\", b"").replace(b'\\"', b"")
         unfinished_escape = b"\\" if plain.endswith(b"\\") else b""

@@ -5,11 +5,12 @@ Put `long_list`, `long_text` or `long_base64` anywhere in what you give to `stre
 
 import base64
 import codecs
-from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator, Iterable, Iterator
-from typing import AnyStr, TypeVar
+from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator, Iterable
+from typing import TypeVar
 
 import msgspec
 
+from vulcan.slices import slices_of
 from vulcan_events.long_work import paced
 
 T = TypeVar("T")
@@ -50,7 +51,7 @@ def long_text(parts: Iterable[str] | AsyncIterable[str]) -> LongValue:
     async def pieces() -> AsyncIterator[bytes]:
         yield b'"'
         async for part in _each(parts):
-            for text in slices(part, _CHARACTERS_AT_ONCE):
+            for text in slices_of(part, _CHARACTERS_AT_ONCE):
                 yield msgspec.json.encode(text)[1:-1]
         yield b'"'
 
@@ -69,7 +70,7 @@ def long_base64(parts: Iterable[bytes] | AsyncIterable[bytes]) -> LongValue:
         yield b'"'
         left_over = b""
         async for part in _each(parts):
-            for data in slices(part, _PIECE_BYTES):
+            for data in slices_of(part, _PIECE_BYTES):
                 pending = left_over + data
                 whole_groups = len(pending) - len(pending) % 3
                 left_over = pending[whole_groups:]
@@ -83,7 +84,7 @@ async def decoded(parts: Iterable[bytes] | AsyncIterable[bytes]) -> AsyncIterato
     """Yield the text of UTF-8 that may be cut anywhere. What is invalid is replaced."""
     decoder = codecs.getincrementaldecoder("utf-8")("replace")
     async for part in _each(parts):
-        for data in slices(part, _CHARACTERS_AT_ONCE):
+        for data in slices_of(part, _CHARACTERS_AT_ONCE):
             yield decoder.decode(data)
     yield decoder.decode(b"", final=True)
 
@@ -125,10 +126,6 @@ async def gathered(pieces: AsyncIterable[bytes]) -> AsyncGenerator[bytes, None]:
             pending.clear()
     if pending:
         yield bytes(pending)
-
-
-def slices(whole: AnyStr, size: int) -> Iterator[AnyStr]:
-    return (whole[start : start + size] for start in range(0, len(whole), size))
 
 
 def _each(items: Iterable[T] | AsyncIterable[T]) -> AsyncIterable[T]:

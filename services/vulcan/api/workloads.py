@@ -145,11 +145,8 @@ class Workloads:
         return await self.settle(killed, 0)
 
     async def fail(self, workload: Workload, why: str) -> None:
-        """One that waits, and can never be run."""
-
-        def decide(state: Workload) -> model.Failed | None:
-            return model.Failed(state.attempt, model.Result(reason="setup", error=why)) if state.ready else None
-
+        """Fail a workload that waits and can never be run."""
+        decide = partial(model.fail_waiting, why=why)
         await self._log.workloads.execute(workload.tenant, workload.id, Origin("api", workload.trace), decide)
 
     async def get(self, tenant: str, workload_id: str, wait_s: float = 0) -> Workload:

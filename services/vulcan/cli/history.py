@@ -10,7 +10,9 @@ import click
 
 from vulcan.cli import operating
 from vulcan.cli.operating import on_log, progress
+from vulcan.cli.printing import say
 from vulcan.cli.style import Group
+from vulcan.escaping import printable_json
 
 if TYPE_CHECKING:
     from vulcan.settings import Settings
@@ -47,7 +49,7 @@ def events(
                     filters = ((tenant, event.tenant), (kind, event.kind), (aggregate, event.aggregate))
                     wanted = all(asked in (None, actual) for asked, actual in filters)
                     if wanted and recorded.sequence >= first and (not types or event.type in types):
-                        sys.stdout.buffer.write(msgspec.json.encode(NumberedEvent.of(recorded)) + b"\n")
+                        sys.stdout.buffer.write(printable_json(msgspec.json.encode(NumberedEvent.of(recorded))) + b"\n")
                 sys.stdout.flush()
 
     on_log(work, even_if_damaged=True)
@@ -93,7 +95,8 @@ def show(aggregate: str, at: datetime | None) -> None:
             raise click.ClickException(f"{aggregate} did not exist at that time")
         # A workflow's state is no plain value.
         whole = {"state": state, "events": shown}
-        click.echo(msgspec.json.format(msgspec.json.encode(whole, enc_hook=lambda each: each.as_plain())))
+        encoded = msgspec.json.encode(whole, enc_hook=lambda each: each.as_plain())
+        click.echo(printable_json(msgspec.json.format(encoded)))
 
     on_log(work, even_if_damaged=True)
 
@@ -112,7 +115,7 @@ def verify() -> None:
             checked, problems = Audit(log, views), 0
             async for finding in checked.findings():
                 problems += 1
-                click.echo(finding)
+                say(finding)
         counts = f"{checked.events} events, {checked.workloads} workloads, {checked.chunks} chunks"
         summary = [f"{problems or 'no'} problems in {counts}"]
         if checked.unprojected:
@@ -189,7 +192,7 @@ def repair() -> None:
     async def work(settings: "Settings") -> None:
         from vulcan.repair import repair
 
-        await repair(settings, operating.operator(), click.echo)
+        await repair(settings, operating.operator(), say)
 
     operating.with_settings(work)
 

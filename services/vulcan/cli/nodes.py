@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from vulcan.cli import workloads
+from vulcan.cli import reaching, tables
 from vulcan.cli.operating import on_log, progress
 from vulcan.cli.style import AS_JSON, Group
 
@@ -19,8 +19,14 @@ if TYPE_CHECKING:
 @click.pass_context
 def nodes(context: click.Context, as_json: bool) -> None:
     """List the executors and workers, or forget one."""
-    if context.invoked_subcommand is None:
-        context.invoke(workloads.nodes, as_json=as_json)
+    if context.invoked_subcommand:
+        return
+    with reaching.client() as client:
+        rows = client.nodes()
+        if not as_json:
+            rows = [node | {"backends": [each["name"] for each in node["backends"]]} for node in rows]
+        columns = "id status role host=hostname slots=max_concurrency cpus mem_mb backends environments"
+        tables.show_list(rows, columns, as_json=as_json, empty="There are no nodes.")
 
 
 @nodes.command()

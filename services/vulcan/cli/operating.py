@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, TypeVar
 
 import click
 
+from vulcan.cli.printing import say
+
 if TYPE_CHECKING:
     from vulcan.settings import Settings
     from vulcan_events.envelope import Origin
@@ -97,4 +99,4 @@ def operator() -> "Origin":
 
 
 def progress(line: str) -> None:
-    click.echo(line, err=True)
+    say(line, err=True)

@@ -1,43 +1,19 @@
 """Prints text so that it cannot steer the terminal.
 
 Programs, workers and other users choose much of what the commands show: names, labels, errors and lines of a diff.
-All of that goes through this module. Only a program's own output, where the user asks for it, is passed on exactly.
+All of that is escaped first. Only a program's own output, where the user asks for it, is passed on exactly.
 """
 
-import re
 import sys
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import click
 
+from vulcan.escaping import printable_message
+
 if TYPE_CHECKING:
     from vulcan import Output
-
-# DEL and the C1 controls, the line and paragraph separators, and the marks that change the direction of text.
-_BEYOND_C0 = r"\x7f-\x9f\u2028\u2029\u061c\u200e\u200f\u202a-\u202e\u2066-\u2069"
-_SURROGATES = r"\ud800-\udfff"
-_UNSAFE_IN_A_LINE = re.compile(rf"[\x00-\x1f{_BEYOND_C0}{_SURROGATES}]")
-_UNSAFE_IN_A_MESSAGE = re.compile(rf"[\x00-\x08\x0b-\x1f{_BEYOND_C0}{_SURROGATES}]")
-# JSON's own rules already escape the C0 controls.
-_UNSAFE_IN_JSON = re.compile(f"[{_BEYOND_C0}]")
-# Python's "surrogateescape" turns a byte that is not UTF-8 into this code point plus the byte.
-_ESCAPED_BYTES_START = 0xDC00
-
-
-def printable(text: str) -> str:
-    """Returns the text as one line, with each control character written as its escape."""
-    return _UNSAFE_IN_A_LINE.sub(_escape, text)
-
-
-def printable_message(text: str) -> str:
-    """Does what `printable` does, but keeps line feeds and tabs."""
-    return _UNSAFE_IN_A_MESSAGE.sub(_escape, text)
-
-
-def printable_json(encoded: bytes) -> bytes:
-    """Returns JSON of the same value, in which every control character is an escape."""
-    return _UNSAFE_IN_JSON.sub(lambda found: f"\\u{ord(found[0]):04x}", encoded.decode()).encode()
 
 
 def say(message: object, *, err: bool = False) -> None:
@@ -51,10 +27,3 @@ def relay(output: Iterable["Output"]) -> None:
         target = sys.stderr.buffer if stream == "stderr" else sys.stdout.buffer
         target.write(data)
         target.flush()
-
-
-def _escape(found: re.Match[str]) -> str:
-    byte = ord(found[0]) - _ESCAPED_BYTES_START
-    if 0x80 <= byte <= 0xFF:
-        return f"\\x{byte:02x}"
-    return ascii(found[0])[1:-1]

@@ -13,7 +13,8 @@ from typing import Any
 
 import click
 
-from vulcan.cli.printing import printable, say
+from vulcan.cli.printing import say
+from vulcan.escaping import printable
 
 _RUNTIMES = {
     ".py": "python",

@@ -6,8 +6,7 @@ from typing import Any
 
 import click
 
-from vulcan.cli.printing import printable as printable
-from vulcan.cli.printing import printable_json
+from vulcan.escaping import printable, printable_json
 
 
 def show(rows: Sequence[Mapping[str, object]], *, as_json: bool, empty: str = "") -> None:

@@ -10,6 +10,7 @@ import click
 
 from vulcan.cli import reaching, tables
 from vulcan.cli.style import AS_JSON, DETACH, LIMIT, OUT, Group
+from vulcan.escaping import printable
 
 if TYPE_CHECKING:
     from vulcan import Client, Workflow
@@ -98,7 +99,7 @@ def remove(workflow_id: int) -> None:
 
 
 def _headline(found: "Workflow") -> str:
-    return f"Workflow {found.id} ({tables.printable(found.name)}) is {found.status}: {_counts(found)}"
+    return f"Workflow {found.id} ({printable(found.name)}) is {found.status}: {_counts(found)}"
 
 
 def _counts(found: "Workflow") -> str:
@@ -118,9 +119,9 @@ def _attend(client: "Client", found: "Workflow", out: Path | None, detach: bool,
     found = client.workflows.get(found.id)
     _save(client, found, out)
     for job in [each for each in found.jobs if each.status in ("failed", "terminated")][:_FAILURES_SHOWN]:
-        click.echo(tables.printable(f"{job.name} {job.status}: {job.error}"), err=True)
+        click.echo(printable(f"{job.name} {job.status}: {job.error}"), err=True)
         for line in _last_lines(client, job.workload_id):
-            click.echo(f"    {tables.printable(line)}", err=True)
+            click.echo(f"    {printable(line)}", err=True)
     tables.show_json(found) if as_json else click.echo(_headline(found))
     sys.exit(0 if found.ok else 1)
 

@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from vulcan.cli import reaching, sources, tables
-from vulcan.cli.printing import printable, relay, say
+from vulcan.cli.printing import relay, say
 from vulcan.cli.style import AS_JSON, DETACH, FOLLOW, LIMIT, OUT, pairs, program_options
+from vulcan.escaping import printable
 from vulcan.exit_codes import NOT_RUN, TIMED_OUT, by_signal
 
 if TYPE_CHECKING:
@@ -169,17 +170,4 @@ def stats(as_json: bool) -> None:
         tables.show_one(client.stats(), as_json=as_json)
 
 
-@click.command()
-@AS_JSON
-def nodes(as_json: bool) -> None:
-    """List the executors and remote workers."""
-    with reaching.client() as client:
-        found = client.nodes()
-        rows = (
-            found if as_json else [node | {"backends": [each["name"] for each in node["backends"]]} for node in found]
-        )
-        columns = "id status role host=hostname slots=max_concurrency cpus mem_mb backends environments"
-        tables.show_list(rows, columns, as_json=as_json, empty="There are no nodes.")
-
-
-COMMANDS = (run, ls, show, logs, kill, rerun, stats, nodes)
+COMMANDS = (run, ls, show, logs, kill, rerun, stats)

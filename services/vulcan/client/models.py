@@ -47,6 +47,8 @@ class Workload(Struct, frozen=True, kw_only=True):
     not_before: datetime | None
     started_at: datetime | None
     finished_at: datetime | None
+    # Why it is not running now, while it has not finished.
+    waiting_for: str | None = None
 
     @property
     def ok(self) -> bool:
@@ -147,6 +149,8 @@ class Service(Struct, frozen=True, kw_only=True):
     error: str
     exit_code: int | None
     metadata: dict[str, Any]
+    # Why no instance runs, while one is to follow.
+    waiting_for: str | None = None
 
 
 class ServiceEvent(Struct, frozen=True):

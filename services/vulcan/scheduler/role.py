@@ -34,7 +34,7 @@ from vulcan_events.quota import Quota
 
 _TICK_S = 0.1
 _BOOKMARK_S = 5
-_PROGRAMS_KEPT = 1024
+_PROGRAMS_KEPT, _LARGEST_KEPT_BYTES = 1024, 4096
 _WORK = get_args(WorkKind)
 # Each brings back work that the board does not keep: a workload may stay held, and a service stopped, for ever.
 _REVIVING = {workload.Queued.type, service.Deployed.type, service.Updated.type}
@@ -147,7 +147,8 @@ class Scheduler:
         if fact is None:
             passed_over.report(event, passed_over.why_no_fact(event))
         if isinstance(fact, workload.Submitted) and not fact.held:
-            kept = fact if len(self._board.entries) < _PROGRAMS_KEPT else None
+            is_small = len(event.data) <= _LARGEST_KEPT_BYTES
+            kept = fact if is_small and len(self._board.entries) < _PROGRAMS_KEPT else None
             return Entry(workload.evolve(None, event, fact), recorded.sequence, recorded.sequence, kept)
         if isinstance(fact, sandbox.Created):
             return Entry(sandbox.evolve(None, event, fact), recorded.sequence, recorded.sequence)

@@ -52,7 +52,7 @@ async def _registry(context: Context) -> dict[str, int | None] | None:
 
 async def _deployer(context: Context) -> dict[str, int | None] | None:
     now, ask = datetime.now(UTC), context.log.dispatch.ask
-    nodes = [node.id for node in context.log.nodes.known.values() if node.backends and node.takes_work(now)]
+    nodes = [node.id for node in context.log.nodes.executors.values() if node.backends and node.takes_work(now)]
     vacancies = [each for each in await asyncio.gather(*(ask(node, Survey(), Vacancy) for node in nodes)) if each]
     for _ in range(_SCHEDULER_TRIES if vacancies else 0):
         if await ask(SCHEDULER, RollCall(), bool, timeout_s=0.5):

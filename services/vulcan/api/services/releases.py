@@ -90,7 +90,9 @@ async def _compile(context: Context, tenant: str, release: Release) -> Result:
     timeout_s = settings.build_timeout_s + (settings.pull_timeout_s if release.image else 0) + _BUSY_PATIENCE_S
     while time.monotonic() < deadline:
         now = datetime.now(UTC)
-        able = [node for node in context.log.nodes.known.values() if node.takes_work(now) and node.meets(release.needs)]
+        able = [
+            node for node in context.log.nodes.executors.values() if node.takes_work(now) and node.meets(release.needs)
+        ]
         if not able:
             break
         node_id = random.choice(able).id
@@ -102,5 +104,6 @@ async def _compile(context: Context, tenant: str, release: Release) -> Result:
 
 
 async def _until_dead(context: Context, node_id: str) -> None:
-    while context.log.nodes.known[node_id].is_alive(datetime.now(UTC)):  # noqa: ASYNC110
+    executors = context.log.nodes.executors
+    while node_id in executors and executors[node_id].is_alive(datetime.now(UTC)):  # noqa: ASYNC110
         await asyncio.sleep(0.5)

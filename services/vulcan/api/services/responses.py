@@ -9,6 +9,7 @@ from typing import Any
 import msgspec
 from msgspec import Struct, field
 
+from vulcan.api import waiting
 from vulcan.api.services.releases import format_of
 from vulcan_events import service as model
 from vulcan_events.envelope import Recorded
@@ -67,6 +68,8 @@ class Service(Struct, kw_only=True):
     # How the latest instance failed, for people.
     error: str
     exit_code: int | None
+    # For people: why no instance runs, while one is to follow.
+    waiting_for: str | None
     # Empty unless it is alive.
     metadata: dict[str, int | None]
 
@@ -100,10 +103,11 @@ async def shown(log: Log, tenant: str, services: Sequence[model.Service]) -> lis
             by_node[service.node_id].append(service.id)
     asking = (log.dispatch.ask(node, Inspect(tenant, tuple(ids)), dict[str, Vitals]) for node, ids in by_node.items())
     vitals = {name: each for answer in await asyncio.gather(*asking) for name, each in (answer or {}).items()}
-    return [_summary(service, vitals.get(service.id)) for service in services]
+    reasons = await waiting.reasons(log.dispatch, services)
+    return [_summary(service, vitals.get(service.id), reasons[service.id]) for service in services]
 
 
-def _summary(service: model.Service, vitals: Vitals | None) -> Service:
+def _summary(service: model.Service, vitals: Vitals | None, waiting_for: str | None) -> Service:
     crashed, result = service.status == "crashed", service.result or Result()
     measured = msgspec.structs.asdict(vitals) if vitals else dict.fromkeys(Vitals.__struct_fields__)
     return Service(
@@ -123,6 +127,7 @@ def _summary(service: model.Service, vitals: Vitals | None) -> Service:
         crash_reason=_reason(result) if crashed else None,
         error=result.error,
         exit_code=result.exit_code,
+        waiting_for=waiting_for,
         metadata=measured if service.claimed else {},
     )
 

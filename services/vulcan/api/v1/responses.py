@@ -1,13 +1,13 @@
 """A workload as /v1 shows it."""
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from datetime import datetime
 from typing import Literal
 
 from msgspec import Raw, Struct
 from msgspec.structs import replace
 
-from vulcan.api import buffers
+from vulcan.api import buffers, waiting
 from vulcan.api.context import Context
 from vulcan.api.long_json import decoded, long_base64, long_text
 from vulcan_events import workload as model
@@ -54,6 +54,8 @@ class Workload(Struct, kw_only=True):
     queue: Literal["local", "remote"]
     progress: model.Progress | None
     variables: dict[str, Raw]
+    # For people: why it is not running now. Null while it runs, and once it has finished.
+    waiting_for: str | None
 
 
 class Program(Struct):
@@ -117,6 +119,7 @@ def summary(workload: model.Workload) -> Workload:
         queue="remote" if workload.is_remote else "local",
         progress=workload.progress,
         variables={name: Raw(value) for name, value in result.variables.items()},
+        waiting_for=waiting.evident_reason(workload),
     )
 
 
@@ -155,3 +158,10 @@ async def _stored_streams(workload: model.Workload, context: Context) -> dict[St
     except BlobMissing:
         return {}
     return workload.result.streams
+
+
+async def explain_waits(shown: Sequence[Workload], workloads: Sequence[model.Workload], context: Context) -> None:
+    """Have the scheduler say more exactly what the workloads wait for."""
+    reasons = await waiting.reasons(context.log.dispatch, workloads)
+    for each in shown:
+        each.waiting_for = reasons[each.id]

@@ -21,7 +21,7 @@ from vulcan.api.streaming import as_json
 from vulcan.api.v1 import bodies, requests
 from vulcan.api.v1.packed_orders import PackedOrders
 from vulcan.api.v1.requests import BatchRequest, WorkloadRequest
-from vulcan.api.v1.responses import Program, Workload, WorkloadBatch, WorkloadPage, summary, whole
+from vulcan.api.v1.responses import Program, Workload, WorkloadBatch, WorkloadPage, explain_waits, summary, whole
 from vulcan.api.workloads import Idempotency
 from vulcan.choices import BadChoice
 from vulcan.settings import SUPPORTED
@@ -89,9 +89,12 @@ async def _accepted(context: Context, written: Versioned[model.Workload], status
     return await _answer(context, workload, status)
 
 
-async def _answer(context: Context, workload: model.Workload, status: int) -> ASGIApp:
+async def _answer(context: Context, workload: model.Workload, status: int, *, explained: bool = False) -> ASGIApp:
     headers = {} if status == 200 else {"location": f"/v1/workloads/{workload.id}"}
-    return as_json(status, await whole(workload, context), **headers)
+    shown = await whole(workload, context)
+    if explained:
+        await explain_waits([shown], [workload], context)
+    return as_json(status, shown, **headers)
 
 
 @post("/v1/workloads", access=Access.USER, contract=Contract({201: Workload}, WorkloadRequest, [_KEY]))
@@ -116,7 +119,7 @@ async def run_workload(request: HttpRequest) -> ASGIApp:
     context = context_of(request)
     wait_s = inputs.seconds(request, "wait", _DEFAULT_RUN_WAIT_S, _MAX_WAIT_S)
     workload = await context.workloads.settle(await _submit(request, held=False), wait_s)
-    return await _answer(context, workload, 200 if workload.finished else 202)
+    return await _answer(context, workload, 200 if workload.finished else 202, explained=True)
 
 
 @post(
@@ -140,7 +143,9 @@ async def list_workloads(request: HttpRequest) -> WorkloadPage:
     limit, offset = inputs.page(request, _DEFAULT_PAGE, _MAX_PAGE)
     views = await context_of(request).views.current()
     workloads, total = await views.workloads.page(tenant, where, limit, offset)
-    return WorkloadPage(list(map(summary, workloads)), total, limit, offset)
+    shown = list(map(summary, workloads))
+    await explain_waits(shown, workloads, context_of(request))
+    return WorkloadPage(shown, total, limit, offset)
 
 
 def _filter(request: HttpRequest) -> Filter:
@@ -163,7 +168,8 @@ def _filter(request: HttpRequest) -> Filter:
 async def get_workload(request: HttpRequest, workload_id: Id) -> ASGIApp:
     """One workload, with its output so far."""
     context, wait_s = context_of(request), inputs.seconds(request, "wait", 0, _MAX_WAIT_S)
-    return await _answer(context, await context.workloads.get(identify(request).tenant, workload_id, wait_s), 200)
+    workload = await context.workloads.get(identify(request).tenant, workload_id, wait_s)
+    return await _answer(context, workload, 200, explained=True)
 
 
 @get("/v1/workloads/{id:str}/program", access=Access.USER, contract=Contract({200: Program}))

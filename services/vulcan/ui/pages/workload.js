@@ -71,6 +71,7 @@ const aboutOf = (it) => facts({
   Node: it.node_id,
   Created: time(it.created_at),
   "Not before": time(it.not_before),
+  "Waiting for": it.waiting_for,
   Progress: it.progress && pairs(it.progress),
   Labels: pairs(it.labels),
   Workflow: /^\d+$/.test(it.labels.workflow) && idLink("workflows", it.labels.workflow),
