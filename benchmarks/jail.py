@@ -28,8 +28,8 @@ from benchmarks.measure import (
 )
 from tests.support.server import Server
 from vulcan.executor.backends import bubblewrap
-from vulcan.executor.toolchains import find_toolchains
-from vulcan.settings import Settings
+from vulcan.executor.node.toolchains import find_toolchains
+from vulcan.server.settings import Settings
 
 PYTHON, NODE = "print(6*7)", "console.log(6*7)"
 

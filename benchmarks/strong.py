@@ -14,11 +14,11 @@ from benchmarks.measure import command, compare, over_http
 from tests.support.server import Server
 from vulcan.executor.backends import microvm
 from vulcan.executor.backends.microvm.qemu import Shape, Snapshot
-from vulcan.executor.host import open_host
+from vulcan.executor.node.host import open_host
+from vulcan.executor.node.toolchains import find_toolchains
 from vulcan.executor.runtimes.python import STANDBY
-from vulcan.executor.toolchains import find_toolchains
 from vulcan.machine import Command, MachineSpec
-from vulcan.settings import Settings
+from vulcan.server.settings import Settings
 
 GO = 'package main\nimport "fmt"\nvar Build = {}\nfunc main() {{ fmt.Println(6*7 + Build - {}) }}'
 

@@ -16,7 +16,7 @@ from tests.support.server import Server  # noqa: E402
 
 # A worker that is free takes the next group, so the long ones come first.
 _GROUPS = ("conformance", "e2e", "openapi", "faults", "others")
-_WITH_OWN_SERVERS = ("test_history", "test_deployment", "test_agent", "test_registry", "test_broker")
+_WITH_OWN_SERVERS = ("test_history", "test_deployment", "test_remote_worker", "test_registry", "test_broker")
 hypothesis.settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
 hypothesis.settings.load_profile("seeded")
 
@@ -32,8 +32,9 @@ def pytest_runtest_makereport():
 def _group(path):
     if path.stem == "test_openapi":
         return "openapi"
-    if path.parent.name in _GROUPS and path.stem not in _WITH_OWN_SERVERS:
-        return path.parent.name
+    suite = path.relative_to(Path(__file__).parent).parts[0]
+    if suite in _GROUPS and path.stem not in _WITH_OWN_SERVERS:
+        return suite
     return "others"
 
 

@@ -9,6 +9,7 @@ from typing import Annotated, ClassVar, Literal
 from msgspec import Meta, Struct
 from msgspec.structs import replace
 
+from vulcan_events import backoff
 from vulcan_events.aggregate import Kind, Refused
 from vulcan_events.content import Blob, Count
 from vulcan_events.envelope import Event, Fact, Instant, Token
@@ -90,7 +91,7 @@ class Retry(Struct, frozen=True, kw_only=True):
 
     def pause_s(self, failures: int, jitter: float) -> float:
         """`jitter` is from 0 to 1, and adds up to a quarter."""
-        doubled = min(self.delay_s * 2.0 ** (failures - 1), max(self.delay_s, _MAX_BACKOFF_S))
+        doubled = backoff.pause_s(failures - 1, self.delay_s, max(self.delay_s, _MAX_BACKOFF_S))
         return (self.delay_s if self.backoff == "fixed" else doubled) * (1 + jitter / 4)
 
 

@@ -8,8 +8,8 @@ import pytest
 from tests.support import system
 from tests.support.sandboxes import Box
 from tests.support.server import Server
-from vulcan.routing import RUNTIMES
-from vulcan.settings import SUPPORTED
+from vulcan.catalog.routing import RUNTIMES
+from vulcan.server.settings import SUPPORTED
 
 # As the tests' own user with whatever cgroups it has, and as an ordinary user with none.
 USERS = ("own", "ordinary")

@@ -7,12 +7,12 @@ import os
 import pytest
 
 from tests.support import system
-from vulcan.executor.host import open_host
-from vulcan.executor.registry import open_registry
+from vulcan.executor.backends.registry import open_registry
+from vulcan.executor.node.host import open_host
 from vulcan.guest import wire
 from vulcan.machine import Command, MachineSpec
 from vulcan.machine.link import GuestError, MachineLost
-from vulcan.settings import Settings
+from vulcan.server.settings import Settings
 
 SPEC = MachineSpec(cpus=1, mem_mb=128, processes=32, disk_mb=32)
 SHOUTS = """

@@ -6,8 +6,8 @@ import signal
 import psutil
 
 from vulcan.executor.backends.zygote import CellSpec, Zygote
-from vulcan.executor.host import open_host
-from vulcan.settings import Settings
+from vulcan.executor.node.host import open_host
+from vulcan.server.settings import Settings
 
 CELL = CellSpec(cpus=1, mem_mb=128, tasks=32, disk_mb=32)
 

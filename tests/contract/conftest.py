@@ -3,8 +3,8 @@ from contextlib import asynccontextmanager
 
 import pytest
 
-from vulcan.embedded_nats import run_embedded_nats
-from vulcan.settings import Settings
+from vulcan.server.embedded_nats import run_embedded_nats
+from vulcan.server.settings import Settings
 from vulcan.tasks import all_of
 from vulcan_events.log import open_log
 from vulcan_projections.projector import Projector

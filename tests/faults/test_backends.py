@@ -11,8 +11,8 @@ from tests.support.server import Server, named
 from tests.support.waiting import until
 from vulcan.executor.backends import microvm
 from vulcan.executor.backends.microvm import qemu
-from vulcan.executor.host import open_host
-from vulcan.settings import Settings
+from vulcan.executor.node.host import open_host
+from vulcan.server.settings import Settings
 
 MONITORS = {"gvisor": "monitor", "microvm": "qemu-system-x86_64"}
 

@@ -19,7 +19,7 @@ import msgspec
 import vulcan
 import vulcan_events
 import vulcan_events.workload
-from vulcan.settings import Settings  # This is the one import that is not public.
+from vulcan.server.settings import Settings  # This is the one import that is not public.
 
 _DEFAULTS_OF_THE_MACHINE = ("max_concurrency", "node_mem_mb", "max_live_sandboxes")
 _SHORT_COMMAND_NAMES = ("ls", "list", "rm")

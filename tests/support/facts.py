@@ -4,7 +4,7 @@ from datetime import UTC, datetime
 
 import msgspec
 
-from vulcan.settings import Settings
+from vulcan.server.settings import Settings
 from vulcan_events import service, workload
 from vulcan_events.envelope import Event, Origin
 from vulcan_events.kinds import KINDS

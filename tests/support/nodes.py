@@ -1,6 +1,6 @@
 from datetime import UTC, datetime, timedelta
 
-from vulcan.settings import SUPPORTED
+from vulcan.server.settings import SUPPORTED
 from vulcan_events.node import Capabilities, Node
 
 

@@ -7,9 +7,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from vulcan.binaries import Missing
 from vulcan.executor.backends.microvm import parts
-from vulcan.settings import Settings
+from vulcan.server.binaries import Missing
+from vulcan.server.settings import Settings
 
 _PROGRAMS = {
     "gvisor": ["runsc"],

@@ -12,7 +12,7 @@ import msgspec
 
 from vulcan_events import groups, key, quota, repairs, sandbox, service, service_log, workload
 from vulcan_events.content import Blob
-from vulcan_events.log import bookmarks, events, leaders, nodes, output, spent
+from vulcan_events.log import bookmarks, events, leaders, nodes, output, used_tokens
 from vulcan_events.log.blobs import Blobs
 from vulcan_events.log.connection import Client, Connection, connected
 from vulcan_events.log.dispatch import Announce, Dispatch
@@ -54,7 +54,7 @@ class Log:
     nodes: nodes.Nodes
     bookmarks: bookmarks.Bookmarks
     leaders: leaders.Leaders
-    spent: spent.SpentTokens
+    used_tokens: used_tokens.UsedTokens
     dispatch: Dispatch
 
     def work(self, kind: WorkKind) -> Aggregates[Any]:
@@ -116,13 +116,15 @@ async def open_log(
 async def _prepare(client: Client, replicas: int | None, retention_s: float | None) -> Log:
     event_stream = EventStream(client, EVENTS)
     streams = [Stream(client, name) for name in (OUTPUT, NODES, BOOKMARKS, "VULCAN_LEADERS", "VULCAN_SPENT")]
-    output_stream, node_stream, bookmark_stream, leader_stream, spent_stream = streams
+    output_stream, node_stream, bookmark_stream, leader_stream, token_stream = streams
     copies = replicas or 1
     await event_stream.ensure(f"{events.PREFIX}.>", num_replicas=copies, deny_delete=True, deny_purge=True)
     await output_stream.ensure(f"{output.PREFIX}.>", num_replicas=copies)
     for stream, module in ((node_stream, nodes), (bookmark_stream, bookmarks), (leader_stream, leaders)):
         await stream.ensure(f"{module.PREFIX}.>", num_replicas=copies, max_msgs_per_subject=1)
-    await spent_stream.ensure(f"{spent.PREFIX}.>", num_replicas=copies, allow_msg_ttl=True, max_msgs=spent.MAX_TOKENS)
+    await token_stream.ensure(
+        f"{used_tokens.PREFIX}.>", num_replicas=copies, allow_msg_ttl=True, max_msgs=used_tokens.MAX_TOKENS
+    )
     blobs = await Blobs.open(client, copies)
     for stream in (event_stream, *streams, blobs.stream) if replicas else ():
         await stream.configure(num_replicas=replicas)
@@ -146,6 +148,6 @@ async def _prepare(client: Client, replicas: int | None, retention_s: float | No
         nodes=nodes.Nodes(node_stream),
         bookmarks=bookmarks.Bookmarks(bookmark_stream, event_stream.identity),
         leaders=leaders.Leaders(leader_stream),
-        spent=spent.SpentTokens(spent_stream),
+        used_tokens=used_tokens.UsedTokens(token_stream),
         dispatch=Dispatch(client),
     )

@@ -11,9 +11,9 @@ from typing import Generic, TypeVar
 
 from vulcan_events import workflow
 from vulcan_events.envelope import Fact, Origin
+from vulcan_events.log.aggregate_cache import AggregateCache, Slot
 from vulcan_events.log.errors import Conflict, LogUnavailable
 from vulcan_events.log.events import Aggregates, EventLog, NotFound, Versioned
-from vulcan_events.log.kept import Kept, Slot
 from vulcan_events.long_work import in_thread
 from vulcan_events.workflow import Workflow, facts, pieces
 from vulcan_events.workflow.draft import Draft, OutOfSteps
@@ -44,7 +44,7 @@ class Workflows:
     def __init__(self, events: EventLog) -> None:
         self._events = events
         self._aggregates = Aggregates(events.stream, workflow.KIND)
-        self._kept = Kept(
+        self._kept = AggregateCache(
             self._aggregates, weigh=lambda each: each.weight_in_memory, is_large=lambda each: each.is_large
         )
         self._tenants: dict[int, str] = {}

@@ -13,17 +13,18 @@ from litestar.config.cors import CORSConfig
 from litestar.datastructures import State
 from litestar.types import ASGIApp, ControllerRouterHandler
 
-from vulcan.api import dashboard, deprecation, errors, probes, remote, sandboxes, services, torc, v1
-from vulcan.api.context import Context
-from vulcan.api.identity import certificates
-from vulcan.api.identity.gate import unguarded
-from vulcan.api.listen import BACKLOG
-from vulcan.api.middleware import LONGEST_CACHED_URL_BYTES, Observe, OriginGuard, StartupGate, note_failure
-from vulcan.api.probes import Probes
-from vulcan.api.protocol import MAX_MESSAGE_BYTES, BoundedProtocol
-from vulcan.api.sandboxes.finding import route_by_id
-from vulcan.api.websocket_protocol import BoundedWebSocket
-from vulcan.settings import Settings, listed
+from vulcan.api.core.context import Context
+from vulcan.api.faces import dashboard, probes, remote, sandboxes, services, torc, v1
+from vulcan.api.faces.probes import Probes
+from vulcan.api.faces.sandboxes.finding import route_by_id
+from vulcan.api.http import deprecation, errors
+from vulcan.api.http.identity import certificates
+from vulcan.api.http.identity.gate import unguarded
+from vulcan.api.http.listen import BACKLOG
+from vulcan.api.http.middleware import LONGEST_CACHED_URL_BYTES, Observe, OriginGuard, StartupGate, note_failure
+from vulcan.api.http.protocol import MAX_MESSAGE_BYTES, BoundedProtocol
+from vulcan.api.http.websocket_protocol import BoundedWebSocket
+from vulcan.server.settings import Settings, listed
 from vulcan_events.log.errors import LogUnavailable
 from vulcan_projections.database import ViewsUnavailable
 

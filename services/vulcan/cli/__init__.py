@@ -29,15 +29,15 @@ def serve(roles: tuple[str, ...]) -> None:
     """Start the server. It is configured by VULCAN_* environment variables."""
     import uvloop
 
-    from vulcan import logs
-    from vulcan import serve as server
-    from vulcan.settings import Settings
+    from vulcan.server import process
+    from vulcan.server.settings import Settings
+    from vulcan.telemetry import logs
 
     try:
         settings = Settings.load()
         logs.configure(settings.log_level)
-        uvloop.run(server.serve(settings, set(roles) or server.ROLES))
-    except server.CANNOT_SERVE as error:
+        uvloop.run(process.serve(settings, set(roles) or process.ROLES))
+    except process.CANNOT_SERVE as error:
         raise click.ClickException(str(error)) from error
 
 

@@ -12,8 +12,8 @@ from vulcan.cli.operating import on_log, operator, progress
 from vulcan.cli.style import AS_JSON, Group
 
 if TYPE_CHECKING:
-    from vulcan.sealing import SealingKeys
-    from vulcan.settings import Settings
+    from vulcan.secrets.sealing import SealingKeys
+    from vulcan.server.settings import Settings
     from vulcan_events.log import Log
 
 _UNITS = {"s": "seconds", "m": "minutes", "h": "hours", "d": "days", "w": "weeks"}
@@ -74,7 +74,7 @@ def create_key(
     async def work(_: "Settings", log: "Log") -> None:
         from vulcan_events import key
         from vulcan_events.log.integrity import move_mark
-        from vulcan_events.log.recent import until_known_everywhere
+        from vulcan_events.log.ttl_cache import until_known_everywhere
 
         made = key.Presented.new(tenant)
         granted = {"admin" if scope == key.OPERATOR else scope for scope in scopes} or {"user"}
@@ -131,7 +131,7 @@ def revoke_key(given: str) -> None:
     async def work(_: "Settings", log: "Log") -> None:
         from vulcan_events import key
         from vulcan_events.log.integrity import move_mark
-        from vulcan_events.log.recent import until_known_everywhere
+        from vulcan_events.log.ttl_cache import until_known_everywhere
 
         presented = key.Presented.parse(given.strip())
         key_id = presented.id if presented else given.strip()
@@ -176,7 +176,7 @@ def set_quota(tenant: str, **limits: int | str | None) -> None:
 
         from vulcan_events import quota
         from vulcan_events.log.errors import Conflict
-        from vulcan_events.log.recent import until_known_everywhere
+        from vulcan_events.log.ttl_cache import until_known_everywhere
 
         def change(before: quota.Quota) -> quota.Set:
             return quota.Set(replace(before, **changes))
@@ -213,8 +213,8 @@ def secrets(context: click.Context) -> None:
     from collections.abc import Iterator
     from contextlib import contextmanager
 
-    from vulcan.sealing import SealingKeys
-    from vulcan.settings import BadSetting, Settings
+    from vulcan.secrets.sealing import SealingKeys
+    from vulcan.server.settings import BadSetting, Settings
 
     @contextmanager
     def opened() -> Iterator[SealingKeys]:
@@ -232,8 +232,8 @@ def secrets(context: click.Context) -> None:
 @click.pass_obj
 def rotate(sealing: "SealingKeys") -> None:
     """Add a key that seals from now on, and print its id. The older ones still open."""
-    from vulcan import storage
-    from vulcan.settings import Settings
+    from vulcan.server import storage
+    from vulcan.server.settings import Settings
 
     settings = Settings.load()
     if not (settings.nats_url or os.path.isabs(settings.secret_keys_file)):

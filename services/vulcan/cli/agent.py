@@ -59,13 +59,13 @@ def agent(
     # Importing asyncssh warns of algorithms that it only supports, in the middle of the JSON log.
     warnings.filterwarnings("ignore", module="asyncssh")
 
-    from vulcan import logs
-    from vulcan.agent import worker
-    from vulcan.agent.api import Rejected
-    from vulcan.agent.hosts import AllowedHosts
+    from vulcan.catalog.routing import Router
     from vulcan.client.connection import Address
-    from vulcan.routing import Router
-    from vulcan.settings import BadSetting, Settings, listed
+    from vulcan.network.guard import AllowedHosts
+    from vulcan.remote_worker import worker
+    from vulcan.remote_worker.api import Rejected
+    from vulcan.server.settings import BadSetting, Settings, listed
+    from vulcan.telemetry import logs
 
     try:
         settings, (host, _, port) = Settings.load(), metrics_addr.rpartition(":")

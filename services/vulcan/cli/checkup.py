@@ -10,15 +10,15 @@ from typing import NamedTuple
 import click
 from msgspec.structs import replace
 
-from vulcan import routing
-from vulcan.binaries import Missing
-from vulcan.embedded_nats import find_server
-from vulcan.executor.host import Host
-from vulcan.executor.registry import Registry
+from vulcan.catalog import routing
+from vulcan.executor.attempts.runner import Job, Runner
+from vulcan.executor.backends.registry import Registry
+from vulcan.executor.node.host import Host
 from vulcan.executor.role import open_runner
-from vulcan.executor.runner import Job, Runner
 from vulcan.machine.link import MachineLost
-from vulcan.settings import SUPPORTED, BadSetting, Settings
+from vulcan.server.binaries import Missing
+from vulcan.server.embedded_nats import find_server
+from vulcan.server.settings import SUPPORTED, BadSetting, Settings
 from vulcan_events.node import Needs
 from vulcan_events.program import Program
 from vulcan_events.workload import Result

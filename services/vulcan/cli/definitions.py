@@ -11,7 +11,7 @@ import msgspec
 import yaml
 
 from vulcan.cli import sources
-from vulcan.settings import Settings
+from vulcan.server.settings import Settings
 from vulcan.workflows import plan
 from vulcan.workflows.definition import BadDefinition, Definition
 

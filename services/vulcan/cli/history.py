@@ -12,10 +12,10 @@ from vulcan.cli import operating
 from vulcan.cli.operating import on_log, progress
 from vulcan.cli.printing import say
 from vulcan.cli.style import Group
-from vulcan.escaping import printable_json
+from vulcan.text.escaping import printable_json
 
 if TYPE_CHECKING:
-    from vulcan.settings import Settings
+    from vulcan.server.settings import Settings
     from vulcan_events.log import Log
     from vulcan_events.log.connection import Connection
 
@@ -190,7 +190,7 @@ def repair() -> None:
     """Salvage a damaged log, and list what is lost. Stop every server first."""
 
     async def work(settings: "Settings") -> None:
-        from vulcan.repair import repair
+        from vulcan.server.repair import repair
 
         await repair(settings, operating.operator(), say)
 

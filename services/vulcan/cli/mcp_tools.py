@@ -13,7 +13,7 @@ from mcp.server.mcpserver.exceptions import ToolError
 from mcp.types import ToolAnnotations
 
 from vulcan import AsyncClient, AsyncSandbox, Exec, VulcanError, Workload
-from vulcan.escaping import printable, printable_json, printable_message
+from vulcan.text.escaping import printable, printable_json, printable_message
 
 _MAX_CHARACTERS = 20_000
 _MAX_FILE_BYTES, _MAX_IMAGES, _MAX_ENTRIES = 4 << 20, 4, 500

@@ -10,7 +10,7 @@ from vulcan.cli.operating import on_log, progress
 from vulcan.cli.style import AS_JSON, Group
 
 if TYPE_CHECKING:
-    from vulcan.settings import Settings
+    from vulcan.server.settings import Settings
     from vulcan_events.log import Log
 
 

@@ -10,7 +10,7 @@ import click
 from vulcan.cli.printing import say
 
 if TYPE_CHECKING:
-    from vulcan.settings import Settings
+    from vulcan.server.settings import Settings
     from vulcan_events.envelope import Origin
     from vulcan_events.log import Log
     from vulcan_events.log.connection import Connection
@@ -24,8 +24,8 @@ def with_settings(work: Callable[["Settings"], Awaitable[T]]) -> T:
 
     import uvloop
 
-    from vulcan.binaries import Missing
-    from vulcan.settings import BadSetting, Settings
+    from vulcan.server.binaries import Missing
+    from vulcan.server.settings import BadSetting, Settings
     from vulcan_events.log.backup import BadBackup
     from vulcan_events.log.errors import LogDamaged, LogReplaced, LogUnavailable
     from vulcan_events.log.events import NotFound
@@ -51,7 +51,7 @@ def connected(
     """Run `work` with a connection to NATS. One that `changes` what a server does must act on that server's log."""
 
     async def reached(settings: "Settings") -> T:
-        from vulcan import storage
+        from vulcan.server import storage
 
         if changes and not settings.nats_url:
             storage.require_meant(settings)

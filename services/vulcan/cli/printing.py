@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from vulcan.escaping import printable_message
+from vulcan.text.escaping import printable_message
 
 if TYPE_CHECKING:
     from vulcan import Output

@@ -12,18 +12,18 @@ from vulcan.cli.operating import progress
 from vulcan.cli.style import AS_JSON, Group
 
 if TYPE_CHECKING:
-    from vulcan.executor.host import Host
+    from vulcan.executor.node.host import Host
 
 
 def _on_this_node(work: Callable[["Host"], Awaitable[None]]) -> None:
     import uvloop
 
-    from vulcan.binaries import Missing
-    from vulcan.executor.host import open_host
-    from vulcan.executor.store import Store
-    from vulcan.executor.tools import SetupFailed
+    from vulcan.executor.node.host import open_host
+    from vulcan.executor.node.store import Store
+    from vulcan.executor.node.tools import SetupFailed
     from vulcan.machine.link import MachineLost
-    from vulcan.settings import BadSetting, Settings
+    from vulcan.server.binaries import Missing
+    from vulcan.server.settings import BadSetting, Settings
     from vulcan_events.image import BadReference
 
     async def run(directory: Path) -> None:
@@ -72,7 +72,7 @@ def setup_go() -> None:
 
     async def work(host: "Host") -> None:
         from vulcan.executor.backends.jail import open_jails
-        from vulcan.executor.go_cache import GoCache
+        from vulcan.executor.node.go_cache import GoCache
 
         _require(host, "jail", "go")
         progress(f"Compiling the standard library of Go {host.toolchains['go'].version}; this takes a minute or two")

@@ -13,8 +13,8 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path, PurePosixPath
 from typing import TYPE_CHECKING
 
+from vulcan.catalog.exit_codes import by_signal
 from vulcan.cli.printing import say
-from vulcan.exit_codes import by_signal
 
 if TYPE_CHECKING:
     from vulcan import Client
@@ -50,7 +50,7 @@ def server_url(stack: ExitStack | None = None) -> str:
     if url := os.environ.get("VULCAN_URL", "").strip():
         return url
     from vulcan import VulcanError
-    from vulcan.settings import BadSetting, Settings
+    from vulcan.server.settings import BadSetting, Settings
 
     try:
         host, port = (settings := Settings.load()).address()
@@ -94,7 +94,7 @@ def _is_vulcan(url: str) -> bool:
 @contextmanager
 def temporary_server() -> Iterator[str]:
     from vulcan import VulcanError
-    from vulcan.binaries import dying_with_us
+    from vulcan.server.binaries import dying_with_us
 
     with tempfile.TemporaryDirectory(prefix="vulcan-run-") as directory, open(f"{directory}/errors", "w+") as errors:
         environment = {name: value for name, value in os.environ.items() if not name.startswith(_OPERATORS)} | {

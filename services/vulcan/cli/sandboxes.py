@@ -9,10 +9,10 @@ from typing import Any
 
 import click
 
+from vulcan.catalog.exit_codes import NOT_RUN
 from vulcan.cli import reaching, tables
 from vulcan.cli.printing import relay, say
 from vulcan.cli.style import AS_JSON, LIMIT, Group, pairs
-from vulcan.exit_codes import NOT_RUN
 
 _ID = click.argument("sandbox_id", metavar="ID")
 

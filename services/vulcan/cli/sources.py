@@ -14,7 +14,7 @@ from typing import Any
 import click
 
 from vulcan.cli.printing import say
-from vulcan.escaping import printable
+from vulcan.text.escaping import printable
 
 _RUNTIMES = {
     ".py": "python",

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import click
 
-from vulcan.escaping import printable_message
+from vulcan.text.escaping import printable_message
 
 F = TypeVar("F", bound=Callable[..., Any])
 AS_JSON = click.option("--json", "as_json", is_flag=True, help="Print JSON.")

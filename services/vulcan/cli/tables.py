@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from vulcan.escaping import printable, printable_json
+from vulcan.text.escaping import printable, printable_json
 
 
 def show(rows: Sequence[Mapping[str, object]], *, as_json: bool, empty: str = "") -> None:

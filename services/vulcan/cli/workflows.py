@@ -10,7 +10,7 @@ import click
 
 from vulcan.cli import reaching, tables
 from vulcan.cli.style import AS_JSON, DETACH, LIMIT, OUT, Group
-from vulcan.escaping import printable
+from vulcan.text.escaping import printable
 
 if TYPE_CHECKING:
     from vulcan import Client, Workflow

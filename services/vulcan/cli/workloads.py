@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from vulcan.catalog.exit_codes import NOT_RUN, TIMED_OUT, by_signal
 from vulcan.cli import reaching, sources, tables
 from vulcan.cli.printing import relay, say
 from vulcan.cli.style import AS_JSON, DETACH, FOLLOW, LIMIT, OUT, pairs, program_options
-from vulcan.escaping import printable
-from vulcan.exit_codes import NOT_RUN, TIMED_OUT, by_signal
+from vulcan.text.escaping import printable
 
 if TYPE_CHECKING:
     from vulcan import Client, Workload

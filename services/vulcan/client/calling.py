@@ -14,6 +14,7 @@ import msgspec
 from vulcan.client import sse
 from vulcan.client.errors import ApiError, Unreachable, VulcanError, refusal
 from vulcan.client.modes import Mode
+from vulcan_events import backoff
 
 T = TypeVar("T")
 # How long one request asks the server to wait. Proxies commonly cut a silence of a minute.
@@ -66,7 +67,7 @@ class _Patience:
     def pause(self, at_least_s: float = 0) -> float | None:
         """How long to wait before the next try, or None to give up."""
         self._since, self._failures = self._since or time.monotonic(), self._failures + 1
-        pause_s = max(at_least_s, min(2, 0.05 * 2 ** min(self._failures, 10)) * random.uniform(0.5, 1))
+        pause_s = max(at_least_s, backoff.pause_s(self._failures, 0.05, 2) * random.uniform(0.5, 1))
         return pause_s if time.monotonic() + pause_s - self._since < self._seconds else None
 
 

@@ -13,19 +13,19 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from vulcan import metrics
+from vulcan.catalog.routing import AUTO, Router, Unroutable
+from vulcan.executor.attempts.assignments import Assignment, Assignments
+from vulcan.executor.attempts.runner import Runner
+from vulcan.executor.attempts.sandboxes import NodeSandboxes
+from vulcan.executor.attempts.services import Instance
+from vulcan.executor.attempts.workloads import WorkloadAttempt
+from vulcan.executor.backends.registry import Registry, open_registry
 from vulcan.executor.heartbeat import Heartbeat
-from vulcan.executor.holding import Holding, Holdings
-from vulcan.executor.host import Host, open_host
-from vulcan.executor.hosting import NodeHosting
-from vulcan.executor.registry import Registry, open_registry
-from vulcan.executor.runner import Runner
-from vulcan.executor.services import Instance
-from vulcan.executor.workloads import WorkloadAttempt
+from vulcan.executor.node.host import Host, open_host
 from vulcan.machine.link import MachineLost
-from vulcan.routing import AUTO, Router, Unroutable
-from vulcan.settings import BadSetting, Settings
+from vulcan.server.settings import BadSetting, Settings
 from vulcan.tasks import Tasks, all_of
+from vulcan.telemetry import metrics
 from vulcan_events.log import Log, dispatch
 from vulcan_events.log.errors import BlobMissing, LogUnavailable, persistently
 from vulcan_events.log.events import Versioned
@@ -65,13 +65,13 @@ class Executor:
         self._registry = registry
         self._runner = runner
         self._log = log
-        self._holdings = Holdings()
+        self._assignments = Assignments()
         self._rechecks = Tasks()
         # The releases that are being compiled, by tenant.
         self._checking: Counter[str] = Counter()
         self._heartbeat = heartbeat
         self._lapses_handled = 0
-        self.hosting = NodeHosting(settings, log, runner, self._holdings, lambda: self._node)
+        self.sandboxes = NodeSandboxes(settings, log, runner, self._assignments, lambda: self._node)
         now = datetime.now(UTC)
         self._node = Node(
             id=node_id,
@@ -112,7 +112,7 @@ class Executor:
 
     async def drain(self) -> None:
         """Take no more work, let workloads finish within the grace, and give the rest back."""
-        why, grace_s, tasks = "its node was shut down", self._settings.shutdown_grace_s, self._holdings.tasks
+        why, grace_s, tasks = "its node was shut down", self._settings.shutdown_grace_s, self._assignments.tasks
         await self._stop_taking_work(why, grace_s)
         self._interrupt(why, "sandbox")
         await tasks.wait(grace_s)
@@ -128,7 +128,7 @@ class Executor:
             case dispatch.Offer():
                 self._consider(message)
             case dispatch.Recheck(name):
-                self._recheck([each for each in self._holdings if each.held.name == name])
+                self._recheck([each for each in self._assignments if each.held.name == name])
             case _:
                 return self._answer(message)
         return None
@@ -136,9 +136,9 @@ class Executor:
     async def _answer(self, question: dispatch.Message) -> object:
         match question:
             case dispatch.RollCall():
-                return [each.held for each in self._holdings]
+                return [each.held for each in self._assignments]
             case dispatch.Survey():
-                return self.hosting.vacancy(question.tenant)
+                return self.sandboxes.vacancy(question.tenant)
             case dispatch.Inspect():
                 return await self._inspect(question)
             case dispatch.Check():
@@ -151,23 +151,23 @@ class Executor:
 
     def _consider(self, offer: dispatch.Offer) -> None:
         work, node = offer.work, self._node
-        load, of_tenant = self._holdings.load(), self._holdings.load(work.tenant)
+        load, of_tenant = self._assignments.load(), self._assignments.load(work.tenant)
         fits = node.meets(work.needs) and node.has_room(work.needs, load, of_tenant)
         self._stop_if_lapsed()
         if node.state != "ready" or self._heartbeat.lease_left_s() <= 0 or not fits:
             return
         here = self._log, self._runner, node.id
         if isinstance(work, Workload):
-            self._holdings.take(WorkloadAttempt(*here, Versioned(work, offer.sequence), offer.submitted))
+            self._assignments.take(WorkloadAttempt(*here, Versioned(work, offer.sequence), offer.submitted))
         else:
-            self._holdings.take(Instance(*here, Versioned(work, offer.sequence)))
+            self._assignments.take(Instance(*here, Versioned(work, offer.sequence)))
 
-    def _recheck(self, holdings: list[Holding]) -> None:
-        for each in holdings:
+    def _recheck(self, assignments: list[Assignment]) -> None:
+        for each in assignments:
             self._rechecks.spawn(each.recheck())
 
     def _interrupt(self, why: str, *kinds: WorkKind, grace_s: float = 0) -> None:
-        for each in self._holdings:
+        for each in self._assignments:
             if each.needs.kind in kinds:
                 each.interrupt(why, grace_s)
 
@@ -179,7 +179,7 @@ class Executor:
 
     async def _inspect(self, asked: dispatch.Inspect) -> dict[str, dispatch.Vitals]:
         names = {dispatch.Name("service", asked.tenant, each) for each in asked.ids}
-        instances = [each for each in self._holdings if isinstance(each, Instance) and each.held.name in names]
+        instances = [each for each in self._assignments if isinstance(each, Instance) and each.held.name in names]
         found = await asyncio.gather(*(each.vitals() for each in instances))
         return {each.held.name.id: vitals for each, vitals in zip(instances, found, strict=True) if vitals}
 
@@ -197,7 +197,7 @@ class Executor:
 
     def _measure(self, kind: WorkKind) -> None:
         _slots.labels(kind, "total").set(self._node.capacity(kind).running)
-        _slots.labels(kind, "busy").set_function(lambda: self._holdings.load().get(kind, IDLE).running)
+        _slots.labels(kind, "busy").set_function(lambda: self._assignments.load().get(kind, IDLE).running)
 
     def _surveyed(self) -> Node:
         environments = self._host.environments
@@ -248,7 +248,7 @@ class Executor:
             self._interrupt("its node lost its lease", "workload", "service")
         if has_lease_again:
             self._lapses_handled = lapses
-            self._recheck(list(self._holdings))
+            self._recheck(list(self._assignments))
 
     async def _announce(self) -> None:
         self._node = self._surveyed()

@@ -11,10 +11,10 @@ from typing import Annotated, Literal, Protocol
 from msgspec import Meta, Struct
 from msgspec.structs import replace
 
+from vulcan.buffering.spool import Payload
 from vulcan.guest import layout, wire
 from vulcan.machine.files import Files
 from vulcan.machine.link import Channel, Done, GuestError, Hex, Link, MachineLost
-from vulcan.spool import Payload
 from vulcan_events.content import Count
 from vulcan_events.output import StreamName
 from vulcan_events.program import Limits

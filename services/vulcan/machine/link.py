@@ -11,9 +11,9 @@ from typing import Annotated, TypeVar, cast
 
 import msgspec
 
-from vulcan.backlog import Backlog
+from vulcan.buffering.backlog import Backlog
+from vulcan.buffering.spool import Payload, pieces_of
 from vulcan.guest import wire
-from vulcan.spool import Payload, pieces_of
 
 T = TypeVar("T")
 Hex = Annotated[str, msgspec.Meta(pattern=r"^(?:[0-9a-f]{2})++$")]

@@ -15,11 +15,12 @@ from typing import NamedTuple
 from msgspec.structs import replace
 from ulid import ULID
 
-from vulcan.routing import Router, Unroutable
-from vulcan.settings import Settings
+from vulcan.catalog.routing import Router, Unroutable
+from vulcan.server.settings import Settings
 from vulcan.tasks import Tasks
 from vulcan.workflows import programs
 from vulcan.workflows.programs import CannotRun, Ended, Runnable, Unrecordable
+from vulcan_events import backoff
 from vulcan_events import workload as model
 from vulcan_events.aggregate import Refused
 from vulcan_events.envelope import Event, Origin
@@ -113,7 +114,7 @@ class Conductor:
                     delay_s = RETRY_DELAY_S
                 except Exception as error:
                     logger.exception("cannot advance a workflow", extra={"tenant": key[0], "workflow": key[1]})
-                    delay_s = min(_MAX_DELAY_S, RETRY_DELAY_S * 2 ** min(failures, _MAX_FAILURES))
+                    delay_s = backoff.pause_s(failures, RETRY_DELAY_S, _MAX_DELAY_S)
                     failures, cause = failures + 1, _internal(error)
                 run.is_unsure = True
                 await asyncio.sleep(delay_s)

@@ -13,14 +13,14 @@ from datetime import UTC, datetime
 from functools import partial
 from typing import cast, get_args
 
-from vulcan import metrics
 from vulcan.scheduler.board import Board, Entry
 from vulcan.scheduler.bookmark import BOOKMARK, Bookmark
 from vulcan.scheduler.conductor import Conductor
 from vulcan.scheduler.departures import Departures
 from vulcan.scheduler.leases import Leases
-from vulcan.settings import Settings
+from vulcan.server.settings import Settings
 from vulcan.tasks import all_of
+from vulcan.telemetry import metrics
 from vulcan_events import passed_over, quota, sandbox, service, workflow, workload
 from vulcan_events.envelope import Event, Recorded
 from vulcan_events.kinds import KINDS

@@ -7,7 +7,7 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from vulcan.settings import Settings
+from vulcan.server.settings import Settings
 from vulcan.workflows import programs
 from vulcan.workflows.definition import BadDefinition, Definition
 from vulcan.workflows.expansion import Expansion

@@ -12,9 +12,9 @@ import msgspec
 from msgspec import Struct
 from msgspec.structs import asdict, replace
 
-from vulcan import exit_codes, routing
-from vulcan.choices import BadChoice
-from vulcan.settings import MIN_MEM_MB, Settings
+from vulcan.catalog import exit_codes, routing
+from vulcan.server.settings import MIN_MEM_MB, Settings
+from vulcan.text.choices import BadChoice
 from vulcan_events import image, workload
 from vulcan_events.aggregate import Refused
 from vulcan_events.content import Blob

@@ -5,11 +5,11 @@ from collections.abc import Iterable
 from importlib import metadata
 from typing import Protocol
 
-from vulcan.binaries import Missing
-from vulcan.executor.host import Host
+from vulcan.executor.node.host import Host
 from vulcan.machine import Command, Machine, MachineSpec
 from vulcan.machine.link import GuestError, MachineLost
-from vulcan.settings import SUPPORTED
+from vulcan.server.binaries import Missing
+from vulcan.server.settings import SUPPORTED
 from vulcan_events.node import Capabilities
 
 _PROBE = MachineSpec(cpus=2, mem_mb=64, processes=8, disk_mb=1)

@@ -10,10 +10,10 @@ from pathlib import Path
 
 import msgspec
 
-from vulcan import binaries
 from vulcan.guest import layout
 from vulcan.machine.link import MachineLost
-from vulcan.settings import Settings
+from vulcan.server import binaries
+from vulcan.server.settings import Settings
 
 _MIN_VERSION = (0, 8)
 _NOBODY = 65534

@@ -8,14 +8,14 @@ from pathlib import Path
 
 import msgspec
 
-from vulcan import binaries
-from vulcan.binaries import Missing
-from vulcan.executor import images, system, tools
 from vulcan.executor.backends import base
 from vulcan.executor.backends.zygote import CellSpec, Monitor, Zygote
-from vulcan.executor.host import Host
+from vulcan.executor.node import images, system, tools
+from vulcan.executor.node.host import Host
 from vulcan.guest import layout
 from vulcan.machine import Machine, MachineSpec
+from vulcan.server import binaries
+from vulcan.server.binaries import Missing
 
 _INSTALL = "runsc (on Debian 12 and later; see gvisor.dev for other systems)"
 # Only flags that releases from 2022 on all know. The cell has the limits, and a network namespace with no way out.

@@ -4,13 +4,13 @@ import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
-from vulcan import binaries
-from vulcan.executor import system
 from vulcan.executor.backends import base
 from vulcan.executor.backends.zygote import CellSpec, Zygote
-from vulcan.executor.host import Host
+from vulcan.executor.node import system
+from vulcan.executor.node.host import Host
 from vulcan.executor.runtimes import wasm
 from vulcan.machine import Machine, MachineSpec
+from vulcan.server import binaries
 
 _HOW_TO_ALLOW = (
     "The jail needs unprivileged user namespaces. On Ubuntu 24.04 and later, set the sysctl "

@@ -7,8 +7,8 @@ import socket
 from seccompy import Action, ArgCmp, CmpOp, Filter, syscalls
 from seccompy.errors import UnsupportedError
 
-from vulcan.binaries import Missing
 from vulcan.guest import linux
+from vulcan.server.binaries import Missing
 
 _NEVER = """
     acct add_key adjtimex bpf clock_adjtime clock_settime delete_module fanotify_init fanotify_mark

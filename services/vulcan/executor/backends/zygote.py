@@ -15,9 +15,9 @@ from pathlib import Path
 import msgspec
 from msgspec import Struct
 
-from vulcan.executor import system
 from vulcan.executor.backends.bubblewrap import Confined
-from vulcan.executor.host import Host
+from vulcan.executor.node import system
+from vulcan.executor.node.host import Host
 from vulcan.guest import layout
 from vulcan.guest.cgroup import Group
 from vulcan.machine import Limit, Machine, Usage

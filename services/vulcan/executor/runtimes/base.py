@@ -4,9 +4,9 @@ from collections.abc import Callable, Mapping
 
 from msgspec import Struct
 
-from vulcan.executor.images import Image
+from vulcan.buffering.spool import Payload
+from vulcan.executor.node.images import Image
 from vulcan.guest import layout
-from vulcan.spool import Payload
 from vulcan_events.program import Limits, Program
 
 # Read by the dynamic loader or the C library when a process starts.

@@ -1,7 +1,7 @@
 """Bash: `bash main.sh`."""
 
 from vulcan.executor.runtimes.base import Inputs, Plan, Step, path_of, source
-from vulcan.slices import slices_of
+from vulcan.text.slices import slices_of
 from vulcan_events.program import ENTRY_FILES
 
 CHECK = ("bash", "-n", "-O", "extglob")

@@ -1,8 +1,8 @@
 """OCI: an image's own command. As in Kubernetes, `command` replaces its entrypoint and `args` its cmd."""
 
-from vulcan.executor.images import Image
+from vulcan.executor.node.images import Image
+from vulcan.executor.node.tools import SetupFailed
 from vulcan.executor.runtimes.base import Inputs, Plan, Step
-from vulcan.executor.tools import SetupFailed
 from vulcan.guest import layout
 
 _PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"

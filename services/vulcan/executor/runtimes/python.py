@@ -2,7 +2,7 @@
 
 import re
 
-from vulcan.executor import system
+from vulcan.executor.node import system
 from vulcan.executor.runtimes.base import Inputs, Plan, Step, needs_cold_start, path_of, source
 from vulcan_events.program import ENTRY_FILES
 

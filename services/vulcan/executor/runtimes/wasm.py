@@ -3,7 +3,7 @@
 from importlib import metadata
 
 from vulcan.executor.runtimes.base import Build, Inputs, Plan, Step
-from vulcan.slices import from_base64, slices_of
+from vulcan.text.slices import from_base64, slices_of
 from vulcan_events.content import to_bytes
 from vulcan_events.program import ENTRY_FILES
 

@@ -5,15 +5,15 @@ import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
-from vulcan.binaries import Missing
 from vulcan.executor.backends import base
 from vulcan.executor.backends.microvm import parts, qemu
 from vulcan.executor.backends.microvm.guest_image import GuestImage
 from vulcan.executor.backends.microvm.snapshots import Snapshots
-from vulcan.executor.host import Host
-from vulcan.executor.tools import Progress
+from vulcan.executor.node.host import Host
+from vulcan.executor.node.tools import Progress
 from vulcan.machine import Machine, MachineSpec
 from vulcan.machine.link import MachineLost
+from vulcan.server.binaries import Missing
 from vulcan_events.node import Capabilities
 
 _IDLE_MB = 150

@@ -9,13 +9,13 @@ import stat
 from collections.abc import Iterable
 from pathlib import Path
 
-from vulcan import binaries
-from vulcan.binaries import Missing
-from vulcan.executor import store, system, tools
-from vulcan.executor.backends.microvm import parts, sealed
-from vulcan.executor.host import Host
-from vulcan.executor.tools import Progress
+from vulcan.executor.backends.microvm import checksums, parts
+from vulcan.executor.node import store, system, tools
+from vulcan.executor.node.host import Host
+from vulcan.executor.node.tools import Progress
 from vulcan.guest import layout
+from vulcan.server import binaries
+from vulcan.server.binaries import Missing
 
 AREA = "microvm"
 KERNEL, INITRAMFS, ROOT = "kernel", "initramfs", "root.erofs"
@@ -61,7 +61,7 @@ class GuestImage:
         await self._make_disk(bench / "root", made / ROOT)
         await asyncio.to_thread(store.make_readable, made)
         for name in (KERNEL, INITRAMFS, ROOT):
-            await sealed.seal(made / name)
+            await checksums.seal(made / name)
         others = sorted(bench.parent.glob("[!.]*/"), key=lambda path: path.stat().st_mtime, reverse=True)
         for old in (self.directory, *others[_IMAGES_KEPT - 1 :]):
             await asyncio.to_thread(store.remove_tree, old)

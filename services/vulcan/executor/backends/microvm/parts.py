@@ -9,10 +9,10 @@ from pathlib import Path
 
 from msgspec import Struct
 
-from vulcan import binaries
-from vulcan.binaries import Missing
-from vulcan.executor import tools
-from vulcan.settings import Settings
+from vulcan.executor.node import tools
+from vulcan.server import binaries
+from vulcan.server.binaries import Missing
+from vulcan.server.settings import Settings
 
 PACKAGES = "qemu-system-x86 linux-image-cloud-amd64 busybox-static erofs-utils"
 # It runs in the jail, which has the host's /usr/bin and not /usr/local.

@@ -12,12 +12,12 @@ from typing import NamedTuple
 import msgspec
 from msgspec import Struct
 
-from vulcan.executor import system
 from vulcan.executor.backends import seccomp
 from vulcan.executor.backends.microvm import guest_image, parts
 from vulcan.executor.backends.microvm.guest_image import GuestImage
 from vulcan.executor.backends.zygote import LINK, MESSAGES, PASSED, CellSpec, Monitor, Zygote
-from vulcan.executor.host import Host
+from vulcan.executor.node import system
+from vulcan.executor.node.host import Host
 from vulcan.executor.runtimes import python
 from vulcan.guest import layout
 from vulcan.machine import Machine, MachineSpec

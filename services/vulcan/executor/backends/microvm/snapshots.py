@@ -4,12 +4,12 @@ import logging
 from contextlib import suppress
 from pathlib import Path
 
-from vulcan.executor import store
-from vulcan.executor.backends.microvm import qemu, sealed
+from vulcan.executor.backends.microvm import checksums, qemu
 from vulcan.executor.backends.microvm.guest_image import AREA, GuestImage
 from vulcan.executor.backends.microvm.qemu import EMULATION, KVM, Qemu, Shape, Snapshot
-from vulcan.executor.host import Host
-from vulcan.executor.tools import Progress
+from vulcan.executor.node import store
+from vulcan.executor.node.host import Host
+from vulcan.executor.node.tools import Progress
 from vulcan.machine.link import MachineLost
 
 logger = logging.getLogger(__name__)
@@ -38,20 +38,20 @@ class Snapshots:
         if snapshot := await self._usable(shape):
             return snapshot
         async with self._store.workbench(AREA, "guest") as bench:
-            if not all(map(sealed.looks_intact, self._image.files())):
+            if not all(map(checksums.looks_intact, self._image.files())):
                 await self._image.build(bench, progress)
             return await self._usable(shape) or await self._save(shape, bench, progress)
 
     async def set_up(self, shape: Shape, progress: Progress) -> None:
         """`ensure`, but KVM gets another chance."""
         if self.accelerator() == EMULATION and qemu.kvm_might_work():
-            sealed.break_seal(Snapshot(self._image.directory, shape, EMULATION).devices)
+            checksums.break_seal(Snapshot(self._image.directory, shape, EMULATION).devices)
         await self.ensure(shape, progress)
 
     def discard(self, snapshot: Snapshot) -> None:
         """After a failed restore. Even a sound file can fail, after a change of processor."""
         logger.warning("a snapshot did not restore; making it again", extra={"snapshot": snapshot.devices.stem})
-        sealed.break_seal(snapshot.devices)
+        checksums.break_seal(snapshot.devices)
         self._verified.clear()
 
     async def _usable(self, shape: Shape) -> Snapshot | None:
@@ -59,10 +59,10 @@ class Snapshots:
         files = [*self._image.files(), snapshot.memory, snapshot.devices]
         # Once in a process every byte is read, since a flipped one need not stop a restore.
         for path in files:
-            if not sealed.looks_intact(path):
+            if not checksums.looks_intact(path):
                 return None
-            if path not in self._verified and not await sealed.verify(path):
-                sealed.break_seal(path)
+            if path not in self._verified and not await checksums.verify(path):
+                checksums.break_seal(path)
                 return None
             self._verified.add(path)
         return snapshot
@@ -81,7 +81,7 @@ class Snapshots:
             await self._qemu.save(made)
         for file in (made.memory, made.devices):
             kept = file.rename(self._image.directory / file.name)
-            await sealed.seal(kept)
+            await checksums.seal(kept)
             self._verified.add(kept)
         store.replace_file(self._choice, made.accelerator.encode())
         return made._replace(directory=self._image.directory)

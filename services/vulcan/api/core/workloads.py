@@ -1,0 +1,250 @@
+"""The commands and queries on workloads, beneath every face."""
+
+import asyncio
+import hashlib
+import time
+from collections.abc import Iterable, Sequence
+from datetime import datetime
+from functools import partial
+from itertools import islice
+
+from msgspec import Struct
+from msgspec.structs import replace
+from ulid import ULID
+
+from vulcan.api.core.admission import Admission
+from vulcan.api.core.queue_bound import QueueBound
+from vulcan.api.core.workflows import Foreign, Workflows
+from vulcan.api.http import buffers
+from vulcan.api.http.errors import ApiError, BadRequest
+from vulcan.api.http.identity import Caller
+from vulcan.api.http.streaming import Streams
+from vulcan_events import workload as model
+from vulcan_events.aggregate import Refused
+from vulcan_events.content import to_bytes
+from vulcan_events.envelope import Origin
+from vulcan_events.log import Log
+from vulcan_events.log.blobs import sha256_of
+from vulcan_events.log.errors import Conflict
+from vulcan_events.log.events import NotFound, Versioned
+from vulcan_events.log.stream import is_token
+from vulcan_events.long_work import paced
+from vulcan_events.node import Needs
+from vulcan_events.program import Limits, Program, Sealed
+from vulcan_events.work import DEFAULT_PRIORITY
+from vulcan_events.workload import Submitted, Workload
+from vulcan_projections.views import Views
+
+# How long a kill waits for the node to stop the program and hand in its output.
+_KILL_PATIENCE_S = 5
+_APPENDS_AT_ONCE = 16
+_VIEWED_AT_ONCE = 32
+_FIRST_CHANGE_S = 0.1
+
+
+class Order(Struct, frozen=True, kw_only=True):
+    """A validated request for a workload."""
+
+    # Its isolation may be `auto`.
+    needs: Needs
+    program: Program
+    limits: Limits
+    labels: dict[str, str]
+    sealed: Sealed | None = None
+    # In clear, only to tell a repeated request from another.
+    secrets: dict[str, str] | None = None
+    held: bool = False
+    priority: int = DEFAULT_PRIORITY
+    not_before: datetime | None = None
+    retry: model.Retry | None = None
+    rerun_of: str | None = None
+
+
+class Idempotency(Struct, frozen=True):
+    key: str
+    request_hash: str
+
+    def workload_id(self, tenant: str, position: int) -> str:
+        """The key decides the id, so the log itself refuses a second workload, however much later."""
+        return str(ULID(hashlib.sha256(f"{tenant}\n{position}\n{self.key}".encode()).digest()[:16]))
+
+
+class Workloads:
+    def __init__(self, log: Log, views: Views, admission: Admission, streams: Streams, workflows: Workflows) -> None:
+        self._workflows = workflows
+        self._log = log
+        self._views = views
+        self._admission = admission
+        self._streams = streams
+        self._queue = QueueBound(views)
+
+    async def route(self, caller: Caller, order: Order) -> str:
+        if (named := order.program.workflow) is not None:
+            try:
+                await self._workflows.read(caller, named)
+            except (Foreign, NotFound):
+                raise BadRequest(f"workflow: there is no workflow {named}") from None
+        if order.needs.isolation == model.REMOTE:
+            return model.REMOTE
+        return await self._admission.route(caller.tenant, order.needs, order.limits, order.sealed)
+
+    async def submit(
+        self, caller: Caller, orders: Iterable[Order], idempotency: Idempotency | None
+    ) -> list[Versioned[Workload]]:
+        """Record the workloads, or none unless all can be routed. This goes through `orders` more than once."""
+        tenant = caller.tenant
+        isolations = [await self.route(caller, order) async for order in paced(orders)]
+        creations = (
+            self._create(caller, order, isolations[position], idempotency, position)
+            for position, order in enumerate(orders)
+        )
+        limit = (await self._admission.quotas.get(tenant)).queued
+        async with self._queue.admitting(
+            tenant, len(isolations), limit, lambda: self._earlier(tenant, next(iter(orders)), idempotency, 0)
+        ):
+            # The first goes alone: it finds out whether the key was used for another request.
+            created = [await next(creations)] if isolations else []
+            while several := list(islice(creations, _APPENDS_AT_ONCE)):
+                created += await asyncio.gather(*several)
+        return created
+
+    async def program(self, submitted: Submitted) -> Program:
+        """Return a workload's program. For a large one, the request first waits for room in the buffers."""
+        if submitted.program_blob:
+            await buffers.hold_document(submitted.program_blob.size_bytes)
+        program = await self._log.program(submitted)
+        await buffers.give_way()
+        return program
+
+    async def reorder(self, caller: Caller, workload_id: str) -> Order:
+        """The request that a workload was made from, checked against today's limits."""
+        submitted = await self._log.submission(caller.tenant, workload_id)
+        return Order(
+            needs=Needs(submitted.requested_isolation, submitted.runtime, submitted.environment, submitted.image),
+            program=await self.program(submitted),
+            limits=self._admission.limits(submitted.limits.cpus, submitted.limits.mem_mb, submitted.limits.timeout_s),
+            labels=submitted.labels,
+            sealed=submitted.secrets,
+            priority=submitted.priority,
+            retry=submitted.retry,
+            rerun_of=workload_id,
+        )
+
+    async def start(self, caller: Caller, workload_id: str) -> Workload:
+        return (await self._log.workloads.execute(caller.tenant, workload_id, caller.origin, model.start)).state
+
+    async def kill(self, caller: Caller, workload_id: str) -> Workload:
+        execute = partial(self._log.workloads.execute, caller.tenant, workload_id, caller.origin)
+        asked = await execute(model.kill)
+        # A remote worker learns of it only when it next calls.
+        workload = await self.settle(asked, 0 if asked.state.is_remote else _KILL_PATIENCE_S)
+        if workload.finished:
+            return workload
+        output_sequence = await self._log.output.last_sequence(caller.tenant, workload_id)
+        killed = await execute(lambda state: None if state.finished else model.abandon(state, output_sequence))
+        return await self.settle(killed, 0)
+
+    async def fail(self, workload: Workload, why: str) -> None:
+        """Fail a workload that waits and can never be run."""
+        decide = partial(model.fail_waiting, why=why)
+        await self._log.workloads.execute(workload.tenant, workload.id, Origin("api", workload.trace), decide)
+
+    async def get(self, tenant: str, workload_id: str, wait_s: float = 0) -> Workload:
+        """As of every write acknowledged so far. Waits up to `wait_s` for it to finish."""
+        try:
+            sequence = await self._log.workloads.last_sequence(tenant, workload_id)
+        except NotFound:
+            # A NATS leader that was paused may answer once more before it learns that it has been replaced.
+            if not is_token(workload_id):
+                raise
+            sequence = 0
+        return await self._await(tenant, workload_id, sequence, wait_s)
+
+    async def settle(self, written: Versioned[Workload], wait_s: float) -> Workload:
+        """`get` for a workload that the caller has just written."""
+        return await self._await(written.state.tenant, written.state.id, written.sequence, wait_s)
+
+    async def settle_all(self, written: Sequence[Versioned[Workload]], wait_s: float) -> list[Workload]:
+        """Do `settle` for a batch. The lists of artifacts are left out, since together they may be very large."""
+        deadline = time.monotonic() + wait_s
+        if not written or not (wait_s or any(each.state.attempt for each in written)):
+            return [each.state for each in written]
+        # The last is likely to end last, and the others can then be read together.
+        await self.settle(written[-1], wait_s)
+        settled = []
+        async for start in paced(range(0, len(written), _VIEWED_AT_ONCE)):
+            some = written[start : start + _VIEWED_AT_ONCE]
+            viewed = await self._views.workloads.several({each.state.id for each in some})
+            for each in some:
+                workload = viewed.get((each.state.tenant, each.state.id))
+                if not (workload and workload.finished):
+                    workload = await self.settle(each, deadline - time.monotonic())
+                settled.append(replace(workload, result=replace(workload.result, artifacts=())))
+        return settled
+
+    async def viewed(self, tenant: str, workload_id: str) -> Workload:
+        """As the view has it now."""
+        if workload := await self._views.workloads.get(tenant, workload_id):
+            return workload
+        raise NotFound("workload not found")
+
+    async def _await(self, tenant: str, workload_id: str, sequence: int, wait_s: float) -> Workload:
+        deadline = time.monotonic() + wait_s
+        with self._views.changes.watch(tenant, workload_id) as changed:
+            # Asking for the write at once would cost the projector a transaction that the end makes needless.
+            patient_until = time.monotonic() + min(wait_s, _FIRST_CHANGE_S)
+            while self._views.events_applied.sequence < sequence and (left_s := patient_until - time.monotonic()) > 0:
+                await self._streams.pause(changed, left_s)
+            await self._views.catch_up(sequence)
+            look = partial(self.viewed, tenant, workload_id)
+            return await self._streams.wait_for(changed, look, lambda seen: seen.finished, deadline - time.monotonic())
+
+    async def _create(
+        self, caller: Caller, order: Order, isolation: str, idempotency: Idempotency | None, position: int
+    ) -> Versioned[Workload]:
+        workload_id = idempotency.workload_id(caller.tenant, position) if idempotency else str(ULID())
+        await buffers.give_way()
+        input_hash = await sha256_of(to_bytes(order.program.input)) if order.program.input else ""
+        stored = await self._log.store_program(caller.tenant, order.program)
+        fact = Submitted(
+            runtime=order.needs.runtime,
+            isolation=isolation,
+            requested_isolation=order.needs.isolation,
+            environment=order.needs.environment,
+            image=order.needs.image,
+            limits=order.limits,
+            held=order.held,
+            input_hash=input_hash,
+            labels=order.labels,
+            priority=order.priority,
+            not_before=order.not_before,
+            retry=order.retry,
+            secrets=order.sealed,
+            request_hash=idempotency.request_hash if idempotency else "",
+            rerun_of=order.rerun_of,
+            **stored,
+        )
+        try:
+            async with self._log.blobs.discarding_if_refused() as blobs:
+                if fact.program_blob:
+                    blobs.append(fact.program_blob)
+                return await self._log.workloads.create(caller.tenant, workload_id, caller.origin, fact)
+        except Conflict:
+            if earlier := await self._earlier(caller.tenant, order, idempotency, position):
+                return earlier
+            raise ApiError(503, "the same request is being recorded; try again") from None
+
+    async def _earlier(
+        self, tenant: str, order: Order, idempotency: Idempotency | None, position: int
+    ) -> Versioned[Workload] | None:
+        if idempotency is None:
+            return None
+        workload_id = idempotency.workload_id(tenant, position)
+        try:
+            submitted = await self._log.submission(tenant, workload_id)
+        except NotFound:
+            return None
+        same_secrets = order.secrets is None or self._admission.sealing.holds(tenant, submitted.secrets, order.secrets)
+        if submitted.request_hash != idempotency.request_hash or not same_secrets:
+            raise Refused("this Idempotency-Key was used for another request")
+        return await self._log.workloads.load(tenant, workload_id)

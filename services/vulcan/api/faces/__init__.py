@@ -1,0 +1,1 @@
+"""The HTTP faces. A face only translates: it has routes, field names and an error envelope."""

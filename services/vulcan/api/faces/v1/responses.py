@@ -1,0 +1,168 @@
+"""A workload as /v1 shows it."""
+
+from collections.abc import AsyncIterator, Sequence
+from datetime import datetime
+from typing import Literal
+
+from msgspec import Raw, Struct
+from msgspec.structs import replace
+
+from vulcan.api.core import waiting
+from vulcan.api.core.context import Context
+from vulcan.api.http import buffers
+from vulcan.api.http.long_json import decoded, long_base64, long_text
+from vulcan_events import workload as model
+from vulcan_events.content import Blob
+from vulcan_events.log.errors import BlobMissing
+from vulcan_events.output import StreamName
+
+
+class Workload(Struct, kw_only=True):
+    id: str
+    status: model.Status
+    isolation: str
+    runtime: str
+    node_id: str
+    input_hash: str
+    output: bytes | None
+    exit_code: int | None
+    error: str
+    cpu_limit: int
+    mem_limit: int
+    timeout_s: int
+    duration_ms: int | None
+    created_at: datetime
+    started_at: datetime | None
+    finished_at: datetime | None
+    stdout: str | None
+    stderr: str | None
+    truncated: bool
+    reason: str | None
+    signal: str | None
+    limits_reached: tuple[str, ...]
+    output_expired: bool
+    priority: int
+    not_before: datetime | None
+    retry: model.Retry
+    attempt: int
+    cpu_ms: int | None
+    peak_mem_mb: int | None
+    tenant: str
+    labels: dict[str, str]
+    environment: str | None
+    image: str | None
+    rerun_of: str | None
+    queue: Literal["local", "remote"]
+    progress: model.Progress | None
+    variables: dict[str, Raw]
+    # For people: why it is not running now. Null while it runs, and once it has finished.
+    waiting_for: str | None
+
+
+class Program(Struct):
+    code: str
+    command: tuple[str, ...]
+    args: tuple[str, ...]
+    env: dict[str, str]
+    # Their paths.
+    files: list[str]
+
+
+class WorkloadPage(Struct):
+    workloads: list[Workload]
+    total: int
+    limit: int
+    offset: int
+
+
+class WorkloadBatch(Struct):
+    workloads: list[Workload]
+
+
+def summary(workload: model.Workload) -> Workload:
+    """Without its output."""
+    result = workload.result
+    return Workload(
+        id=workload.id,
+        status=workload.status,
+        isolation=workload.isolation,
+        runtime=workload.runtime,
+        node_id=workload.node_id,
+        input_hash=workload.input_hash,
+        output=None,
+        exit_code=result.exit_code,
+        error=result.error,
+        cpu_limit=workload.limits.cpus,
+        mem_limit=workload.limits.mem_mb,
+        timeout_s=workload.limits.timeout_s,
+        duration_ms=result.duration_ms,
+        created_at=workload.created_at,
+        started_at=workload.started_at,
+        finished_at=workload.finished_at,
+        stdout=None,
+        stderr=None,
+        truncated="output" in result.limits_reached,
+        reason=result.reason,
+        signal=result.signal,
+        limits_reached=result.limits_reached,
+        output_expired=False,
+        priority=workload.priority,
+        not_before=workload.not_before,
+        retry=workload.retry,
+        attempt=workload.attempt,
+        cpu_ms=result.cpu_ms,
+        peak_mem_mb=result.peak_mem_mb,
+        tenant=workload.tenant,
+        labels=workload.labels,
+        environment=workload.environment,
+        image=workload.image,
+        rerun_of=workload.rerun_of,
+        queue="remote" if workload.is_remote else "local",
+        progress=workload.progress,
+        variables={name: Raw(value) for name, value in result.variables.items()},
+        waiting_for=waiting.evident_reason(workload),
+    )
+
+
+async def whole(workload: model.Workload, context: Context) -> Workload:
+    """Return a workload with its output, for `as_json`. Large output is read only while the answer is sent."""
+    shown, view = summary(workload), context.views.output
+    small = await view.streams(workload) if workload.attempt else (b"", b"")
+    instead = await _stored_streams(workload, context)
+    if small is not None and not instead:
+        stdout, stderr = small
+        shown.output = stdout if workload.attempt else None
+        shown.stdout, shown.stderr = stdout.decode(errors="replace"), stderr.decode(errors="replace")
+        shown.output_expired = not (stdout or stderr) and await view.has_expired(workload)
+        return shown
+    # A running workload's three fields are to show the same moment.
+    through = await view.last_sequence(workload)
+
+    def read(name: StreamName) -> AsyncIterator[bytes]:
+        if name in instead:
+            return context.log.blobs.read(instead[name])
+        return view.stream(workload, name, through, buffers.before_large_piece)
+
+    return replace(
+        shown,
+        output=long_base64(read("stdout")),
+        stdout=long_text(decoded(read("stdout"))),
+        stderr=long_text(decoded(read("stderr"))),
+    )
+
+
+async def _stored_streams(workload: model.Workload, context: Context) -> dict[StreamName, Blob]:
+    """Return the streams that a remote worker handed in whole, unless they have expired."""
+    try:
+        for blob in workload.result.streams.values():
+            await context.log.blobs.describe(blob)
+    except BlobMissing:
+        return {}
+    return workload.result.streams
+
+
+async def explain_waits(shown: Sequence[Workload], workloads: Sequence[model.Workload], context: Context) -> None:
+    """Have the scheduler say more exactly what the workloads wait for."""
+    reasons = await waiting.reasons(context.log.dispatch, workloads)
+    for each in shown:
+        each.waiting_for = reasons[each.id]

@@ -1,5 +1,0 @@
-"""Who is calling, and whether they may: once, for every face."""
-
-from vulcan.api.identity.caller import Access, Caller, identify
-
-__all__ = ["Access", "Caller", "identify"]

@@ -1,7 +1,0 @@
-"""The /services face: supervised services, their events and logs, and /health."""
-
-from vulcan.api.services import deployments, health, ports, streams
-
-ROUTES = [*deployments.ROUTES, *streams.ROUTES, *health.ROUTES]
-# An executor that listens serves these for its own instances.
-WORKER_ROUTES = ports.ROUTES

@@ -1,0 +1,1 @@
+"""Holds large contents and waiting output in bounded memory."""

@@ -1,0 +1,1 @@
+"""One description of each runtime and each isolation, and the routing between them."""

@@ -1,0 +1,1 @@
+"""What this host has: its system, cgroups, toolchains, images and caches."""

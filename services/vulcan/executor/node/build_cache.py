@@ -1,0 +1,83 @@
+"""Compiled programs on disk, by tenant and source. The least recently used go first."""
+
+import asyncio
+import hashlib
+import os
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+
+import msgspec
+
+from vulcan.buffering.spool import PIECE_BYTES, OpenFile, Payload, Stored, blocking_pieces_of
+from vulcan.executor.runtimes.base import Build
+from vulcan_events.long_work import in_thread
+
+_DIGEST_BYTES = 32
+
+
+def build_key(tenant: str, build: Build) -> str:
+    """Return the name of a build's product. This reads all of the source, which must still be in memory."""
+    # Compiled code is specific to the processor, and a home directory may be shared between hosts.
+    identity = msgspec.msgpack.encode([tenant, os.uname().nodename, build], order="deterministic")
+    return hashlib.sha256(identity).hexdigest()
+
+
+class BuildCache:
+    """An entry is a product's digest and then the product. A cache that cannot be read or written is only a miss."""
+
+    def __init__(self, directory: Path, max_bytes: int) -> None:
+        self._directory = directory
+        self._max_bytes = max_bytes
+        self._added_bytes = max_bytes
+
+    async def get(self, tenant: str, key: str) -> Payload | None:
+        """A large product stays on disk. It can be read even after its entry has been replaced or trimmed."""
+        with suppress(OSError), (self._directory / key).open("rb") as entry:
+            os.utime(entry.fileno())
+            digest, size_bytes = entry.read(_DIGEST_BYTES), os.fstat(entry.fileno()).st_size - _DIGEST_BYTES
+            if size_bytes <= PIECE_BYTES:
+                product = entry.read()
+                return product if hashlib.sha256(product).digest() == digest else None
+            stored = Stored(OpenFile(os.dup(entry.fileno())), _DIGEST_BYTES, size_bytes)
+            return stored if await in_thread(tenant, lambda: _digest(stored)) == digest else None
+        return None
+
+    async def put(self, tenant: str, key: str, product: Payload) -> None:
+        with suppress(OSError):
+            if isinstance(product, Stored):
+                await in_thread(tenant, lambda: self._write(key, product))
+            else:
+                self._write(key, product)
+            self._added_bytes += len(product)
+            if self._added_bytes > self._max_bytes // 10:
+                self._added_bytes = 0
+                await asyncio.to_thread(self._trim)
+
+    def _write(self, key: str, product: Payload) -> None:
+        self._directory.mkdir(mode=0o700, parents=True, exist_ok=True)
+        # Someone may be reading the entry, so it is replaced and not written over. Trimming removes a leftover.
+        descriptor, unfinished = tempfile.mkstemp(dir=self._directory)
+        with open(descriptor, "wb") as entry:
+            entry.write(_digest(product))
+            entry.writelines(blocking_pieces_of(product))
+        os.replace(unfinished, self._directory / key)
+
+    def _trim(self) -> None:
+        entries = []
+        for entry in os.scandir(self._directory):
+            with suppress(FileNotFoundError):
+                details = entry.stat()
+                entries.append((details.st_mtime, details.st_size, entry.path))
+        total_bytes = 0
+        for _, size_bytes, path in sorted(entries, reverse=True):
+            total_bytes += size_bytes
+            if total_bytes > self._max_bytes * 9 // 10:
+                Path(path).unlink(missing_ok=True)
+
+
+def _digest(product: Payload) -> bytes:
+    digest = hashlib.sha256()
+    for piece in blocking_pieces_of(product):
+        digest.update(piece)
+    return digest.digest()

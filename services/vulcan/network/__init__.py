@@ -1,0 +1,1 @@
+"""The one guard on outbound connections."""

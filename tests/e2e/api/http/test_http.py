@@ -1,0 +1,152 @@
+"""What surrounds every route: probes, metrics, logs, guards and timeouts."""
+
+import re
+import socket
+from pathlib import Path
+
+import pytest
+from openapi_spec_validator import validate
+
+from tests.support.server import Server
+from tests.support.waiting import until
+
+
+@pytest.fixture(scope="module")
+def strict(scratch):
+    timeouts = {"header_timeout_s": 0.5, "body_timeout_s": 0.5, "write_timeout_s": 0.5}
+    with scratch() as path, Server(path, cors_origins="https://App.test/", **timeouts) as server:
+        yield server
+
+
+def exchange(server, request):
+    with socket.create_connection(("127.0.0.1", server.port), timeout=20) as connection:
+        connection.sendall(request)
+        return connection.makefile("rb").read()
+
+
+def test_probes_answer(server):
+    assert server.get("/healthz") == {"status": "ok"}
+    assert server.get("/readyz") == {"status": "ok", "checks": {"log": "ok", "views": "ok", "backends": "ok"}}
+
+
+def test_backends_and_nodes_are_listed(server):
+    backends = {each["name"]: each["capabilities"] for each in server.get("/v1/backends")}
+    isolate = backends["isolate"]
+    assert (isolate["name"], isolate["supported_runtimes"]) == ("v8-isolate", ["node", "wasm"])
+    assert (isolate["supported_isolations"], isolate["max_concurrency"] >= 10) == (["isolate"], True)
+    assert {"python", "bash", "node"} <= set(backends["jail"]["supported_runtimes"])
+    assert [node["status"] for node in server.get("/v1/nodes")["nodes"]] == ["ready"]
+
+
+def test_unknown_routes_and_methods_use_the_error_envelope(server):
+    assert (server.http.get("/nothing").status_code, server.http.get("/nothing").json()) == (
+        404,
+        {"error": "not found"},
+    )
+    refused = server.http.put("/v1/workloads")
+    assert (refused.status_code, refused.json()) == (405, {"error": "method not allowed"})
+
+
+def test_metrics_are_labelled_by_route_pattern(server):
+    workload_id = server.hold()
+    server.workload(workload_id)
+    server.http.get("/no/such/route")
+    text = server.http.get("/metrics").text
+    assert 'vulcan_http_requests_total{method="GET",path="/v1/workloads/{id}",status="200"}' in text
+    assert 'vulcan_http_requests_total{method="GET",path="unmatched",status="404"}' in text
+    assert 'vulcan_http_request_duration_seconds_bucket{le="0.005",method="POST",path="/v1/workloads"}' in text
+    assert workload_id not in text
+    assert "no/such" not in text
+
+
+def test_a_request_is_logged_with_its_id(server):
+    assert server.http.get("/healthz", headers={"X-Request-Id": "mine-1"}).headers["x-request-id"] == "mine-1"
+    made = server.http.get('/a"%0A', headers={"X-Request-Id": "not usable"}).headers["x-request-id"]
+    entry = until(lambda: next((each for each in server.log() if each.get("request_id") == made), None))
+    assert list(entry) == [
+        "time",
+        "level",
+        "msg",
+        "method",
+        "path",
+        "status",
+        "duration_ms",
+        "request_id",
+        "trace_id",
+        "span_id",
+    ]
+    assert [entry[key] for key in ("level", "msg", "method", "path", "status")] == [
+        "INFO",
+        "request",
+        "GET",
+        '/a"\n',
+        404,
+    ]
+
+
+def test_openapi_is_valid_and_the_manual_lists_its_routes(server):
+    document = server.get("/openapi.json")
+    validate(document)
+    served = {
+        (method.upper(), re.sub(r"\{\w+\}", "{}", path)) for path, item in document["paths"].items() for method in item
+    }
+    manual = "".join(page.read_text() for page in (Path(__file__).parents[4] / "docs").glob("*.md"))
+    listed = re.findall(r"^\| `(GET|POST|PUT|PATCH|DELETE) (/[^`?]*)", manual, re.MULTILINE)
+    # Torc's are described by their pattern.
+    ours = {(method, path) for method, path in served if not path.startswith("/torc-service/")}
+    assert {(method, re.sub(r"\{\w+\}", "{}", path)) for method, path in listed} == ours
+    assert document["components"]["schemas"]["WorkloadRequest"]["required"] == ["runtime"]
+
+
+def test_a_foreign_host_or_origin_is_refused(strict):
+    for headers in ({"Host": "rebound.test"}, {"Origin": "https://other.test"}):
+        assert strict.http.post("/v1/workloads", json={"runtime": "bash"}, headers=headers).status_code == 403
+
+
+def test_a_listed_origin_gets_cors_headers(strict):
+    origin = {"Origin": "https://app.test"}
+    asking = origin | {"Access-Control-Request-Method": "DELETE", "Access-Control-Request-Headers": "content-type"}
+    responses = [
+        strict.http.options("/v1/workloads/x", headers=asking),
+        strict.http.get("/v1/workloads/x", headers=origin),
+        strict.http.get(f"/v1/workloads/{strict.hold('bash')}/logs/history", headers=origin),
+    ]
+    assert [response.status_code for response in responses] == [204, 404, 200]
+    assert {response.headers["access-control-allow-origin"] for response in responses} == {"https://app.test"}
+
+
+@pytest.mark.parametrize(
+    ("request_bytes", "status", "cause"),
+    [
+        (b"", b"408", b"headers did not arrive"),
+        (b"GET /healthz HTTP/1.1\r\nHost: local", b"408", b"headers did not arrive"),
+        (b"POST /v1/workloads HTTP/1.1\r\nContent-Length: 9\r\n\r\n{", b"408", b"body did not arrive"),
+        (b"GET /healthz HTTP/1.1\r\nX: " + b"y" * 70_000, b"431", b"exceed 65536"),
+        (b"GET /healthz HTTP/1.1\r\nX: " + b"y" * 70_000 + b"\r\n\r\n", b"431", b"exceed 65536"),
+        (b"\x16\x03\x01 hello", b"400", b"not valid HTTP"),
+    ],
+    ids=["silence", "slow headers", "slow body", "endless headers", "large headers", "not HTTP"],
+)
+def test_slow_or_broken_requests_are_cut_off(strict, request_bytes, status, cause):
+    answer = exchange(strict, request_bytes)
+    assert (answer.split()[1], cause in answer) == (status, True)
+    assert [entry for entry in strict.log() if entry["level"] == "ERROR"] == []
+
+
+def test_a_wait_may_outlast_the_timeouts(strict):
+    assert strict.run("bash", "sleep 1.2; echo late")["stdout"] == "late\n"
+
+
+def test_a_client_that_does_not_read_its_answer_is_cut_off(strict):
+    workload_id = strict.run("bash", "head -c 8M /dev/zero")["id"]
+    with socket.create_connection(("127.0.0.1", strict.port), timeout=20) as connection:
+        connection.sendall(f"GET /v1/workloads/{workload_id} HTTP/1.1\r\n\r\n".encode())
+        connection.recv(1)
+        port = connection.getsockname()[1]
+        until(lambda: all(each.raddr[1:] != (port,) for each in strict.process.net_connections()))
+
+
+def test_a_connection_ends_after_a_bounded_number_of_pipelined_requests(server):
+    answers = exchange(server, b"GET /healthz HTTP/1.1\r\nHost: localhost\r\n\r\n" * 200).split(b"HTTP/1.1 ")[1:]
+    assert [answer[:3] for answer in answers] == [b"200"] * 129
+    assert b"connection: close" in answers[-1]
