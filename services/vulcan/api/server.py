@@ -13,7 +13,7 @@ from litestar.config.cors import CORSConfig
 from litestar.datastructures import State
 from litestar.types import ASGIApp, ControllerRouterHandler
 
-from vulcan.api.core.context import Context
+from vulcan.api.core.context import Context, NodeContext
 from vulcan.api.faces import dashboard, probes, remote, sandboxes, services, torc, v1
 from vulcan.api.faces.probes import Probes
 from vulcan.api.faces.sandboxes.finding import route_by_id
@@ -49,7 +49,7 @@ def routes_of(roles: Set[str]) -> list[ControllerRouterHandler]:
     return routes
 
 
-def build_app(context: Context, roles: Set[str], probed: Probes) -> Litestar:
+def build_app(context: NodeContext, roles: Set[str], probed: Probes) -> Litestar:
     cors = CORSConfig(allow_origins=_origins(context.settings), expose_headers=_EXPOSED_HEADERS)
     app = Litestar(
         routes_of(roles),
@@ -86,7 +86,7 @@ def _origins(settings: Settings) -> list[str]:
 
 
 class ApiServer:
-    def __init__(self, context: Context, app: ASGIApp, *, loopback_only: bool) -> None:
+    def __init__(self, context: NodeContext, app: ASGIApp, *, loopback_only: bool) -> None:
         self._settings = settings = context.settings
         self._opened = asyncio.Event()
         self._context = context
@@ -137,7 +137,7 @@ class ApiServer:
     async def finish(self) -> None:
         """End streams and waits, give their last answers a moment to leave, and cut what remains."""
         state = self._server.server_state
-        if state.tasks and self._context.has_views:
+        if state.tasks and isinstance(self._context, Context):
             with suppress(TimeoutError, LogUnavailable, ViewsUnavailable):
                 await asyncio.wait_for(self._context.views.current(), _LAST_ANSWERS_S)
         self._context.streams.close()

@@ -15,7 +15,7 @@ from typing import Any, get_args
 
 from ulid import ULID
 
-from vulcan.api.core.context import Context
+from vulcan.api.core.context import Context, NodeContext, make_context
 from vulcan.api.faces.probes import Probes
 from vulcan.api.http import listen
 from vulcan.api.server import ApiServer, build_app
@@ -158,15 +158,15 @@ class _Process:
         self._probes.checks["log"] = check
         return log
 
-    async def _listen(self, log: Log, views: Views | None) -> Context:
+    async def _listen(self, log: Log, views: Views | None) -> NodeContext:
         settings, is_api = self._settings, "api" in self._roles
-        context = Context(settings, log, views if is_api else None)
+        context = make_context(settings, log, views if is_api else None)
         authenticates = await context.gate.authenticator.is_required()
         anywhere = authenticates or settings.allow_anonymous
         # Other roles listen only where asked to, so that many can share a host.
         if is_api or settings.listen_addr:
             self.sockets = self._stack.enter_context(listen.bind(settings, anywhere=anywhere))
-        if is_api:
+        if isinstance(context, Context):
             self._probes.checks["backends"] = context.check_backends
         if self.sockets and self._roles & {"api", "executor"} and not authenticates:
             logger.warning(

@@ -1,4 +1,9 @@
-"""What a route handler works with."""
+"""What a route handler works with.
+
+Every process that listens has a `NodeContext`, which is enough for the probes and for an executor's own sandboxes and
+ports. Only a process with the `api` role has views, and so a `Context`. A route that any node may serve calls
+`node_context_of`, and a route that only an API node serves calls `context_of`.
+"""
 
 from datetime import UTC, datetime
 from typing import cast
@@ -19,34 +24,56 @@ from vulcan_projections.changes import Changes
 from vulcan_projections.views import Views
 
 
-class Context:
-    def __init__(self, settings: Settings, log: Log, views: Views | None) -> None:
-        """Only an API node has views, and only it serves the routes that need them."""
+class NodeContext:
+    """The parts that every listening node has, whatever its roles."""
+
+    def __init__(self, settings: Settings, log: Log, changes: Changes) -> None:
         self.settings = settings
         self.log = log
         self.gate = Gate(settings, log)
         self.buffers = Buffers(settings.buffers_mb << 20)
-        self.streams = Streams(settings, views.changes if views else Changes(), self.gate.authenticator.keys)
+        self.streams = Streams(settings, changes, self.gate.authenticator.keys)
         self.admission = Admission(settings, log, self.gate.quotas)
         self.placement = Placement(log, self.admission.router)
-        # Set once this process's executor, if it has one, is up.
+        # This is set once the process's executor, if it has one, is up.
         self.executor: LocalExecutor | None = None
-        self.has_views = views is not None
-        if views:
-            self.views = views
-            self.jobs = Jobs(settings, log, self.admission)
-            self.workflows = Workflows(settings, log, views)
-            self.workloads = Workloads(log, views, self.admission, self.streams, self.workflows)
 
     @property
     def node_id(self) -> str:
+        """The id of this process's executor, or "" if it has none."""
         return self.executor.node_id if self.executor else ""
 
+
+class Context(NodeContext):
+    """The parts of an API node: those of every node, the views, and the commands and queries that need the views."""
+
+    def __init__(self, settings: Settings, log: Log, views: Views) -> None:
+        super().__init__(settings, log, views.changes)
+        self.views = views
+        self.jobs = Jobs(settings, log, self.admission)
+        self.workflows = Workflows(settings, log, views)
+        self.workloads = Workloads(log, views, self.admission, self.streams, self.workflows)
+
     async def check_backends(self) -> str:
+        """Return what the readiness probe should report if no executor can run anything, and otherwise ""."""
         now = datetime.now(UTC)
-        usable = any(node.backends and node.takes_work(now) for node in self.log.nodes.executors.values())
-        return "" if usable else "no node offers a backend; `vulcan doctor` on a node says what to install"
+        if any(node.backends and node.takes_work(now) for node in self.log.nodes.executors.values()):
+            return ""
+        return "no node offers a backend; `vulcan doctor` on a node says what to install"
+
+
+def make_context(settings: Settings, log: Log, views: Views | None) -> NodeContext:
+    """Return a `Context` for an API node, which passes its views, and a plain `NodeContext` for any other node."""
+    if views is None:
+        return NodeContext(settings, log, Changes())
+    return Context(settings, log, views)
+
+
+def node_context_of(connection: Connection) -> NodeContext:
+    """Return the context of a request to a route that any listening node may serve."""
+    return cast(NodeContext, connection.app.state.context)
 
 
 def context_of(connection: Connection) -> Context:
+    """Return the context of a request to a route that only an API node serves."""
     return cast(Context, connection.app.state.context)

@@ -4,7 +4,6 @@ import asyncio
 import hashlib
 import time
 from collections.abc import Iterable, Sequence
-from datetime import datetime
 from functools import partial
 from itertools import islice
 
@@ -30,8 +29,8 @@ from vulcan_events.log.events import NotFound, Versioned
 from vulcan_events.log.stream import is_token
 from vulcan_events.long_work import paced
 from vulcan_events.node import Needs
-from vulcan_events.program import Limits, Program, Sealed
-from vulcan_events.work import DEFAULT_PRIORITY
+from vulcan_events.order import Order
+from vulcan_events.program import Program
 from vulcan_events.workload import Submitted, Workload
 from vulcan_projections.views import Views
 
@@ -40,24 +39,6 @@ _KILL_PATIENCE_S = 5
 _APPENDS_AT_ONCE = 16
 _VIEWED_AT_ONCE = 32
 _FIRST_CHANGE_S = 0.1
-
-
-class Order(Struct, frozen=True, kw_only=True):
-    """A validated request for a workload."""
-
-    # Its isolation may be `auto`.
-    needs: Needs
-    program: Program
-    limits: Limits
-    labels: dict[str, str]
-    sealed: Sealed | None = None
-    # In clear, only to tell a repeated request from another.
-    secrets: dict[str, str] | None = None
-    held: bool = False
-    priority: int = DEFAULT_PRIORITY
-    not_before: datetime | None = None
-    retry: model.Retry | None = None
-    rerun_of: str | None = None
 
 
 class Idempotency(Struct, frozen=True):
@@ -206,24 +187,8 @@ class Workloads:
         await buffers.give_way()
         input_hash = await sha256_of(to_bytes(order.program.input)) if order.program.input else ""
         stored = await self._log.store_program(caller.tenant, order.program)
-        fact = Submitted(
-            runtime=order.needs.runtime,
-            isolation=isolation,
-            requested_isolation=order.needs.isolation,
-            environment=order.needs.environment,
-            image=order.needs.image,
-            limits=order.limits,
-            held=order.held,
-            input_hash=input_hash,
-            labels=order.labels,
-            priority=order.priority,
-            not_before=order.not_before,
-            retry=order.retry,
-            secrets=order.sealed,
-            request_hash=idempotency.request_hash if idempotency else "",
-            rerun_of=order.rerun_of,
-            **stored,
-        )
+        request_hash = idempotency.request_hash if idempotency else ""
+        fact = order.submitted(isolation, input_hash=input_hash, request_hash=request_hash, **stored)
         try:
             async with self._log.blobs.discarding_if_refused() as blobs:
                 if fact.program_blob:

@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 from litestar import asgi
 from litestar.types import Receive, Scope, Send
 
-from vulcan.api.core.context import Context, context_of
+from vulcan.api.core.context import Context, NodeContext, context_of
 from vulcan.api.faces.services.deployments import OF_A_TENANT, existing
 from vulcan.api.http import proxy, redirects
 from vulcan.api.http.errors import ApiError
@@ -29,8 +29,8 @@ async def proxy_to_service(scope: Scope, receive: Receive, send: Send) -> None:
         await redirects.same_request_at(await _elsewhere(context, tenant, service_id), scope)(scope, receive, send)
 
 
-async def _elsewhere(context: Context, tenant: str, service_id: str) -> str:
-    if not context.has_views:
+async def _elsewhere(context: NodeContext, tenant: str, service_id: str) -> str:
+    if not isinstance(context, Context):
         raise ApiError(502, f"Service '{service_id[:80]}' does not run on this node; ask the API again")
     service = (await existing(context, tenant, service_id)).state
     if not service.release.port:

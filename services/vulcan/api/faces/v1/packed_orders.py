@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import msgspec
 
-from vulcan.api.core.workloads import Order
+from vulcan_events.order import Order
 
 _decoder = msgspec.msgpack.Decoder(Order)
 

@@ -9,7 +9,7 @@ from msgspec import Meta, Raw, Struct
 
 from vulcan.api.core import programs
 from vulcan.api.core.admission import Admission
-from vulcan.api.core.workloads import Idempotency, Order
+from vulcan.api.core.workloads import Idempotency
 from vulcan.api.faces.v1 import remote_requests
 from vulcan.api.http import buffers
 from vulcan.api.http.errors import BadRequest
@@ -18,6 +18,7 @@ from vulcan.catalog import routing
 from vulcan_events.envelope import Instant
 from vulcan_events.log.blobs import sha256_of
 from vulcan_events.node import Needs
+from vulcan_events.order import Order
 from vulcan_events.work import DEFAULT_PRIORITY
 from vulcan_events.workload import REMOTE, LabelKey, LabelValue, Priority, Retry
 
