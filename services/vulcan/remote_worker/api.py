@@ -11,6 +11,8 @@ from typing import Any
 import httpx
 import msgspec
 
+from vulcan_events import backoff
+
 _FIRST_PAUSE_S, _LONGEST_PAUSE_S = 0.25, 4
 
 logger = logging.getLogger(__name__)
