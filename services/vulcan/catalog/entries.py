@@ -1,0 +1,148 @@
+"""What the catalog says about a runtime and about an isolation.
+
+Neither kind of entry lists the other. An isolation says which features its machines have, a runtime says which features
+it can run on, and a pair works if the two have one in common. So either can be added without a change to the rest.
+
+The entries are named tuples because those cost next to nothing to import.
+"""
+
+from collections.abc import Awaitable, Callable, Mapping
+from enum import Enum, auto
+from pathlib import Path
+from typing import NamedTuple
+
+from vulcan.catalog.plans import Inputs, Plan
+
+
+class Feature(Enum):
+    """Something that an isolation's machines have, and that a runtime can run on."""
+
+    # The host's /usr, with every toolchain mounted on it.
+    HOST_SYSTEM = auto()
+    # A small system of the machine's own, into which the `files` of the interpreters' toolchains are copied.
+    COPIED_SYSTEM = auto()
+    # An OCI image as the machine's root.
+    IMAGE = auto()
+    # A language engine that confines its program in its own right, as V8 and wasmtime do.
+    LANGUAGE_ENGINE = auto()
+
+
+class Toolchain(NamedTuple):
+    """An interpreter or compiler that was found on a host, and how it appears inside a machine."""
+
+    version: str
+    found_at: Path
+    # The host's path to mount at each path inside the machine.
+    mounts: Mapping[str, Path] = {}
+    # The target of each symbolic link to make inside the machine.
+    links: Mapping[str, str] = {}
+    # Variables that every program gets.
+    env: Mapping[str, str] = {}
+    # Like `mounts`, but with all that the toolchain consists of, for a machine that has not got the host's /usr.
+    files: Mapping[str, Path] = {}
+
+
+class Snippet(NamedTuple):
+    """The commands with which a sandbox runs a piece of code."""
+
+    # It gets the code on stdin. For a compiled runtime it gets the built program's path as a last argument instead.
+    run: tuple[str, ...]
+    # Each compiles the code on stdin in one way that it may be meant, and runs none of it.
+    checks: tuple[tuple[str, ...], ...] = ()
+    # Whether `run` could have effects before it comes upon a syntax error.
+    reads_as_it_goes: bool = False
+
+
+class LibraryCache(NamedTuple):
+    """How a compiler's standard library is compiled once, for every later build to read."""
+
+    # The field of `Settings` that lists the packages to compile.
+    packages_setting: str
+    # The command that compiles them. The packages are added as its arguments.
+    fill_command: tuple[str, ...]
+    # Where that command leaves the cache, inside its machine.
+    directory: str
+    # Says, of a path relative to that directory, whether the file belongs in the cache.
+    is_entry: Callable[[str], bool]
+
+
+class Runtime(NamedTuple):
+    """All that Vulcan knows about one language or format of program."""
+
+    name: str
+    # Its name in a sentence.
+    title: str
+    # Turns a program into the files and commands that build, check and run it.
+    plan: Callable[[Inputs], Plan]
+    # It can run on any isolation that has one of these.
+    runs_on: frozenset[Feature]
+    # What `auto` tries first, unless VULCAN_ROUTES says otherwise.
+    default_isolation: str
+
+    # Other names that a request may use, in lower case.
+    aliases: tuple[str, ...] = ()
+    # The command line chooses this runtime for a file with one of these.
+    extensions: tuple[str, ...] = ()
+    # The file in /workspace that a program's `code` is written to. A runtime that takes no code has none.
+    entry_file: str | None = None
+    # Makes code that arrived as text fit to be stored as UTF-8 and read by the interpreter.
+    normalize: Callable[[str], str] = str
+    # Whether its program is an OCI image and a command, in place of code.
+    takes_image: bool = False
+    # Whether its plans have a build, so that the program's own machine needs no toolchain.
+    is_compiled: bool = False
+
+    for_workloads: bool = True
+    # The `format` by which a service asks for it. Without one, services cannot.
+    service_format: str = ""
+    # Without one, sandboxes cannot run code in it.
+    snippet: Snippet | None = None
+    # The command that runs a remote job's script on an SSH server. Without one, remote jobs cannot use it.
+    remote_interpreter: str = ""
+    # Whether its programs may ask for an environment of packages.
+    uses_environments: bool = False
+
+    # Finds and probes the toolchain, or raises `binaries.Missing` with the remedy. It gets the value of `setting`.
+    find_toolchain: Callable[[str], Awaitable[Toolchain]] | None = None
+    # The field of `Settings` in which an operator may name the toolchain.
+    setting: str = ""
+    # A sentence for a client who asks for this runtime where no node offers it.
+    hint: str = ""
+    # A program that exits with code 42. `vulcan doctor` runs it on each backend.
+    test_program: str = ""
+    # What `vulcan doctor` shows in place of a version, if the runtime has no toolchain.
+    when_found: str = ""
+
+    library_cache: LibraryCache | None = None
+    # Whether a node starts a machine for it before any workload has asked.
+    warm_at_start: bool = False
+    # The memory that a standby adds to a waiting machine, by its command's first word. A fork adds next to none.
+    standby_mb: Mapping[str, int] = {}
+    # A JSON file inside the machine, in which a running service reports its `Vitals`.
+    vitals_file: str = ""
+    # The program that the dashboard's playground starts with. Without one, the playground does not offer the runtime.
+    sample: str = ""
+
+
+class Isolation(NamedTuple):
+    """All that Vulcan knows about one kind of machine, short of the backend that starts it."""
+
+    name: str
+    # The function that opens its backend, as "module:function". Isolations that name the same one are opened together.
+    opener: str
+    features: frozenset[Feature]
+    # VULCAN_MIN_ISOLATION compares these. A higher number means stronger walls.
+    strength: int
+    # For the docs: what a machine is, and what must be installed.
+    summary: str
+    requires: str = "nothing"
+    # A sentence for a client who asks for this isolation where no node offers it.
+    hint: str = ""
+    # Whether `auto` may take it where a runtime's default isolation is not on offer.
+    is_fallback: bool = True
+    for_sandboxes: bool = True
+    # The runtimes that its backend lists first. This only sets the order that clients see.
+    listed_first: tuple[str, ...] = ()
+
+    def can_run(self, runtime: Runtime) -> bool:
+        return not self.features.isdisjoint(runtime.runs_on)

@@ -1,0 +1,98 @@
+"""Go: one machine builds a static binary, and another runs it."""
+
+import re
+from pathlib import Path
+
+from vulcan.catalog.entries import Feature, LibraryCache, Runtime, Snippet, Toolchain
+from vulcan.catalog.plans import GUEST_CODE, Build, Inputs, Plan, Step
+
+_ENTRY_FILE = "main.go"
+_BUILD_SCRIPT = ("bash", f"{GUEST_CODE}/go-build.sh")
+_BINARY = "/tmp/main"
+_MIN_VERSION = (1, 19)
+_USUAL_ROOT = "/usr/local/go"
+
+
+def _plan(program: Inputs) -> Plan:
+    compile_ = Step(files=_module_files(program), argv=(), standby=_BUILD_SCRIPT)
+    run = Step(
+        files={},
+        argv=(_BINARY, *program.args),
+        # Go would size itself by the host's CPUs and memory.
+        env={"GOMAXPROCS": str(program.cpus), "GOMEMLIMIT": f"{program.mem_mb * 3 // 4}MiB"},
+        out_of_memory=b"fatal error: runtime: out of memory",
+    )
+    return Plan(build=Build(step=compile_, product=_BINARY, toolchain=f"go {program.version}"), run=run)
+
+
+def _module_files(program: Inputs) -> dict[str, bytes]:
+    """Return the files of the module to build. A go.mod of the program's own replaces the generated one."""
+    language_version = ".".join(program.version.split(".")[:2])
+    files = {"go.mod": f"module program\n\ngo {language_version}\n".encode()}
+    brings_sources = any(path.endswith(".go") for path in program.files)
+    if program.code or not brings_sources:
+        files.update(program.code_as(_ENTRY_FILE, program.code))
+    files.update(program.files)
+    return files
+
+
+async def _find(configured: str) -> Toolchain:
+    import shutil
+
+    from vulcan.server import binaries
+
+    if configured:
+        candidates = [shutil.which(configured)]
+    else:
+        candidates = [shutil.which("go"), str(binaries.package_directory("go") / "bin/go")]
+    for candidate in filter(None, candidates):
+        answer = await binaries.output(candidate, "env", "GOROOT", "GOVERSION", env={"GOTOOLCHAIN": "local"})
+        found = re.match(r"(?P<root>/.*)\ngo(?P<version>(?P<major>\d+)\.(?P<minor>\d+)(\.\d+)?)", answer or "")
+        if found and (int(found["major"]), int(found["minor"])) >= _MIN_VERSION:
+            return _toolchain(found["version"], Path(found["root"]))
+    raise binaries.Missing(
+        f"Go {binaries.dotted(_MIN_VERSION)} or later was not found: put it on PATH, name it in VULCAN_GO, "
+        "or install Vulcan with the `go` extra"
+    )
+
+
+def _toolchain(version: str, root: Path) -> Toolchain:
+    mounts = {}
+    if root.is_relative_to("/usr/lib"):
+        # A distribution's Go has links to /usr/share, so it must stay where it is. Machines see it there already.
+        inside = str(root)
+    else:
+        inside = _USUAL_ROOT
+        mounts[inside] = root
+    links = {"/usr/local/bin/go": f"{inside}/bin/go"}
+    return Toolchain(version=version, found_at=root / "bin/go", mounts=mounts, links=links)
+
+
+def _is_cache_entry(path: str) -> bool:
+    """Return whether a file is an entry of Go's cache, such as 3f/3fa1-d. Go rewrites the files beside those."""
+    parts = path.split("/")
+    return len(parts) == 2 and parts[0].isalnum()
+
+
+RUNTIME = Runtime(
+    name="go",
+    title="Go",
+    plan=_plan,
+    runs_on=frozenset({Feature.HOST_SYSTEM, Feature.COPIED_SYSTEM}),
+    default_isolation="microvm",
+    aliases=("golang",),
+    extensions=(".go",),
+    entry_file=_ENTRY_FILE,
+    is_compiled=True,
+    service_format="go_source",
+    # The shell runs the binary and then removes it.
+    snippet=Snippet(run=("/bin/sh", "-c", '"$0"; s=$?; rm "$0"; exit $s')),
+    find_toolchain=_find,
+    setting="go",
+    hint="go needs Go on PATH, or Vulcan's `go` extra.",
+    test_program='package main\nimport "syscall"\nfunc main() { syscall.Exit(42) }',
+    library_cache=LibraryCache(
+        packages_setting="go_packages", fill_command=_BUILD_SCRIPT, directory="/tmp/cache", is_entry=_is_cache_entry
+    ),
+    sample='package main\n\nimport "fmt"\n\nfunc main() { fmt.Println(6 * 7) }\n',
+)

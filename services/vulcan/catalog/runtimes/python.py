@@ -1,0 +1,106 @@
+"""Python: `python main.py`, forked from the machine's agent."""
+
+import re
+import sys
+from pathlib import Path
+
+from vulcan.catalog.entries import Feature, Runtime, Snippet, Toolchain
+from vulcan.catalog.plans import Inputs, Plan, Step
+
+# The interpreter's path inside every machine.
+INTERPRETER = "/usr/local/bin/python3"
+ENTRY_FILE = "main.py"
+STANDBY = ("@python",)
+
+_CHECK = (INTERPRETER, "-I", "-m", "py_compile", ENTRY_FILE)
+_MIN_VERSION = (3, 11)
+_DESCRIBE_ITSELF = (
+    "import ctypes, json, os, sys, sysconfig; print(json.dumps([sys.version_info[:3], sys.base_prefix,"
+    " os.path.realpath(sys.executable), sys.platlibdir, sysconfig.get_config_var('INSTSONAME') or '']))"
+)
+# An encoding declaration on the first or second line. The group is all that comes before the encoding's name.
+_DECLARED_ENCODING = re.compile(r"\A((?:[^\n]{0,500}\n)??\ufeff?[ \t\f]*#[^\n]{0,500}?coding[:=][ \t]*)[-\w.]+")
+_SEARCHED_CHARACTERS = 16 << 10
+
+
+def _plan(program: Inputs) -> Plan:
+    files = program.code_as(ENTRY_FILE, _declaring_utf8(program.code))
+    if program.needs_cold_start("PYTHON"):
+        run = Step(files=files, argv=(INTERPRETER, program.path_of(ENTRY_FILE), *program.args))
+    else:
+        run = Step(files=files, argv=program.args, standby=STANDBY)
+    return Plan(run=run, checks=(_CHECK,))
+
+
+def _declaring_utf8(code: str) -> str:
+    """Return the code with any encoding declaration changed to UTF-8, which is how it will be stored."""
+    declared = _DECLARED_ENCODING.match(code, 0, _SEARCHED_CHARACTERS)
+    if declared is None:
+        return code
+    return f"{declared[1]}utf-8{code[declared.end() :]}"
+
+
+async def _find(configured: str) -> Toolchain:
+    import msgspec
+
+    from vulcan.server import binaries
+
+    candidates = [configured] if configured else ["/usr/bin/python3", sys.executable]
+    for candidate in candidates:
+        answer = await binaries.output(candidate, "-I", "-S", "-c", _DESCRIBE_ITSELF)
+        if not answer:
+            continue
+        shape = tuple[tuple[int, int, int], str, str, str, str]
+        version, prefix, executable, libdir, library = msgspec.json.decode(answer, type=shape)
+        if version >= _MIN_VERSION:
+            return _toolchain(binaries.dotted(version), Path(prefix), Path(executable), libdir, library)
+    raise binaries.Missing(
+        f"{configured or 'python3'} is not Python 3.11 or later with ctypes: set VULCAN_PYTHON to one"
+    )
+
+
+def _toolchain(version: str, prefix: Path, executable: Path, libdir: str, library: str) -> Toolchain:
+    """Say how an interpreter appears in a machine. `library` is the file name of its libpython."""
+    mounts: dict[str, Path] = {}
+    links: dict[str, str] = {}
+    env: dict[str, str] = {}
+    if executable.parent == Path("/usr/bin"):
+        inside = str(executable)
+        standard_library = prefix / libdir / f"python{version.rpartition('.')[0]}"
+        files = {inside: executable, str(standard_library): standard_library}
+    else:
+        # It may live in a home directory, of which a program should see nothing.
+        inside = f"/opt/python/bin/{executable.name}"
+        mounts = {inside: executable, f"/opt/python/{libdir}": prefix / libdir}
+        files = mounts
+        if ".so" in library and (prefix / libdir / library).exists():
+            # A shared build looks for its library where it was installed.
+            links[f"/opt/python/shared/{library}"] = f"../{libdir}/{library}"
+            env["LD_LIBRARY_PATH"] = "/opt/python/shared"
+    links[INTERPRETER] = inside
+    links["/usr/local/bin/python"] = inside
+    return Toolchain(version=version, found_at=executable, mounts=mounts, links=links, env=env, files=files)
+
+
+RUNTIME = Runtime(
+    name="python",
+    title="Python",
+    plan=_plan,
+    runs_on=frozenset({Feature.HOST_SYSTEM, Feature.COPIED_SYSTEM}),
+    default_isolation="microvm",
+    aliases=("python3",),
+    extensions=(".py",),
+    entry_file=ENTRY_FILE,
+    normalize=_declaring_utf8,
+    service_format="python_source",
+    snippet=Snippet(run=("python3", "-"), checks=(("python3", "-I", "-m", "dis", "-"),)),
+    remote_interpreter="python3",
+    uses_environments=True,
+    find_toolchain=_find,
+    setting="python",
+    test_program="raise SystemExit(42)",
+    warm_at_start=True,
+    sample=(
+        'import time\n\nfor n in range(1, 4):\n    print(f"step {n}", flush=True)\n    time.sleep(0.3)\nprint(6 * 7)\n'
+    ),
+)
