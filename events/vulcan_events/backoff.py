@@ -1,6 +1,6 @@
 """How long to pause before trying again. Workloads, services, the scheduler, remote workers and the SDK all use it."""
 
-# Enough to reach any longest pause, and few enough that the power cannot overflow.
+# This is enough to reach any longest pause, and few enough that the power cannot overflow.
 _MAX_DOUBLINGS = 128
 
 

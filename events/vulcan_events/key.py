@@ -14,16 +14,18 @@ from vulcan_events.aggregate import Kind, Refused
 from vulcan_events.envelope import Event, Fact, Instant
 
 PREFIX = "vk_"
-ID_BYTES, SECRET_BYTES = 6, 24
+ID_BYTES = 6
+SECRET_BYTES = 24
+# A key reads `vk_<tenant>_<id>_<secret>`, with the last two in hex.
 _TEXT = re.compile(rf"{PREFIX}([\w-]{{1,64}})_([0-9a-f]{{{2 * ID_BYTES}}})_([0-9a-f]{{{2 * SECRET_BYTES}}})", re.ASCII)
 
-# These reach no further than the key's tenant.
+# These scopes reach no further than the key's tenant. The operator's scope reaches every tenant.
 Scope = Literal["user", "worker", "admin"]
 OPERATOR = "operator"
 
 
 class Presented(NamedTuple):
-    """A key as its holder has it."""
+    """A key as a client presents it, with its secret in clear."""
 
     tenant: str
     id: str
@@ -31,17 +33,20 @@ class Presented(NamedTuple):
 
     @classmethod
     def parse(cls, text: str) -> "Presented | None":
+        """Return the parts of a key, or None if the text does not have a key's form."""
         parts = _TEXT.fullmatch(text)
         return cls(*parts.groups()) if parts else None
 
     @classmethod
     def new(cls, tenant: str) -> "Presented":
+        """Make a key with a random id and secret."""
         return cls(tenant, secrets.token_hex(ID_BYTES), secrets.token_hex(SECRET_BYTES))
 
     def text(self) -> str:
-        return PREFIX + "_".join(self)
+        return f"{PREFIX}{self.tenant}_{self.id}_{self.secret}"
 
     def sha256(self) -> str:
+        """Return the hash of the secret, as the log stores it."""
         return hashlib.sha256(self.secret.encode()).hexdigest()
 
 
@@ -52,11 +57,13 @@ class Created(Fact, frozen=True, kw_only=True):
     scopes: tuple[Scope, ...]
     name: str = ""
     expires_at: Instant | None = None
-    # Whether it may also do what affects every tenant. Readers of format 1 would refuse that as one more scope.
+    # Whether the key may also do what affects every tenant. This is not one more of `scopes`, because readers of
+    # format 1 would refuse a scope that they do not know.
     operator: bool = False
 
     @property
     def all_scopes(self) -> tuple[str, ...]:
+        """The key's scopes, including the operator's if it has that."""
         return (*self.scopes, OPERATOR) if self.operator else self.scopes
 
 
@@ -65,6 +72,8 @@ class Revoked(Fact, frozen=True):
 
 
 class Key(Struct, frozen=True, kw_only=True):
+    """The state of an API key."""
+
     tenant: str
     id: str
     grant: Created
@@ -72,15 +81,19 @@ class Key(Struct, frozen=True, kw_only=True):
     revoked_at: datetime | None = None
 
     def is_held_by(self, presented: Presented) -> bool:
+        """Return whether the presented secret is this key's. The comparison takes constant time."""
         return hmac.compare_digest(self.grant.sha256, presented.sha256())
 
     def status(self, now: datetime) -> Literal["active", "expired", "revoked"]:
         if self.revoked_at:
             return "revoked"
-        return "expired" if self.grant.expires_at and self.grant.expires_at <= now else "active"
+        if self.grant.expires_at and self.grant.expires_at <= now:
+            return "expired"
+        return "active"
 
 
 def evolve(key: Key | None, event: Event, fact: Fact) -> Key:
+    """Return the key after a fact, or raise Refused if the fact cannot follow."""
     if key is None and isinstance(fact, Created):
         return Key(tenant=event.tenant, id=event.aggregate, grant=fact, created_at=event.time)
     if key and not key.revoked_at and isinstance(fact, Revoked):
@@ -88,8 +101,9 @@ def evolve(key: Key | None, event: Event, fact: Fact) -> Key:
     raise Refused(f"{fact.type} cannot happen to this key")
 
 
-def revoke(key: Key) -> Revoked | None:
-    return None if key.revoked_at else Revoked()
-
-
 KIND = Kind("key", evolve)
+
+
+def revoke(key: Key) -> Revoked | None:
+    """Return the fact that revokes the key, or None if it is revoked already."""
+    return None if key.revoked_at else Revoked()

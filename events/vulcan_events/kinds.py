@@ -1,4 +1,4 @@
-"""Every kind of aggregate. Importing this makes all their facts readable."""
+"""Every kind of aggregate, by name. Importing this module registers all their facts, so that events can be decoded."""
 
 from typing import Any
 

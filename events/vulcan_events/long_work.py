@@ -16,6 +16,7 @@ from weakref import WeakValueDictionary
 
 T = TypeVar("T")
 
+# How long `paced` lets its caller run before other tasks get their turn.
 _TURN_S = 0.005
 # The loop competes with each busy thread for the interpreter, so there are few.
 _threads = ThreadPoolExecutor(max_workers=3, thread_name_prefix="long-work")
@@ -49,6 +50,7 @@ async def in_thread(tenant: str, work: Callable[[], T]) -> T:
 
 
 async def _outlast_cancellations(running: asyncio.Future[T]) -> None:
+    """Wait until the thread has ended, however often the waiting task is cancelled."""
     while not running.done():
         try:
             await asyncio.wait([running])

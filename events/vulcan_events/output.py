@@ -1,4 +1,8 @@
-"""A program's output: the chunks that carry its exact bytes, and the lines that they add up to."""
+"""A program's output: the chunks that carry its exact bytes, and the lines that they add up to.
+
+Only chunks are stored, and a chunk may end anywhere, even within a character. A reader passes them through `ChunkOrder`
+to drop repeats, and then through `LineSplitter` if it wants lines.
+"""
 
 import math
 from collections.abc import Iterator
@@ -11,26 +15,34 @@ from msgspec import Struct
 from vulcan_events.content import Content, to_bytes
 
 StreamName = Literal["stdout", "stderr"]
-# JSON may make a byte six, and a chunk must stay under the 1 MiB of a NATS message.
+# One byte may take six in JSON, and a chunk must stay under the 1 MiB of a NATS message.
 CHUNK_BYTES = 128 << 10
-_BYTES_AT_ONCE, _LINES_AT_ONCE = 8 << 10, 512
+# These bound the work that `LineSplitter` does between two batches.
+_BYTES_AT_ONCE = 8 << 10
+_LINES_AT_ONCE = 512
 
 
 class Part(Struct, frozen=True):
+    """Consecutive bytes of stdout or of stderr."""
+
     stream: StreamName
     data: Content
 
 
 class Chunk(Struct, frozen=True, kw_only=True):
+    """One message of the output stream: what an attempt has printed since its previous chunk."""
+
     version: int = 1
     attempt: int
-    # Counts from 0 in each attempt.
+    # The index counts from 0 in each attempt.
     index: int
     time: datetime
     parts: tuple[Part, ...]
 
 
 class Line(Struct, frozen=True, gc=False):
+    """One line of output, without its line ending. `seq` counts from 0 across both streams and all attempts."""
+
     seq: int
     line: str
     created_at: datetime
@@ -42,6 +54,7 @@ _decoder = msgspec.json.Decoder(Chunk)
 
 
 def decode_chunk(payload: bytes) -> Chunk | None:
+    """Return the chunk in a message, or None if the message is not a chunk."""
     try:
         return _decoder.decode(payload)
     except (ValueError, RecursionError):
@@ -49,41 +62,46 @@ def decode_chunk(payload: bytes) -> Chunk | None:
 
 
 class ChunkOrder:
-    """Drops a chunk that was sent twice, or that a replaced attempt sent late."""
+    """A filter that drops a chunk which was sent twice, or which a replaced attempt sent late."""
 
     def __init__(self) -> None:
-        self._last = (0, -1)
+        self._last_attempt_and_index = (0, -1)
 
     def admits(self, chunk: Chunk) -> bool:
-        place = (chunk.attempt, chunk.index)
-        if place <= self._last:
+        """Return whether the chunk comes after all that were admitted so far, and remember it if so."""
+        attempt_and_index = (chunk.attempt, chunk.index)
+        if attempt_and_index <= self._last_attempt_and_index:
             return False
-        self._last = place
+        self._last_attempt_and_index = attempt_and_index
         return True
 
 
 class Place(Struct, frozen=True):
-    """A byte of a stream: the sequence of its chunk, and how many of that stream's bytes in the chunk are before it."""
+    """The position of a byte in stdout or stderr."""
 
+    # The sequence of the byte's chunk.
     sequence: int
+    # How many bytes of the same stream come before it in that chunk.
     offset: int
 
 
 class LongLine(Struct, frozen=True):
     """A line that is too long to keep in memory, and where to read it."""
 
-    # Its text is empty.
+    # This has the line's number, time, stream and attempt, but no text.
     line: Line
     start: Place
     size_bytes: int
 
 
 class _UnendedLine:
+    """The beginning of a line whose newline has not come yet."""
+
     def __init__(self, start: Place) -> None:
         self.start = start
         self.size_bytes = 0
         self.ends_in_return = False
-        # None once the line is too long to keep.
+        # This becomes None once the line is too long to keep.
         self.content: bytes | None = b""
 
     def extend(self, data: bytes, max_bytes: float) -> None:
@@ -91,18 +109,21 @@ class _UnendedLine:
             return
         self.size_bytes += len(data)
         self.ends_in_return = data.endswith(b"\r")
-        if self.content is not None:
-            self.content = self.content + data if self.size_bytes <= max_bytes else None
+        if self.size_bytes > max_bytes:
+            self.content = None
+        elif self.content is not None:
+            self.content += data
 
 
 class LineSplitter:
-    """Turns one workload's chunks into lines, numbered from 0 across its streams and attempts.
+    """A parser that turns one workload's chunks into lines, numbered from 0 across its streams and attempts.
 
     A line gets its number when it ends, so the numbers depend on the chunks alone. Lines come in small batches, which
     may be empty. Those before `first` are only counted, and one of over `max_line_bytes` comes as a LongLine.
     """
 
     def __init__(self, first: int = 0, max_line_bytes: float = math.inf) -> None:
+        # How many lines have ended so far.
         self.count = 0
         self._first = first
         self._max_line_bytes = max_line_bytes
@@ -111,10 +132,11 @@ class LineSplitter:
         self._unended: dict[StreamName, _UnendedLine] = {}
 
     def feed(self, chunk: Chunk, sequence: int = 0) -> Iterator[list[Line] | LongLine]:
-        """Yield the lines that end in this chunk. `sequence` is what a LongLine calls the chunk."""
+        """Yield the lines that end in this chunk. A LongLine that starts in it refers to it by `sequence`."""
         if chunk.attempt != self._attempt:
             yield from self.close()
-        self._attempt, self._time = chunk.attempt, chunk.time
+        self._attempt = chunk.attempt
+        self._time = chunk.time
         offsets = {"stdout": 0, "stderr": 0}
         for part in chunk.parts:
             for data in _slices(to_bytes(part.data)):
@@ -128,29 +150,39 @@ class LineSplitter:
                 yield self._end_line(stream)
 
     def _split(self, stream: StreamName, data: bytes, place: Place) -> Iterator[list[Line] | LongLine]:
+        """Yield the lines that end in `data`, which starts at `place`."""
+        # What comes before the first newline belongs to the line that earlier data began.
         head, newline, tail = data.partition(b"\n")
         self._extend_line(stream, head, place)
         if not newline:
             return
         yield self._end_line(stream)
+
+        # What comes after the last newline begins a line that later data will end.
         whole_lines, newline, rest = tail.rpartition(b"\n")
         if newline:
-            yield self._numbered(stream, whole_lines)
+            yield self._number_lines(stream, whole_lines)
         if rest:
-            self._extend_line(stream, rest, Place(place.sequence, place.offset + len(data) - len(rest)))
+            rest_offset = place.offset + len(data) - len(rest)
+            self._extend_line(stream, rest, Place(place.sequence, rest_offset))
 
     def _extend_line(self, stream: StreamName, data: bytes, place: Place) -> None:
-        self._unended.setdefault(stream, _UnendedLine(place)).extend(data, self._max_line_bytes)
+        unended = self._unended.setdefault(stream, _UnendedLine(place))
+        unended.extend(data, self._max_line_bytes)
 
     def _end_line(self, stream: StreamName) -> list[Line] | LongLine:
         unended = self._unended.pop(stream)
-        lines = self._numbered(stream, unended.content or b"")
-        if unended.content is not None or not lines:
-            return lines
+        if unended.content is not None:
+            return self._number_lines(stream, unended.content)
+        lines = self._number_lines(stream, b"")
+        if not lines:
+            # The line comes before the first that is wanted.
+            return []
         size_bytes = unended.size_bytes - 1 if unended.ends_in_return else unended.size_bytes
         return LongLine(lines[0], unended.start, size_bytes)
 
-    def _numbered(self, stream: StreamName, data: bytes) -> list[Line]:
+    def _number_lines(self, stream: StreamName, data: bytes) -> list[Line]:
+        """Count the lines in `data`, which lacks its last newline, and return those that are wanted."""
         start = self.count
         self.count += data.count(b"\n") + 1
         if self.count <= self._first:
@@ -167,6 +199,9 @@ def _slices(data: bytes) -> Iterator[bytes]:
     """Cut data so that no slice is long or has many lines."""
     for start in range(0, len(data), _BYTES_AT_ONCE):
         part = data[start : start + _BYTES_AT_ONCE]
-        step = _BYTES_AT_ONCE if part.count(b"\n") <= _LINES_AT_ONCE else _LINES_AT_ONCE
-        for offset in range(0, len(part), step):
-            yield part[offset : offset + step]
+        if part.count(b"\n") <= _LINES_AT_ONCE:
+            yield part
+            continue
+        # A slice cannot have more lines than bytes.
+        for offset in range(0, len(part), _LINES_AT_ONCE):
+            yield part[offset : offset + _LINES_AT_ONCE]

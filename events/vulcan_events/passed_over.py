@@ -7,29 +7,37 @@ from typing import Literal
 
 from vulcan_events.envelope import Event
 
-# The type or its version is from a later release; the data does not fit its type; or the event cannot follow those
-# before it.
+# An event is `unknown` if its type or version is from a later release, `unreadable` if its data does not fit its type,
+# and `illegal` if it cannot follow the events before it.
 Reason = Literal["unknown", "unreadable", "illegal"]
 Report = Callable[[Event, Reason], None]
 
-_MAX_LOGGED = 1000
+_MAX_WARNINGS = 1000
+_MAX_FIELD_LENGTH = 100
 
 logger = logging.getLogger(__name__)
-# How often this process has passed over an event.
+# How often this process has passed over an event, for each reason.
 counts: Counter[Reason] = Counter()
-_logged: set[tuple[str, int, Reason]] = set()
+_warned_of: set[tuple[str, int, Reason]] = set()
 
 
 def why_no_fact(event: Event) -> Reason:
+    """Return the reason why `event.fact()` is None."""
     return "unreadable" if event.is_known() else "unknown"
 
 
 def report(event: Event, reason: Reason) -> None:
-    """Count the event, and log the first of its type."""
+    """Count the event, and log a warning if it is the first with its type, version and reason."""
     counts[reason] += 1
-    sort = (event.type, event.version, reason)
-    if sort in _logged or len(_logged) >= _MAX_LOGGED:
+    case = (event.type, event.version, reason)
+    if case in _warned_of or len(_warned_of) >= _MAX_WARNINGS:
         return
-    _logged.add(sort)
-    named = {"type": event.type[:100], "version": event.version, "event_id": event.id[:100]}
-    logger.warning("passed over an event", extra={"reason": reason, "aggregate": event.aggregate} | named)
+    _warned_of.add(case)
+    details = {
+        "reason": reason,
+        "aggregate": event.aggregate,
+        "type": event.type[:_MAX_FIELD_LENGTH],
+        "version": event.version,
+        "event_id": event.id[:_MAX_FIELD_LENGTH],
+    }
+    logger.warning("passed over an event", extra=details)

@@ -16,12 +16,15 @@ ENTRY_FILES = {
     "wasm": "main.wasm",
     "elixir": "main.ex",
 }
+# What a program leaves in this directory of /workspace is collected as its artifacts.
 ARTIFACT_DIRECTORY = "out"
 
 Positive = Annotated[int, Meta(ge=1)]
 
 
 class Limits(Struct, frozen=True, kw_only=True):
+    """The most that a program may use of each resource."""
+
     cpus: Positive
     mem_mb: Positive
     timeout_s: Positive
@@ -39,6 +42,8 @@ class Sealed(Struct, frozen=True):
 
 
 class HttpCall(Struct, frozen=True):
+    """The request that a remote job of the type `http` makes."""
+
     method: str
     url: str
     headers: dict[str, str]
@@ -46,7 +51,7 @@ class HttpCall(Struct, frozen=True):
 
 
 class Server(Struct, frozen=True):
-    """For SSH. Its key is among the workload's secrets."""
+    """A host on which a remote job runs over SSH. The key to log in with is among the workload's secrets."""
 
     id: str
     name: str
@@ -56,17 +61,19 @@ class Server(Struct, frozen=True):
 
 
 class Program(Struct, frozen=True, kw_only=True, omit_defaults=True):
+    """The code to run, with its input, arguments, environment variables and files."""
+
     code: str = ""
     input: Content = ""
-    # Replaces an image's entrypoint.
+    # This replaces an image's entrypoint.
     command: tuple[str, ...] = ()
     args: tuple[str, ...] = ()
     env: dict[str, str] = {}
     files: dict[str, Content] = {}
-    # For a workflow's job: more files, by path, and the paths of those that it is to leave.
+    # A workflow's job is given more files, by path, and is to leave files at the paths in `outputs`.
     inputs: dict[str, Blob] = {}
     outputs: tuple[str, ...] = ()
-    # These are for remote workers.
+    # Only remote jobs have the remaining fields.
     cwd: str = ""
     http: HttpCall | None = None
     server: Server | None = None
@@ -74,9 +81,10 @@ class Program(Struct, frozen=True, kw_only=True, omit_defaults=True):
 
 
 def is_variable(name: str) -> bool:
+    """Return whether an environment variable may have this name."""
     return name.isascii() and name.isidentifier()
 
 
 def output_artifact(path: str) -> str:
-    """The artifact that holds one of a program's `outputs`."""
+    """Return the path of the artifact that holds one of a program's `outputs`."""
     return f"outputs/{path.removeprefix('/')}"

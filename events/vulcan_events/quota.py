@@ -12,7 +12,7 @@ from vulcan_events.node import Use
 
 
 class Quota(Struct, frozen=True, kw_only=True, omit_defaults=True):
-    """None leaves a limit to the operator's default, and in the defaults it is no limit."""
+    """A tenant's limits. One that is not set is left to the operator's default, and without that there is no limit."""
 
     running: Count | None = None
     queued: Count | None = None
@@ -22,27 +22,34 @@ class Quota(Struct, frozen=True, kw_only=True, omit_defaults=True):
 
     @property
     def limits_running(self) -> bool:
-        return (self.running, self.cpus, self.mem_mb) != (None, None, None)
+        """Whether any limit applies to running work."""
+        return self.running is not None or self.cpus is not None or self.mem_mb is not None
 
     def over(self, defaults: "Quota") -> "Quota":
-        return replace(defaults, **{name: value for name, value in asdict(self).items() if value is not None})
+        """Return this quota, with the limits that it does not set taken from `defaults`."""
+        own_limits = {name: value for name, value in asdict(self).items() if value is not None}
+        return replace(defaults, **own_limits)
 
     def exceeded_by(self, use: Use) -> str:
-        """The first limit that `use` is above, for people, or ""."""
-        limits = (
-            (use.running, self.running, "running"),
-            (use.cpus, self.cpus, "CPUs"),
-            (use.mem_mb, self.mem_mb, "MB"),
-        )
-        return next((f"{most} {unit}" for used, most, unit in limits if most is not None and used > most), "")
+        """Return the first limit that `use` is above, in words such as "4 CPUs", or "" if it is within them all."""
+        if self.running is not None and use.running > self.running:
+            return f"{self.running} running"
+        if self.cpus is not None and use.cpus > self.cpus:
+            return f"{self.cpus} CPUs"
+        if self.mem_mb is not None and use.mem_mb > self.mem_mb:
+            return f"{self.mem_mb} MB"
+        return ""
 
 
 class Set(Fact, frozen=True):
+    """All of a tenant's own limits have been replaced."""
+
     type: ClassVar[str] = "quota.set"
     quota: Quota
 
 
 def evolve(_: Quota | None, __: Event, fact: Fact) -> Quota:
+    """Return the quota that a fact sets, or raise Refused if it is another fact."""
     if not isinstance(fact, Set):
         raise Refused(f"{fact.type} cannot happen to a quota")
     return fact.quota

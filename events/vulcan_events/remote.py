@@ -1,4 +1,8 @@
-"""Commands on a workload that a worker outside the cluster runs, under a lease that it renews."""
+"""Commands on a remote job, which is a workload that a worker outside the cluster runs.
+
+A remote worker is not on NATS, so the scheduler cannot ask it what it is running. Its claim therefore carries a lease,
+which it renews through the API. The scheduler takes back an attempt whose lease has run out.
+"""
 
 import hashlib
 import hmac
@@ -14,6 +18,7 @@ from vulcan_events.envelope import Fact
 from vulcan_events.workload import Lease, Progress, Result, Workload
 
 JobType = Literal["script", "http", "workflow"]
+# The type that the remote workers' contract gives a job of each runtime.
 JOB_TYPES: dict[str, JobType] = {
     "bash": "script",
     "node": "script",
@@ -21,37 +26,49 @@ JOB_TYPES: dict[str, JobType] = {
     "http": "http",
     "workflow": "workflow",
 }
-# Among a job's secrets. No environment variable can have these names.
-PRIVATE_KEY, PASSPHRASE = "ssh.private_key", "ssh.passphrase"
-# A worker may say that a job has ended just before it hands in the output.
+# A job's SSH credentials are among its secrets under these names, which no environment variable can have.
+PRIVATE_KEY = "ssh.private_key"
+PASSPHRASE = "ssh.passphrase"
+# A worker may say that a job has ended just before it hands in the output. It then gets this long to do so.
 _COMPLETION_S = 1.5
 
 
 class Worker(Struct, frozen=True):
-    """Whoever writes to a job. The contract's requests say little, so each part is checked only if it is given."""
+    """The sender of a request about a remote job.
+
+    The contract's requests say little about their sender, so the node's id and the token are checked only if given.
+    """
 
     actor: str
     node_id: str = ""
     token: str = ""
 
     def had(self, workload: Workload) -> bool:
-        """Whether the latest attempt is, or was, this worker's, and has not been taken from it."""
+        """Return whether the latest attempt is, or was, this worker's, and has not been taken from it."""
         lease = workload.lease
-        if lease is None or self.node_id not in ("", workload.node_id):
+        if lease is None:
             return False
-        return hmac.compare_digest(lease.sha256, digest(self.token)) if self.token else lease.actor == self.actor
+        if self.node_id and self.node_id != workload.node_id:
+            return False
+        if self.token:
+            return hmac.compare_digest(lease.sha256, digest(self.token))
+        return lease.actor == self.actor
 
     def require_lease(self, workload: Workload, now: datetime) -> Lease:
-        if not (workload.lease and workload.claimed and self.had(workload) and now < workload.lease.expires_at):
-            raise Refused("this worker does not hold the job: it has ended, or the lease has expired")
-        return workload.lease
+        """Return this worker's lease on the job, or raise Refused if it has none that is valid now."""
+        lease = workload.lease
+        if lease and workload.claimed and self.had(workload) and now < lease.expires_at:
+            return lease
+        raise Refused("this worker does not hold the job: it has ended, or the lease has expired")
 
 
 def digest(token: str) -> str:
+    """Return the hash of a lease's token, as the log stores it."""
     return hashlib.sha256(token.encode(errors="replace")).hexdigest()
 
 
 def acknowledge(workload: Workload, worker: Worker, now: datetime, lease_s: float) -> model.Started:
+    """Claim the job's next attempt for a worker, under a new lease."""
     if not workload.ready:
         raise Refused("the job has been taken, or has ended")
     if workload.not_before and now < workload.not_before:
@@ -63,37 +80,52 @@ def acknowledge(workload: Workload, worker: Worker, now: datetime, lease_s: floa
 def renew(
     workload: Workload, worker: Worker, now: datetime, extension_s: float, progress: Progress | None
 ) -> model.Renewed:
+    """Make the worker's lease last at least `extension_s` from now, unless it has already said that the job ended."""
     lease = worker.require_lease(workload, now)
     expires_at = max(lease.expires_at, now + timedelta(seconds=extension_s))
-    return model.Renewed(workload.attempt, lease.expires_at if lease.result else expires_at, progress)
+    if lease.result:
+        expires_at = lease.expires_at
+    return model.Renewed(workload.attempt, expires_at, progress)
 
 
 def report_progress(
     workload: Workload, worker: Worker, now: datetime, stage: str, message: str
 ) -> model.Renewed | None:
-    lease, before = worker.require_lease(workload, now), workload.progress or Progress()
+    """Record the job's stage and message without extending the lease. Return None if neither has changed."""
+    lease = worker.require_lease(workload, now)
+    before = workload.progress or Progress()
     progress = replace(before, stage=stage, message=message or before.message)
-    return None if progress == before else model.Renewed(workload.attempt, lease.expires_at, progress)
+    if progress == before:
+        return None
+    return model.Renewed(workload.attempt, lease.expires_at, progress)
 
 
 def conclude(
     workload: Workload, result: Result, now: datetime, jitter: float, *, retryable: bool
 ) -> model.Retrying | model.Ending:
+    """End the current attempt with this result. A failure is tried again only if the worker calls it `retryable`."""
     if retryable:
         return model.report(workload, workload.attempt, result, now, jitter)
     return model.finish(workload, workload.attempt, result)
 
 
 def foretell(workload: Workload, result: Result, now: datetime) -> model.Renewed | None:
-    """`result` stands unless the worker completes the job within a moment."""
+    """Record a provisional result, which becomes final unless the worker completes the job within a moment.
+
+    Return None if there is a provisional result already.
+    """
     if workload.lease and workload.lease.result:
         return None
     return model.Renewed(workload.attempt, now + timedelta(seconds=_COMPLETION_S), result=result)
 
 
 def expire(workload: Workload, now: datetime, output_sequence: int) -> Fact | None:
+    """End an attempt whose lease has run out: with its provisional result if it has one, and otherwise as lost.
+
+    Return None if no lease has run out.
+    """
     lease = workload.lease
-    if not (lease and workload.claimed) or now < lease.expires_at:
+    if lease is None or not workload.claimed or now < lease.expires_at:
         return None
     if lease.result:
         return model.finish(workload, workload.attempt, replace(lease.result, output_sequence=output_sequence))

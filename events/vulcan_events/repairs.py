@@ -9,14 +9,15 @@ from vulcan_events.aggregate import Kind, Refused
 from vulcan_events.content import Count
 from vulcan_events.envelope import Event, Fact
 
-TENANT, AGGREGATE = "vulcan", "repairs"
+TENANT = "vulcan"
+AGGREGATE = "repairs"
 
-# The first and the last of some consecutive sequences.
+# A span is the first and the last of a run of consecutive sequences.
 Span = tuple[Count, Count]
 
 
 class EventLost(Fact, frozen=True):
-    """Stands at the sequence of an event that was lost from the log's end, so that no other event gets that number."""
+    """A placeholder at the sequence of an event that was lost from the log's end, so that no other event gets it."""
 
     type: ClassVar[str] = "log.event_lost"
     since_format: ClassVar[int] = 2
@@ -31,13 +32,17 @@ class Repaired(Fact, frozen=True):
 
 
 class Repairs(Struct, frozen=True):
+    """All that the repairs so far have recorded as lost."""
+
     lost: tuple[Span, ...] = ()
 
     def explains(self, sequence: int) -> bool:
+        """Return whether a repair has recorded the loss of the event at this sequence."""
         return any(first <= sequence <= last for first, last in self.lost)
 
 
 def evolve(repairs: Repairs | None, _: Event, fact: Fact) -> Repairs:
+    """Return the record after a fact, or raise Refused if the fact is not a repair's."""
     repairs = repairs or Repairs()
     match fact:
         case EventLost():
@@ -51,6 +56,7 @@ KIND = Kind("log", evolve)
 
 
 def spans_of(sequences: Iterable[int]) -> tuple[Span, ...]:
+    """Group the sequences into runs of consecutive ones, in ascending order."""
     spans: list[Span] = []
     for sequence in sorted(sequences):
         if spans and spans[-1][1] == sequence - 1:
@@ -61,4 +67,5 @@ def spans_of(sequences: Iterable[int]) -> tuple[Span, ...]:
 
 
 def in_words(spans: Iterable[Span]) -> str:
+    """Describe the spans for people, as in "3, 7 to 9"."""
     return ", ".join(str(first) if first == last else f"{first} to {last}" for first, last in spans)

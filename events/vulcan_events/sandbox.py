@@ -14,6 +14,7 @@ from vulcan_events.program import Limits
 from vulcan_events.work import Work
 
 Status = Literal["running", "destroyed", "expired", "lost"]
+# The form of a broker's or a worker's name within a sandbox's id. It has no hyphen, since hyphens separate the parts.
 COMPONENT_PATTERN = r"[A-Za-z0-9_]{1,64}"
 _ID = re.compile(
     rf"sbx-({COMPONENT_PATTERN})-({COMPONENT_PATTERN})-([0-9a-f]{{8}}(?:-[0-9a-f]{{4}}){{3}}-[0-9a-f]{{12}})"
@@ -21,7 +22,7 @@ _ID = re.compile(
 
 
 class Id(NamedTuple):
-    """It names the sandbox's node, so that a broker can route to it without asking anyone."""
+    """A sandbox's id, in parts. It names the sandbox's node, so that a broker can route to it without asking anyone."""
 
     broker: str
     worker: str
@@ -29,14 +30,17 @@ class Id(NamedTuple):
 
     @classmethod
     def parse(cls, text: str) -> "Id | None":
+        """Return the parts of an id, or None if the text is not a sandbox's id."""
         parts = _ID.fullmatch(text)
         return cls(*parts.groups()) if parts else None
 
     def text(self) -> str:
-        return "-".join(("sbx", *self))
+        return f"sbx-{self.broker}-{self.worker}-{self.uuid}"
 
 
 class Created(Fact, frozen=True, kw_only=True, omit_defaults=True):
+    """A node has started a sandbox. A sandbox never queues, so this is also the node's claim."""
+
     type: ClassVar[str] = "sandbox.created"
     node_id: Token
     isolation: Token
@@ -55,9 +59,9 @@ class LeaseChanged(Fact, frozen=True):
 class ExecStarted(Fact, frozen=True, kw_only=True):
     type: ClassVar[str] = "sandbox.exec_started"
     exec_id: Token
-    # A language, `shell` or `terminal`.
+    # This is a language, `shell` or `terminal`.
     runtime: Token
-    # The start of the command or the code.
+    # Only the beginning of the command or the code is recorded.
     command: str
     cwd: str
 
@@ -71,25 +75,33 @@ class ExecEnded(Fact, frozen=True, kw_only=True):
 
 
 class Destroyed(Fact, frozen=True):
+    """The sandbox was ended on request."""
+
     type: ClassVar[str] = "sandbox.destroyed"
 
 
 class Expired(Fact, frozen=True):
+    """The sandbox's lease ran out."""
+
     type: ClassVar[str] = "sandbox.expired"
 
 
 class Lost(Fact, frozen=True):
+    """The sandbox ended with its machine or its node."""
+
     type: ClassVar[str] = "sandbox.lost"
     error: str
 
 
 class Sandbox(Work, frozen=True, kw_only=True):
+    """The state of a sandbox. It has one attempt, which is claimed from the start."""
+
     kind: ClassVar[WorkKind] = "sandbox"
 
     expires_at: datetime
     hardware_sku: str = ""
     status: Status = "running"
-    # Why it was lost.
+    # If the sandbox was lost, this says why.
     reason: str | None = None
     ended_at: datetime | None = None
     execs: int = 0
@@ -104,6 +116,7 @@ class Sandbox(Work, frozen=True, kw_only=True):
 
 
 def evolve(sandbox: Sandbox | None, event: Event, fact: Fact) -> Sandbox:
+    """Return the sandbox after a fact, or raise Refused if the fact cannot follow."""
     if sandbox is None:
         if not isinstance(fact, Created):
             raise Refused("the sandbox does not exist")
@@ -117,11 +130,12 @@ def evolve(sandbox: Sandbox | None, event: Event, fact: Fact) -> Sandbox:
             return replace(sandbox, execs=sandbox.execs + 1)
         case ExecEnded():
             return sandbox
-        case Destroyed() | Expired() | Lost():
-            reason = fact.error if isinstance(fact, Lost) else None
-            return replace(
-                sandbox, status=fact.type.partition(".")[2], reason=reason, claimed=False, ended_at=event.time
-            )
+        case Destroyed():
+            return _end(sandbox, event, "destroyed")
+        case Expired():
+            return _end(sandbox, event, "expired")
+        case Lost():
+            return _end(sandbox, event, "lost", reason=fact.error)
     raise Refused(f"{fact.type} cannot happen to a sandbox")
 
 
@@ -145,3 +159,7 @@ def _create(event: Event, fact: Created) -> Sandbox:
         expires_at=fact.expires_at,
         hardware_sku=fact.hardware_sku,
     )
+
+
+def _end(sandbox: Sandbox, event: Event, status: Status, reason: str | None = None) -> Sandbox:
+    return replace(sandbox, status=status, reason=reason, claimed=False, ended_at=event.time)

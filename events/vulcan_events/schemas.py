@@ -15,12 +15,18 @@ _DIALECT = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
 
 
 def schemas() -> dict[str, dict[str, Any]]:
-    facts = [fact for fact in fact_types() if fact.type.partition(".")[0] in KINDS]
-    events = {f"{fact.type}.v{fact.version}.json": _of_event(fact) for fact in facts}
-    return events | {"chunk.v1.json": _DIALECT | msgspec.json.schema(Chunk)}
+    """Return the schema of each event type and of the output chunk, by file name."""
+    by_file_name = {}
+    for fact in fact_types():
+        kind, _, _ = fact.type.partition(".")
+        if kind in KINDS:
+            by_file_name[f"{fact.type}.v{fact.version}.json"] = _event_schema(fact)
+    by_file_name["chunk.v1.json"] = _DIALECT | msgspec.json.schema(Chunk)
+    return by_file_name
 
 
-def _of_event(fact: type[Fact]) -> dict[str, Any]:
+def _event_schema(fact: type[Fact]) -> dict[str, Any]:
+    """Return the envelope's schema, narrowed to the events whose `data` is this fact."""
     (_, data), definitions = msgspec.json.schema_components([Event, fact])
     envelope: dict[str, Any] = definitions.pop("Event")
     envelope["properties"] |= {"type": {"const": fact.type}, "version": {"const": fact.version}, "data": data}

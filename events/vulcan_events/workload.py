@@ -1,6 +1,11 @@
 """The workload: one program, run to its end, in one or more attempts.
 
-A command is a function from the state to the fact that it adds. Nothing here does I/O.
+A workload is `pending` until a node claims its first attempt. It then stays `running`, between attempts too, until it
+is `completed`, `failed` or `killed`. Another attempt follows one that was lost with its node, or that failed under a
+retry policy. A *held* workload is pending, but no node may claim it until a client starts it.
+
+This module has the facts, then the state and `evolve`, and then the commands. A command is a function from the state to
+the fact that it adds, or to None if there is nothing to add. Nothing here does I/O.
 """
 
 from datetime import datetime, timedelta
@@ -20,12 +25,15 @@ from vulcan_events.work import DEFAULT_PRIORITY, Work
 
 MAX_RERUNS_AFTER_LOSS = 3
 _MAX_BACKOFF_S = 3600
-# The list of artifacts is part of one event.
-MAX_ARTIFACTS, MAX_ARTIFACT_PATH_BYTES = 200, 255
+_MAX_JITTER_FRACTION = 0.25
+# These are small because the list of artifacts is part of one event.
+MAX_ARTIFACTS = 200
+MAX_ARTIFACT_PATH_BYTES = 255
 # The isolation of a workload that a worker outside the cluster runs.
 REMOTE = "remote"
 
 Status = Literal["pending", "running", "completed", "failed", "killed"]
+# The statuses that may follow each status.
 TRANSITIONS: dict[Status, tuple[Status, ...]] = {
     "pending": ("running", "failed", "killed"),
     "running": ("completed", "failed", "killed"),
@@ -41,14 +49,16 @@ Labels = Annotated[dict[LabelKey, LabelValue], Meta(max_length=32)]
 
 
 class Artifact(Struct, frozen=True):
+    """A file that a program left for its client."""
+
     path: str
     blob: Blob
 
 
 class Result(Struct, frozen=True, kw_only=True):
-    """How a workload ended."""
+    """How an attempt ended."""
 
-    # exit, signal, timeout, oom, compile, lost or setup; None unless it failed.
+    # A failure's reason is exit, signal, timeout, oom, compile, lost or setup. Any other ending has None.
     reason: str | None = None
     error: str = ""
     exit_code: int | None = None
@@ -58,31 +68,36 @@ class Result(Struct, frozen=True, kw_only=True):
     peak_mem_mb: Count | None = None
     limits_reached: tuple[str, ...] = ()
     artifacts: tuple[Artifact, ...] = ()
-    # The place of its last chunk in the output stream. Later chunks are not part of its output.
+    # The sequence of the last chunk in the output stream. Later chunks are not part of the workload's output.
     output_sequence: Count = 0
-    # From a remote worker: values in JSON, and a stream's whole output where that differs from the lines it sent.
+    # A remote worker may hand in values, each as JSON, and the whole output of a stream if that differs from the lines
+    # that it sent.
     variables: dict[str, str] = {}
     streams: dict[StreamName, Blob] = {}
 
 
 class Lease(Struct, frozen=True, kw_only=True):
-    """A remote worker's hold on an attempt."""
+    """A remote worker's right to an attempt, until it expires."""
 
     actor: str
-    # Of the token that renews it.
+    # The hash of the token that renews the lease.
     sha256: str
     expires_at: Instant
-    # What the worker has said will be the result.
+    # A provisional result, which becomes final if the lease expires.
     result: Result | None = None
 
 
 class Progress(Struct, frozen=True, kw_only=True):
+    """How far a remote worker says that it has got with an attempt."""
+
     stage: str = "acknowledged"
     percentage: float | None = None
     message: str = ""
 
 
 class Retry(Struct, frozen=True, kw_only=True):
+    """The policy for running a workload again after an attempt has failed or been lost."""
+
     # Attempts that were lost do not count.
     max_attempts: Annotated[int, Meta(ge=1, le=100)] = 1
     backoff: Literal["fixed", "exponential"] = "exponential"
@@ -90,20 +105,26 @@ class Retry(Struct, frozen=True, kw_only=True):
     on_lost: bool = True
 
     def pause_s(self, failures: int, jitter: float) -> float:
-        """`jitter` is from 0 to 1, and adds up to a quarter."""
-        doubled = backoff.pause_s(failures - 1, self.delay_s, max(self.delay_s, _MAX_BACKOFF_S))
-        return (self.delay_s if self.backoff == "fixed" else doubled) * (1 + jitter / 4)
+        """Return the pause after so many failures. `jitter` is from 0 to 1, and lengthens it by up to a quarter."""
+        if self.backoff == "fixed":
+            pause_s = self.delay_s
+        else:
+            pause_s = backoff.pause_s(failures - 1, self.delay_s, longest_s=max(self.delay_s, _MAX_BACKOFF_S))
+        return pause_s * (1 + jitter * _MAX_JITTER_FRACTION)
 
 
 class Submitted(Fact, frozen=True, kw_only=True, omit_defaults=True):
+    """A workload was accepted. This is its first event, and has all that it takes to run it."""
+
     type: ClassVar[str] = "workload.submitted"
     runtime: Token
+    # The isolation that the workload gets, and the one that the client asked for, which may be `auto`.
     isolation: Token
     requested_isolation: Token
     limits: Limits
     held: bool
     environment: Token | None = None
-    # A canonical reference.
+    # The reference is in the form that `image.canonical` gives.
     image: str | None = None
     input_hash: str = ""
     labels: Labels = {}
@@ -114,16 +135,20 @@ class Submitted(Fact, frozen=True, kw_only=True, omit_defaults=True):
     program: Program | None = None
     program_blob: Blob | None = None
     secrets: Sealed | None = None
-    # Set with an idempotency key, to tell a repeated request from another one.
+    # With an idempotency key, this tells a repeat of the request from another request under the same key.
     request_hash: str = ""
     rerun_of: str | None = None
 
 
 class Queued(Fact, frozen=True):
+    """A held workload was started, and now waits for a node."""
+
     type: ClassVar[str] = "workload.queued"
 
 
 class Started(Fact, frozen=True, omit_defaults=True):
+    """A node has claimed an attempt. Only a remote worker has a lease on it."""
+
     type: ClassVar[str] = "workload.started"
     attempt: int
     node_id: Token
@@ -159,7 +184,7 @@ class Retrying(Fact, frozen=True):
 
 
 class KillRequested(Fact, frozen=True):
-    """Asks the node to stop the program and hand in its output before the workload counts as killed."""
+    """A kill was asked for. The node is to stop the program and hand in its output before it counts as killed."""
 
     type: ClassVar[str] = "workload.kill_requested"
 
@@ -187,7 +212,7 @@ _ENDS_AS: dict[type[Fact], Status] = {Completed: "completed", Failed: "failed", 
 
 
 class Workload(Work, frozen=True, kw_only=True):
-    """It stays `running` between attempts."""
+    """The state of a workload. Its status stays `running` between attempts."""
 
     kind: ClassVar[WorkKind] = "workload"
 
@@ -197,14 +222,16 @@ class Workload(Work, frozen=True, kw_only=True):
     status: Status = "pending"
     held: bool = False
     retry: Retry = Retry()
+    # How many of its attempts were lost.
     losses: int = 0
     kill_requested: bool = False
-    # Of one that was held.
+    # When a workload that was held was started.
     queued_at: datetime | None = None
     started_at: datetime | None = None
     finished_at: datetime | None = None
+    # Until the workload has finished, only the `output_sequence` of this is set.
     result: Result = Result()
-    # Of the latest attempt, unless that was lost.
+    # A remote worker's lease on the latest attempt. It stays when the attempt ends, unless that was lost.
     lease: Lease | None = None
     progress: Progress | None = None
 
@@ -222,8 +249,9 @@ class Workload(Work, frozen=True, kw_only=True):
 
     @property
     def due_at(self) -> datetime:
-        """From when its next attempt could start."""
-        return max(filter(None, (self.created_at, self.queued_at, self.not_before)))
+        """The earliest time at which its next attempt could start."""
+        times = (self.created_at, self.queued_at, self.not_before)
+        return max(time for time in times if time is not None)
 
     @property
     def stop_requested(self) -> bool:
@@ -233,6 +261,7 @@ class Workload(Work, frozen=True, kw_only=True):
         return Started(self.attempt + 1, node_id)
 
     def lose(self, attempt: int, error: str, output_sequence: int) -> Lost | Ending:
+        """Return the fact that an attempt was lost, or the workload's ending if it is not to be run again."""
         self.require_attempt(attempt)
         if self.retry.on_lost and self.losses < MAX_RERUNS_AFTER_LOSS and not self.kill_requested:
             return Lost(attempt, error, output_sequence)
@@ -241,7 +270,7 @@ class Workload(Work, frozen=True, kw_only=True):
 
 
 def evolve(workload: Workload | None, event: Event, fact: Fact) -> Workload:
-    """The state after `fact`. Raises Refused where the fact cannot follow this state."""
+    """Return the workload after a fact, or raise Refused if the fact cannot follow."""
     if workload is None:
         if not isinstance(fact, Submitted):
             raise Refused("the workload does not exist")
@@ -252,39 +281,22 @@ def evolve(workload: Workload | None, event: Event, fact: Fact) -> Workload:
         case Queued() if workload.held:
             return replace(workload, held=False, queued_at=event.time)
         case Started() if workload.ready and fact.attempt == workload.attempt + 1:
-            return replace(
-                workload,
-                status="running",
-                attempt=fact.attempt,
-                claimed=True,
-                node_id=fact.node_id,
-                started_at=workload.started_at or event.time,
-                lease=fact.lease,
-                progress=None,
-            )
+            return _begin_attempt(workload, event, fact)
         case Renewed() if workload.lease and workload.is_on(fact.attempt):
             lease = replace(workload.lease, expires_at=fact.expires_at, result=fact.result or workload.lease.result)
             return replace(workload, lease=lease, progress=fact.progress or workload.progress)
         case Lost() if workload.is_on(fact.attempt) and not workload.kill_requested:
-            result = _keeping_output(workload, Result(output_sequence=fact.output_sequence))
+            result = _with_earlier_output(workload, Result(output_sequence=fact.output_sequence))
             return replace(workload, claimed=False, losses=workload.losses + 1, result=result, lease=None)
         case Retrying() if workload.is_on(fact.attempt) and not workload.kill_requested:
-            result = _keeping_output(workload, Result(output_sequence=fact.result.output_sequence))
+            result = _with_earlier_output(workload, Result(output_sequence=fact.result.output_sequence))
             return replace(workload, claimed=False, not_before=fact.not_before, result=result)
         case KillRequested() if workload.claimed:
             return replace(workload, kill_requested=True)
         case Completed() | Failed() | Killed() if fact.attempt == workload.attempt:
             status = _ENDS_AS[type(fact)]
             if status in TRANSITIONS[workload.status]:
-                result = _keeping_output(workload, fact.result)
-                return replace(
-                    workload,
-                    status=status,
-                    claimed=False,
-                    finished_at=event.time,
-                    result=result,
-                    lease=None if result.reason == "lost" else workload.lease,
-                )
+                return _end(workload, event, status, fact.result)
     raise Refused(f"{fact.type} cannot happen to a workload that is {_describe(workload)}")
 
 
@@ -292,39 +304,52 @@ KIND = Kind("workload", evolve)
 
 
 def start(workload: Workload) -> Queued:
+    """Let a held workload queue for a node."""
     if workload.finished or not workload.held:
         raise Refused(f"only a held workload can be started, and this one is {_describe(workload)}")
     return Queued()
 
 
 def report(workload: Workload, attempt: int, result: Result, now: datetime, jitter: float) -> Retrying | Ending:
-    """`finish`, unless the workload has an attempt left. What does not compile will not compile next time."""
-    ending, failures = finish(workload, attempt, result), attempt - workload.losses
-    if isinstance(ending, Failed) and result.reason != "compile" and failures < workload.retry.max_attempts:
-        return Retrying(attempt, result, now + timedelta(seconds=workload.retry.pause_s(failures, jitter)))
+    """End an attempt with its result. The workload ends too, unless it failed and its policy allows another attempt."""
+    ending = finish(workload, attempt, result)
+    failures = attempt - workload.losses
+    # What does not compile now will not compile next time.
+    may_succeed_later = isinstance(ending, Failed) and result.reason != "compile"
+    if may_succeed_later and failures < workload.retry.max_attempts:
+        pause = timedelta(seconds=workload.retry.pause_s(failures, jitter))
+        return Retrying(attempt, result, not_before=now + pause)
     return ending
 
 
 def finish(workload: Workload, attempt: int, result: Result) -> Ending:
+    """End the workload with an attempt's result. Once a kill has been requested, every ending is a kill."""
     workload.require_attempt(attempt)
     if workload.kill_requested:
         return Killed(attempt, replace(result, reason=None, error=""))
-    return Failed(attempt, result) if result.reason else Completed(attempt, result)
+    if result.reason:
+        return Failed(attempt, result)
+    return Completed(attempt, result)
 
 
 def kill(workload: Workload) -> KillRequested | Killed | None:
+    """Kill the workload at once if no node has it. Otherwise ask its node to, unless that has been asked already."""
     if not workload.claimed:
-        return abandon(workload, 0)
-    return None if workload.kill_requested else KillRequested()
+        return abandon(workload, output_sequence=0)
+    if workload.kill_requested:
+        return None
+    return KillRequested()
 
 
 def fail_waiting(workload: Workload, why: str) -> Failed | None:
     """Fail a workload that can never be run, unless it has started or ended meanwhile."""
-    return Failed(workload.attempt, Result(reason="setup", error=why)) if workload.ready else None
+    if not workload.ready:
+        return None
+    return Failed(workload.attempt, Result(reason="setup", error=why))
 
 
 def abandon(workload: Workload, output_sequence: int) -> Killed:
-    """Kill without waiting for a node."""
+    """Kill the workload without waiting for a node to hand in its result."""
     return Killed(workload.attempt, Result(output_sequence=output_sequence))
 
 
@@ -350,11 +375,37 @@ def _create(event: Event, fact: Submitted) -> Workload:
     )
 
 
-def _keeping_output(workload: Workload, result: Result) -> Result:
+def _begin_attempt(workload: Workload, event: Event, fact: Started) -> Workload:
+    return replace(
+        workload,
+        status="running",
+        attempt=fact.attempt,
+        claimed=True,
+        node_id=fact.node_id,
+        started_at=workload.started_at or event.time,
+        lease=fact.lease,
+        progress=None,
+    )
+
+
+def _end(workload: Workload, event: Event, status: Status, result: Result) -> Workload:
+    return replace(
+        workload,
+        status=status,
+        claimed=False,
+        finished_at=event.time,
+        result=_with_earlier_output(workload, result),
+        lease=None if result.reason == "lost" else workload.lease,
+    )
+
+
+def _with_earlier_output(workload: Workload, result: Result) -> Result:
+    """Return the result, with an `output_sequence` that also covers the output of the earlier attempts."""
     return replace(result, output_sequence=max(result.output_sequence, workload.result.output_sequence))
 
 
 def _describe(workload: Workload) -> str:
+    """Return the status for an error message, where a pending workload is called held or queued."""
     if workload.status == "pending":
         return "held" if workload.held else "queued"
     return workload.status

@@ -1,4 +1,4 @@
-"""Background tasks that are neither lost nor silent."""
+"""Ways to run coroutines side by side, so that no task is lost and no failure goes unseen."""
 
 import asyncio
 import logging
@@ -10,22 +10,25 @@ logger = logging.getLogger(__name__)
 
 
 class Tasks:
-    """Independent tasks: one that fails is logged and does not disturb the others."""
+    """A set of independent background tasks. One that fails is logged, and does not disturb the others."""
 
     def __init__(self) -> None:
         self._running: set[asyncio.Task[None]] = set()
 
     def spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+        """Start a task, and hold a reference to it until it ends, which asyncio itself does not."""
         task = asyncio.create_task(work)
         self._running.add(task)
         task.add_done_callback(self._forget)
         return task
 
     async def wait(self, timeout_s: float | None = None) -> None:
+        """Wait until the tasks that are running now have ended, or the time is up. This cancels none of them."""
         if self._running:
             await asyncio.wait(self._running, timeout=timeout_s)
 
     async def cancel(self) -> None:
+        """Cancel the tasks, and wait until they have ended."""
         for task in self._running:
             task.cancel()
         await self.wait()
@@ -37,12 +40,13 @@ class Tasks:
 
 
 class Stopped(Exception):
-    pass
+    """The work was cancelled before it ended, because a stop was asked for."""
 
 
 async def unless_stopped(stop: asyncio.Event, work: Coroutine[Any, Any, T]) -> T:
-    """Cancels the work and raises Stopped if `stop` is set first."""
-    task, stopping = asyncio.create_task(work), asyncio.create_task(stop.wait())
+    """Return the work's result, or cancel the work and raise Stopped if `stop` is set first."""
+    task = asyncio.create_task(work)
+    stopping = asyncio.create_task(stop.wait())
     try:
         await asyncio.wait([task, stopping], return_when=asyncio.FIRST_COMPLETED)
     finally:
@@ -55,7 +59,7 @@ async def unless_stopped(stop: asyncio.Event, work: Coroutine[Any, Any, T]) -> T
 
 
 async def all_of(*work: Coroutine[Any, Any, None]) -> None:
-    """Run together. The first failure cancels the rest, and is raised as it is."""
+    """Run the coroutines until all have ended. The first failure cancels the rest, and is raised without a group."""
     try:
         async with asyncio.TaskGroup() as group:
             for each in work:
@@ -65,7 +69,10 @@ async def all_of(*work: Coroutine[Any, Any, None]) -> None:
 
 
 async def first_of(*work: Coroutine[Any, Any, object]) -> object:
-    """Run together until one ends, cancel the rest, and give its result. Of several, the earliest listed counts."""
+    """Run the coroutines until one ends, cancel the rest, and return its result or raise its exception.
+
+    If several have ended by then, the one that is listed first counts.
+    """
     tasks = [asyncio.create_task(each) for each in work]
     try:
         await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
@@ -73,5 +80,8 @@ async def first_of(*work: Coroutine[Any, Any, object]) -> object:
         for task in tasks:
             task.cancel()
         await asyncio.wait(tasks)
-    ended = [(task, task.exception()) for task in tasks if not task.cancelled()]
-    return ended[0][0].result()
+    ended = [task for task in tasks if not task.cancelled()]
+    for task in ended:
+        # Reading a failure keeps asyncio from logging it as forgotten.
+        task.exception()
+    return ended[0].result()

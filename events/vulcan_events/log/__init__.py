@@ -1,36 +1,59 @@
-"""Everything that Vulcan keeps in NATS, behind one connection."""
+"""Everything that Vulcan stores in NATS, behind one connection.
+
+`open_log` connects, creates the streams that are missing, and yields a `Log`, which has one attribute for each thing
+that can be read or written.
+
+Each aggregate has a subject of its own in the stream of events. A command reads that subject, folds its events into a
+state, decides on one fact, and appends it on the condition that the subject's last sequence is still the one that it
+read. If another writer came first, NATS refuses the append and the command decides again. That conditional append is
+the only lock between processes: claims, leaders' seats and single-use tokens all rest on it.
+
+The modules form three layers:
+
+- `connection` and `stream` speak to NATS, `follow` reads a stream as it grows, and `layout` creates the streams.
+- `event_stream` refuses stale answers, and `event_messages` says how an event is stored. On these, `aggregates` runs
+  the commands on one aggregate, and `events` reads across all of them.
+- `output`, `blobs`, `nodes`, `bookmarks`, `leaders` and `used_tokens` each manage one of the other streams. `dispatch`
+  carries the messages that are not stored.
+
+Any call may raise `errors.LogUnavailable`, after which a write may or may not have landed.
+"""
 
 import asyncio
-import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from typing import Any, TypedDict, cast
+from typing import Any, TypedDict
 
 import msgspec
 
 from vulcan_events import groups, key, quota, repairs, sandbox, service, service_log, workload
 from vulcan_events.content import Blob
-from vulcan_events.log import bookmarks, events, leaders, nodes, output, used_tokens
+from vulcan_events.log.aggregates import Aggregates
 from vulcan_events.log.blobs import Blobs
+from vulcan_events.log.bookmarks import Bookmarks
 from vulcan_events.log.connection import Client, Connection, connected
 from vulcan_events.log.dispatch import Announce, Dispatch
-from vulcan_events.log.errors import RETRY_DELAY_S, BlobMissing, LogUnavailable
-from vulcan_events.log.event_stream import EventStream
-from vulcan_events.log.events import Aggregates, EventLog, NotFound
-from vulcan_events.log.stream import Stream
+from vulcan_events.log.errors import BlobMissing, NotFound
+from vulcan_events.log.events import EventLog
+from vulcan_events.log.layout import EVENTS, NODES, Streams, set_up_streams
+from vulcan_events.log.leaders import Leaders
+from vulcan_events.log.nodes import Nodes
+from vulcan_events.log.output import OutputLog
+from vulcan_events.log.stream import NANOSECONDS_PER_S
+from vulcan_events.log.used_tokens import UsedTokens
 from vulcan_events.log.workflows import Workflows
 from vulcan_events.node import Node, WorkKind
 from vulcan_events.program import Program
 
-EVENTS, OUTPUT, BOOKMARKS, NODES = "VULCAN_EVENTS", "VULCAN_LOGS", "VULCAN_BOOKMARKS", "VULCAN_NODES"
-_ELECTION_TIMEOUT_S = 30
+__all__ = ["EVENTS", "NODES", "Log", "StoredProgram", "open_log"]
+
 _INLINE_PROGRAM_BYTES = 32 << 10
 
 
 class StoredProgram(TypedDict, total=False):
-    """An event's field for a program: the program itself where it fits, else the blob that holds it."""
+    """An event's field for a program: the program itself if it is small, and otherwise the blob that holds it."""
 
     program: Program
     program_blob: Blob
@@ -38,6 +61,8 @@ class StoredProgram(TypedDict, total=False):
 
 @dataclass(frozen=True)
 class Log:
+    """One process's access to all that is in NATS."""
+
     client: Client
     events: EventLog
     workloads: Aggregates[workload.Workload]
@@ -49,21 +74,25 @@ class Log:
     keys: Aggregates[key.Key]
     quotas: Aggregates[quota.Quota]
     repairs: Aggregates[repairs.Repairs]
-    output: output.OutputLog
+    output: OutputLog
     blobs: Blobs
-    nodes: nodes.Nodes
-    bookmarks: bookmarks.Bookmarks
-    leaders: leaders.Leaders
-    used_tokens: used_tokens.UsedTokens
+    nodes: Nodes
+    bookmarks: Bookmarks
+    leaders: Leaders
+    used_tokens: UsedTokens
     dispatch: Dispatch
 
     def work(self, kind: WorkKind) -> Aggregates[Any]:
-        return cast(
-            Aggregates[Any], {"workload": self.workloads, "sandbox": self.sandboxes, "service": self.services}[kind]
-        )
+        """Return the aggregates of one kind of work."""
+        by_kind: dict[WorkKind, Aggregates[Any]] = {
+            "workload": self.workloads,
+            "sandbox": self.sandboxes,
+            "service": self.services,
+        }
+        return by_kind[kind]
 
     async def current_nodes(self) -> list[Node]:
-        """Every known node, after asking the live ones to announce what has changed."""
+        """Return every known node, after asking the live executors to announce what has changed."""
         now = datetime.now(UTC)
         alive = [node.id for node in self.nodes.executors.values() if node.is_alive(now)]
         await asyncio.gather(*(self.dispatch.ask(node_id, Announce(), bool) for node_id in alive))
@@ -71,16 +100,19 @@ class Log:
         return list(self.nodes.known.values())
 
     async def retention_s(self) -> float:
-        """Return how long output and unused blobs are kept, or 0 for ever. The output stream holds the setting."""
+        """Return how long output and unused blobs are retained, or 0 for ever. The output stream holds the setting."""
         config = (await self.output.stream.describe("STREAM.INFO"))["config"]
-        return float(config["max_age"]) / 10**9
+        return float(config["max_age"]) / NANOSECONDS_PER_S
 
     async def store_program(self, tenant: str, program: Program) -> StoredProgram:
-        if len(encoded := msgspec.json.encode(program)) <= _INLINE_PROGRAM_BYTES:
+        """Return the field that puts a program into a fact. A large program is stored as a blob first."""
+        encoded = msgspec.json.encode(program)
+        if len(encoded) <= _INLINE_PROGRAM_BYTES:
             return {"program": program}
         return {"program_blob": await self.blobs.put(tenant, encoded)}
 
     async def program(self, submitted: workload.Submitted | service.Release) -> Program:
+        """Return the program that `store_program` put into a submission or a release, or raise BlobMissing."""
         if submitted.program_blob:
             return msgspec.json.decode(await self.blobs.get(submitted.program_blob), type=Program)
         if submitted.program is None:
@@ -88,6 +120,7 @@ class Log:
         return submitted.program
 
     async def submission(self, tenant: str, workload_id: str) -> workload.Submitted:
+        """Return the fact with which a workload was submitted, or raise NotFound."""
         fact = (await self.workloads.first(tenant, workload_id)).fact()
         if not isinstance(fact, workload.Submitted):
             raise NotFound("workload not found")
@@ -98,56 +131,29 @@ class Log:
 async def open_log(
     connection: Connection | str, *, replicas: int | None = None, retention_s: float | None = None
 ) -> AsyncIterator[Log]:
-    """Connect, and create whatever is missing. A setting that is None is left as it is."""
+    """Connect, create whatever is missing, and yield the log. A setting that is None is left as it is."""
     async with connected(connection) as client:
-        deadline = time.monotonic() + _ELECTION_TIMEOUT_S
-        while True:
-            try:
-                log = await _prepare(client, replicas, retention_s)
-                break
-            except LogUnavailable:
-                # A cluster that has just started is still electing its leaders.
-                if not client.servers[1:] or time.monotonic() > deadline:
-                    raise
-                await asyncio.sleep(RETRY_DELAY_S)
-        yield log
+        yield _log_on(client, await set_up_streams(client, replicas, retention_s))
 
 
-async def _prepare(client: Client, replicas: int | None, retention_s: float | None) -> Log:
-    event_stream = EventStream(client, EVENTS)
-    streams = [Stream(client, name) for name in (OUTPUT, NODES, BOOKMARKS, "VULCAN_LEADERS", "VULCAN_SPENT")]
-    output_stream, node_stream, bookmark_stream, leader_stream, token_stream = streams
-    copies = replicas or 1
-    await event_stream.ensure(f"{events.PREFIX}.>", num_replicas=copies, deny_delete=True, deny_purge=True)
-    await output_stream.ensure(f"{output.PREFIX}.>", num_replicas=copies)
-    for stream, module in ((node_stream, nodes), (bookmark_stream, bookmarks), (leader_stream, leaders)):
-        await stream.ensure(f"{module.PREFIX}.>", num_replicas=copies, max_msgs_per_subject=1)
-    await token_stream.ensure(
-        f"{used_tokens.PREFIX}.>", num_replicas=copies, allow_msg_ttl=True, max_msgs=used_tokens.MAX_TOKENS
-    )
-    blobs = await Blobs.open(client, copies)
-    for stream in (event_stream, *streams, blobs.stream) if replicas else ():
-        await stream.configure(num_replicas=replicas)
-    if retention_s is not None:
-        # NATS refuses to remember duplicates for longer than it keeps messages.
-        await output_stream.configure(max_age=round(retention_s * 10**9), duplicate_window=10**9)
+def _log_on(client: Client, streams: Streams) -> Log:
     return Log(
         client=client,
-        events=EventLog(event_stream),
-        workloads=Aggregates(event_stream, workload.KIND),
-        sandboxes=Aggregates(event_stream, sandbox.KIND),
-        services=Aggregates(event_stream, service.KIND),
-        service_logs=Aggregates(event_stream, service_log.KIND),
-        workflows=Workflows(EventLog(event_stream)),
-        groups=Aggregates(event_stream, groups.KIND),
-        keys=Aggregates(event_stream, key.KIND),
-        quotas=Aggregates(event_stream, quota.KIND),
-        repairs=Aggregates(event_stream, repairs.KIND),
-        output=output.OutputLog(output_stream),
-        blobs=blobs,
-        nodes=nodes.Nodes(node_stream),
-        bookmarks=bookmarks.Bookmarks(bookmark_stream, event_stream.identity),
-        leaders=leaders.Leaders(leader_stream),
-        used_tokens=used_tokens.UsedTokens(token_stream),
+        events=EventLog(streams.events),
+        workloads=Aggregates(streams.events, workload.KIND),
+        sandboxes=Aggregates(streams.events, sandbox.KIND),
+        services=Aggregates(streams.events, service.KIND),
+        service_logs=Aggregates(streams.events, service_log.KIND),
+        workflows=Workflows(EventLog(streams.events)),
+        groups=Aggregates(streams.events, groups.KIND),
+        keys=Aggregates(streams.events, key.KIND),
+        quotas=Aggregates(streams.events, quota.KIND),
+        repairs=Aggregates(streams.events, repairs.KIND),
+        output=OutputLog(streams.output),
+        blobs=streams.blobs,
+        nodes=Nodes(streams.nodes),
+        bookmarks=Bookmarks(streams.bookmarks, streams.events.identity),
+        leaders=Leaders(streams.leaders),
+        used_tokens=UsedTokens(streams.used_tokens),
         dispatch=Dispatch(client),
     )

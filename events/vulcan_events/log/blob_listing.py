@@ -20,5 +20,6 @@ async def stored_before(blobs: Blobs, cutoff: datetime) -> AsyncGenerator[tuple[
         description = msgspec.json.decode(message.data, type=_Description)
         if description.mtime >= cutoff:
             return
+        # `Blobs.put` names a blob `tenant.<tenant>.<id>`.
         _, tenant, _ = description.name.split(".")
         yield tenant, description.name

@@ -1,4 +1,8 @@
-"""The object store, for what is too large for an event."""
+"""The object store, for what is too large for an event.
+
+NATS stores an object in one stream, as *pieces* of content on one subject and a *description* on another. This module
+writes through nats-py's object store, but reads and deletes those messages itself, for the reasons given below.
+"""
 
 import base64
 import hashlib
@@ -18,28 +22,31 @@ from vulcan_events.log.stream import REQUEST_TIMEOUT_S, Stream, subject
 from vulcan_events.long_work import paced
 
 BUCKET = "VULCAN_BLOBS"
-_HASHED_AT_ONCE = 256 << 10
+_HASHED_AT_ONCE_BYTES = 256 << 10
 
 logger = logging.getLogger(__name__)
 
 
 async def sha256_of(data: bytes) -> str:
     """Return the hex SHA-256 of data of any size, without holding up the event loop."""
-    if len(data) <= _HASHED_AT_ONCE:
+    if len(data) <= _HASHED_AT_ONCE_BYTES:
         return hashlib.sha256(data).hexdigest()
     digest = hashlib.sha256()
-    async for start in paced(range(0, len(data), _HASHED_AT_ONCE)):
-        digest.update(data[start : start + _HASHED_AT_ONCE])
+    async for start in paced(range(0, len(data), _HASHED_AT_ONCE_BYTES)):
+        digest.update(data[start : start + _HASHED_AT_ONCE_BYTES])
     return digest.hexdigest()
 
 
 class Blobs:
+    """The blobs of all tenants."""
+
     def __init__(self, client: Client, store: ObjectStore) -> None:
         self._store = store
         self.stream = Stream(client, f"OBJ_{BUCKET}")
 
     @classmethod
     async def open(cls, client: Client, replicas: int) -> "Blobs":
+        """Return the store, after creating it if it does not exist."""
         jetstream = client.jetstream(timeout=REQUEST_TIMEOUT_S)
         with translating_errors():
             try:
@@ -48,7 +55,8 @@ class Blobs:
                 return cls(client, await jetstream.create_object_store(BUCKET, replicas=replicas))
 
     async def put(self, tenant: str, data: bytes) -> Blob:
-        # A name is never reused: overwriting an object purges it under its readers.
+        """Store data under a new name, and return the reference to put in an event."""
+        # No name is given out twice, because overwriting an object purges it under its readers.
         name = subject("tenant", tenant, str(ULID()))
         with translating_errors():
             await self._store.put(name, data)
@@ -99,19 +107,25 @@ class Blobs:
             try:
                 return await self._store.get_info(blob.name)
             except NotFoundError:
-                raise BlobMissing(f"the blob {blob.name} is {'no longer' if blob.sha256 else 'not'} stored") from None
+                # A blob with a hash was stored once. One without may never have been filled.
+                state = "no longer stored" if blob.sha256 else "not stored"
+                raise BlobMissing(f"the blob {blob.name} is {state}") from None
 
     async def read(self, blob: Blob) -> AsyncGenerator[bytes, None]:
-        """Yield a blob piece by piece. The store's own `get` makes a consumer for each call and can wait for ever."""
+        """Yield a blob piece by piece. Raise BlobMissing if it is gone, or after the last piece if it is damaged.
+
+        The store's own `get` is not used, because it makes a consumer for each call and can wait for ever.
+        """
         info = await self.describe(blob)
         digest = hashlib.sha256()
         async for message in self.stream.read(_pieces_subject(info.nuid)):
             digest.update(message.data)
             yield message.data
-        if blob.sha256 not in ("", digest.hexdigest()):
+        if blob.sha256 and blob.sha256 != digest.hexdigest():
             raise BlobMissing(f"the blob {blob.name} is damaged")
 
     async def get(self, blob: Blob) -> bytes:
+        """Return the whole of a blob, or raise BlobMissing."""
         return b"".join([piece async for piece in self.read(blob)])
 
 

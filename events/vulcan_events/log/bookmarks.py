@@ -1,12 +1,13 @@
-"""Named places in the event log, kept so that a reader need not start from the beginning."""
+"""Named places in the event log, stored so that a reader need not start from the beginning.
+
+A place is any JSON value. The log's identity is part of each subject, so a log that was made again has no bookmarks.
+"""
 
 from collections.abc import Callable
-from contextlib import suppress
 from typing import TypeVar
 
 import msgspec
 
-from vulcan_events.log.errors import Conflict, LogUnavailable
 from vulcan_events.log.stream import Message, Stream, subject
 
 PREFIX = "vulcan.bookmarks"
@@ -16,37 +17,43 @@ T = TypeVar("T")
 
 
 class Bookmarks:
+    """The bookmarks of one event log."""
+
     def __init__(self, stream: Stream, log_identity: str) -> None:
         self._stream = stream
         self._log_identity = log_identity
 
     async def get(self, name: str, start: T) -> T:
         """Return the stored place, or `start` unless something of its type is stored."""
-        return _decoded(await self._stream.last(self._subject(name)), start)
+        return _decode(await self._stream.last(self._subject(name)), start)
 
     async def set(self, name: str, place: object) -> None:
+        """Store a place, whatever was stored before."""
         await self._stream.append(self._subject(name), msgspec.json.encode(place))
 
     async def change(self, name: str, start: T, change: Callable[[T], T]) -> None:
-        """Change a place that several processes keep. `change` may be called again."""
-        for _ in range(_MAX_CONFLICTS):
-            message = await self._stream.last(self._subject(name))
-            before = _decoded(message, start)
-            if (after := change(before)) == before:
-                return
-            with suppress(Conflict):
-                await self._stream.append(
-                    self._subject(name), msgspec.json.encode(after), after=message.seq if message else 0
-                )
-                return
-        raise LogUnavailable(f"the bookmark {name} is being changed by too many processes at once")
+        """Store what `change` makes of a place that several processes write. `change` may be called several times."""
+
+        def decide(message: Message | None) -> T | None:
+            before = _decode(message, start)
+            after = change(before)
+            return None if after == before else after
+
+        await self._stream.update(
+            self._subject(name),
+            decide,
+            max_conflicts=_MAX_CONFLICTS,
+            if_contended=f"the bookmark {name} is being changed by too many processes at once",
+        )
 
     def _subject(self, name: str) -> str:
         return subject(PREFIX, self._log_identity, name)
 
 
-def _decoded(message: Message | None, start: T) -> T:
-    if message:
-        with suppress(ValueError):
-            return msgspec.json.decode(message.data, type=type(start))
-    return start
+def _decode(message: Message | None, start: T) -> T:
+    if message is None:
+        return start
+    try:
+        return msgspec.json.decode(message.data, type=type(start))
+    except ValueError:
+        return start

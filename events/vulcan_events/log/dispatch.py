@@ -1,6 +1,7 @@
 """What the scheduler, the API and the nodes say to each other.
 
-None of it is stored and any of it may be lost or repeated: only an append to the log decides anything.
+These are plain NATS messages to `vulcan.dispatch.<recipient>`. None is stored, and any may be lost or repeated: only
+an append to the log decides anything. A message's class name is its tag in the JSON, so it must not change.
 """
 
 import asyncio
@@ -22,7 +23,7 @@ from vulcan_events.work import Work
 from vulcan_events.workload import Submitted, Workload
 
 PREFIX = "vulcan.dispatch"
-# No node has a hyphen in its id.
+# A node listens under its id. No node has a hyphen in its id, so none can have one of these names.
 SCHEDULER = "the-scheduler"
 # The scheduler answers Explain under this name, so that one of an earlier release is not asked what it cannot read.
 EXPLAINER = "the-explainer"
@@ -33,6 +34,8 @@ logger = logging.getLogger(__name__)
 
 
 class Name(NamedTuple):
+    """The full name of a workload, a sandbox or a service."""
+
     kind: WorkKind
     tenant: str
     id: str
@@ -43,6 +46,8 @@ class Name(NamedTuple):
 
 
 class Held(NamedTuple):
+    """An attempt that a node has taken, as it lists it in answer to a RollCall."""
+
     name: Name
     attempt: int
 
@@ -56,76 +61,83 @@ class Offer(_Message, frozen=True):
 
     work: Workload | Service
     sequence: int
-    # Saves the node a read. Left out of a long queue, which would otherwise hold every program.
+    # This saves the node a read. It is left out when the queue is long, or the scheduler would hold every program.
     submitted: Submitted | None
 
 
 class Recheck(_Message, frozen=True):
-    """The node should look whether its attempt is still wanted."""
+    """A hint to a node that it should read the log to see whether its attempt is still wanted."""
 
     name: Name
 
 
 class RollCall(_Message, frozen=True):
-    """Answered by the list of what a node holds."""
+    """A question to a node about the attempts that it has taken. The answer is a list of Held."""
 
 
 class Announce(_Message, frozen=True):
-    """Asks a node to announce itself now if what it offers has changed."""
+    """A request that a node store a heartbeat now, if what it offers has changed."""
 
 
 class Drain(_Message, frozen=True):
-    """Tells a node to take no more work."""
+    """A request that a node take no more work."""
 
 
 class Survey(_Message, frozen=True):
-    """Answered by a Vacancy."""
+    """A question to a node about its room for a tenant's sandboxes and services. The answer is a Vacancy."""
 
     tenant: str = ""
 
 
 class Vacancy(Struct, frozen=True):
+    """What a node is running, and the warm machines that it has for sandboxes."""
+
     load: dict[WorkKind, Use]
     warm: tuple[Vm, ...]
     sandbox_mem_mb_per_cpu: int
-    # Of all its Elixir services.
+    # The atoms of all its Elixir services together.
     atom_count: int
     # The part of `load` that belongs to the tenant in the question.
     of_tenant: dict[WorkKind, Use] = {}
 
 
 class Check(_Message, frozen=True):
-    """Asks a node to compile a release. Answered by a Result, or by null where it is too busy."""
+    """A request that a node compile a release. The answer is a Result, or null if the node is too busy."""
 
     tenant: str
     release: Release
 
 
 class Inspect(_Message, frozen=True):
-    """Answered by the Vitals of those of the services that run on the node, by id."""
+    """A question to a node about some services. The answer has the Vitals of those that it runs, by id."""
 
     tenant: str
     ids: tuple[str, ...]
 
 
 class Vitals(Struct, frozen=True):
+    """What a running service is using at the moment."""
+
     memory_bytes: int
-    # Only the BEAM has these.
+    # Only an Elixir service has these, which its virtual machine reports.
     message_queue_len: int | None = None
     reductions: int | None = None
     atom_count: int | None = None
 
 
 class Reserve(_Message, frozen=True):
-    """Asks the scheduler to count a sandbox that is about to be recorded. Answered by a quota in its way, or ""."""
+    """A request that the scheduler count a sandbox which is about to be recorded against its tenant's quota.
+
+    The answer is the limit that forbids the sandbox, in words, or "" if room has been reserved.
+    """
 
     sandbox: Sandbox
-    # What the scheduler must have read first.
+    # The scheduler answers only once it has read the log up to here.
     sequence: int
 
 
 class Explain(_Message, frozen=True):
-    """Asks the scheduler what this work waits for. Answered in words, by id, for the work that it knows to wait."""
+    """A question to the scheduler about what some work waits for. The answer has words, by id, for all that waits."""
 
     names: tuple[Name, ...]
 
@@ -135,44 +147,46 @@ _decoder = msgspec.json.Decoder(Message)
 
 
 class Dispatch:
+    """The means to send and to receive these messages."""
+
     def __init__(self, client: Client) -> None:
         self._client = client
 
     async def send(self, to: str, message: Message) -> None:
+        """Send a message that needs no answer. While NATS is away, the message is dropped."""
+        if not self._client.is_connected:
+            return
         with suppress(LogUnavailable), translating_errors():
-            if self._client.is_connected:
-                await self._client.publish(subject(PREFIX, to), msgspec.json.encode(message))
+            await self._client.publish(subject(PREFIX, to), msgspec.json.encode(message))
 
     async def ask(self, to: str, question: Message, shape: type[T], timeout_s: float = _ANSWER_TIMEOUT_S) -> T | None:
-        """None where there is no answer."""
+        """Return the answer to a question as the type `shape`, or None if no such answer comes in time."""
+        if not self._client.is_connected:
+            return None
         with suppress(LogUnavailable, ValueError), translating_errors():
-            if self._client.is_connected:
-                answer = await self._client.ask(subject(PREFIX, to), msgspec.json.encode(question), timeout_s)
-                return msgspec.json.decode(answer, type=shape)
+            answer = await self._client.ask(subject(PREFIX, to), msgspec.json.encode(question), timeout_s)
+            return msgspec.json.decode(answer, type=shape)
         return None
 
     @asynccontextmanager
     async def listening(self, name: str, receive: Callable[[Message], Awaitable[object] | None]) -> AsyncIterator[None]:
-        """`receive` gets each message in order. What it returns for a question is awaited apart, and is the answer."""
+        """Call `receive` with each message that is sent to `name`, in order, until the block ends.
+
+        To answer a question, `receive` returns an awaitable. That is awaited in a task of its own, and its result is
+        sent as the answer.
+        """
         answering: set[asyncio.Task[None]] = set()
 
-        async def answer(message: Arrival, outcome: Awaitable[object]) -> None:
+        def received(arrival: Arrival) -> None:
             try:
-                payload = msgspec.json.encode(await outcome)
-                with suppress(LogUnavailable), translating_errors():
-                    await self._client.publish(message.reply.decode(), payload)
+                outcome = receive(_decoder.decode(arrival.data))
             except Exception:
-                logger.exception("cannot answer a question")
-
-        def received(message: Arrival) -> None:
-            try:
-                outcome = receive(_decoder.decode(message.data))
-            except Exception:
-                # It would end the connection's reading.
+                # An exception here would end the task that reads the connection.
                 logger.exception("cannot take a message")
                 return
             if outcome:
-                answering.add(task := asyncio.create_task(answer(message, outcome)))
+                task = asyncio.create_task(self._answer(arrival, outcome))
+                answering.add(task)
                 task.add_done_callback(answering.discard)
 
         try:
@@ -181,3 +195,11 @@ class Dispatch:
         finally:
             for task in answering:
                 task.cancel()
+
+    async def _answer(self, question: Arrival, outcome: Awaitable[object]) -> None:
+        try:
+            payload = msgspec.json.encode(await outcome)
+            with suppress(LogUnavailable), translating_errors():
+                await self._client.publish(question.reply.decode(), payload)
+        except Exception:
+            logger.exception("cannot answer a question")

@@ -24,7 +24,11 @@ class LogReplaced(Exception):
 
 
 class Conflict(Exception):
-    """The subject's last message is not the expected one."""
+    """A conditional append was refused, because the subject's last message is not the expected one."""
+
+
+class NotFound(Exception):
+    """The log has no such aggregate."""
 
 
 class BlobMissing(Exception):
@@ -33,20 +37,23 @@ class BlobMissing(Exception):
 
 @contextmanager
 def translating_errors() -> Iterator[None]:
-    """Around every call into nats-py. On Python 3.11 that can lose a cancellation, which is raised again here."""
+    """Turn the errors of nats-py into LogUnavailable. Put this around every call into nats-py.
+
+    On Python 3.11 such a call can also swallow a cancellation, which is then raised again here.
+    """
     task = asyncio.current_task()
-    cancellations = task.cancelling() if task else 0
+    cancellations_before = task.cancelling() if task else 0
     try:
         yield
     except (nats.errors.Error, OSError) as error:
         raise LogUnavailable(f"the event log is unavailable: {error or type(error).__name__}") from error
     finally:
-        if task and task.cancelling() > cancellations:
+        if task and task.cancelling() > cancellations_before:
             raise asyncio.CancelledError
 
 
 async def persistently(operation: Callable[[], Awaitable[T]]) -> T:
-    """Repeat until the log is back. The caller bounds this by cancelling it."""
+    """Return the operation's result, and repeat it for as long as the log is away. Only a cancellation bounds this."""
     while True:
         try:
             return await operation()

@@ -19,29 +19,38 @@ _LEADER_LEASE_S = 3.5
 
 
 class EventStream(Stream):
+    """A stream that checks itself before it reads or appends, and raises LogUnavailable if it cannot be trusted."""
+
     def __init__(self, client: Client, name: str) -> None:
         super().__init__(client, name)
-        self._highest_seen = 0
-        # How many sequences may have no message. None until the log has been checked.
+        # How many sequences may have no message. It is None until `integrity` has checked the log.
         self.known_gaps: int | None = None
-        # What the stream lacked when it last answered, in words. That can pass, while a replica is catching up.
+        # What the stream lacked when it last answered, in words, or "". A loss can pass, as a replica catches up.
         self.loss = ""
+        self._highest_seen = 0
+        # The latest confirmation holds on the connection with this number, until this time.
+        self._confirmed_connection: int | None = None
         self._confirmed_until = 0.0
-        self._confirmed_connection = -1
 
     async def confirm(self) -> StreamInfo:
         """Return the stream's state, which then holds every write that was acknowledged before the call."""
-        asked_at, connection, highest_seen = time.monotonic(), self.client.connection_number, self._highest_seen
+        # These are noted first, because they may move on while the request is under way.
+        asked_at = time.monotonic()
+        connection = self.client.connection_number
+        highest_seen = self._highest_seen
+
         info = await self.info()
-        if info.majority_silent_s is not None and info.majority_silent_s >= _LEADER_LEASE_S:
+        lease_left_s = _leader_lease_left_s(info)
+        if lease_left_s <= 0:
             raise LogUnavailable(
                 f"the event log is unavailable: the leader of {self.name} is cut off from its replicas"
             )
+        # A stream that was made again has not gone backwards. Its readers notice that it is another one.
         if info.identity == self.identity:
             self._require_whole(info, highest_seen)
             self._highest_seen = max(self._highest_seen, info.last_sequence)
-        lease_s = math.inf if info.majority_silent_s is None else _LEADER_LEASE_S - info.majority_silent_s
-        self._confirmed_until, self._confirmed_connection = asked_at + lease_s, connection
+        self._confirmed_connection = connection
+        self._confirmed_until = asked_at + lease_left_s
         return info
 
     async def append(
@@ -60,11 +69,21 @@ class EventStream(Stream):
         return await super()._get(query)
 
     def _require_whole(self, info: StreamInfo, highest_seen: int) -> None:
-        self.loss = ""
-        if info.last_sequence < highest_seen:
-            self.loss = f"it had reached event {highest_seen}, and now ends at {info.last_sequence}"
-        elif self.known_gaps is not None and info.gaps > self.known_gaps:
-            self.loss = f"{info.gaps - self.known_gaps} of its events have gone missing"
+        self.loss = self._describe_loss(info, highest_seen)
         if self.loss:
-            self._confirmed_connection = -1
+            self._confirmed_connection = None
             raise LogUnavailable(f"the event log has gone backwards: {self.loss}")
+
+    def _describe_loss(self, info: StreamInfo, highest_seen: int) -> str:
+        if info.last_sequence < highest_seen:
+            return f"it had reached event {highest_seen}, and now ends at {info.last_sequence}"
+        if self.known_gaps is not None and info.gaps > self.known_gaps:
+            return f"{info.gaps - self.known_gaps} of its events have gone missing"
+        return ""
+
+
+def _leader_lease_left_s(info: StreamInfo) -> float:
+    """Return for how much longer the stream can have no other leader."""
+    if info.majority_silent_s is None:
+        return math.inf
+    return _LEADER_LEASE_S - info.majority_silent_s

@@ -6,13 +6,12 @@ heartbeat is erased later.
 
 import logging
 from collections.abc import Callable, Collection
-from contextlib import aclosing, suppress
+from contextlib import aclosing
 from datetime import UTC, datetime
 
 import msgspec
 from msgspec.structs import replace
 
-from vulcan_events.log.errors import Conflict, LogUnavailable
 from vulcan_events.log.follow import follow
 from vulcan_events.log.stream import Message, Stream, subject
 from vulcan_events.node import Node
@@ -24,12 +23,15 @@ logger = logging.getLogger(__name__)
 
 
 class Nodes:
+    """This process's copy of the latest heartbeats, by node id. Only `refresh` and `watch` bring it up to date."""
+
     def __init__(self, stream: Stream) -> None:
         self._stream = stream
         self._sequence = 0
+        # This has every node that is not forgotten, whether or not it is alive.
         self.known: dict[str, Node] = {}
-        # Two parts of `known`, so that one tenant's many workers do not slow what concerns the others. The workers
-        # under "" serve every tenant.
+        # The same nodes are also divided into executors and each tenant's workers, so that one tenant's many workers
+        # do not slow what concerns the others. The workers under "" serve every tenant.
         self.executors: dict[str, Node] = {}
         self._workers: dict[str, dict[str, Node]] = {}
         self.forgotten: dict[str, Node] = {}
@@ -44,21 +46,28 @@ class Nodes:
         return [*self.executors.values(), *self.workers_of(""), *own]
 
     async def announce(self, node: Node) -> None:
+        """Store a heartbeat, whatever the node's last one said."""
         await self._stream.append(subject(PREFIX, node.id), msgspec.json.encode(node))
 
     async def change(self, node_id: str, change: Callable[[Node | None], Node | None]) -> Node | None:
-        """For a node that any API node may speak for. `change` may be called again; None changes nothing."""
-        for _ in range(_MAX_CONFLICTS):
-            message = await self._stream.last(subject(PREFIX, node_id))
-            before = msgspec.json.decode(message.data, type=Node) if message else None
-            if (node := change(before if before and before.state != "forgotten" else None)) is None:
-                return None
-            with suppress(Conflict):
-                await self._stream.append(
-                    subject(PREFIX, node_id), msgspec.json.encode(node), after=message.seq if message else 0
-                )
-                return node
-        raise LogUnavailable("the node is being changed by too many requests at once")
+        """Store and return what `change` makes of a node. This suits a node for which any API node may speak.
+
+        `change` gets None for a node that is unknown or forgotten, and returns None to store nothing. It may be called
+        several times.
+        """
+
+        def decide(message: Message | None) -> Node | None:
+            before = _decode(message) if message else None
+            if before is None or before.state == "forgotten":
+                return change(None)
+            return change(before)
+
+        return await self._stream.update(
+            subject(PREFIX, node_id),
+            decide,
+            max_conflicts=_MAX_CONFLICTS,
+            if_contended="the node is being changed by too many requests at once",
+        )
 
     async def forget(self, node_id: str, silent_since: datetime) -> bool:
         """Forget a node, unless it was alive at that time or later. Return whether it was forgotten."""
@@ -75,7 +84,8 @@ class Nodes:
     async def erase(self, node_id: str) -> None:
         """Remove the last heartbeat of a node that is forgotten, unless the node has come back."""
         message = await self._stream.last(subject(PREFIX, node_id))
-        if message and msgspec.json.decode(message.data, type=Node).state == "forgotten":
+        if message and _decode(message).state == "forgotten":
+            # The purge stops below `seq`, so a heartbeat that has come meanwhile stays.
             await self._stream.call("STREAM.PURGE", {"filter": message.subject, "seq": message.seq + 1})
         self.forgotten.pop(node_id, None)
 
@@ -85,7 +95,7 @@ class Nodes:
             self._note(message)
 
     async def watch(self) -> None:
-        """Keep `known` current, for ever."""
+        """Keep `known` up to date until this is cancelled."""
         async with aclosing(follow(self._stream, self._sequence)) as batches:
             async for messages in batches:
                 for message in messages:
@@ -96,15 +106,16 @@ class Nodes:
             return
         self._sequence = message.seq
         try:
-            node = msgspec.json.decode(message.data, type=Node)
+            node = _decode(message)
         except ValueError as error:
             logger.warning("cannot read a node's heartbeat", extra={"subject": message.subject, "error": str(error)})
             return
         self._drop(node.id)
-        if node.state != "forgotten":
-            self.known[node.id] = self._group_of(node)[node.id] = node
-        else:
+        if node.state == "forgotten":
             self.forgotten[node.id] = node
+        else:
+            self.known[node.id] = node
+            self._group_of(node)[node.id] = node
 
     def _drop(self, node_id: str) -> None:
         self.forgotten.pop(node_id, None)
@@ -112,4 +123,10 @@ class Nodes:
             del self._group_of(earlier)[node_id]
 
     def _group_of(self, node: Node) -> dict[str, Node]:
-        return self.executors if node.role == "executor" else self._workers.setdefault(node.tenant, {})
+        if node.role == "executor":
+            return self.executors
+        return self._workers.setdefault(node.tenant, {})
+
+
+def _decode(message: Message) -> Node:
+    return msgspec.json.decode(message.data, type=Node)

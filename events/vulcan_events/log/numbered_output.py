@@ -1,4 +1,4 @@
-"""Appending a remote worker's numbered lines to a workload's output."""
+"""Appends a remote worker's numbered lines to a workload's output. `numbered_lines` says how they are put in order."""
 
 from collections.abc import Callable, Iterable
 from datetime import UTC, datetime
@@ -8,7 +8,7 @@ import msgspec
 from vulcan_events.aggregate import Refused
 from vulcan_events.log.errors import Conflict, LogUnavailable
 from vulcan_events.log.output import PREFIX, OutputLog
-from vulcan_events.log.stream import subject
+from vulcan_events.log.stream import Stream, subject
 from vulcan_events.long_work import paced
 from vulcan_events.numbered_lines import Entry, Ledger, NumberedChunk, next_chunk
 from vulcan_events.output import CHUNK_BYTES
@@ -18,12 +18,59 @@ _MAX_CONFLICTS = 50
 _decoder = msgspec.json.Decoder(NumberedChunk)
 
 
+async def append(output: OutputLog, workload: Workload, entries: list[Entry], *, final: bool) -> tuple[Ledger, int]:
+    """Add lines to the output of the workload's latest attempt, in as many chunks as that takes.
+
+    With `final`, the lines that wait behind a gap are shown too. Return the attempt's ledger, and the sequence of the
+    workload's last chunk.
+    """
+    to = subject(PREFIX, workload.tenant, workload.id)
+    given_lines = _Lines()
+    await given_lines.add(entries)
+    waiting_lines = _WaitingLines(output.stream, to)
+    conflicts = 0
+    while conflicts < _MAX_CONFLICTS:
+        last, sequence = await _last_chunk(output.stream, to, workload.attempt)
+        now = datetime.now(UTC)
+        if last.attempt > workload.attempt:
+            if entries:
+                raise Refused("this worker does not hold the job: a later attempt has begun")
+            return Ledger(), sequence
+
+        fresh = await given_lines.lowest(last.ledger.is_new)
+        waiting = []
+        if last.ledger.can_show_waiting(fresh, final=final):
+            waiting = await waiting_lines.lowest(last.ledger, sequence)
+        chunk = next_chunk(last, sequence, waiting, fresh, workload.limits.output_bytes, now, final=final)
+        if chunk is None:
+            return last.ledger, sequence
+        try:
+            await output.stream.append(to, msgspec.json.encode(chunk), after=sequence)
+        except Conflict:
+            conflicts += 1
+    raise LogUnavailable("the job's output is being written by too many requests at once")
+
+
+async def _last_chunk(stream: Stream, to: str, attempt: int) -> tuple[NumberedChunk, int]:
+    """Return a subject's last chunk and its sequence.
+
+    If there is none, or it is from an earlier attempt, an empty chunk before this attempt's first stands in for it.
+    """
+    message = await stream.last(to)
+    if message:
+        chunk = _decoder.decode(message.data)
+        if chunk.attempt >= attempt:
+            return chunk, message.seq
+    stand_in = NumberedChunk(attempt=attempt, index=-1, time=datetime.now(UTC), parts=())
+    return stand_in, message.seq if message else 0
+
+
 class _Lines:
     """Lines that are handed out in order, a chunk's worth at a time, so that each is looked at only a few times."""
 
     def __init__(self) -> None:
         self._entries: dict[int, Entry] = {}
-        # From the highest to the lowest.
+        # These are sorted from the highest to the lowest, so that the lowest is cheap to pop.
         self._numbers: list[int] = []
         self._is_sorted = True
 
@@ -39,49 +86,39 @@ class _Lines:
         if not self._is_sorted:
             self._numbers.sort(reverse=True)
             self._is_sorted = True
-        lowest, room = list[Entry](), CHUNK_BYTES
+        lowest: list[Entry] = []
+        room_bytes = CHUNK_BYTES
         async for _ in paced(range(len(self._numbers))):
             number = self._numbers.pop()
             if not is_wanted(number):
                 del self._entries[number]
                 continue
-            lowest.append(self._entries[number])
-            room -= lowest[-1].room_bytes
-            if room < 0:
+            entry = self._entries[number]
+            lowest.append(entry)
+            room_bytes -= entry.room_bytes
+            if room_bytes < 0:
                 break
+        # The lines stay until a ledger shows that they were stored, since the append may yet meet a conflict.
         self._numbers.extend(entry.sequence for entry in reversed(lowest))
         return lowest
 
 
-async def append(output: OutputLog, workload: Workload, entries: list[Entry], *, final: bool) -> tuple[Ledger, int]:
-    """Add lines to the workload's latest attempt. Return what has been seen of it, and its last chunk's sequence."""
-    to, conflicts = subject(PREFIX, workload.tenant, workload.id), 0
-    given, waiting, read_through = _Lines(), _Lines(), 0
-    await given.add(entries)
-    while conflicts < _MAX_CONFLICTS:
-        message, now = await output.stream.last(to), datetime.now(UTC)
-        sequence, last = (message.seq, _decoder.decode(message.data)) if message else (0, None)
-        if last and last.attempt > workload.attempt:
-            if entries:
-                raise Refused("this worker does not hold the job: a later attempt has begun")
-            return Ledger(), sequence
-        if last is None or last.attempt < workload.attempt:
-            last = NumberedChunk(attempt=workload.attempt, index=-1, time=now, parts=())
-        fresh, stored = await given.lowest(last.ledger.is_new), list[Entry]()
-        if last.ledger.waits_for(fresh, final=final):
-            async for earlier in output.stream.read(to, max(read_through, last.ledger.waiting_after)):
-                # The ledger does not yet know of the lines in a chunk that came after it.
-                if earlier.seq > sequence:
-                    break
-                early = _decoder.decode(earlier.data).early
-                await waiting.add(entry for entry in early if last.ledger.is_waiting(entry.sequence))
-                read_through = earlier.seq
-            stored = await waiting.lowest(last.ledger.is_waiting)
-        chunk = next_chunk(last, sequence, stored, fresh, workload.limits.output_bytes, now, final=final)
-        if chunk is None:
-            return last.ledger, sequence
-        try:
-            await output.stream.append(to, msgspec.json.encode(chunk), after=sequence)
-        except Conflict:
-            conflicts += 1
-    raise LogUnavailable("the job's output is being written by too many requests at once")
+class _WaitingLines:
+    """The lines that wait in a subject's earlier chunks. Each chunk is read at most once, and only when needed."""
+
+    def __init__(self, stream: Stream, to: str) -> None:
+        self._stream = stream
+        self._subject = to
+        self._lines = _Lines()
+        self._read_through = 0
+
+    async def lowest(self, ledger: Ledger, ledger_sequence: int) -> list[Entry]:
+        """Return a chunk's worth of the lowest lines that wait, by the ledger of the chunk at `ledger_sequence`."""
+        async for message in self._stream.read(self._subject, max(self._read_through, ledger.waiting_after)):
+            # The ledger does not yet know of the lines in a chunk that came after it.
+            if message.seq > ledger_sequence:
+                break
+            early = _decoder.decode(message.data).early
+            await self._lines.add(entry for entry in early if ledger.is_waiting(entry.sequence))
+            self._read_through = message.seq
+        return await self._lines.lowest(ledger.is_waiting)

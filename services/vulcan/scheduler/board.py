@@ -1,92 +1,65 @@
-"""The scheduler's picture of unfinished work. It is folded from the log, and does no I/O.
+"""The scheduler's picture of unfinished work, and its choice of what runs next. The board does no I/O.
 
-A free slot goes to the tenant with the fewest workloads running, and among equals to the one served longest
-ago. Within a tenant, higher priority goes first, then age. A workload that must wait for room, on a node or in
-its tenant's quota, is not overtaken there, unless it is sandboxes and services that it waits for.
+The scheduler folds the log into an `Entry` for each item of work, and calls `place` whenever one changes. The board
+files the entry by its state:
 
-A tenant's work is grouped by what it needs, and a tenant can make very many groups. So only its first few are looked
-at, in the order in which they were formed. One that cannot start soon goes to the back, and the others get their turn.
+- Work that is ready waits in its tenant's `Queues`.
+- Work whose time has not come has a timer, which puts it in the queue.
+- Work that a node has claimed, or been offered, is `on_node`, and counts in the `Loads`. An offer also has a timer,
+  which puts the work back in the queue unless a claim comes first.
+- A remote job is never offered, since remote workers fetch their own. It is `leased` while a worker has it.
+
+`offers` then matches waiting work to nodes. A free slot goes to the tenant with the fewest workloads running, and among
+equals to the one that was served longest ago. Within a tenant, higher priority goes first, and then age.
+
+Small workloads must not starve a large one. So a workload that will fit once other workloads have ended is not
+overtaken: it reserves its node, or stops its tenant's other workloads if it is the quota that it waits for. Work that
+waits for sandboxes or services to end may wait for days, and so blocks nothing.
 """
 
 import heapq
 import itertools
 from collections import OrderedDict, defaultdict
-from collections.abc import Callable, Hashable, Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
 
+from vulcan.scheduler.entry import Entry, Ticket
+from vulcan.scheduler.loads import Loads
+from vulcan.scheduler.queues import Queues
 from vulcan_events.log.dispatch import Name
-from vulcan_events.node import IDLE, Needs, Node, Use, WorkKind, lasting, total
+from vulcan_events.node import IDLE, Needs, Node, long_lived, total
 from vulcan_events.quota import Quota
 from vulcan_events.work import Work
-from vulcan_events.workload import Submitted, Workload
+from vulcan_events.workload import Workload
 
-# An offer that no claim follows was lost or declined.
+# An offer that no claim follows in this time was lost or declined.
 OFFER_TIMEOUT_S = 1.0
+# A sandbox that is not recorded in this time gives up its room in the quota.
 _RESERVATION_S = 5
-_GROUPS_LOOKED_AT = 32
-
-
-@dataclass(slots=True)
-class Entry:
-    work: Work
-    # Of its latest event. 0 for a reservation, which has none yet.
-    sequence: int
-    # Of the event that queued it: a replay from there finds it again.
-    queued_at: int
-    submitted: Submitted | None = None
-    # The node that has claimed it or been offered it, and what it counts for there.
-    node_id: str = ""
-    counted: Needs | None = None
-    # Changes whenever it is filed anew. A heap's item with another number is stale.
-    filing: int = 0
-    # When its latest event was written.
-    since: float = 0
-
-    @property
-    def name(self) -> Name:
-        return Name.of(self.work)
-
-
-_Item = tuple[float, int, int, Entry]
-
-
-def _is_stale(item: _Item) -> bool:
-    *_, filing, entry = item
-    return filing != entry.filing
-
-
-class _Loads(dict[Hashable, dict[WorkKind, Use]]):
-    def __missing__(self, _: Hashable) -> dict[WorkKind, Use]:
-        return {}
-
-    def count(self, name: Hashable, needs: Needs, sign: int) -> None:
-        load = self.pop(name, {})
-        load[needs.kind] = load.get(needs.kind, IDLE).plus(needs, sign)
-        if total(load).running:
-            self[name] = load
-
-    def workloads(self, name: str) -> int:
-        return self[name].get("workload", IDLE).running
 
 
 class Board:
+    """All unfinished work, and where each item of it stands. Every `now` is a Unix time."""
+
     def __init__(self, quota_of: Callable[[str], Quota] = lambda _: Quota()) -> None:
         self._quota_of = quota_of
+        # The entries are in the order in which they came on the board.
         self.entries: OrderedDict[Name, Entry] = OrderedDict()
         self.on_node: dict[str, dict[Name, Entry]] = defaultdict(dict)
-        # What remote workers hold, which takes no node's room and no tenant's quota.
+        # What remote workers have takes no node's room and no tenant's quota.
         self.leased: dict[Name, Entry] = {}
-        # By tenant, a heap for each kind of need, so that work which no node can take blocks nothing.
-        self._waiting: dict[str, OrderedDict[Needs, list[_Item]]] = {}
-        # Work with a time that has yet to come, and offers and reservations that will lapse.
-        self._timed: list[_Item] = []
-        self._of_tenant, self._of_node, self._of_tenant_on_node = _Loads(), _Loads(), _Loads()
-        self._served: dict[str, int] = {}
-        self._numbers = itertools.count(1)
+        self._queues = Queues()
+        self._loads = Loads()
+        # This is a heap, ranked by the time at which each timer fires.
+        self._timers: list[Ticket] = []
+        self._filings = itertools.count(1)
+        # The filing number of each tenant's latest offer. Those numbers only grow, so they tell who was served last.
+        self._last_served: dict[str, int] = {}
 
     def place(self, entry: Entry) -> None:
-        """File an entry by its work's state, whether it is new or has changed."""
-        work, name = entry.work, entry.name
+        """File an entry by its work's state, whether it is new or has changed. Finished work leaves the board."""
+        work = entry.work
+        name = entry.name
+        # The entry under this name may be another one: the reservation that this work replaces.
         self._unfile(self.entries.get(name, entry))
         self.leased.pop(name, None)
         if work.finished:
@@ -102,155 +75,177 @@ class Board:
             entry.submitted = None
             self._assign(entry, work.node_id)
         elif work.not_before:
-            self._wake_at(work.not_before.timestamp(), entry)
+            self._set_timer(entry, work.not_before.timestamp())
         else:
-            self._enqueue(entry)
+            self._queues.add(entry)
 
     def reserve(self, work: Work, applied: int, now: float) -> str:
-        """Count work that a node is about to record. Returns the quota that forbids it, or ""."""
-        if limit := self._quota_of(work.tenant).exceeded_by(total(self._of_tenant[work.tenant]).plus(work.needs)):
+        """Count work that a node is about to record, and return "", or return the limit of the quota that forbids it.
+
+        `applied` is the sequence up to which the board has the log, so the work's first event will come after it.
+        """
+        if limit := self._limit_in_the_way(work.tenant, work.needs):
             return limit
-        self.place(entry := Entry(work, 0, applied + 1))
-        self._wake_at(now + _RESERVATION_S, entry)
+        reservation = Entry(work, sequence=0, queued_at=applied + 1)
+        self.place(reservation)
+        self._set_timer(reservation, now + _RESERVATION_S)
         return ""
 
     def offers(self, nodes: Iterable[Node], now: float) -> Iterator[Entry]:
-        """Assign waiting work, each to the node with the most free slots."""
-        while self._timed and self._timed[0][0] <= now:
-            *_, filing, entry = heapq.heappop(self._timed)
-            if filing == entry.filing:
-                self._unfile(entry)
-                self._enqueue(entry) if entry.work.ready else self.entries.pop(entry.name)
+        """Give waiting work to these nodes for as long as any fits, and yield each entry with its `node_id` set."""
+        self._fire_timers(now)
         nodes = list(nodes)
-        while match := self._next(nodes):
+        while match := self._next_match(nodes):
             entry, node = match
             self._unfile(entry)
             self._assign(entry, node.id)
-            self._served[entry.work.tenant] = entry.filing
-            self._wake_at(now + OFFER_TIMEOUT_S, entry)
+            self._last_served[entry.work.tenant] = entry.filing
+            self._set_timer(entry, now + OFFER_TIMEOUT_S)
             yield entry
 
+    # Questions about waiting work
+
     def depth(self) -> int:
-        """How much waits for a node."""
-        return len(self.entries) - len(self.leased) - sum(map(len, self.on_node.values()))
+        """Return how many items of work wait for a node."""
+        on_nodes = sum(len(entries) for entries in self.on_node.values())
+        return len(self.entries) - len(self.leased) - on_nodes
 
     def waiting_needs(self) -> list[tuple[str, Needs]]:
         """Return each tenant with each kind of need that its waiting work has."""
-        return [(tenant, needs) for tenant, heaps in self._waiting.items() for needs in heaps]
+        return self._queues.groups()
 
     def waiting_with(self, tenant: str, needs: Needs) -> list[Entry]:
-        heap = self._waiting.get(tenant, OrderedDict()).get(needs, [])
-        return [item[-1] for item in heap if not _is_stale(item)]
+        """Return the tenant's waiting work that has these needs."""
+        return self._queues.entries_in(tenant, needs)
 
     def waits_for(self, entry: Entry, nodes: list[Node]) -> str:
         """Return what keeps waiting work from starting on these nodes, in words."""
-        tenant, needs = entry.work.tenant, entry.work.needs
         if entry.node_id:
             return f"the node {entry.node_id}, which has been offered it"
+        tenant = entry.work.tenant
+        needs = entry.work.needs
         able = [node for node in nodes if node.meets(needs)]
         if not able:
             return f"a node that can run it: none that is up offers {needs.runtime} on {needs.isolation} as it needs"
-        if limit := self._quota_of(tenant).exceeded_by(total(self._of_tenant[tenant]).plus(needs)):
+        if limit := self._limit_in_the_way(tenant, needs):
             return f"room in its tenant's quota of {limit}"
-        if all(self._shortage(node, tenant, needs) for node in able):
-            return f"room on a node: on {able[0].id}, {self._shortage(able[0], tenant, needs)}"
+        if all(self._loads.shortage(node, tenant, needs) for node in able):
+            return f"room on a node: on {able[0].id}, {self._loads.shortage(able[0], tenant, needs)}"
         return "its turn, behind other work"
 
-    def _next(self, nodes: list[Node]) -> tuple[Entry, Node] | None:
-        # The nodes that a waiting workload keeps to itself.
+    # Choosing what runs next
+
+    def _next_match(self, nodes: list[Node]) -> tuple[Entry, Node] | None:
+        """Return the work whose turn it is and the node for it, or None if nothing can start."""
+        # The ids of the nodes that are reserved for a workload which was looked at earlier in this search.
         reserved: set[str] = set()
-        has_free_slot = any(self._free_slots(node, "workload") > 0 for node in nodes)
-        for tenant in sorted(self._waiting, key=self._turn_of):
-            if match := self._next_of(tenant, nodes, reserved, has_free_slot=has_free_slot):
+        has_free_slot = any(self._loads.free_slots(node, "workload") > 0 for node in nodes)
+        for tenant in sorted(self._queues.tenants(), key=self._turn_of):
+            if match := self._next_match_of(tenant, nodes, reserved, workloads_may_start=has_free_slot):
                 return match
         return None
 
     def _turn_of(self, tenant: str) -> tuple[int, int]:
-        return self._of_tenant.workloads(tenant), self._served.get(tenant, 0)
+        running_workloads = self._loads.of_tenant(tenant).get("workload", IDLE).running
+        return running_workloads, self._last_served.get(tenant, 0)
 
-    def _next_of(
-        self, tenant: str, nodes: list[Node], reserved: set[str], *, has_free_slot: bool
+    def _next_match_of(
+        self, tenant: str, nodes: list[Node], reserved: set[str], *, workloads_may_start: bool
     ) -> tuple[Entry, Node] | None:
-        quota, load, at_quota = self._quota_of(tenant), self._of_tenant[tenant], False
-        for *_, entry in self._heads(tenant):
+        """Return the tenant's most urgent work that can start and the node for it, or None if there is none."""
+        heads = self._queues.heads(tenant)
+        if not heads:
+            self._forget_if_idle(tenant)
+        for entry in heads:
             needs = entry.work.needs
-            is_workload = needs.kind == "workload"
-            if is_workload and (at_quota or not has_free_slot):
+            if needs.kind == "workload" and not workloads_may_start:
                 continue
             able = [node for node in nodes if node.meets(needs)]
-            if quota.exceeded_by(total(load).plus(needs)):
-                if able and is_workload and not quota.exceeded_by(total(lasting(load)).plus(needs)):
-                    at_quota = True
-                else:
-                    self._waiting[tenant].move_to_end(needs)
-                continue
-            able.sort(key=lambda node: self._free_slots(node, needs.kind), reverse=True)
-            open_to_it = [node for node in able if not (is_workload and node.id in reserved)]
-            if node := next((node for node in open_to_it if not self._shortage(node, tenant, needs)), None):
-                return entry, node
-            soon = next((node for node in open_to_it if is_workload and self._will_have_room(node, needs)), None)
-            if soon:
-                reserved.add(soon.id)
-            elif len(open_to_it) == len(able):
-                self._waiting[tenant].move_to_end(needs)
+            if not self._limit_in_the_way(tenant, needs):
+                if node := self._find_room(tenant, needs, able, reserved):
+                    return entry, node
+            elif able and self._will_fit_quota(tenant, needs):
+                # The tenant's less urgent workloads must not take the room that this one waits for.
+                workloads_may_start = False
+            else:
+                self._queues.send_to_back(tenant, needs)
         return None
 
-    def _shortage(self, node: Node, tenant: str, needs: Needs) -> str:
-        return node.shortage(needs, self._of_node[node.id], self._of_tenant_on_node[tenant, node.id])
+    def _find_room(self, tenant: str, needs: Needs, able: list[Node], reserved: set[str]) -> Node | None:
+        """Return the able node that has room for the work and the most free slots, or None if none has room.
 
-    def _will_have_room(self, node: Node, needs: Needs) -> bool:
-        """Whether a workload fits once the node's other workloads have ended."""
-        return node.has_room(needs, lasting(self._of_node[node.id]), {})
+        A workload that has to wait adds a node to `reserved`, if one will have room for it soon. Work with no such
+        prospect goes to the back of its tenant's queues.
+        """
+        is_workload = needs.kind == "workload"
+        candidates = sorted(able, key=lambda node: self._loads.free_slots(node, needs.kind), reverse=True)
+        if is_workload:
+            candidates = [node for node in candidates if node.id not in reserved]
+        for node in candidates:
+            if not self._loads.shortage(node, tenant, needs):
+                return node
 
-    def _heads(self, tenant: str) -> list[_Item]:
-        """Return the most urgent work of each of the tenant's first groups, the most urgent first."""
-        heaps, heads, emptied = self._waiting[tenant], list[_Item](), []
-        for needs, heap in heaps.items():
-            while heap and _is_stale(heap[0]):
-                heapq.heappop(heap)
-            if heap:
-                heads.append(heap[0])
+        if is_workload:
+            for node in candidates:
+                if self._loads.will_have_room(node, needs):
+                    reserved.add(node.id)
+                    return None
+        # Work that stands behind another's reservation keeps its place, since its turn on that node may be next.
+        is_behind_a_reservation = len(candidates) < len(able)
+        if not is_behind_a_reservation:
+            self._queues.send_to_back(tenant, needs)
+        return None
+
+    def _limit_in_the_way(self, tenant: str, needs: Needs) -> str:
+        """Return the limit of the tenant's quota that this work would exceed now, in words, or "" if there is none."""
+        use = total(self._loads.of_tenant(tenant))
+        return self._quota_of(tenant).exceeded_by(use.plus(needs))
+
+    def _will_fit_quota(self, tenant: str, needs: Needs) -> bool:
+        """Return whether this is a workload that fits in the quota once the tenant's other workloads have ended."""
+        if needs.kind != "workload":
+            return False
+        long_lived_use = total(long_lived(self._loads.of_tenant(tenant)))
+        return not self._quota_of(tenant).exceeded_by(long_lived_use.plus(needs))
+
+    # Moving entries
+
+    def _set_timer(self, entry: Entry, fires_at: float) -> None:
+        heapq.heappush(self._timers, entry.ticket(rank=fires_at))
+
+    def _fire_timers(self, now: float) -> None:
+        """Queue the work whose time has come or whose offer has lapsed, and drop the reservations that have lapsed."""
+        while self._timers and self._timers[0].rank <= now:
+            ticket = heapq.heappop(self._timers)
+            if ticket.is_stale:
+                continue
+            entry = ticket.entry
+            self._unfile(entry)
+            if entry.work.ready:
+                self._queues.add(entry)
             else:
-                emptied.append(needs)
-            if len(heads) == _GROUPS_LOOKED_AT:
-                break
-        for needs in emptied:
-            del heaps[needs]
-        if not heaps:
-            del self._waiting[tenant]
-            self._forget_if_idle(tenant)
-        return sorted(heads)
-
-    def _forget_if_idle(self, tenant: str) -> None:
-        if tenant not in self._waiting and tenant not in self._of_tenant:
-            self._served.pop(tenant, None)
-
-    def _enqueue(self, entry: Entry) -> None:
-        heap = self._waiting.setdefault(entry.work.tenant, OrderedDict()).setdefault(entry.work.needs, [])
-        heapq.heappush(heap, (-entry.work.priority, entry.queued_at, entry.filing, entry))
-
-    def _wake_at(self, time: float, entry: Entry) -> None:
-        heapq.heappush(self._timed, (time, entry.queued_at, entry.filing, entry))
-
-    def _free_slots(self, node: Node, kind: WorkKind) -> int:
-        return node.capacity(kind).running - self._of_node[node.id].get(kind, IDLE).running
+                del self.entries[entry.name]
 
     def _assign(self, entry: Entry, node_id: str) -> None:
-        entry.node_id, entry.counted = node_id, entry.work.needs
+        entry.node_id = node_id
+        # The needs are remembered, because an update may change a service's while it is on the node.
+        entry.counted = entry.work.needs
         self.on_node[node_id][entry.name] = entry
-        self._count(entry, 1)
+        self._loads.add(entry.work.tenant, node_id, entry.counted)
 
     def _unfile(self, entry: Entry) -> None:
-        entry.filing = next(self._numbers)
-        if entry.node_id:
-            del self.on_node[entry.node_id][entry.name]
-            if not self.on_node[entry.node_id]:
-                del self.on_node[entry.node_id]
-            self._count(entry, -1)
-            entry.node_id = ""
-
-    def _count(self, entry: Entry, sign: int) -> None:
+        """Take an entry out of its queue, off its timer and off its node."""
+        entry.filing = next(self._filings)
+        if not entry.node_id:
+            return
+        on_its_node = self.on_node[entry.node_id]
+        del on_its_node[entry.name]
+        if not on_its_node:
+            del self.on_node[entry.node_id]
         assert entry.counted
-        self._of_tenant.count(entry.work.tenant, entry.counted, sign)
-        self._of_node.count(entry.node_id, entry.counted, sign)
-        self._of_tenant_on_node.count((entry.work.tenant, entry.node_id), entry.counted, sign)
+        self._loads.remove(entry.work.tenant, entry.node_id, entry.counted)
+        entry.node_id = ""
+
+    def _forget_if_idle(self, tenant: str) -> None:
+        if tenant not in self._queues.tenants() and not self._loads.of_tenant(tenant):
+            self._last_served.pop(tenant, None)

@@ -1,6 +1,9 @@
-"""Where a new scheduler starts, so that it need not replay the log from the oldest service on."""
+"""Where a new scheduler starts, so that it need not replay the log from the oldest unfinished work on.
 
-import itertools
+That work may be a service that has run for months. So the bookmark names the old work, which a new scheduler loads one
+by one, and gives the sequence from which a replay finds all the rest.
+"""
+
 from collections.abc import Iterable
 
 from msgspec import Struct
@@ -11,26 +14,33 @@ from vulcan_events.log.dispatch import Name
 BOOKMARK = "scheduler"
 
 _MAX_NAMED = 2000
-# Replaying this many events takes about as long as loading a few aggregates.
-_NEAR = 1000
+# Work that was queued within this many events is left to the replay, which takes about as long as a few loads.
+_RECENT_EVENTS = 1000
 
 
 class Bookmark(Struct, frozen=True):
-    """Loading what is named and then replaying the log gives the board again."""
+    """What it takes to build the board again: load the work that is named, and then replay the log."""
 
     replay_after: int = 0
-    # Each with the sequence that queued it.
+    # The old work, each item with the sequence that queued it.
     named: tuple[tuple[Name, int], ...] = ()
     # The workflows that are being run, by tenant and id.
     conducted: tuple[tuple[str, int], ...] = ()
 
-    def is_past(self, head: int) -> bool:
-        """Whether it refers to events that the log does not have, and so is of a log that was since cut short."""
-        return self.replay_after > head or any(queued_at > head for _, queued_at in self.named)
-
     @classmethod
     def of(cls, board: Board, applied: int, conducted: Iterable[tuple[str, int]] = ()) -> "Bookmark":
-        oldest = list(itertools.islice(board.entries.values(), _MAX_NAMED + 1))
-        named = list(itertools.takewhile(lambda entry: entry.queued_at < applied - _NEAR, oldest[:_MAX_NAMED]))
-        replay_after = oldest[len(named)].queued_at - 1 if oldest[len(named) :] else applied
-        return cls(replay_after, tuple((entry.name, entry.queued_at) for entry in named), tuple(conducted))
+        """Return the bookmark of a board that has the log up to the sequence `applied`."""
+        named: list[tuple[Name, int]] = []
+        replay_after = applied
+        for entry in board.entries.values():
+            is_recent = entry.queued_at >= applied - _RECENT_EVENTS
+            if is_recent or len(named) == _MAX_NAMED:
+                # The entries are in order of age, so a replay from this one finds those after it too.
+                replay_after = entry.queued_at - 1
+                break
+            named.append((entry.name, entry.queued_at))
+        return cls(replay_after, tuple(named), tuple(conducted))
+
+    def is_past(self, head: int) -> bool:
+        """Return whether it refers to events after the log's last, which means that the log has been cut short."""
+        return self.replay_after > head or any(queued_at > head for _, queued_at in self.named)
