@@ -14,11 +14,14 @@ from vulcan.executor.backends.microvm import qemu
 from vulcan.executor.node.host import open_host
 from vulcan.server.settings import Settings
 
+# The name of the host's process that runs a machine of each isolation.
 MONITORS = {"gvisor": "monitor", "microvm": "qemu-system-x86_64"}
 
 
 @pytest.fixture
 def strong(directory, prepared_cache):
+    """Return a function that makes a server with only the given backends, which this host must have."""
+
     def make(*isolations, **settings):
         system.require(*isolations)
         server = Server(directory, backends=",".join(isolations), disk_mb=32, max_processes=48, **settings)
@@ -30,6 +33,7 @@ def strong(directory, prepared_cache):
 
 
 def footprint(server):
+    """Return what the server holds on the host, of each thing that a machine could leak."""
     return {
         "processes": len(server.process.children(recursive=True)),
         "descriptors": server.process.num_fds(),
@@ -37,6 +41,12 @@ def footprint(server):
         "files": sorted(path.name for path in server.data.glob("vulcan-*/**/*")),
         "mounts": Path("/proc/self/mounts").read_text(),
     }
+
+
+def steady_footprint(server):
+    """Return the server's footprint, or None if it is changing."""
+    first = footprint(server)
+    return first if footprint(server) == first else None
 
 
 def test_with_every_backend_auto_follows_the_specified_table(strong):
@@ -59,7 +69,8 @@ def test_a_machine_that_dies_loses_only_its_attempt(strong, isolation):
         others = named(server.process, MONITORS[isolation])
         victim = server.queue("bash", "echo up; sleep 3")
         server.until_printed(victim, "up")
-        next(each for each in named(server.process, MONITORS[isolation]) if each not in others).kill()
+        victims_monitor = next(each for each in named(server.process, MONITORS[isolation]) if each not in others)
+        victims_monitor.kill()
         ended = [server.workload(each, wait=90) for each in (victim, bystander)]
         assert [(each["status"], each["attempt"]) for each in ended] == [("completed", 2), ("completed", 1)]
 
@@ -69,18 +80,20 @@ def test_nothing_is_left_when_the_executor_is_killed(strong, isolation):
     with strong(isolation) as server:
         server.until_printed(server.queue("bash", "echo up; sleep 60"), "up")
         server.stop(signal.SIGKILL)
-        assert server.cgroups() == list(server.data.glob("vulcan-*")) == []
+        assert server.cgroups() == []
+        assert list(server.data.glob("vulcan-*")) == []
 
 
 @pytest.mark.parametrize(("isolation", "runs"), [("jail", 500), ("gvisor", 200), ("microvm", 100)])
 def test_nothing_is_left_after_many_runs(strong, isolation, runs):
-    """LEAK_RUNS=500 makes it as long for the slow backends."""
+    """Set LEAK_RUNS=500 to give the slow backends as many runs as the jail."""
+    runs = int(os.environ.get("LEAK_RUNS", runs))
     with strong(isolation, pool_mb=0, max_concurrency=4) as server:
         server.run("bash", "")
         until(lambda: not named(server.process, MONITORS.get(isolation, "bash")) and not server.cgroups("[0-9]*"))
-        before = until(lambda: (now := footprint(server)) == footprint(server) and now)
+        before = until(lambda: steady_footprint(server))
         codes = ("print(1)", "import os; os.fork() or os.system('sleep 99')", "open('/tmp/x', 'w'); 1 / 0")
-        batch = [{"runtime": "python", "code": codes[n % 3]} for n in range(int(os.environ.get("LEAK_RUNS", runs)))]
+        batch = [{"runtime": "python", "code": codes[n % len(codes)]} for n in range(runs)]
         ran = server.http.post("/v1/workloads/batch?wait=900", json={"workloads": batch}, timeout=999).json()
         assert {(each["reason"], each["attempt"]) for each in ran["workloads"]} == {(None, 1), ("exit", 1)}
         until(lambda: all(value <= before[key] for key, value in footprint(server).items()), what="a clean host")
@@ -97,8 +110,8 @@ def test_the_pool_counts_hits_and_misses(strong):
         server.run("bash", "")
         until(lambda: count(warm) == 2)
         server.run("bash", "")
-        requests = 'vulcan_pool_requests_total{{isolation="gvisor",result="{}"}}'
-        assert [count(requests.format(result)) for result in ("miss", "hit")] == [1, 1]
+        assert count('vulcan_pool_requests_total{isolation="gvisor",result="miss"}') == 1
+        assert count('vulcan_pool_requests_total{isolation="gvisor",result="hit"}') == 1
 
 
 def test_a_damaged_or_stale_snapshot_is_rebuilt(strong):
@@ -115,7 +128,8 @@ def test_a_damaged_or_stale_snapshot_is_rebuilt(strong):
         # As after an upgrade: the image that is there belongs to another fingerprint.
         memory.parent.rename(memory.parent.with_name("0" * 16))
         workload = server.run("python", "print(2)")
-        assert (workload["stdout"], workload["attempt"], memory.exists()) == ("2\n", 1, True)
+        assert (workload["stdout"], workload["attempt"]) == ("2\n", 1)
+        assert memory.exists()
 
 
 def test_qemu_cannot_write_to_the_snapshot(strong):
@@ -147,6 +161,7 @@ def test_a_missing_tool_says_what_to_install(directory):
     assert "`go` extra" in server.command("setup", "go").stderr
     with server:
         causes = {entry["isolation"]: entry["cause"] for entry in server.log() if entry["msg"] == "backend unavailable"}
-        assert ("VULCAN_RUNSC" in causes["gvisor"], "vulcan setup microvm" in causes["microvm"]) == (True, True)
+        assert "VULCAN_RUNSC" in causes["gvisor"]
+        assert "vulcan setup microvm" in causes["microvm"]
         assert "`go` extra" in server.post("/v1/workloads", 400, "go", "")["error"]
         assert server.run("python", "")["isolation"] == "jail"

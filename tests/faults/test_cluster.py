@@ -1,6 +1,9 @@
+"""A cluster under faults. The tests share one, and each asks for `evidence` so that the fault run comes first."""
+
 import copy
 import itertools
 import signal
+from contextlib import contextmanager
 
 import pytest
 
@@ -29,24 +32,72 @@ def cluster(scratch):
 
 @pytest.fixture(scope="module")
 def evidence(cluster):
-    return torment(cluster, seed=1, workloads=100, faults=len(SHORT), only=SHORT)[0]
+    collected, _ = torment(cluster, seed=1, workloads=100, faults=len(SHORT), only=SHORT)
+    return collected
 
 
 def test_a_short_run_of_faults_loses_nothing(evidence):
-    assert (checker.violations(evidence), bool(evidence.graphs)) == ([], True)
+    assert checker.violations(evidence) == []
+    assert evidence.graphs
 
 
+def events_of(evidence, workload_id):
+    return [event for event in evidence.events if event["aggregate"] == workload_id]
+
+
+def end_twice(evidence, workload_id):
+    evidence.events.append({"type": "workload.failed", "aggregate": workload_id})
+
+
+def never_end(evidence, workload_id):
+    evidence.events.remove(events_of(evidence, workload_id)[-1])
+
+
+def submit_twice(evidence, workload_id):
+    evidence.events.append(events_of(evidence, workload_id)[0])
+
+
+def mix_up_output(evidence, workload_id):
+    evidence.workloads[workload_id]["stdout"] = "another's\n"
+
+
+def drop_a_line(evidence, workload_id):
+    del evidence.lines[workload_id][-3]
+
+
+def repeat_a_line(evidence, workload_id):
+    lines = evidence.lines[workload_id]
+    lines[-1]["line"] = lines[-2]["line"]
+
+
+def miss_a_write(evidence, workload_id):
+    evidence.stale_reads.append(workload_id)
+
+
+def double_a_service(evidence, _):
+    evidence.instances["s0"] = 2
+
+
+def run_a_job_twice(evidence, _):
+    evidence.graphs[1] = ("completed", 6, "11\n12\n13\n")
+
+
+def fail_the_audit(evidence, _):
+    evidence.audit = "1 problems"
+
+
+# What the checker must say, and the change to the evidence that should make it say so.
 PLANTS = {
-    "2 terminal events": lambda e, w: e.events.append({"type": "workload.failed", "aggregate": w}),
-    "0 terminal events": lambda e, w: e.events.remove([x for x in e.events if x["aggregate"] == w][-1]),
-    "2 workloads": lambda e, w: e.events.append(next(x for x in e.events if x["aggregate"] == w)),
-    "own output": lambda e, w: e.workloads[w].update(stdout="another's\n"),
-    "numbers have a gap": lambda e, w: e.lines[w].pop(-3),
-    "have a gap or a repeat": lambda e, w: e.lines[w][-1].update(line=e.lines[w][-2]["line"]),
-    "a read missed": lambda e, w: e.stale_reads.append(w),
-    "2 instances": lambda e, w: e.instances.update(s0=2),
-    "each job once": lambda e, w: e.graphs.update({1: ("completed", 6, "11\n12\n13\n")}),
-    "audit verify": lambda e, w: setattr(e, "audit", "1 problems"),
+    "2 terminal events": end_twice,
+    "0 terminal events": never_end,
+    "2 workloads": submit_twice,
+    "own output": mix_up_output,
+    "numbers have a gap": drop_a_line,
+    "have a gap or a repeat": repeat_a_line,
+    "a read missed": miss_a_write,
+    "2 instances": double_a_service,
+    "each job once": run_a_job_twice,
+    "audit verify": fail_the_audit,
 }
 
 
@@ -55,6 +106,24 @@ def test_the_checker_catches_a_planted_violation(evidence, violation):
     planted = copy.deepcopy(evidence)
     PLANTS[violation](planted, next(iter(planted.workloads)))
     assert any(violation in found for found in checker.violations(planted))
+
+
+@contextmanager
+def killed(server):
+    server.stop(signal.SIGKILL)
+    try:
+        yield
+    finally:
+        server.start()
+
+
+@contextmanager
+def paused(server):
+    server.process.suspend()
+    try:
+        yield
+    finally:
+        server.process.resume()
 
 
 def executor_of(cluster, workload_id):
@@ -77,35 +146,30 @@ def test_a_paused_node_is_fenced_stops_its_program_and_writes_no_result(cluster,
     api = cluster.api
     workload_id = api.queue("bash", "echo up; sleep 7104", resources={"timeout_s": 200})
     api.until_printed(workload_id, "up")
-    paused = executor_of(cluster, workload_id)
-    program = until(lambda: paused.sleeping(7104))[0]
-    paused.process.suspend()
-    try:
+    executor = executor_of(cluster, workload_id)
+    program = until(lambda: executor.sleeping(7104))[0]
+    with paused(executor):
         until(lambda: api.workload(workload_id)["attempt"] == 2, 60)
         assert sorted(node["status"] for node in api.get("/v1/nodes")["nodes"]) == ["lost", "ready"]
-    finally:
-        paused.process.resume()
     until(lambda: not program.is_running(), what="the end of the fenced program")
     api.http.delete(f"/v1/workloads/{workload_id}")
     assert api.event_types(workload_id) == ["submitted", "started", "lost", "started", "kill_requested", "killed"]
 
 
-@pytest.mark.parametrize("fault", ["kill", "pause"])
+@pytest.mark.parametrize("fault", [killed, paused], ids=["kill", "pause"])
 def test_a_service_moves_when_its_executor_fails_and_its_events_resume_on_another_node(cluster, evidence, fault):
-    here, there = (Services(each, f"moved-{fault}") for each in cluster.roles["api"])
+    here, there = (Services(each, f"moved-{fault.__name__}") for each in cluster.roles["api"])
     with here.events("include_logs=true") as events:
         here.deploy("a", "echo up; exec sleep 7501")
         seen = list(itertools.islice(events, 3))
     [victim] = [each for each in cluster.roles["executor"] if each.sleeping(7501)]
-    victim.stop(signal.SIGKILL) if fault == "kill" else victim.process.suspend()
-    try:
-        with there.events("include_logs=true", headers={"Last-Event-ID": str(seen[-1]["id"])}) as events:
-            seen += itertools.islice(events, 3)
-    finally:
-        victim.start() if fault == "kill" else victim.process.resume()
-    assert [each["event_type"][8:] for each in seen] == ["deployed", "started", "log", "lost", "started", "log"]
+    with fault(victim), there.events("include_logs=true", headers={"Last-Event-ID": str(seen[-1]["id"])}) as events:
+        seen += itertools.islice(events, 3)
+    types = [each["event_type"].removeprefix("service_") for each in seen]
+    assert types == ["deployed", "started", "log", "lost", "started", "log"]
     until(lambda: not victim.sleeping(7501), what="the end of the fenced instance")
-    assert (len(cluster.sleeping(7501)), there.lines("a")) == (1, ["up", "up"])
+    assert len(cluster.sleeping(7501)) == 1
+    assert there.lines("a") == ["up", "up"]
     there.delete_all()
 
 
@@ -113,18 +177,17 @@ def test_without_postgres_reads_get_503_and_work_goes_on(cluster, evidence):
     cluster.postgres.stop()
     try:
         workload_id = cluster.api.queue("bash", "echo meanwhile")
-        refused, ready = cluster.api.http.get("/v1/stats"), cluster.api.http.get("/readyz")
+        refused = cluster.api.http.get("/v1/stats")
+        ready = cluster.api.http.get("/readyz")
         health = cluster.api.http.get("/health")
         until(lambda: cluster.api.event_types(workload_id)[-1] == "completed")
     finally:
         cluster.postgres.start()
-    assert (refused.status_code, refused.headers["retry-after"], ready.status_code) == (503, "1", 503)
+    assert (refused.status_code, refused.headers["retry-after"]) == (503, "1")
+    assert ready.status_code == 503
     assert [part for part, state in ready.json()["checks"].items() if state != "ok"] == ["views"]
-    assert (health.status_code, health.json()["status"], health.json()["components"]["registry"]) == (
-        503,
-        "unhealthy",
-        "down",
-    )
+    assert (health.status_code, health.json()["status"]) == (503, "unhealthy")
+    assert health.json()["components"]["registry"] == "down"
     assert until(lambda: cluster.api.http.get(f"/v1/workloads/{workload_id}").json().get("stdout")) == "meanwhile\n"
 
 

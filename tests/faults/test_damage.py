@@ -18,24 +18,29 @@ WORKLOADS = 12
 
 
 class History:
-    """What a server did before it was killed: two keys, workloads, and halfway the revocation of one key."""
+    """What a server did before it was killed: it made two keys and ran workloads, and halfway it revoked one key."""
 
     def __init__(self, server):
-        self.key, self.revoked = server.new_key("acme"), server.new_key("acme")
+        self.key = server.new_key("acme")
+        self.revoked = server.new_key("acme")
         server.http.headers.update(bearer(self.key))
         self.ids = []
         for number in range(WORKLOADS):
-            self.ids.append(server.run("bash", f"echo {number}; echo made > out/a", input="x" * 40_000)["id"])
+            # The input is large enough to make the program a blob.
+            workload = server.run("bash", f"echo {number}; echo made > out/a", input="x" * 40_000)
+            self.ids.append(workload["id"])
             if number == WORKLOADS // 2:
                 server.operate("keys", "revoke", self.revoked)
+        # A read waits until the views have everything.
         server.get("/v1/stats")
 
     def survivors(self, server):
-        """The numbers of the workloads that are there with their own output."""
+        """Return the numbers of the workloads that are there with their own output."""
         answers = [server.http.get(f"/v1/workloads/{each}?wait=60", headers=bearer(self.key)) for each in self.ids]
         return [number for number, each in enumerate(answers) if each.json().get("stdout") == f"{number}\n"]
 
     def key_statuses(self, server):
+        """Return the HTTP status that the valid key gets, and the one that the revoked key gets."""
         return [server.http.get("/v1/stats", headers=bearer(each)).status_code for each in (self.key, self.revoked)]
 
 
@@ -49,17 +54,37 @@ def crashed(scratch):
 
 @pytest.fixture
 def history(crashed):
-    return crashed[1]
+    _, history = crashed
+    return history
 
 
 @pytest.fixture
 def server(crashed, directory):
-    """Not yet started, on a copy of what the killed server left."""
-    shutil.copytree(crashed[0], directory, dirs_exist_ok=True, symlinks=True)
+    """Return a server that has not been started, on a copy of what the killed server left."""
+    original, _ = crashed
+    shutil.copytree(original, directory, dirs_exist_ok=True, symlinks=True)
     return Server(directory, pool_mb=0)
 
 
+def destroy_the_revocation(server):
+    path = damage.block(server.data)
+    _, start, end = damage.record_with(path, "key.revoked")
+    damage.overwrite(path, start, end)
+
+
+def delete_the_mark(server):
+    stream_directory = damage.block(server.data, "VULCAN_BOOKMARKS").parents[1]
+    shutil.rmtree(stream_directory)
+
+
+def delete_the_views(server):
+    for path in server.directory.glob("vulcan.db*"):
+        if path.is_file():
+            path.unlink()
+
+
 def refusal(server, *command):
+    """Run a command that must fail, and return what it says."""
     done = server.command(*command)
     assert done.returncode == 1, done.stdout
     return done.stderr
@@ -93,17 +118,15 @@ def test_one_flipped_bit_is_refused_with_the_file_intact_and_costs_one_event(ser
 
 
 def test_a_destroyed_revocation_is_made_again_and_other_keys_stay(server, history):
-    path = damage.block(server.data)
-    damage.overwrite(path, *damage.record_with(path, "key.revoked")[1:])
+    destroy_the_revocation(server)
     assert "because its revocation was lost" in server.operate("repair")
     with server:
         assert history.key_statuses(server) == [200, 401]
 
 
 def test_without_a_mark_every_key_that_a_lost_event_may_have_revoked_is_revoked(server, history):
-    shutil.rmtree(damage.block(server.data, "VULCAN_BOOKMARKS").parents[1])
-    path = damage.block(server.data)
-    damage.overwrite(path, *damage.record_with(path, "key.revoked")[1:])
+    delete_the_mark(server)
+    destroy_the_revocation(server)
     assert server.operate("repair").count("a lost event may have revoked it") == 2
     with server:
         assert history.key_statuses(server) == [401, 401]
@@ -122,12 +145,11 @@ def test_a_file_that_was_cut_short_is_refused_and_no_sequence_is_used_twice(serv
     spans = damage.record_spans(path)
     _, start, _ = damage.record_with(path, "workload.submitted", history.ids[3])
     path.write_bytes(path.read_bytes()[:start])
+    # Only one witness is left that knows how far the log had reached.
     if witness == "the views":
-        shutil.rmtree(damage.block(server.data, "VULCAN_BOOKMARKS").parents[1])
+        delete_the_mark(server)
     else:
-        for file in server.directory.glob("vulcan.db*"):
-            if file.is_file():
-                file.unlink()
+        delete_the_views(server)
 
     for command in (["serve"], ["projections", "rebuild"]):
         assert "the log has gone backwards" in refusal(server, *command)
@@ -138,14 +160,18 @@ def test_a_file_that_was_cut_short_is_refused_and_no_sequence_is_used_twice(serv
         ran = server.run("bash", "echo new", headers=bearer(key))
         assert server.get("/v1/stats", headers=bearer(key))["by_status"] == {"completed": 4}
         first = server.get(f"/v1/workloads/{ran['id']}/events", headers=bearer(key))["events"][0]
-        assert first["sequence"] > len(spans) or witness == "the mark"
+        # The mark may be a second behind the log, so only the views know every sequence that was used.
+        if witness == "the views":
+            assert first["sequence"] > len(spans)
         server.operate("audit", "verify")
 
 
 def test_damaged_output_and_blobs_cost_only_themselves(server, history):
-    output, blobs = (damage.block(server.data, name) for name in ("VULCAN_LOGS", "OBJ_VULCAN_BLOBS"))
-    damage.flip_bit(output, damage.record_with(output, history.ids[1])[2] - 20)
-    damage.flip_bit(blobs, 2000)
+    output = damage.block(server.data, "VULCAN_LOGS")
+    _, _, end = damage.record_with(output, history.ids[1])
+    damage.flip_bit(output, end - 20)
+    # This is within the first workload's program.
+    damage.flip_bit(damage.block(server.data, "OBJ_VULCAN_BLOBS"), 2000)
     assert "`vulcan repair`" in refusal(server, "serve")
     assert f"vulcan.logs.acme.{history.ids[1]}" in server.operate("repair")
     with server:
@@ -158,7 +184,9 @@ def test_damaged_output_and_blobs_cost_only_themselves(server, history):
 def test_a_flipped_size_loses_nothing(server, history):
     path = damage.block(server.data)
     original = path.read_bytes()
-    damage.flip_bit(path, damage.record_spans(path)[-1][0] + 2)
+    # A record begins with its size.
+    last_record_start = damage.record_spans(path)[-1][0]
+    damage.flip_bit(path, last_record_start + 2)
     assert "`vulcan repair`" in refusal(server, "serve")
     assert "nothing was lost" in server.operate("repair")
     assert path.read_bytes() == original
@@ -171,7 +199,8 @@ def test_a_server_stops_when_its_own_nats_cuts_the_log_and_postgres_keeps_the_re
             history = History(server)
             nats.kill()
             path = damage.block(directory / "nats")
-            damage.flip_bit(path, damage.record_with(path, "workload.submitted", history.ids[3])[2] - 100)
+            _, _, end = damage.record_with(path, "workload.submitted", history.ids[3])
+            damage.flip_bit(path, end - 100)
             nats.start()
 
             def ended():
@@ -180,7 +209,8 @@ def test_a_server_stops_when_its_own_nats_cuts_the_log_and_postgres_keeps_the_re
             until(lambda: "gone backwards" in server.http.get("/readyz").text, what="the refusal")
             assert history.key_statuses(server) == [503, 503]
             until(ended, 60, "the server's end")
-            assert (server.stop(), "`vulcan repair`" in server.log_text()) == (1, True)
+            assert server.stop() == 1
+            assert "`vulcan repair`" in server.log_text()
 
         assert "the log has gone backwards" in refusal(server, "serve")
         assert "because its revocation was lost" in server.operate("repair")

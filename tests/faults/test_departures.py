@@ -8,15 +8,16 @@ from contextlib import ExitStack
 import psutil
 import pytest
 
+from tests.faults.cluster import start_nats_cluster, url_of
 from tests.support.nats import Nats
-from tests.support.server import Server, free_port
+from tests.support.server import Server
 from tests.support.services import Services
 from tests.support.waiting import until
 from vulcan.scheduler.bookmark import BOOKMARK, Bookmark
 from vulcan_events.log import open_log
 from vulcan_events.log.errors import LogUnavailable
 
-# Loaded into the server's Python. Its signal handlers run in the thread of the event loop.
+# The server's Python loads this at its start. Its signal handlers run in the thread of the event loop.
 STALL_ON_SIGNAL = "import signal, time; signal.signal(signal.SIGUSR1, lambda *_: time.sleep(5))"
 
 
@@ -32,13 +33,14 @@ def test_a_stalled_event_loop_keeps_its_lease_and_shows_in_the_metrics(directory
         assert server.run("bash", "sleep 1; echo after")["stdout"] == "after\n"
         assert server.event_types(running) == ["submitted", "started"]
         assert services.history("web") == ["deployed", "started"]
-        metrics, bucket = server.metrics(), "vulcan_event_loop_lag_seconds_bucket"
+        metrics = server.metrics()
+        bucket = "vulcan_event_loop_lag_seconds_bucket"
         assert metrics[bucket, "+Inf"] > metrics[bucket, "2.5"]
 
 
 @pytest.fixture
 def gone_executor(scratch):
-    """Starts a server without an executor, and an executor that is killed again. Returns the server and its id."""
+    """Yield a function that starts a server whose only executor is then killed, and returns it and that node's id."""
     with ExitStack() as stack:
 
         def start(**settings):
@@ -63,7 +65,8 @@ def test_work_for_a_node_that_is_gone_waits_until_the_node_is_forgotten(gone_exe
 
     server.operate("nodes", "forget", node_id)
     failed = server.workload(waiting, wait=30)
-    assert (failed["status"], failed["reason"], "no node is left" in failed["error"]) == ("failed", "setup", True)
+    assert (failed["status"], failed["reason"]) == ("failed", "setup")
+    assert "no node is left" in failed["error"]
     assert server.get("/v1/nodes") == {"nodes": []}
     assert "no node offers" in server.post("/v1/workloads/async", 400, "bash", "true")["error"]
     assert "no node has the id" in server.command("nodes", "forget", node_id).stderr
@@ -77,7 +80,7 @@ def test_a_node_that_stays_away_is_forgotten_by_itself(gone_executor):
 
 async def test_a_bookmark_past_the_end_of_the_log_does_not_strand_new_work(directory):
     with Nats(directory) as nats:
-        url = f"nats://127.0.0.1:{nats.port}"
+        url = url_of(nats)
         async with open_log(url) as log:
             await log.bookmarks.set(BOOKMARK, Bookmark(replay_after=90))
         with Server(directory, nats_url=url) as server:
@@ -86,18 +89,16 @@ async def test_a_bookmark_past_the_end_of_the_log_does_not_strand_new_work(direc
 
 
 async def test_a_leader_that_is_cut_off_stops_answering_reads_before_it_steps_down(directory):
-    routes = [f"127.0.0.1:{free_port()}" for _ in range(3)]
     with ExitStack() as stack:
-        servers = {}
-        for number, route in enumerate(routes):
-            peers = {"name": "vulcan", "listen": route, "routes": [f"nats://{each}" for each in routes]}
-            servers[f"n{number}"] = stack.enter_context(Nats(directory, f"n{number}", cluster=peers))
-        until(lambda: all(each.ask("/healthz") for each in servers.values()), 60)
-        async with open_log(",".join(f"nats://127.0.0.1:{each.port}" for each in servers.values()), replicas=3) as log:
-            leader = servers.pop((await log.events.stream.describe("STREAM.INFO"))["cluster"]["leader"])
+        servers = start_nats_cluster(directory, stack)
+        until(lambda: all(server.ask("/healthz") for server in servers), 60)
+        async with open_log(url_of(*servers), replicas=3) as log:
+            leader_name = (await log.events.stream.describe("STREAM.INFO"))["cluster"]["leader"]
+        [leader] = [server for server in servers if server.name == leader_name]
+        followers = [server for server in servers if server is not leader]
 
-        async with open_log(f"nats://127.0.0.1:{leader.port}") as log:
-            for follower in servers.values():
+        async with open_log(url_of(leader)) as log:
+            for follower in followers:
                 psutil.Process(follower.process.pid).suspend()
             with pytest.raises(LogUnavailable, match="is cut off from its replicas"):  # noqa: PT012
                 for _ in range(300):

@@ -18,14 +18,22 @@ from tests.support.services import Services
 from tests.support.waiting import until
 
 
+def delete_sqlite_files(directory):
+    for path in directory.glob("vulcan.db*"):
+        if path.is_file():
+            path.unlink()
+
+
 def test_after_a_crash_nothing_is_left_and_all_work_is_done(directory):
     server = Server(directory, max_concurrency=1)
     with server:
         interrupted = server.queue("bash", "echo begun; sleep 2; echo ended")
-        queued, held = server.queue("bash", "echo next"), server.hold()
+        queued = server.queue("bash", "echo next")
+        held = server.hold()
         server.until_printed(interrupted, "begun")
         server.stop(signal.SIGKILL)
-        assert server.cgroups() == list(server.data.glob("vulcan-*")) == []
+        assert server.cgroups() == []
+        assert list(server.data.glob("vulcan-*")) == []
     with server:
         assert server.workload(queued, wait=60)["stdout"] == "next\n"
         again = server.workload(interrupted, wait=60)
@@ -45,14 +53,16 @@ def test_sigterm_drains_and_exits_with_streams_open(directory):
     with server, ThreadPoolExecutor(4) as pool, socket.create_connection(("127.0.0.1", server.port)):
         endless = server.queue("bash", "echo up; sleep 600")
         server.until_printed(endless, "up")
-        streams = [pool.submit(server.streamed, path) for path in (f"/v1/workloads/{endless}/logs", "/v1/events")]
+        logs = pool.submit(server.streamed, f"/v1/workloads/{endless}/logs")
+        events = pool.submit(server.streamed, "/v1/events")
         waiting = pool.submit(server.workload, endless, wait=100)
         short = pool.submit(server.run, "bash", "sleep 1; echo drained")
         until(lambda: server.get("/v1/stats")["by_status"] == {"running": 2})
         server.process.terminate()
-        assert (short.result()["stdout"], waiting.result()["status"]) == ("drained\n", "running")
-        assert [event.data for event in streams[0].result()] == ["up"]
-        assert streams[1].result()
+        assert short.result()["stdout"] == "drained\n"
+        assert waiting.result()["status"] == "running"
+        assert [event.data for event in logs.result()] == ["up"]
+        assert events.result()
         assert server.stop() == 0
         assert {entry["level"] for entry in server.log()} <= {"INFO", "WARN"}
     with server:
@@ -62,10 +72,8 @@ def test_sigterm_drains_and_exits_with_streams_open(directory):
 
 @pytest.mark.parametrize("database", ["sqlite", "postgres"])
 def test_a_deleted_database_comes_back_identical(directory, request, database):
-    def fresh():
-        for path in directory.glob("vulcan.db*"):
-            if path.is_file():
-                path.unlink()
+    def server_with_an_empty_database():
+        delete_sqlite_files(directory)
         url = request.getfixturevalue("postgres").new_database() if database == "postgres" else ""
         return Server(directory, database_url=url)
 
@@ -73,7 +81,7 @@ def test_a_deleted_database_comes_back_identical(directory, request, database):
         paths = [f"/v1/workloads/{each}{part}" for each in ids for part in ("", "/logs/history", "/artifacts")]
         return [server.get(path) for path in (*paths, "/v1/workloads", "/v1/workloads?label=a=b", "/v1/stats")]
 
-    with fresh() as server:
+    with server_with_an_empty_database() as server:
         ids = [
             server.run("bash", r"seq 50000; printf '\0\377' >&2; echo x > out/x", labels={"a": "b"})["id"],
             server.run("python", "raise ValueError('\\0')")["id"],
@@ -81,7 +89,7 @@ def test_a_deleted_database_comes_back_identical(directory, request, database):
             server.http.delete(f"/v1/workloads/{server.hold()}").json()["id"],
         ]
         before = everything(server)
-    with fresh() as server:
+    with server_with_an_empty_database() as server:
         assert everything(server) == before
 
 
@@ -89,7 +97,8 @@ def test_nats_is_private_and_is_started_again_when_it_dies(directory):
     with Server(directory) as server:
         nats = server.child("nats-server")
         [listening] = [each.laddr for each in nats.net_connections() if each.status == psutil.CONN_LISTEN]
-        assert (listening.ip, stat.S_IMODE(server.data.stat().st_mode)) == ("127.0.0.1", 0o700)
+        assert listening.ip == "127.0.0.1"
+        assert stat.S_IMODE(server.data.stat().st_mode) == 0o700
         assert '"sync_interval": "always"' in (server.data / "nats.conf").read_text()
         with socket.create_connection(listening, timeout=20) as stranger:
             stranger.sendall(b"CONNECT {}\r\nPING\r\n")
@@ -133,7 +142,8 @@ def test_while_nats_hangs_requests_get_503(directory):
         finally:
             nats.resume()
         assert (stats.status_code, stats.headers["retry-after"]) == (503, "1")
-        assert (ready.status_code, "unavailable" in ready.json()["checks"]["log"]) == (503, True)
+        assert ready.status_code == 503
+        assert "unavailable" in ready.json()["checks"]["log"]
         assert server.run("bash", "echo back")["stdout"] == "back\n"
 
 
@@ -143,7 +153,8 @@ def test_a_jail_that_dies_loses_only_its_attempt(directory):
         server.until_printed(workload_id, "up")
         server.child("bwrap").kill()
         workload = server.workload(workload_id, wait=60)
-        assert (workload["status"], workload["attempt"] > 1) == ("completed", True)
+        assert workload["status"] == "completed"
+        assert workload["attempt"] > 1
 
 
 def test_without_a_backend_nothing_runs_and_the_answer_says_why(directory):
@@ -179,16 +190,14 @@ def test_after_any_restart_a_service_comes_back_once_from_the_log_and_a_sandbox_
             Services(server, "acme").until_printed("kept", "***", times=attempt)
             path = Box.create(server.http).path
             server.stop(how)
-            for database in directory.glob("vulcan.db*"):
-                database.is_file() and database.unlink()
+            delete_sqlite_files(directory)
             server.start()
             until(lambda path=path: server.http.get(path).status_code == 410)
         services = Services(server, "acme")
         services.until_printed("kept", "***", times=3)
-        assert services.history("kept") == ["deployed", "started", *["lost", "started"] * 2]
-        assert (len(until(lambda: server.sleeping(7601))), services.history("ended")) == (
-            1,
-            ["deployed", "started", "stopped"],
-        )
+        assert services.history("kept") == ["deployed", "started", "lost", "started", "lost", "started"]
+        assert len(until(lambda: server.sleeping(7601))) == 1
+        assert services.history("ended") == ["deployed", "started", "stopped"]
         server.operate("projections", "rebuild")
-        assert (server.get("/sandboxes")["total"], server.operate("audit", "verify")[:11]) == (2, "no problems")
+        assert server.get("/sandboxes")["total"] == 2
+        assert server.operate("audit", "verify").startswith("no problems")

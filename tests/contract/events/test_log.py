@@ -1,4 +1,7 @@
+"""The log against a real NATS server."""
+
 import asyncio
+import itertools
 import json
 import os
 import random
@@ -15,8 +18,7 @@ from vulcan_events import service_log
 from vulcan_events import workload as model
 from vulcan_events.content import to_bytes
 from vulcan_events.log import numbered_output
-from vulcan_events.log.errors import BlobMissing, Conflict, LogReplaced, LogUnavailable, translating_errors
-from vulcan_events.log.events import NotFound
+from vulcan_events.log.errors import BlobMissing, Conflict, LogReplaced, LogUnavailable, NotFound, translating_errors
 from vulcan_events.log.follow import follow
 from vulcan_events.numbered_lines import Entry
 
@@ -28,7 +30,8 @@ async def test_of_many_claims_exactly_one_wins(log):
         for n in range(9)
     ]
     outcomes = await asyncio.gather(*claims, return_exceptions=True)
-    assert sum(not isinstance(each, model.Refused) for each in outcomes) == 1
+    winners = [each for each in outcomes if not isinstance(each, model.Refused)]
+    assert len(winners) == 1
     assert len(await log.workloads.history("acme", "W")) == 2
 
 
@@ -36,7 +39,8 @@ async def test_after_a_conflict_the_command_decides_again(log):
     stale = await log.workloads.create("acme", "W", ORIGIN, submitted())
     await log.workloads.execute("acme", "W", ORIGIN, partial(model.Workload.claim, node_id="n1"))
     killed = await log.workloads.execute("acme", "W", ORIGIN, model.kill, known=stale)
-    assert (killed.state.status, killed.state.kill_requested) == ("running", True)
+    assert killed.state.status == "running"
+    assert killed.state.kill_requested
 
 
 async def test_repeating_a_command_that_landed_does_not_write_twice(log):
@@ -78,9 +82,11 @@ async def test_an_oversize_message_is_refused_and_the_connection_lives(log):
 
 
 async def test_a_follower_sees_everything_once_in_order_though_its_consumer_is_deleted(log):
-    stream, seen = log.output.stream, []
-    # More messages than one pull holds, and more bytes.
-    await asyncio.gather(*(stream.append("vulcan.logs.a.b", bytes(600_000 if n < 12 else 1)) for n in range(1200)))
+    stream = log.output.stream
+    # These are more messages than one pull holds, and more bytes.
+    sizes = [600_000 if n < 12 else 1 for n in range(1200)]
+    await asyncio.gather(*(stream.append("vulcan.logs.a.b", bytes(size)) for size in sizes))
+    seen = []
     async with aclosing(follow(stream, 3)) as batches:
         async for batch in batches:
             if not seen:
@@ -114,7 +120,7 @@ async def test_a_missing_or_damaged_blob_is_an_error(log):
             await log.blobs.get(broken)
 
 
-async def test_a_spent_token_is_forgotten_when_it_expires(log):
+async def test_a_used_token_is_forgotten_when_it_expires(log):
     assert [await log.used_tokens.use(name, 1) for name in (b"a", b"b", b"a")] == [True, True, False]
     async with asyncio.timeout(20):
         while not await log.used_tokens.use(b"a", 1):
@@ -131,30 +137,57 @@ async def test_a_cancellation_that_the_client_swallows_is_not_lost():
     assert task.cancelled()
 
 
-async def test_only_the_newest_of_a_services_output_is_kept(log, monkeypatch):
+async def test_only_the_newest_of_a_services_output_is_retained(log, monkeypatch):
     monkeypatch.setattr(service_log, "CHUNKS_KEPT", 4)
     output = ServiceOutput(log, after(deployed()), attempt=1)
     lines = [b"%099d\n" % number for number in range(2000)]
     output.write("stdout", b"".join(lines) + b"unended")
     await output.finish(ORIGIN)
-    kept = [to_bytes(part.data) async for _, each in log.output.read("acme", "svc-1", 0) for part in each.parts]
-    assert (len(kept), {each[-1:] for each in kept}) == (4, {b"\n"})
-    assert (b"".join(lines) + b"unended\n").endswith(b"".join(kept))
+    retained = [to_bytes(part.data) async for _, each in log.output.read("acme", "svc-1", 0) for part in each.parts]
+    assert len(retained) == 4
+    assert all(each.endswith(b"\n") for each in retained)
+    assert (b"".join(lines) + b"unended\n").endswith(b"".join(retained))
 
 
-@pytest.mark.parametrize("seed", range(4))
-async def test_numbered_lines_come_out_once_and_in_order_however_they_arrive(log, seed):
-    chance, job = random.Random(seed), after(submitted(), model.Started(1, "n1"))
-    # Long enough to need several chunks, and with more gaps than a ledger keeps.
-    numbers = range(1, 1200, 1 + seed % 2)
+def overlapping_batches(numbers, chance):
+    """Return lines with these numbers, long enough to need several chunks, and batches that have each at least once."""
     lines = [Entry(number, "stdout", f"{number:0200}\n") for number in numbers]
     batches = [lines[start : start + chance.randrange(40, 200)] for start in range(0, len(lines), 40)]
-    if seed % 2 == 0:
-        chance.shuffle(batches)
-    for pair in zip(batches[::2], [*batches[1::2], []], strict=False):
-        for batch in pair if seed % 2 else ():
-            await numbered_output.append(log.output, job, batch, final=False)
-        await asyncio.gather(*(numbered_output.append(log.output, job, batch, final=False) for batch in pair))
-    await numbered_output.append(log.output, job, [], final=True)
-    shown = [part.data async for _, each in log.output.read("acme", "W", 0) for part in each.parts]
-    assert shown == [each.data for each in lines]
+    return lines, batches
+
+
+def in_pairs(batches):
+    return itertools.zip_longest(batches[::2], batches[1::2], fillvalue=[])
+
+
+async def send_at_once(log, *batches):
+    await asyncio.gather(*(numbered_output.append(log.output, running_job(), batch, final=False) for batch in batches))
+
+
+async def final_output(log):
+    await numbered_output.append(log.output, running_job(), [], final=True)
+    return [part.data async for _, chunk in log.output.read("acme", "W", 0) for part in chunk.parts]
+
+
+def running_job():
+    return after(submitted(), model.Started(1, "n1"))
+
+
+@pytest.mark.parametrize("seed", [0, 2])
+async def test_numbered_lines_come_out_once_and_in_order_however_they_arrive(log, seed):
+    chance = random.Random(seed)
+    lines, batches = overlapping_batches(range(1, 1200), chance)
+    chance.shuffle(batches)
+    for pair in in_pairs(batches):
+        await send_at_once(log, *pair)
+    assert await final_output(log) == [line.data for line in lines]
+
+
+@pytest.mark.parametrize("seed", [1, 3])
+async def test_repeated_lines_come_out_once_though_they_have_more_gaps_than_a_ledger_records(log, seed):
+    lines, batches = overlapping_batches(range(1, 1200, 2), random.Random(seed))
+    for pair in in_pairs(batches):
+        for batch in pair:
+            await send_at_once(log, batch)
+        await send_at_once(log, *pair)
+    assert await final_output(log) == [line.data for line in lines]

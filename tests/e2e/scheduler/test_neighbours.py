@@ -2,6 +2,7 @@
 
 import os
 from contextlib import ExitStack
+from urllib.parse import urlsplit
 
 import pytest
 
@@ -11,12 +12,13 @@ from tests.support.server import Server
 from tests.support.services import Services
 from tests.support.waiting import until
 
-UUID = "00000000-0000-4000-8000-000000000000"
+# This is the path of a sandbox on the worker that calls itself `mine`.
+ON_MINE = "/sandboxes/sbx-vulcan-mine-00000000-0000-4000-8000-000000000000"
 
 
 @pytest.fixture(scope="module")
 def full(scratch):
-    """A server with no room for sandboxes of its own, and a client for each kind of key."""
+    """Yield a server with no room for sandboxes of its own, and a client for each kind of key."""
     with scratch() as path, Server(path, max_live_sandboxes=0, pool_mb=0) as server:
         keys = {
             "acme admin": server.new_key("acme", "--scope", "admin"),
@@ -27,29 +29,48 @@ def full(scratch):
 
 
 def register(client, name, host, **fields):
-    """The URL is only ever named in a redirect, which is not followed."""
+    """Register a sandbox worker. Its URL is only ever named in a redirect, which is not followed."""
     body = {"base_url": f"http://{host}.test", "total_cores": 8, **fields}
     return client.put(f"/internal/workers/{name}/registration", json=body)
 
 
 def sent_to(answer):
-    return answer.headers["location"].split("/")[2] if answer.status_code == 307 else answer.status_code
+    """Return the host to which the answer redirects, or its status if it is no redirect."""
+    if answer.status_code == 307:
+        return urlsplit(answer.headers["location"]).netloc
+    return answer.status_code
 
 
-def test_a_tenants_worker_is_given_no_other_tenants_request(full):
-    server, clients = full
-    acme, globex = clients["acme admin"], clients["globex admin"]
-    path = f"/sandboxes/sbx-vulcan-mine-{UUID}"
+@pytest.fixture
+def acme_with_a_worker(full):
+    """Yield the client of a tenant that has registered a worker called `mine`."""
+    _, clients = full
+    acme = clients["acme admin"]
     assert register(acme, "mine", "acme").json()["worker_id"] == "mine"
-    assert [sent_to(each.post("/sandboxes")) for each in (acme, globex)] == ["acme.test", 503]
-    assert [sent_to(each.get(path)) for each in (acme, globex, server.http)] == ["acme.test", 404, 401]
-    assert ["mine" in each.get("/v1/nodes").text for each in (acme, globex)] == [True, False]
-
-    register(globex, "mine", "globex")
-    assert [sent_to(each.get(path)) for each in (acme, globex)] == ["acme.test", "globex.test"]
-    assert globex.delete("/internal/workers/mine/registration").status_code == 204
-    assert [sent_to(each.get(path)) for each in (acme, globex)] == ["acme.test", 404]
+    yield acme
     acme.delete("/internal/workers/mine/registration")
+
+
+def test_a_tenants_worker_is_given_no_other_tenants_request(full, acme_with_a_worker):
+    server, clients = full
+    acme, globex = acme_with_a_worker, clients["globex admin"]
+    assert [sent_to(each.post("/sandboxes")) for each in (acme, globex)] == ["acme.test", 503]
+    assert [sent_to(each.get(ON_MINE)) for each in (acme, globex, server.http)] == ["acme.test", 404, 401]
+
+
+def test_a_tenants_worker_is_listed_only_for_that_tenant(full, acme_with_a_worker):
+    _, clients = full
+    assert "mine" in acme_with_a_worker.get("/v1/nodes").text
+    assert "mine" not in clients["globex admin"].get("/v1/nodes").text
+
+
+def test_two_tenants_may_each_have_a_worker_of_the_same_name(full, acme_with_a_worker):
+    _, clients = full
+    acme, globex = acme_with_a_worker, clients["globex admin"]
+    register(globex, "mine", "globex")
+    assert [sent_to(each.get(ON_MINE)) for each in (acme, globex)] == ["acme.test", "globex.test"]
+    assert globex.delete("/internal/workers/mine/registration").status_code == 204
+    assert [sent_to(each.get(ON_MINE)) for each in (acme, globex)] == ["acme.test", 404]
 
 
 def test_a_tenants_worker_learns_nothing_of_what_other_tenants_ask_for(full):
@@ -59,7 +80,8 @@ def test_a_tenants_worker_learns_nothing_of_what_other_tenants_ask_for(full):
     globex.post("/sandboxes", json={"image": "globex-secret", "hardware_sku": "m4"})
     acme.post("/sandboxes", json={"image": "acme-own", "hardware_sku": "m4"})
     assigned = "".join(acme.post("/internal/workers/curious/vm-start").text for _ in range(8))
-    assert ("acme-own" in assigned, "globex-secret" in assigned) == (True, False)
+    assert "acme-own" in assigned
+    assert "globex-secret" not in assigned
     acme.post("/internal/workers/curious/vm-events", json={"event": "ready", "local_vm_id": "1", "image": "acme-own"})
     assert "acme-own" not in server.http.get("/metrics/sandboxes").text
     acme.delete("/internal/workers/curious/registration")
@@ -93,7 +115,8 @@ def eight_gigabytes(scratch):
 
 
 def test_idle_services_leave_room_for_workloads_and_for_other_tenants(eight_gigabytes):
-    greedy, modest = Services(eight_gigabytes, "greedy"), Services(eight_gigabytes, "modest")
+    greedy = Services(eight_gigabytes, "greedy")
+    modest = Services(eight_gigabytes, "modest")
     for name in ("first", "second"):
         greedy.deploy(name, resources={"mem_mb": 4096})
     greedy.until("first", status="running")
@@ -109,13 +132,15 @@ def test_idle_services_leave_room_for_workloads_and_for_other_tenants(eight_giga
 
 
 def test_a_waiting_workload_says_what_it_waits_for(eight_gigabytes):
-    server, services = eight_gigabytes, Services(eight_gigabytes, "greedy")
+    server = eight_gigabytes
+    services = Services(server, "greedy")
     server.operate("quotas", "set", "stopped", "--running", 1)
     stopped = {"X-Tenant-ID": "stopped"}
     running = server.queue("bash", "sleep 100", headers=stopped)
     services.deploy("large", resources={"mem_mb": 4096})
     services.until("large", status="running")
     until(lambda: server.get(f"/v1/workloads/{running}", headers=stopped)["status"] == "running")
+    # The service and the running workload together leave less than half of the node's memory.
     expected = {
         server.hold(): "a request to start it",
         server.queue("bash", "", not_before="2999-01-01T00:00:00Z"): "its time, 2999-01-01T00:00:00+00:00",
@@ -135,16 +160,19 @@ def test_a_waiting_workload_says_what_it_waits_for(eight_gigabytes):
 
 
 def test_long_leases_leave_sandboxes_for_other_tenants(eight_gigabytes):
-    greedy, modest = (eight_gigabytes.client(headers={"X-Tenant-ID": name}) for name in ("greedy", "modest"))
+    greedy = eight_gigabytes.client(headers={"X-Tenant-ID": "greedy"})
+    modest = eight_gigabytes.client(headers={"X-Tenant-ID": "modest"})
     with ExitStack() as stack:
         for _ in range(os.cpu_count()):
             stack.enter_context(Box.create(greedy, ttl_seconds=7 * 86400))
         refused = greedy.post("/sandboxes")
-        assert (refused.status_code, "VULCAN_TENANT_MAX_LIVE_SANDBOXES" in refused.text) == (503, True)
+        assert refused.status_code == 503
+        assert "VULCAN_TENANT_MAX_LIVE_SANDBOXES" in refused.text
         assert stack.enter_context(Box.create(modest)).prints("echo mine") == "mine\n"
 
 
 def test_a_service_that_would_leave_no_room_for_workloads_is_refused_with_the_setting(directory):
     with Server(directory, node_mem_mb=4096, pool_mb=0) as server:
         refused = Services(server, "acme").post("huge", resources={"mem_mb": 4096})
-        assert (refused.status_code, "VULCAN_LONG_LIVED_MEM_PERCENT" in refused.text) == (400, True)
+        assert refused.status_code == 400
+        assert "VULCAN_LONG_LIVED_MEM_PERCENT" in refused.text

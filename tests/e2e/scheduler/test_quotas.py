@@ -1,3 +1,5 @@
+"""The limits on each tenant: running work, queued work, requests, streams and failed logins."""
+
 import json
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -11,6 +13,7 @@ from tests.support.workflows import Torc, finished
 
 
 def of(tenant):
+    """Return the headers of a request from this tenant."""
     return {"X-Tenant-ID": tenant}
 
 
@@ -45,7 +48,8 @@ def test_a_job_that_could_never_fit_the_quota_fails_its_workflow(limited):
     built = Torc(limited.http)
     built.job("large", resource_requirements_id=built.add("resource_requirements", name="r", memory="2g"))
     state = finished(limited.http, limited.http.post(f"/v1/workflows/{built.id}/run").json())
-    assert (state["status"], "quota of 1000 MB" in state["jobs"]["large"]["error"]) == ("failed", True)
+    assert state["status"] == "failed"
+    assert "quota of 1000 MB" in state["jobs"]["large"]["error"]
 
 
 def test_racing_requests_do_not_pass_the_queue_bound(limited):
@@ -63,7 +67,8 @@ def test_requests_are_limited_for_each_tenant(limited):
     shown = [(each.status_code, each.headers["x-ratelimit-remaining"]) for each in answers]
     assert shown == [(200, "2"), (404, "1"), (200, "0"), (429, "0")]
     refused = answers[-1].headers
-    assert (refused["x-ratelimit-limit"], 0 < int(refused["retry-after"]) <= 60) == ("3", True)
+    assert refused["x-ratelimit-limit"] == "3"
+    assert 0 < int(refused["retry-after"]) <= 60
     assert int(refused["x-ratelimit-reset"]) == pytest.approx(time.time() + int(refused["retry-after"]), abs=5)
     assert limited.http.get("/v1/stats", headers=of("other")).status_code == 200
     assert limited.http.get("/healthz", headers=of("busy")).status_code == 200
@@ -75,7 +80,8 @@ def test_one_tenant_cannot_take_all_the_streams(limited):
             return answer.status_code
 
     with limited.stream("/v1/events", headers=of("greedy")), limited.stream("/v1/events", headers=of("greedy")):
-        assert (opens("greedy"), opens("other")) == (429, 200)
+        assert opens("greedy") == 429
+        assert opens("other") == 200
     until(lambda: opens("greedy") == 200)
 
 
@@ -88,9 +94,8 @@ def test_failed_logins_are_limited_without_locking_others_out(directory):
         assert [status(basic(user, "right")) for user in ("ann", "bob")] == [200, 200]
         assert [status(basic("ann", guess)) for guess in "abcdefg"] == [401] * 5 + [429] * 2
         refused = server.http.get("/v1/stats", headers=bearer("guess"))
-        assert (refused.status_code, "retry-after" in refused.headers) == (429, True)
-        assert [status(each) for each in (basic("ann", "right"), basic("bob", "right"), bearer(token()))] == [
-            429,
-            200,
-            200,
-        ]
+        assert refused.status_code == 429
+        assert "retry-after" in refused.headers
+        assert status(basic("ann", "right")) == 429
+        assert status(basic("bob", "right")) == 200
+        assert status(bearer(token())) == 200

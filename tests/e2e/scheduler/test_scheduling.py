@@ -1,3 +1,5 @@
+"""When workloads run: priorities, fair shares, start times, retries and the bound on the queue."""
+
 from datetime import UTC, datetime, timedelta
 
 import pytest
@@ -8,6 +10,7 @@ from tests.support.waiting import until
 
 @pytest.fixture(scope="module")
 def narrow(scratch):
+    """Yield a small server that runs one workload at a time."""
     with scratch() as path, Server(path, max_concurrency=1, node_cpus=2, node_mem_mb=512, max_queued=40) as server:
         yield server
 
@@ -17,29 +20,33 @@ def test_priority_and_fair_shares_decide_the_order(narrow):
     blocker = narrow.queue("bash", "echo up; sleep 60")
     narrow.until_printed(blocker, "up")
     usual = [narrow.queue("bash", "") for _ in range(3)]
-    urgent, theirs = narrow.queue("bash", "", priority=9), narrow.queue("bash", "", priority=0, headers=other)
+    urgent = narrow.queue("bash", "", priority=9)
+    theirs = narrow.queue("bash", "", priority=0, headers=other)
     narrow.http.delete(f"/v1/workloads/{blocker}")
     workloads = [narrow.workload(each, wait=60) for each in (*usual, urgent)]
     workloads.append(narrow.get(f"/v1/workloads/{theirs}?wait=60", headers=other))
-    assert [each["id"] for each in sorted(workloads, key=lambda each: each["started_at"])] == [theirs, urgent, *usual]
+    workloads.sort(key=lambda each: each["started_at"])
+    assert [each["id"] for each in workloads] == [theirs, urgent, *usual]
 
 
 def test_a_workload_waits_for_its_time(server):
     not_before = datetime.now(UTC) + timedelta(seconds=0.7)
     workload = server.run("bash", "", not_before=not_before.isoformat())
-    assert (
-        datetime.fromisoformat(workload["started_at"]) >= not_before == datetime.fromisoformat(workload["not_before"])
-    )
+    assert datetime.fromisoformat(workload["not_before"]) == not_before
+    assert datetime.fromisoformat(workload["started_at"]) >= not_before
 
 
 def test_a_failure_is_retried_after_its_pause(server):
     workload = server.run("bash", "echo try; exit 3", retry={"max_attempts": 3, "delay_s": 0.2})
     assert (workload["status"], workload["attempt"], workload["stdout"]) == ("failed", 3, "try\n")
     events = server.get(f"/v1/workloads/{workload['id']}/events")["events"]
-    assert [each["type"][9:] for each in events] == ["submitted", *["started", "retrying"] * 2, "started", "failed"]
+    types = [each["type"].removeprefix("workload.") for each in events]
+    assert types == ["submitted", "started", "retrying", "started", "retrying", "started", "failed"]
     times = [datetime.fromisoformat(each["time"]) for each in events]
-    assert (times[3] - times[2]).total_seconds() >= 0.19
-    assert (times[5] - times[4]).total_seconds() >= 0.39
+    first_pause = times[3] - times[2]
+    second_pause = times[5] - times[4]
+    assert first_pause.total_seconds() >= 0.19
+    assert second_pause.total_seconds() >= 0.39
 
 
 def test_a_workload_can_be_killed_between_attempts(server):
@@ -64,8 +71,12 @@ def test_a_full_queue_answers_429_to_its_tenant_only(narrow):
     key = {"Idempotency-Key": "k"}
     accepted = batch(39, **key)
     refused = batch(2)
-    assert (accepted.status_code, refused.status_code, refused.headers["retry-after"]) == (202, 429, "1")
-    assert [each.status_code for each in (batch(1), batch(1), batch(39, **key))] == [202, 429, 202]
+    assert accepted.status_code == 202
+    assert (refused.status_code, refused.headers["retry-after"]) == (429, "1")
+    # The queue has room for 40, and a repeated request takes none of it.
+    assert batch(1).status_code == 202
+    assert batch(1).status_code == 429
+    assert batch(39, **key).status_code == 202
     assert narrow.run("bash", "")["status"] == "completed"
     narrow.http.delete(f"/v1/workloads/{accepted.json()['workloads'][0]['id']}", headers={"X-Tenant-ID": "full"})
     assert batch(1).status_code == 202

@@ -10,7 +10,10 @@ from vulcan_events.output import ChunkOrder, LineSplitter
 
 def lines_of(*chunks):
     splitter = LineSplitter()
-    batches = [batch for each in chunks for batch in splitter.feed(each)] + list(splitter.close())
+    batches = []
+    for each in chunks:
+        batches += splitter.feed(each)
+    batches += splitter.close()
     lines = [line for batch in batches for line in batch]
     assert [line.seq for line in lines] == list(range(len(lines)))
     return lines
@@ -20,7 +23,8 @@ def lines_of(*chunks):
 def test_lines_do_not_depend_on_where_chunks_are_cut(text, size):
     data = text.encode()
     chunks = [chunk(at, to_content(data[at : at + size])) for at in range(0, len(data), size)]
-    assert [line.line for line in lines_of(*chunks)] == (text.removesuffix("\n").split("\n") if text else [])
+    expected = text.removesuffix("\n").split("\n") if text else []
+    assert [line.line for line in lines_of(*chunks)] == expected
 
 
 def test_streams_do_not_mix_within_a_line():

@@ -12,17 +12,34 @@ FAILURE = Result(reason="exit", exit_code=1)
 
 
 def running(state=None):
+    """Return this service, or a new one, after a node has claimed its next instance."""
     state = state or after(deployed())
     return after(state.claim("n1"), state=state)
 
 
-def test_the_sixth_failure_within_a_minute_is_a_crash_and_a_later_one_is_not():
-    state, pauses = running(), []
-    while isinstance(fact := state.report(state.attempt, FAILURE, NOW, 0), model.Restarting):
+def fail_until_the_last_restart():
+    """Return a service whose next failure is one too many, and the pauses before its restarts so far."""
+    state = running()
+    pauses = []
+    while True:
+        fact = state.report(state.attempt, FAILURE, NOW, jitter=0)
+        if not isinstance(fact, model.Restarting):
+            return state, pauses
         pauses.append((fact.not_before - NOW).total_seconds())
         state = running(after(fact, state=state))
-    assert (pauses, after(fact, state=state).status) == ([0.2, 0.4, 0.8, 1.6, 3.2], "crashed")
-    assert isinstance(state.report(state.attempt, FAILURE, NOW + timedelta(seconds=60), 0), model.Restarting)
+
+
+def test_five_restarts_come_after_pauses_that_double():
+    _, pauses = fail_until_the_last_restart()
+    assert pauses == [0.2, 0.4, 0.8, 1.6, 3.2]
+
+
+def test_the_sixth_failure_within_a_minute_is_a_crash_and_a_later_one_is_not():
+    state, _ = fail_until_the_last_restart()
+    at_once = state.report(state.attempt, FAILURE, NOW, jitter=0)
+    a_minute_later = state.report(state.attempt, FAILURE, NOW + timedelta(seconds=60), jitter=0)
+    assert after(at_once, state=state).status == "crashed"
+    assert isinstance(a_minute_later, model.Restarting)
 
 
 def test_losing_its_node_never_counts_as_a_crash():
@@ -32,7 +49,15 @@ def test_losing_its_node_never_counts_as_a_crash():
     assert (state.status, state.restarts) == ("running", 0)
 
 
-@pytest.mark.parametrize("end", [lambda s: s.lose(1, "gone", 0), lambda s: s.report(1, FAILURE, NOW, 0)])
+def lose_first_instance(service):
+    return service.lose(1, "gone", output_sequence=0)
+
+
+def fail_first_instance(service):
+    return service.report(1, FAILURE, NOW, jitter=0)
+
+
+@pytest.mark.parametrize("end", [lose_first_instance, fail_first_instance])
 def test_however_a_terminating_service_ends_it_is_deleted_and_its_old_node_stays_fenced(end):
     terminating = after(running().delete(5000), state=running())
     again = running(after(end(terminating), deployed(), state=terminating))
@@ -43,9 +68,12 @@ def test_however_a_terminating_service_ends_it_is_deleted_and_its_old_node_stays
 
 def test_an_update_waits_for_the_old_instance_to_end():
     updated = after(model.Updated(deployed().release), state=running())
-    assert (updated.stop_requested, updated.ready) == (True, False)
+    assert updated.stop_requested
+    assert not updated.ready
     replaced = after(updated.report(1, Result(), NOW, 0), state=updated)
-    assert (replaced.stop_requested, replaced.ready, replaced.version) == (False, True, 2)
+    assert not replaced.stop_requested
+    assert replaced.ready
+    assert replaced.version == 2
 
 
 @pytest.mark.parametrize(

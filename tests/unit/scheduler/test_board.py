@@ -4,8 +4,9 @@ from msgspec.structs import replace
 
 from tests.support.facts import NOW, after, submitted
 from tests.support.nodes import node
-from vulcan.scheduler.board import OFFER_TIMEOUT_S, Board, Entry
+from vulcan.scheduler.board import OFFER_TIMEOUT_S, Board
 from vulcan.scheduler.bookmark import Bookmark
+from vulcan.scheduler.entry import Entry
 from vulcan_events import sandbox
 from vulcan_events.node import Node
 from vulcan_events.quota import Quota
@@ -13,24 +14,29 @@ from vulcan_events.workload import Completed, Result, Started
 
 
 def board_of(*isolations):
+    """Return a board with a waiting workload of each isolation. Their ids count from "1"."""
     board = Board()
     for sequence, isolation in enumerate(isolations, 1):
-        board.place(Entry(replace(after(submitted(isolation=isolation)), id=str(sequence)), sequence, sequence))
+        workload = replace(after(submitted(isolation=isolation)), id=str(sequence))
+        board.place(Entry(workload, sequence, queued_at=sequence))
     return board
 
 
 def offered(board, nodes, now=0):
+    """Return the offers that the board makes, each as the work's id and the node's."""
     return [(entry.work.id, entry.node_id) for entry in board.offers(nodes, now)]
 
 
 def record(board, workload_id, *facts):
+    """Apply facts to a workload on the board."""
     entry = board.entries["workload", "acme", workload_id]
     entry.work = after(*facts, state=entry.work)
     board.place(entry)
 
 
 def test_the_oldest_work_goes_first_and_only_into_free_slots():
-    board, nodes = board_of("jail", "gvisor", "jail"), [node("jail", "gvisor", slots=2)]
+    board = board_of("jail", "gvisor", "jail")
+    nodes = [node("jail", "gvisor", slots=2)]
     assert offered(board, nodes) == [("1", "n1"), ("2", "n1")]
     assert offered(board, nodes) == []
     record(board, "1", Started(1, "n1"), Completed(1, Result()))
@@ -47,7 +53,8 @@ def test_work_goes_to_the_node_with_the_most_room():
 
 
 def test_an_unanswered_offer_is_made_again_but_a_claimed_one_is_not():
-    board, nodes = board_of("jail", "jail"), [node("jail", slots=2)]
+    board = board_of("jail", "jail")
+    nodes = [node("jail", slots=2)]
     offered(board, nodes)
     record(board, "1", Started(1, "n1"))
     assert offered(board, nodes, now=OFFER_TIMEOUT_S * 2) == [("2", "n1")]
@@ -63,12 +70,14 @@ def test_a_new_scheduler_replays_what_is_recent_and_loads_what_is_old():
 
 
 def queue(board, workload_id, tenant="acme", limits=None, **fields):
+    """Put a waiting workload on the board, behind all that is there."""
     workload = replace(after(submitted(**fields)), id=workload_id, tenant=tenant)
-    workload = replace(workload, limits=replace(workload.limits, **limits or {}))
+    workload = replace(workload, limits=replace(workload.limits, **(limits or {})))
     board.place(Entry(workload, len(board.entries), len(board.entries)))
 
 
 def finish_all(board):
+    """Claim and complete all the work that has been offered."""
     for entry in [entry for entries in board.on_node.values() for entry in entries.values()]:
         entry.work = after(Started(1, entry.node_id), Completed(1, Result()), state=entry.work)
         board.place(entry)
@@ -79,13 +88,15 @@ def test_priority_comes_before_age_and_a_time_is_waited_for():
     queue(board, "old")
     queue(board, "later", priority=10, not_before=NOW)
     queue(board, "urgent", priority=9, limits={"mem_mb": 64})
-    nodes, before = [node("jail", slots=9)], NOW.timestamp() - 0.1
+    nodes = [node("jail", slots=9)]
+    before = NOW.timestamp() - 0.1
     assert [name for name, _ in offered(board, nodes, before)] == ["urgent", "old"]
     assert offered(board, nodes, NOW.timestamp()) == [("later", "n1")]
 
 
 def test_ten_thousand_of_one_tenant_delay_anothers_first_by_one_slots_turn():
-    board, nodes = Board(), [node("jail")]
+    board = Board()
+    nodes = [node("jail")]
     for number in range(10_000):
         queue(board, str(number), priority=10)
     offered(board, nodes)
@@ -99,7 +110,8 @@ def test_ten_thousand_of_one_tenant_delay_anothers_first_by_one_slots_turn():
 
 
 def test_work_fits_by_cpu_and_memory_and_small_work_cannot_starve_large():
-    board, nodes = Board(), [node("jail", slots=9, cpus=4, mem_mb=1024)]
+    board = Board()
+    nodes = [node("jail", slots=9, cpus=4, mem_mb=1024)]
     queue(board, "small")
     queue(board, "wide", limits={"cpus": 4})
     queue(board, "tall", limits={"mem_mb": 1000})
@@ -113,18 +125,21 @@ def test_work_fits_by_cpu_and_memory_and_small_work_cannot_starve_large():
 
 def test_a_tenant_at_its_quota_waits_and_holds_up_nobody():
     quotas = {"acme": Quota(running=2), "wide": Quota(cpus=3), "tall": Quota(mem_mb=600)}
-    board, nodes = Board(lambda tenant: quotas.get(tenant, Quota())), [node("jail", slots=99)]
+    board = Board(lambda tenant: quotas.get(tenant, Quota()))
+    nodes = [node("jail", slots=99)]
     for tenant in (*quotas, "free"):
         for number in range(4):
             queue(board, f"{tenant}{number}", tenant=tenant)
-    assert Counter(name[:4] for name, _ in offered(board, nodes)) == {"acme": 2, "wide": 3, "tall": 2, "free": 4}
+    offers_by_tenant = Counter(entry.work.tenant for entry in board.offers(nodes, now=0))
+    assert offers_by_tenant == {"acme": 2, "wide": 3, "tall": 2, "free": 4}
     assert board.depth() == 5
     finish_all(board)
     assert len(offered(board, nodes)) == 5
 
 
 def test_work_above_a_lowered_quota_blocks_nothing_but_work_that_could_fit_is_not_overtaken():
-    board, nodes = Board(lambda _: Quota(cpus=2)), [node("jail", slots=9)]
+    board = Board(lambda _: Quota(cpus=2))
+    nodes = [node("jail", slots=9)]
     for name, cpus in (("never", 3), ("first", 1), ("wide", 2), ("last", 1)):
         queue(board, name, limits={"cpus": cpus})
     assert offered(board, nodes) == [("first", "n1")]
@@ -138,7 +153,8 @@ def sandbox_on(node_id, mem_mb):
 
 
 def test_a_workload_that_waits_for_a_sandbox_to_end_blocks_nothing():
-    board, nodes = Board(), [node("jail", mem_mb=1024)]
+    board = Board()
+    nodes = [node("jail", mem_mb=1024)]
     board.place(Entry(sandbox_on("n1", 512), 1, 1))
     queue(board, "tall", limits={"mem_mb": 1000})
     queue(board, "small")
@@ -146,26 +162,40 @@ def test_a_workload_that_waits_for_a_sandbox_to_end_blocks_nothing():
 
 
 def test_a_reservation_counts_against_the_quota_until_it_lapses():
-    board, planned = Board(lambda _: Quota(running=1)), sandbox_on("n1", 64)
-    assert [board.reserve(each, 0, now=0) for each in (planned, replace(planned, id="other"))] == ["", "1 running"]
+    board = Board(lambda _: Quota(running=1))
+    planned = sandbox_on("n1", 64)
+    assert board.reserve(planned, applied=0, now=0) == ""
+    assert board.reserve(replace(planned, id="other"), applied=0, now=0) == "1 running"
     queue(board, "waiting")
-    assert [offered(board, [node("jail")], now) for now in (1, 9)] == [[], [("waiting", "n1")]]
+    assert offered(board, [node("jail")], now=1) == []
+    assert offered(board, [node("jail")], now=9) == [("waiting", "n1")]
     assert len(board.entries) == 1
 
 
 def test_one_tenants_many_sizes_are_looked_at_a_few_at_a_time_and_each_gets_its_turn(monkeypatch):
-    board, nodes, first = Board(), [node("jail", slots=2, mem_mb=100)], after(submitted())
+    board = Board()
+    nodes = [node("jail", slots=2, mem_mb=100)]
+    first = after(submitted())
+    # A thousand sizes that do not fit the node come before one that does.
     for sequence, mem_mb in enumerate([*range(101, 1101), 64], 1):
         work = replace(first, id=str(mem_mb), limits=replace(first.limits, mem_mb=mem_mb))
         board.place(Entry(work, sequence, sequence))
-    looked_at, meets = [], Node.meets
-    monkeypatch.setattr(Node, "meets", lambda self, needs: looked_at.append(needs) or meets(self, needs))
-    assert (offered(board, nodes), len(looked_at)) == ([], 32)
+    looked_at = []
+    meets = Node.meets
+
+    def counting_meets(self, needs):
+        looked_at.append(needs)
+        return meets(self, needs)
+
+    monkeypatch.setattr(Node, "meets", counting_meets)
+    assert offered(board, nodes) == []
+    assert len(looked_at) == 32
     assert [offer for _ in range(32) for offer in offered(board, nodes)] == [("64", "n1")]
 
 
 def test_waiting_work_is_told_what_it_waits_for():
-    board, nodes = board_of("jail", "jail", "microvm"), [node("jail")]
+    board = board_of("jail", "jail", "microvm")
+    nodes = [node("jail")]
     offered(board, nodes)
     reasons = [board.waits_for(entry, nodes) for entry in board.entries.values()]
     assert reasons == [
