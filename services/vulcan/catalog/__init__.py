@@ -5,6 +5,9 @@
     isolations.py   one entry for each isolation
     plans.py        the form in which a runtime says how to build and run a program
     routing.py      which isolation a workload gets, and the parsing of users' names
+    tables.py       the catalog as the tables in the docs
+    diagnostics.py  the first error in what a runtime's compiler printed
+    exit_codes.py   the exit codes that stand for a timeout or a signal
 
 Each query reads the catalog when it is called, so call it where the answer is needed and do not store the answer in a
 module's constant. Where a query says "catalog order", that is the order in `runtimes/__init__.py` or `isolations.py`.

@@ -42,7 +42,7 @@ class Toolchain(NamedTuple):
     files: Mapping[str, Path] = {}
 
 
-class Snippet(NamedTuple):
+class SnippetCommands(NamedTuple):
     """The commands with which a sandbox runs a piece of code."""
 
     # It gets the code on stdin. For a compiled runtime it gets the built program's path as a last argument instead.
@@ -96,7 +96,7 @@ class Runtime(NamedTuple):
     # The `format` by which a service asks for it. Without one, services cannot.
     service_format: str = ""
     # Without one, sandboxes cannot run code in it.
-    snippet: Snippet | None = None
+    snippet: SnippetCommands | None = None
     # The command that runs a remote job's script on an SSH server. Without one, remote jobs cannot use it.
     remote_interpreter: str = ""
     # Whether its programs may ask for an environment of packages.

@@ -1,10 +1,15 @@
-"""The exit codes of programs that gave none themselves, as timeout(1) and the shells have them."""
+"""The exit codes that stand for a program that gave none itself. They are those of timeout(1) and the shells."""
 
 import signal
 
-TIMED_OUT, NOT_RUN, CANNOT_EXECUTE = 124, 125, 126
+TIMED_OUT = 124
+NOT_RUN = 125
+CANNOT_EXECUTE = 126
+_SIGNALLED = 128
 
 
 def by_signal(ended_by: int | str) -> int:
-    """From a signal's number or name. A name that this system lacks counts as SIGKILL."""
-    return 128 + (ended_by if isinstance(ended_by, int) else signal.Signals.__members__.get(ended_by, signal.SIGKILL))
+    """Return the exit code for a signal's number or name. A name that this system lacks counts as SIGKILL."""
+    if isinstance(ended_by, int):
+        return _SIGNALLED + ended_by
+    return _SIGNALLED + signal.Signals.__members__.get(ended_by, signal.SIGKILL)

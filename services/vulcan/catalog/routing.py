@@ -1,116 +1,140 @@
-"""Which isolation a workload gets: the names, the pairs that can work, and the auto-routing table."""
+"""Chooses the isolation that some work gets, and parses the names that users give to runtimes and isolations.
+
+An explicit isolation is never replaced. For `auto` the candidates are the runtime's default isolation, or the one that
+VULCAN_ROUTES names, and then the fallbacks that can run the runtime. VULCAN_MIN_ISOLATION strikes out the weak ones,
+and the work gets the first of the rest that some node offers.
+"""
 
 from collections.abc import Collection, Iterable
 from datetime import UTC, datetime
 
 from msgspec.structs import replace
 
-from vulcan.server.settings import SUPPORTED, BadSetting, Settings, listed
+from vulcan import catalog
+from vulcan.catalog.isolations import JAIL
+from vulcan.server.settings import BadSetting, Settings, listed
 from vulcan.text.choices import BadChoice, one_of
 from vulcan_events.node import IDLE, Capabilities, Needs, Node
 from vulcan_events.quota import Quota
 
 AUTO = "auto"
-RUNTIMES = ("bash", "go", "node", "oci", "python", "wasm")
-_ALIASES = {"python3": "python", "js": "node", "javascript": "node", "nodejs": "node", "golang": "go", "sh": "bash"}
-_ROUTES = {
-    "node": "isolate",
-    "wasm": "isolate",
-    "python": "microvm",
-    "go": "microvm",
-    "bash": "microvm",
-    "oci": "gvisor",
-    "elixir": "jail",
-}
-_FALLBACKS = ("microvm", "gvisor", "jail")
-# isolate and jail have the same walls.
-_STRENGTH = {"isolate": 0, "jail": 0, "gvisor": 1, "microvm": 2}
-_HINTS = {
-    "go": "go needs Go on PATH, or Vulcan's `go` extra. ",
-    "elixir": "elixir needs Elixir installed in /usr (Debian: apt install elixir). ",
-    "oci": "oci needs skopeo and umoci. ",
-    "gvisor": "gvisor needs runsc. ",
-    "microvm": "microvm needs QEMU and `vulcan setup microvm`. ",
-}
+RUNTIMES = tuple(catalog.workload_runtimes())
 
 
 class Unroutable(Exception):
-    pass
+    """No node could run the work. The message says why, and what would help."""
 
 
-def runtime_name(text: str, valid: Collection[str] = RUNTIMES) -> str:
-    return name if (name := _ALIASES.get(text.strip().lower(), "")) in valid else one_of("runtime", text, valid)
+def runtime_name(text: str, valid: Collection[str] | None = None) -> str:
+    """Return the runtime that a user means by a name or an alias, in any case, or raise BadChoice.
+
+    It must be among `valid`, which by default holds the runtimes of workloads.
+    """
+    if valid is None:
+        valid = catalog.workload_runtimes()
+    aliased = catalog.runtime_with_alias(text.strip().lower())
+    if aliased and aliased in valid:
+        return aliased
+    return one_of("runtime", text, valid)
 
 
 def isolation_name(text: str) -> str:
-    return one_of("isolation", text, (AUTO, *SUPPORTED))
+    """Return the isolation that a user means, which may be `auto`, or raise BadChoice."""
+    return one_of("isolation", text, (AUTO, *catalog.isolation_names()))
 
 
 class Router:
+    """The rules of routing, as the operator has set them."""
+
     def __init__(self, settings: Settings) -> None:
+        """Raise BadSetting if VULCAN_MIN_ISOLATION or VULCAN_ROUTES is not usable."""
         try:
-            self._minimum = one_of("isolation", settings.min_isolation or "jail", SUPPORTED)
+            minimum = one_of("isolation", settings.min_isolation or JAIL, catalog.isolation_names())
         except BadChoice as error:
             raise BadSetting(f"VULCAN_MIN_ISOLATION is not usable: {error}") from None
+        self._minimum = catalog.isolation(minimum)
         try:
-            self._routes = _ROUTES | _parse_routes(settings.routes)
+            self._routes = _parse_routes(settings.routes)
         except (BadChoice, Unroutable) as error:
             raise BadSetting(f"VULCAN_ROUTES is not usable (write python=gvisor,node=jail): {error}") from None
 
-    def among(self, asked: str, runtime: str, offered: Collection[Capabilities]) -> str:
-        """`resolve`, on one machine."""
-        for isolation in self._allowed(asked, runtime):
-            if any(each.isolation == isolation and runtime in each.runtimes for each in offered):
-                return isolation
-        raise Unroutable(f"no backend here runs {runtime} on {asked}; `vulcan doctor` says what is missing")
-
     def resolve(self, asked: Needs, nodes: Iterable[Node], quota: Quota | None = None) -> str:
-        """A backend that is up comes first; one that is only down for now is still accepted, and queues."""
+        """Return the isolation that the work gets in a cluster of these nodes, or raise Unroutable.
+
+        A node that is up comes first. One that is down is still accepted, and the work then waits for it.
+        """
         if quota and (limit := quota.exceeded_by(IDLE.plus(asked))):
             raise Unroutable(f"{asked.cpus} CPUs and {asked.mem_mb} MB could never fit the tenant's quota of {limit}")
         allowed = self._allowed(asked.isolation, asked.runtime)
-        everyone = list(nodes)
         now = datetime.now(UTC)
-        for group in ([node for node in everyone if node.is_alive(now)], everyone):
-            for each in allowed:
-                if any(node.meets(replace(asked, isolation=each)) for node in group):
-                    return each
-        raise Unroutable(_what_is_lacking(asked, allowed, everyone))
+        all_nodes = list(nodes)
+        live_nodes = [node for node in all_nodes if node.is_alive(now)]
+        for group in (live_nodes, all_nodes):
+            for isolation in allowed:
+                needs = replace(asked, isolation=isolation)
+                if any(node.meets(needs) for node in group):
+                    return isolation
+        raise Unroutable(_what_is_lacking(asked, allowed, all_nodes))
 
-    def _allowed(self, isolation: str, runtime: str) -> list[str]:
-        candidates = self._automatic(runtime) if isolation == AUTO else [_possible(isolation, runtime)]
-        allowed = [each for each in candidates if _STRENGTH[each] >= _STRENGTH[self._minimum]]
+    def among(self, asked: str, runtime: str, offered: Collection[Capabilities]) -> str:
+        """Return the isolation that a runtime gets among the backends of one host, or raise Unroutable."""
+        for isolation in self._allowed(asked, runtime):
+            if any(backend.isolation == isolation and runtime in backend.runtimes for backend in offered):
+                return isolation
+        raise Unroutable(f"no backend here runs {runtime} on {asked}; `vulcan doctor` says what is missing")
+
+    def _allowed(self, asked: str, runtime: str) -> list[str]:
+        """Return the isolations that the work may get, the best first."""
+        if asked == AUTO:
+            candidates = self._automatic(runtime)
+        else:
+            _require_possible(asked, runtime)
+            candidates = [asked]
+        allowed = [name for name in candidates if catalog.isolation(name).strength >= self._minimum.strength]
         if not allowed:
             raise Unroutable(
-                f"this server requires isolation {self._minimum} or stronger, "
+                f"this server requires isolation {self._minimum.name} or stronger, "
                 f"which rules out {runtime} on {', '.join(candidates)}"
             )
         return allowed
 
     def _automatic(self, runtime: str) -> list[str]:
-        first = self._routes[runtime]
-        after = _FALLBACKS.index(first) + 1 if first in _FALLBACKS else 0
+        """Return the isolations that `auto` tries for a runtime, in order."""
+        entry = catalog.runtime(runtime)
+        first = self._routes.get(runtime, entry.default_isolation)
+        fallbacks = [each.name for each in catalog.all_isolations() if each.is_fallback and each.can_run(entry)]
+        if first not in fallbacks:
+            return [first, *fallbacks]
         # The stronger ones come last: they matter only where the minimum rules out the rest.
-        order = dict.fromkeys((first, *_FALLBACKS[after:], *_FALLBACKS[:after]))
-        return [each for each in order if runtime in SUPPORTED[each]]
+        position = fallbacks.index(first)
+        return fallbacks[position:] + fallbacks[:position]
+
+
+def _parse_routes(text: str) -> dict[str, str]:
+    """Return the isolation for each runtime in a text such as "python=gvisor,node=jail"."""
+    routes = {}
+    for entry in listed(text):
+        runtime_word, _, isolation_word = entry.partition("=")
+        runtime = runtime_name(runtime_word)
+        isolation = one_of("isolation", isolation_word, catalog.isolation_names())
+        _require_possible(isolation, runtime)
+        routes[runtime] = isolation
+    return routes
+
+
+def _require_possible(isolation: str, runtime: str) -> None:
+    if not catalog.isolation(isolation).can_run(catalog.runtime(runtime)):
+        valid = ", ".join(catalog.isolations_for(runtime))
+        raise Unroutable(f"isolation {isolation} cannot run {runtime}; valid for {runtime}: {valid}")
 
 
 def _what_is_lacking(asked: Needs, isolations: list[str], nodes: list[Node]) -> str:
-    able = [node for node in nodes if any(node.offers(each, asked.runtime) for each in isolations)]
+    """Say why no node meets the needs on any of these isolations."""
+    able = [node for node in nodes if any(node.offers(isolation, asked.runtime) for isolation in isolations)]
     if not able:
-        offered = sorted({f"{b.isolation} ({', '.join(b.runtimes)})" for node in nodes for b in node.backends})
-        hints = [_HINTS[name] for name in (asked.runtime, isolations[-1]) if name in _HINTS]
-        return (
-            f"no node offers {asked.runtime} on {' or '.join(isolations)}; "
-            f"on offer: {'; '.join(offered) or 'nothing'}. "
-            f"{''.join(hints)}`vulcan doctor` on a node says what is missing"
-        )
-    if not any(node.has_room(asked, {}, {}) for node in able):
-        for node in able:
-            if node.shares and replace(node, shares=None).has_room(asked, {}, {}):
-                return f"no node could ever fit {asked.mem_mb} MB of long-lived work: {node.shortage(asked, {}, {})}"
-        sizes = sorted({f"{(most := node.capacity(asked.kind)).cpus} CPUs and {most.mem_mb} MB" for node in able})
-        return f"no node could ever fit {asked.cpus} CPUs and {asked.mem_mb} MB; nodes have {', '.join(sizes)}"
+        return _no_backend(asked.runtime, isolations, nodes)
+    if not any(_would_fit_if_idle(asked, node) for node in able):
+        return _no_room(asked, able)
     if asked.key_id and not any(asked.key_id in node.key_ids for node in able):
         return (
             f"no node has the key {asked.key_id} that the secrets are sealed with: it was retired, "
@@ -123,24 +147,37 @@ def _what_is_lacking(asked: Needs, isolations: list[str], nodes: list[Node]) -> 
             f"allowed registries: {', '.join(registries) or 'none'}. "
             "Use `vulcan images import` on a node, or add the registry to its VULCAN_REGISTRIES"
         )
-    names = sorted({name for node in able for name in node.environments})
+    environments = sorted({name for node in able for name in node.environments})
     return (
-        f"no node has the environment {asked.environment!r}; valid: {', '.join(names) or 'none'}. "
+        f"no node has the environment {asked.environment!r}; valid: {', '.join(environments) or 'none'}. "
         f"Make it with `vulcan env add {asked.environment} --pip PACKAGE` on a node"
     )
 
 
-def _possible(isolation: str, runtime: str) -> str:
-    if runtime not in SUPPORTED[isolation]:
-        valid = ", ".join(each for each, runtimes in SUPPORTED.items() if runtime in runtimes)
-        raise Unroutable(f"isolation {isolation} cannot run {runtime}; valid for {runtime}: {valid}")
-    return isolation
+def _no_backend(runtime: str, isolations: list[str], nodes: list[Node]) -> str:
+    backends = [backend for node in nodes for backend in node.backends]
+    on_offer = sorted({f"{backend.isolation} ({', '.join(backend.runtimes)})" for backend in backends})
+    advice = [
+        catalog.runtime(runtime).hint,
+        catalog.isolation(isolations[-1]).hint,
+        "`vulcan doctor` on a node says what is missing",
+    ]
+    return (
+        f"no node offers {runtime} on {' or '.join(isolations)}; "
+        f"on offer: {'; '.join(on_offer) or 'nothing'}. "
+        f"{' '.join(filter(None, advice))}"
+    )
 
 
-def _parse_routes(text: str) -> dict[str, str]:
-    routes = {}
-    for entry in listed(text):
-        runtime, _, isolation = entry.partition("=")
-        runtime = runtime_name(runtime)
-        routes[runtime] = _possible(one_of("isolation", isolation, SUPPORTED), runtime)
-    return routes
+def _no_room(asked: Needs, nodes: list[Node]) -> str:
+    for node in nodes:
+        only_shares_prevent_it = node.shares and _would_fit_if_idle(asked, replace(node, shares=None))
+        if only_shares_prevent_it:
+            return f"no node could ever fit {asked.mem_mb} MB of long-lived work: {node.shortage(asked, {}, {})}"
+    capacities = [node.capacity(asked.kind) for node in nodes]
+    sizes = sorted({f"{capacity.cpus} CPUs and {capacity.mem_mb} MB" for capacity in capacities})
+    return f"no node could ever fit {asked.cpus} CPUs and {asked.mem_mb} MB; nodes have {', '.join(sizes)}"
+
+
+def _would_fit_if_idle(asked: Needs, node: Node) -> bool:
+    return node.has_room(asked, {}, {})

@@ -1,4 +1,7 @@
-"""The operator's commands that prepare a node: `setup`, `env` and `images`. A running server sees the last two."""
+"""The operator's commands that prepare a node: `setup`, `env` and `images`.
+
+They work on this host's store, not through a server. A running server sees the changes of `env` and `images` by itself.
+"""
 
 import tempfile
 from collections.abc import Awaitable, Callable
@@ -7,6 +10,8 @@ from typing import TYPE_CHECKING
 
 import click
 
+from vulcan import catalog
+from vulcan.catalog.isolations import JAIL
 from vulcan.cli import tables
 from vulcan.cli.operating import progress
 from vulcan.cli.style import AS_JSON, Group
@@ -16,6 +21,7 @@ if TYPE_CHECKING:
 
 
 def _on_this_node(work: Callable[["Host"], Awaitable[None]]) -> None:
+    """Open this host, do some work with it, and turn the failures that an operator can mend into messages."""
     import uvloop
 
     from vulcan.executor.node.host import open_host
@@ -41,6 +47,7 @@ def _on_this_node(work: Callable[["Host"], Awaitable[None]]) -> None:
 
 
 def _require(host: "Host", *names: str) -> None:
+    """Raise Missing unless the host has each of these runtimes, or the jail."""
     for name in names:
         if name in host.missing:
             raise host.missing[name]
@@ -58,7 +65,7 @@ def setup_microvm() -> None:
     async def work(host: "Host") -> None:
         from vulcan.executor.backends import microvm
 
-        _require(host, "jail")
+        _require(host, JAIL)
         async with microvm.opening(host) as backend:
             await backend.set_up(progress)
             click.echo(f"microvm is ready, under {backend.snapshots.accelerator()}")
@@ -66,21 +73,32 @@ def setup_microvm() -> None:
     _on_this_node(work)
 
 
-@setup.command("go")
-def setup_go() -> None:
-    """Compile Go's standard library now. Otherwise a server does it after its first Go workload."""
+def _add_library_command(runtime: catalog.Runtime) -> None:
+    """Add `vulcan setup <runtime>`, which compiles the runtime's standard library."""
+    title = runtime.title
 
     async def work(host: "Host") -> None:
+        from vulcan.executor.attempts.libraries import CompiledLibrary
         from vulcan.executor.backends.jail import open_jails
-        from vulcan.executor.node.go_cache import GoCache
 
-        _require(host, "jail", "go")
-        progress(f"Compiling the standard library of Go {host.toolchains['go'].version}; this takes a minute or two")
+        _require(host, JAIL, runtime.name)
+        version = host.toolchains[runtime.name].version
+        progress(f"Compiling the standard library of {title} {version}; this takes a minute or two")
         async with open_jails(host) as (_, jail):
-            await GoCache(host.store, host.toolchains["go"], host.settings.go_packages).warm(jail, host.settings)
-        click.echo("go is ready")
+            await CompiledLibrary(host, runtime).ensure(jail)
+        click.echo(f"{runtime.name} is ready")
 
-    _on_this_node(work)
+    @setup.command(
+        runtime.name,
+        help=f"Compile {title}'s standard library now. Otherwise a server does it after its first {title} workload.",
+    )
+    def compile_library() -> None:
+        _on_this_node(work)
+
+
+for _runtime in catalog.all_runtimes():
+    if _runtime.library_cache:
+        _add_library_command(_runtime)
 
 
 @click.group(cls=Group)
@@ -93,17 +111,7 @@ def env() -> None:
 @click.argument("words", nargs=-1, type=click.UNPROCESSED, metavar="[--pip PACKAGE...] [--npm PACKAGE...]")
 def add_environment(name: str, words: tuple[str, ...]) -> None:
     """Install packages as the environment NAME, replacing one of that name."""
-    packages: dict[str, list[str]] = {"--pip": [], "--npm": []}
-    chosen = None
-    for word in words:
-        if word in packages:
-            chosen = packages[word]
-        elif chosen is None or word.startswith("-"):
-            raise click.UsageError(f"expected --pip or --npm and then packages, not {word!r}")
-        else:
-            chosen.append(word)
-    if not any(packages.values()):
-        raise click.UsageError("name at least one package after --pip or --npm")
+    packages = _packages_by_option(words)
 
     async def work(host: "Host") -> None:
         await host.environments.add(name, packages["--pip"], packages["--npm"], progress)
@@ -112,14 +120,32 @@ def add_environment(name: str, words: tuple[str, ...]) -> None:
     _on_this_node(work)
 
 
+def _packages_by_option(words: tuple[str, ...]) -> dict[str, list[str]]:
+    """Return the words that follow --pip and those that follow --npm. A click option cannot take several."""
+    packages: dict[str, list[str]] = {"--pip": [], "--npm": []}
+    option = None
+    for word in words:
+        if word in packages:
+            option = word
+        elif option is None or word.startswith("-"):
+            raise click.UsageError(f"expected --pip or --npm and then packages, not {word!r}")
+        else:
+            packages[option].append(word)
+    if not any(packages.values()):
+        raise click.UsageError("name at least one package after --pip or --npm")
+    return packages
+
+
 @env.command("list")
 @AS_JSON
 def list_environments(as_json: bool) -> None:
     """Show this node's environments."""
 
     async def work(host: "Host") -> None:
-        found = host.environments.all()
-        rows = [{"name": e.name, "pip": e.pip, "npm": e.npm, "problem": host.environments.problem(e)} for e in found]
+        rows = [
+            {"name": each.name, "pip": each.pip, "npm": each.npm, "problem": host.environments.problem(each)}
+            for each in host.environments.all()
+        ]
         tables.show(rows, as_json=as_json, empty="There are no environments.")
 
     _on_this_node(work)

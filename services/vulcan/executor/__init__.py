@@ -1,1 +1,1 @@
-"""The executor role: claims workloads, runs them in machines, and reports."""
+"""The executor role, which claims workloads, services and sandboxes, runs them in machines, and reports on them."""

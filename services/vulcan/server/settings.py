@@ -1,15 +1,15 @@
-"""The operator's settings. Each field is the environment variable VULCAN_<NAME>."""
+"""The operator's settings. Each field is the environment variable VULCAN_<NAME>, as in docs/configuration.md."""
 
 import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Literal, NamedTuple
+from typing import Annotated, Any, Literal
 
 import msgspec
 from msgspec import Meta, Struct
-from msgspec.structs import replace
 
+from vulcan import catalog
 from vulcan_events.program import Limits
 from vulcan_events.quota import Quota
 from vulcan_events.sandbox import COMPONENT_PATTERN
@@ -22,36 +22,27 @@ Percent = Annotated[int, Meta(ge=1, le=100)]
 
 MIN_MEM_MB = 16
 DEFAULT_ADDRESS = ":8080"
+# The audience of the tokens with which Vulcan's own nodes call each other.
 INTERNAL_AUDIENCE = "traforato-internal"
-# Each isolation, with the runtimes that it can run.
-SUPPORTED = {
-    "microvm": ("python", "go", "bash", "node"),
-    "gvisor": ("oci", "python", "bash", "go", "node", "elixir"),
-    "jail": ("python", "bash", "go", "node", "elixir"),
-    "isolate": ("node", "wasm"),
-}
-_REGISTRY = re.compile(r"(?P<scheme>https?://)?(?P<host>[a-z0-9.-]+(:[0-9]+)?)/?")
+SUPPORTED = {name: tuple(catalog.runtimes_on(name)) for name in catalog.isolation_names()}
 BASE_URL = re.compile(r"https?://[\w.:\[\]-]{1,255}(/[\w./~%-]{0,255})?", re.ASCII)
-# A guest with this much fits a microVM of 2 GiB.
-_SANDBOX_MEM_MB = 1536
-_SERVICES_OF_A_TENANT = 64
+
+_REGISTRY = re.compile(r"(?P<scheme>https?://)?(?P<host>[a-z0-9.-]+(:[0-9]+)?)/?")
+_MAX_PORT = 65535
 _BUILD_MESSAGE_BYTES = 256 << 10
-_WORDS = {"yes": "true", "on": "true", "no": "false", "off": "false", "warning": "warn"}
+_HOST_MEMORY_BYTES = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+# Other ways in which people write a boolean or a log level.
+_SYNONYMS = {"yes": "true", "on": "true", "no": "false", "off": "false", "warning": "warn"}
 
 
 class BadSetting(Exception):
-    pass
-
-
-class Slots(NamedTuple):
-    """How many of something a node has, and how many of those one tenant may hold."""
-
-    node: int
-    tenant: int
+    """A setting is not usable. The message names its variable."""
 
 
 class Settings(Struct, frozen=True, kw_only=True):
-    # Without one the API takes :8080, and other roles do not listen.
+    """The settings of one process, with what follows directly from them."""
+
+    # Listening and logging. Without an address the API takes :8080, and the other roles do not listen.
     listen_addr: str = ""
     log_level: Literal["debug", "info", "warn", "error"] = "info"
     allow_anonymous: bool = False
@@ -59,6 +50,7 @@ class Settings(Struct, frozen=True, kw_only=True):
     tls_cert: str = ""
     tls_key: str = ""
 
+    # Who may call, and the keys that seal secrets.
     auth: Literal["auto", "required", "off"] = "auto"
     jwt_secret: str = ""
     jwt_issuer: str = "traforato"
@@ -69,6 +61,7 @@ class Settings(Struct, frozen=True, kw_only=True):
     enforce_access_control: bool = False
     secret_keys_file: str = ""
 
+    # Each tenant's default quota and bounds.
     max_queued: Positive = 100_000
     tenant_max_running: Positive | None = None
     tenant_max_cpus: Positive | None = None
@@ -81,6 +74,7 @@ class Settings(Struct, frozen=True, kw_only=True):
     requests_per_minute: Positive = 300_000
     failed_logins_per_minute: Positive = 100
 
+    # Storage and the log.
     db_path: str = "vulcan.db"
     database_url: str = ""
     data_dir: str = ""
@@ -93,15 +87,18 @@ class Settings(Struct, frozen=True, kw_only=True):
     nats_replicas: Annotated[int, Meta(ge=1, le=5)] | None = None
     retention_days: Annotated[float, Meta(ge=0, le=36500)] | None = None
 
+    # Which isolation work gets, and which backends a node offers.
     routes: str = ""
     min_isolation: str = ""
     backends: str = ""
 
+    # OCI images.
     registries: str = ""
     registry_auth_file: str = ""
     images_mb: Size = 10240
     pull_timeout_s: Positive = 600
 
+    # The limits of one program and of its build.
     default_timeout_s: Positive = 30
     default_mem_mb: Annotated[int, Meta(ge=MIN_MEM_MB)] = 256
     default_cpus: Positive = 1
@@ -116,6 +113,7 @@ class Settings(Struct, frozen=True, kw_only=True):
     build_mem_mb: Positive = 1024
     build_cache_mb: Size = 512
 
+    # The bounds and timeouts of HTTP.
     max_request_bytes: Positive = 16 << 20
     buffers_mb: Positive = 128
     max_streams: Positive = 4096
@@ -124,15 +122,17 @@ class Settings(Struct, frozen=True, kw_only=True):
     write_timeout_s: Seconds = 30
     sse_heartbeat_s: Seconds = 10
 
+    # An executor node. By default its work may take three quarters of the memory.
     max_concurrency: Positive = max(10, 2 * (os.cpu_count() or 1))
     node_cpus: Positive | None = None
-    node_mem_mb: Positive = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") * 3 // 4 >> 20
+    node_mem_mb: Positive = (_HOST_MEMORY_BYTES * 3 // 4) >> 20
     pool_mb: Size = 256
     lease_s: Seconds = 15
     forget_nodes_after_s: Annotated[float, Meta(gt=0, le=2**31)] = 86400
     shutdown_grace_s: Annotated[float, Meta(ge=0)] = 3
     cgroups: bool = True
 
+    # Sandboxes and services. `executor.capacity` fills in the numbers that are not set.
     advertise_url: str = ""
     broker_id: str = "vulcan"
     hardware_sku: str = ""
@@ -147,12 +147,14 @@ class Settings(Struct, frozen=True, kw_only=True):
     tenant_max_live_services: Positive | None = None
     tenant_max_services: Positive = 1000
 
+    # Remote workers.
     remote_lease_s: Seconds = 30
     worker_polls_per_minute: Positive = 60
     worker_statuses_per_minute: Positive = 600
     worker_logs_per_minute: Positive = 1000
     worker_reports_per_5_minutes: Positive = 60
 
+    # Programs and files of the host, where those that Vulcan would find are not the right ones.
     nats_server: str = ""
     bwrap: str = ""
     node: str = ""
@@ -164,32 +166,16 @@ class Settings(Struct, frozen=True, kw_only=True):
 
     @classmethod
     def load(cls, environment: Mapping[str, str] = os.environ) -> "Settings":
+        """Read the settings from environment variables, or raise BadSetting. An empty variable counts as unset."""
         values = {}
         for field in msgspec.structs.fields(cls):
             variable = f"VULCAN_{field.name.upper()}"
             if text := environment.get(variable, "").strip():
-                word = text if field.type is str else text.lower()
-                word = _WORDS.get(word, word) if field.type is bool or field.name == "log_level" else word
-                try:
-                    values[field.name] = msgspec.convert(word, field.type, strict=False)
-                except msgspec.ValidationError as error:
-                    raise BadSetting(f"{variable}={text} is not usable: {_expectation(field.type, error)}") from None
+                values[field.name] = _parse(field, variable, text)
         settings = cls(**values)
-        for name in ("timeout_s", "mem_mb", "cpus"):
-            if getattr(settings, f"default_{name}") > getattr(settings, f"max_{name}"):
-                raise BadSetting(f"VULCAN_DEFAULT_{name.upper()} is above VULCAN_MAX_{name.upper()}")
-        if (settings.tls_key or settings.tls_client_ca) and not settings.tls_cert:
-            raise BadSetting("VULCAN_TLS_KEY and VULCAN_TLS_CLIENT_CA need VULCAN_TLS_CERT")
-        if settings.auth == "off" and settings.requires_auth:
-            raise BadSetting("VULCAN_AUTH=off contradicts VULCAN_JWT_SECRET, _HTPASSWD_FILE or _TLS_CLIENT_CA")
-        if settings.jwt_audience == INTERNAL_AUDIENCE:
-            raise BadSetting(f"VULCAN_JWT_AUDIENCE={INTERNAL_AUDIENCE} is the audience of workers' own tokens")
-        if not re.fullmatch(COMPONENT_PATTERN, settings.broker_id):
-            raise BadSetting("VULCAN_BROKER_ID is not usable: expected 1 to 64 letters, digits or '_'")
-        if settings.advertise_url and not BASE_URL.fullmatch(settings.advertise_url):
-            raise BadSetting("VULCAN_ADVERTISE_URL is not usable: expected http://HOST:PORT or https://HOST")
-        settings.wanted_backends()
-        settings.allowed_registries()
+        _check_defaults_within_maxima(settings)
+        _check_authentication(settings)
+        _check_formats(settings)
         return settings
 
     @property
@@ -202,13 +188,15 @@ class Settings(Struct, frozen=True, kw_only=True):
 
     @property
     def requires_auth(self) -> bool:
-        """Whatever the log holds. An API key there turns authentication on too."""
+        """Return whether these settings turn authentication on. An API key in the log does that too."""
         return self.auth == "required" or bool(self.jwt_secret or self.htpasswd_file or self.tls_client_ca)
 
     @property
     def cache_path(self) -> Path:
-        default = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "vulcan"
-        return Path(self.cache_dir or default).absolute()
+        if self.cache_dir:
+            return Path(self.cache_dir).absolute()
+        user_cache = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+        return Path(user_cache, "vulcan").absolute()
 
     @property
     def workflow_bounds(self) -> Bounds:
@@ -216,31 +204,43 @@ class Settings(Struct, frozen=True, kw_only=True):
 
     @property
     def workflow_cache_bytes(self) -> int:
-        """By default, a process can keep three of the largest workflows in memory."""
+        """Return how much a process may cache of workflows. By default that is three of the largest."""
         return (self.workflow_cache_mb or 3 * self.workflow_max_mb) << 20
 
     def address(self) -> tuple[str, int]:
-        """The host, which may be empty, and the port to listen on."""
+        """Return the host, which may be empty, and the port to listen on."""
         host, _, port = (self.listen_addr or DEFAULT_ADDRESS).rpartition(":")
-        if not (port.isascii() and port.isdigit() and int(port) < 1 << 16):
+        if not (port.isascii() and port.isdigit() and int(port) <= _MAX_PORT):
             raise BadSetting(f"VULCAN_LISTEN_ADDR={self.listen_addr} is not usable: expected :PORT or HOST:PORT")
         return host.strip("[]"), int(port)
 
     def url(self, host: str, port: int) -> str:
-        return f"http{'s' if self.tls_cert else ''}://{f'[{host}]' if ':' in host else host}:{port}"
+        """Return the URL at which this server answers on a host and a port."""
+        scheme = "https" if self.tls_cert else "http"
+        is_ipv6 = ":" in host
+        if is_ipv6:
+            host = f"[{host}]"
+        return f"{scheme}://{host}:{port}"
 
     def wanted_backends(self) -> list[str]:
-        names = listed(self.backends.lower()) or list(SUPPORTED)
-        if not set(names) <= set(SUPPORTED):
-            raise BadSetting(f"VULCAN_BACKENDS={self.backends} is not usable: expected some of {', '.join(SUPPORTED)}")
-        return names
+        """Return the isolations that this node should offer if it can. By default that is all of them."""
+        known = catalog.isolation_names()
+        wanted = listed(self.backends.lower())
+        if any(name not in known for name in wanted):
+            raise BadSetting(f"VULCAN_BACKENDS={self.backends} is not usable: expected some of {', '.join(known)}")
+        return wanted or known
 
     def allowed_registries(self) -> dict[str, bool]:
-        """Each host, and whether it must be reached over verified TLS."""
-        found = [_REGISTRY.fullmatch(entry) for entry in listed(self.registries.lower())]
-        if not all(found):
-            raise BadSetting(f"VULCAN_REGISTRIES={self.registries} is not usable: expected HOST or http://HOST:PORT")
-        return {entry["host"]: entry["scheme"] != "http://" for entry in found if entry}
+        """Return, for each registry that images may be pulled from, whether it must be reached over verified TLS."""
+        uses_tls = {}
+        for entry in listed(self.registries.lower()):
+            found = _REGISTRY.fullmatch(entry)
+            if found is None:
+                raise BadSetting(
+                    f"VULCAN_REGISTRIES={self.registries} is not usable: expected HOST or http://HOST:PORT"
+                )
+            uses_tls[found["host"]] = found["scheme"] != "http://"
+        return uses_tls
 
     def default_limits(self) -> Limits:
         return Limits(
@@ -250,28 +250,6 @@ class Settings(Struct, frozen=True, kw_only=True):
             processes=self.max_processes,
             disk_mb=self.disk_mb,
             output_bytes=self.max_output_bytes,
-        )
-
-    @property
-    def sandbox_slots(self) -> Slots:
-        return _slots(self.max_live_sandboxes, self.tenant_max_live_sandboxes, usual=os.cpu_count() or 1)
-
-    @property
-    def service_slots(self) -> Slots:
-        return _slots(self.max_live_services, self.tenant_max_live_services, usual=_SERVICES_OF_A_TENANT)
-
-    @property
-    def sandbox_cpus(self) -> Slots:
-        """What the CPUs of sandboxes may add up to. One sandbox may always have every core."""
-        cores = os.cpu_count() or 1
-        return Slots(max(cores, self.sandbox_slots.node), max(cores, self.sandbox_slots.tenant))
-
-    def sandbox_limits(self, cpus: int) -> Limits:
-        """A tenant's sandboxes divide half of the node's memory by CPU. Their files are in it, and run out first."""
-        share_mb = max(MIN_MEM_MB, min(_SANDBOX_MEM_MB, self.node_mem_mb // 2 // self.sandbox_cpus.tenant))
-        mem_mb = cpus * (self.sandbox_mem_mb or share_mb)
-        return replace(
-            self.default_limits(), cpus=cpus, mem_mb=mem_mb, disk_mb=min(self.sandbox_disk_mb, mem_mb * 2 // 3)
         )
 
     def default_quota(self) -> Quota:
@@ -294,20 +272,50 @@ class Settings(Struct, frozen=True, kw_only=True):
         )
 
 
-def _slots(of_node: int | None, of_tenant: int | None, *, usual: int) -> Slots:
-    """By default a node has twice what one tenant may hold. A number that is given for the node alone is not split."""
-    if of_node is None:
-        of_tenant = of_tenant or usual
-        return Slots(2 * of_tenant, of_tenant)
-    return Slots(of_node, min(of_node, of_tenant or of_node))
-
-
 def listed(text: str) -> list[str]:
+    """Return the entries of a comma-separated list, stripped and without the empty ones."""
     return [entry.strip() for entry in text.split(",") if entry.strip()]
 
 
-def _expectation(kind: object, error: msgspec.ValidationError) -> str:
-    described = msgspec.inspect.type_info(kind)
+def _parse(field: msgspec.structs.FieldInfo, variable: str, text: str) -> Any:
+    """Return the value of a field that a variable's text gives. Only the case of free text matters."""
+    word = text if field.type is str else text.lower()
+    if field.type is bool or field.name == "log_level":
+        word = _SYNONYMS.get(word, word)
+    try:
+        return msgspec.convert(word, field.type, strict=False)
+    except msgspec.ValidationError as error:
+        raise BadSetting(f"{variable}={text} is not usable: {_expectation(field.type, error)}") from None
+
+
+def _expectation(field_type: object, error: msgspec.ValidationError) -> str:
+    """Say, for an operator, what a field would have accepted."""
+    described = msgspec.inspect.type_info(field_type)
     if isinstance(described, msgspec.inspect.LiteralType):
         return "expected one of " + ", ".join(map(str, described.values))
     return str(error).replace(", got `str`", "").replace("Expected", "expected")
+
+
+def _check_defaults_within_maxima(settings: Settings) -> None:
+    for name in ("timeout_s", "mem_mb", "cpus"):
+        if getattr(settings, f"default_{name}") > getattr(settings, f"max_{name}"):
+            raise BadSetting(f"VULCAN_DEFAULT_{name.upper()} is above VULCAN_MAX_{name.upper()}")
+
+
+def _check_authentication(settings: Settings) -> None:
+    if (settings.tls_key or settings.tls_client_ca) and not settings.tls_cert:
+        raise BadSetting("VULCAN_TLS_KEY and VULCAN_TLS_CLIENT_CA need VULCAN_TLS_CERT")
+    if settings.auth == "off" and settings.requires_auth:
+        raise BadSetting("VULCAN_AUTH=off contradicts VULCAN_JWT_SECRET, _HTPASSWD_FILE or _TLS_CLIENT_CA")
+    if settings.jwt_audience == INTERNAL_AUDIENCE:
+        raise BadSetting(f"VULCAN_JWT_AUDIENCE={INTERNAL_AUDIENCE} is the audience of workers' own tokens")
+
+
+def _check_formats(settings: Settings) -> None:
+    if not re.fullmatch(COMPONENT_PATTERN, settings.broker_id):
+        raise BadSetting("VULCAN_BROKER_ID is not usable: expected 1 to 64 letters, digits or '_'")
+    if settings.advertise_url and not BASE_URL.fullmatch(settings.advertise_url):
+        raise BadSetting("VULCAN_ADVERTISE_URL is not usable: expected http://HOST:PORT or https://HOST")
+    # Each of these raises BadSetting if it cannot parse its list.
+    settings.wanted_backends()
+    settings.allowed_registries()

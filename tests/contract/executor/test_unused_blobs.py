@@ -13,7 +13,7 @@ from vulcan.api.core.jobs import Jobs, wire
 from vulcan.api.http.errors import ApiError
 from vulcan.api.http.identity.caller import Caller, named
 from vulcan.executor.attempts.workloads import WorkloadAttempt
-from vulcan.executor.role import open_runner
+from vulcan.executor.startup import open_runner
 from vulcan.server.settings import Settings
 from vulcan_events import workload as model
 from vulcan_events.aggregate import Refused
@@ -37,8 +37,8 @@ def jobs(log, directory):
 
 
 @pytest.fixture
-async def held(log, jobs):
-    """A remote job, and the worker that holds it."""
+async def claimed(log, jobs):
+    """Return a remote job, and the worker that has claimed it."""
     created = await log.workloads.create("acme", "W", ORIGIN, submitted(isolation=model.REMOTE))
     job, token = await jobs.acknowledge(CALLER, created.state, "w1")
     return job, Worker(CALLER.principal.actor, "w1", token)
@@ -49,18 +49,19 @@ def completion(**output):
     return wire.Completion(status="completed", exit_code=0, output=wire.JobOutput(**output), artifacts=files)
 
 
-async def test_completions_that_race_leave_only_the_blobs_of_the_one_that_won(log, jobs, held):
-    ended = await asyncio.gather(*(jobs.complete(CALLER, *held, completion()) for _ in range(3)))
-    [kept] = {artifact.blob for job in ended for artifact in job.result.artifacts}
-    assert (await blob_names(log), await log.blobs.get(kept)) == ({kept.name}, b"a")
+async def test_completions_that_race_leave_only_the_blobs_of_the_one_that_won(log, jobs, claimed):
+    ended = await asyncio.gather(*(jobs.complete(CALLER, *claimed, completion()) for _ in range(3)))
+    [winner] = {artifact.blob for job in ended for artifact in job.result.artifacts}
+    assert await blob_names(log) == {winner.name}
+    assert await log.blobs.get(winner) == b"a"
 
 
-async def test_a_completion_that_is_invalid_or_late_leaves_no_blob(log, jobs, held):
+async def test_a_completion_that_is_invalid_or_late_leaves_no_blob(log, jobs, claimed):
     with pytest.raises(ApiError, match="not base64"):
-        await jobs.complete(CALLER, *held, completion(stdout="?", encoding="base64"))
+        await jobs.complete(CALLER, *claimed, completion(stdout="?", encoding="base64"))
     await log.workloads.execute("acme", "W", ORIGIN, lambda job: job.lose(1, "its lease expired", 0))
     with pytest.raises(Refused):
-        await jobs.complete(CALLER, *held, completion())
+        await jobs.complete(CALLER, *claimed, completion())
     assert await blob_names(log) == set()
 
 
@@ -78,4 +79,5 @@ async def test_an_attempt_that_was_fenced_off_leaves_no_artifact(log, directory)
         await attempt.recheck()
         await running
     stream = await log.client.jetstream().stream_info(log.blobs.stream.name)
-    assert (stream.state.last_seq > 0, stream.state.messages) == (True, 0)
+    assert stream.state.last_seq > 0, "the artifact was never stored"
+    assert stream.state.messages == 0

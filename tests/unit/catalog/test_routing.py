@@ -2,11 +2,12 @@ import pytest
 from msgspec.structs import replace
 
 from tests.support.nodes import node
+from vulcan import catalog
 from vulcan.catalog.routing import Router, Unroutable, isolation_name, runtime_name
-from vulcan.server.settings import SUPPORTED, BadSetting, Settings
+from vulcan.server.settings import BadSetting, Settings
 from vulcan_events.node import Needs
 
-EVERYTHING = [node(*SUPPORTED)]
+EVERYTHING = [node(*catalog.isolation_names())]
 
 
 def resolve(runtime, nodes, isolation="auto", **settings):
@@ -26,7 +27,8 @@ def test_auto_falls_from_microvm_to_gvisor_to_jail():
 def test_auto_prefers_a_backend_that_is_up_but_accepts_one_that_is_down():
     down = node("microvm", name="n2", state="stopped")
     assert resolve("python", [down, node("jail")]) == "jail"
-    assert resolve("python", [down]) == resolve("python", [down, node("jail")], "microvm") == "microvm"
+    assert resolve("python", [down]) == "microvm"
+    assert resolve("python", [down, node("jail")], "microvm") == "microvm"
 
 
 def test_an_explicit_isolation_is_never_replaced():
@@ -35,7 +37,8 @@ def test_an_explicit_isolation_is_never_replaced():
 
 
 def test_an_environment_or_an_image_needs_a_node_that_has_it():
-    router, bare = Router(Settings()), node("microvm", "gvisor")
+    router = Router(Settings())
+    bare = node("microvm", "gvisor")
     equipped = replace(node("gvisor"), environments=("data",), images=("a.test/own:1",), registries=("b.test",))
     for image in ("a.test/own:1", "b.test/any:2"):
         assert router.resolve(Needs("auto", "oci", image=image), [bare, equipped]) == "gvisor"
@@ -58,9 +61,10 @@ def test_the_operator_overrides_the_table():
 def test_nothing_falls_below_the_minimum():
     assert resolve("node", EVERYTHING, min_isolation="gvisor") == "microvm"
     assert resolve("python", EVERYTHING, min_isolation="microvm", routes="python=jail") == "microvm"
-    for runtime, isolation, nodes in (("python", "auto", [node("jail")]), ("python", "jail", EVERYTHING)):
-        with pytest.raises(Unroutable):
-            resolve(runtime, nodes, isolation, min_isolation="gvisor")
+    with pytest.raises(Unroutable):
+        resolve("python", [node("jail")], "auto", min_isolation="gvisor")
+    with pytest.raises(Unroutable):
+        resolve("python", EVERYTHING, "jail", min_isolation="gvisor")
 
 
 def test_names_ignore_case_and_know_aliases():
@@ -69,7 +73,7 @@ def test_names_ignore_case_and_know_aliases():
     assert isolation_name("MicroVM") == "microvm"
 
 
-@pytest.mark.parametrize("settings", [{"routes": "python"}, {"routes": "wasm=jail"}, {"min_isolation": "auto"}])
-def test_a_bad_routing_setting_is_named(settings):
-    with pytest.raises(BadSetting, match=f"VULCAN_{next(iter(settings)).upper()}"):
-        Router(Settings(**settings))
+@pytest.mark.parametrize(("name", "value"), [("routes", "python"), ("routes", "wasm=jail"), ("min_isolation", "auto")])
+def test_a_bad_routing_setting_is_named(name, value):
+    with pytest.raises(BadSetting, match=f"VULCAN_{name.upper()}"):
+        Router(Settings(**{name: value}))

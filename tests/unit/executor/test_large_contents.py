@@ -7,12 +7,13 @@ import pytest
 
 from vulcan.buffering.backlog import MAX_RUNS, Backlog
 from vulcan.buffering.spool import PIECE_BYTES, Spool, SpoolFailed, Stored, in_memory, pieces_of
-from vulcan.executor.runtimes.bash import as_unix
+from vulcan.catalog.runtimes.bash import as_unix
 from vulcan.text.slices import from_base64
 
 
 async def test_a_spool_gives_back_each_content_and_keeps_only_a_little_in_memory(directory):
-    chance, spool = random.Random(0), Spool(directory)
+    chance = random.Random(0)
+    spool = Spool(directory)
     contents = [chance.randbytes(size) for size in (10, 3 * PIECE_BYTES + 1, 0, PIECE_BYTES - 5, PIECE_BYTES + 1)]
     payloads = [await spool.add(pieces_of(content)) for content in contents]
     assert [await in_memory(payload) for payload in payloads] == contents
@@ -27,17 +28,21 @@ async def test_a_spool_that_cannot_be_written_says_so(directory):
 
 
 def test_a_backlog_keeps_each_streams_bytes_in_a_bounded_number_of_runs():
-    backlog, written = Backlog(), {"out": b"", "err": b""}
+    backlog = Backlog()
+    written = {"out": b"", "err": b""}
     for number in range(3 * MAX_RUNS):
         stream = ("out", "err")[number % 2]
         backlog.add(stream, b"%d" % number)
         written[stream] += b"%d" % number
-    assert (len(backlog), backlog.take(9), backlog.take(9)) == (MAX_RUNS, ("out", b"0"), ("err", b"1"))
+    assert len(backlog) == MAX_RUNS
+    assert backlog.take(9) == ("out", b"0")
+    assert backlog.take(9) == ("err", b"1")
     taken = {"out": b"0", "err": b"1"}
     while backlog:
         stream, data = backlog.take(1000)
         taken[stream] += data
-    assert (taken, backlog.size_bytes) == (written, 0)
+    assert taken == written
+    assert backlog.size_bytes == 0
 
 
 @pytest.mark.parametrize("size", range(20, 24))

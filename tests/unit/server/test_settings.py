@@ -72,4 +72,6 @@ def test_another_address_needs_the_operators_consent(address):
     ],
 )
 def test_foreign_hosts_and_origins_are_refused(host, origin, allowed):
-    assert (not OriginGuard(None, ["https://app.test"], loopback_only=True).refusal(host, origin)) == allowed
+    guard = OriginGuard(None, ["https://app.test"], loopback_only=True)
+    is_refused = bool(guard.refusal(host, origin))
+    assert is_refused != allowed

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from vulcan.catalog.entries import Feature, Runtime, Snippet, Toolchain
+from vulcan.catalog.entries import Feature, Runtime, SnippetCommands, Toolchain
 from vulcan.catalog.plans import Inputs, Plan, Step
 from vulcan.text.slices import slices_of
 
@@ -51,7 +51,7 @@ RUNTIME = Runtime(
     entry_file=_ENTRY_FILE,
     normalize=as_unix,
     service_format="bash_source",
-    snippet=Snippet(run=("bash", "-c", 'eval "$(cat)"'), checks=(_CHECK,), reads_as_it_goes=True),
+    snippet=SnippetCommands(run=("bash", "-c", 'eval "$(cat)"'), checks=(_CHECK,), reads_as_it_goes=True),
     remote_interpreter="bash",
     uses_environments=True,
     find_toolchain=_find,

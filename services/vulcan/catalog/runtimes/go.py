@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from vulcan.catalog.entries import Feature, LibraryCache, Runtime, Snippet, Toolchain
+from vulcan.catalog.entries import Feature, LibraryCache, Runtime, SnippetCommands, Toolchain
 from vulcan.catalog.plans import GUEST_CODE, Build, Inputs, Plan, Step
 
 _ENTRY_FILE = "main.go"
@@ -86,7 +86,7 @@ RUNTIME = Runtime(
     is_compiled=True,
     service_format="go_source",
     # The shell runs the binary and then removes it.
-    snippet=Snippet(run=("/bin/sh", "-c", '"$0"; s=$?; rm "$0"; exit $s')),
+    snippet=SnippetCommands(run=("/bin/sh", "-c", '"$0"; s=$?; rm "$0"; exit $s')),
     find_toolchain=_find,
     setting="go",
     hint="go needs Go on PATH, or Vulcan's `go` extra.",

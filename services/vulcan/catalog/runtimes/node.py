@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from vulcan.catalog.entries import Feature, Runtime, Snippet, Toolchain
+from vulcan.catalog.entries import Feature, Runtime, SnippetCommands, Toolchain
 from vulcan.catalog.plans import GUEST_CODE, Inputs, Plan, Step
 
 _ENTRY_FILE = "main.js"
@@ -60,7 +60,7 @@ RUNTIME = Runtime(
     extensions=(".js", ".mjs", ".cjs"),
     entry_file=_ENTRY_FILE,
     service_format="node_source",
-    snippet=Snippet(run=("node", "-"), checks=_CHECKS),
+    snippet=SnippetCommands(run=("node", "-"), checks=_CHECKS),
     remote_interpreter="node",
     uses_environments=True,
     find_toolchain=_find,

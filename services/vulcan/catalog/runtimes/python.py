@@ -4,7 +4,7 @@ import re
 import sys
 from pathlib import Path
 
-from vulcan.catalog.entries import Feature, Runtime, Snippet, Toolchain
+from vulcan.catalog.entries import Feature, Runtime, SnippetCommands, Toolchain
 from vulcan.catalog.plans import Inputs, Plan, Step
 
 # The interpreter's path inside every machine.
@@ -93,7 +93,7 @@ RUNTIME = Runtime(
     entry_file=ENTRY_FILE,
     normalize=_declaring_utf8,
     service_format="python_source",
-    snippet=Snippet(run=("python3", "-"), checks=(("python3", "-I", "-m", "dis", "-"),)),
+    snippet=SnippetCommands(run=("python3", "-"), checks=(("python3", "-I", "-m", "dis", "-"),)),
     remote_interpreter="python3",
     uses_environments=True,
     find_toolchain=_find,

@@ -1,4 +1,8 @@
-"""What this node holds: for each piece of work, from before its claim until after its end is recorded."""
+"""The work that this node has taken.
+
+An assignment lasts from before its claim until after its end is recorded. So the node counts its room as taken, and
+names it in a roll call, for all the time in which the log may say that the work is here.
+"""
 
 import asyncio
 import logging
@@ -6,7 +10,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import Generic, TypeVar
 
-from vulcan.executor.attempts.runner import Job, Ran, Runner
+from vulcan.executor.attempts.runner import Ran, Runner, RunRequest
 from vulcan.machine.link import MachineLost
 from vulcan.tasks import Tasks
 from vulcan.telemetry import tracing
@@ -26,23 +30,40 @@ logger = logging.getLogger(__name__)
 
 
 class Assignment(ABC):
-    held: Held
-    needs: Needs
-    occupies_room = True
+    """One attempt at a workload, a service or a sandbox, which this node has taken."""
+
+    def __init__(self, name: Name, attempt: int, needs: Needs) -> None:
+        self.name = name
+        self.attempt = attempt
+        self.needs = needs
+        # This becomes false just before the end is recorded, since the scheduler offers the room again at once.
+        self.occupies_room = True
+        self._stop = asyncio.Event()
+        # The reason why the node has given the work up, or "" while it has not.
+        self._interruption = ""
+
+    @property
+    def key(self) -> Held:
+        """Return how the node names this assignment in a roll call."""
+        return Held(self.name, self.attempt)
 
     @abstractmethod
-    async def run(self) -> None: ...
+    async def run(self) -> None:
+        """Do the work, and record how it ended."""
 
     @abstractmethod
     async def recheck(self) -> None:
-        """Stop, if the log says that this is no longer wanted here."""
+        """Stop, if the log says that the work is no longer wanted here."""
 
-    @abstractmethod
     def interrupt(self, why: str, grace_s: float = 0) -> None:
-        """Stop, and record the loss."""
+        """Stop, and have the work recorded as lost. Only a service makes use of a grace period."""
+        self._interruption = why
+        self._stop.set()
 
 
 class Assignments:
+    """All of this node's assignments, with the tasks that run them."""
+
     def __init__(self) -> None:
         self._all: dict[Held, Assignment] = {}
         self.tasks = Tasks()
@@ -50,85 +71,94 @@ class Assignments:
     def __iter__(self) -> Iterator[Assignment]:
         return iter(list(self._all.values()))
 
-    def get(self, held: Held) -> Assignment | None:
-        return self._all.get(held)
-
     def take(self, assignment: Assignment) -> None:
-        if self._all.setdefault(assignment.held, assignment) is assignment:
-            self.tasks.spawn(assignment.run()).add_done_callback(lambda _: self._all.pop(assignment.held))
+        """Start an assignment, unless the node has it already. An offer may be repeated."""
+        key = assignment.key
+        if key in self._all:
+            return
+        self._all[key] = assignment
+        task = self.tasks.spawn(assignment.run())
+        task.add_done_callback(lambda _: self._all.pop(key))
 
     def load(self, tenant: str | None = None) -> dict[WorkKind, Use]:
         """Return what this node's work adds up to, or only one tenant's."""
         load: dict[WorkKind, Use] = {}
-        for each in self._all.values():
-            if each.occupies_room and tenant in (None, each.held.name.tenant):
-                load[each.needs.kind] = load.get(each.needs.kind, IDLE).plus(each.needs)
+        for assignment in self._all.values():
+            if assignment.occupies_room and tenant in (None, assignment.name.tenant):
+                needs = assignment.needs
+                load[needs.kind] = load.get(needs.kind, IDLE).plus(needs)
         return load
 
 
 class Attempt(Assignment, Generic[W]):
-    """Of work that the scheduler has offered: claim, run, report."""
+    """An assignment that the scheduler has offered. It claims the work in the log, runs it, and reports."""
 
     def __init__(self, log: Log, runner: Runner, node_id: str, offered: Versioned[W]) -> None:
         work = offered.state
-        self.held = Held(Name.of(work), work.attempt + 1)
-        self.needs = work.needs
+        super().__init__(Name.of(work), work.attempt + 1, work.needs)
         self._log = log
         self._runner = runner
         self._node_id = node_id
         self._writer: Writer[W] = Writer(log.work(work.kind), work.tenant, work.id, offered)
         self._origin = Origin(f"node:{node_id}")
-        self._stop = asyncio.Event()
-        self._interruption = ""
-        self._logged = {f"{work.kind}_id": work.id, "attempt": self.held.attempt}
+        self._log_fields = {f"{work.kind}_id": work.id, "attempt": self.attempt}
 
     async def run(self) -> None:
         with tracing.span(f"run {self.needs.runtime}", "consumer", self._writer.state.trace) as span:
-            span.attributes = {"vulcan.id": self.held.name.id, "vulcan.attempt": self.held.attempt}
-            span.attributes |= {"vulcan.isolation": self.needs.isolation, "vulcan.node": self._node_id}
+            span.attributes = {
+                "vulcan.id": self.name.id,
+                "vulcan.attempt": self.attempt,
+                "vulcan.isolation": self.needs.isolation,
+                "vulcan.node": self._node_id,
+            }
             self._origin = Origin(self._origin.actor, span.context())
             try:
-                if (await self._writer.insist(self._origin, self._claim)).is_on(self.held.attempt):
-                    outcome = span.attributes["vulcan.outcome"] = await self._run_claimed()
-                    span.failed = outcome != "completed"
-                    logger.info("attempt", extra=self._logged | {"outcome": outcome})
+                work = await self._writer.insist(self._origin, self._claim)
+                if not work.is_on(self.attempt):
+                    return
+                outcome = await self._run_claimed()
             except (Refused, NotFound) as error:
-                logger.debug("attempt dropped", extra=self._logged | {"cause": str(error)})
+                logger.debug("attempt dropped", extra=self._log_fields | {"cause": str(error)})
+                return
+            span.attributes["vulcan.outcome"] = outcome
+            span.failed = outcome != "completed"
+            logger.info("attempt", extra=self._log_fields | {"outcome": outcome})
 
     async def recheck(self) -> None:
         work = await self._writer.look()
-        if work.is_on(self.held.attempt) and work.stop_requested:
-            self._wind_up(work)
-        elif work.attempt >= self.held.attempt and not work.is_on(self.held.attempt):
+        if work.is_on(self.attempt):
+            if work.stop_requested:
+                self._stop_as_requested(work)
+        elif work.attempt >= self.attempt:
+            # The log has ended this attempt. With a lower number, the claim would merely not have landed yet.
             self._stop.set()
-
-    def interrupt(self, why: str, grace_s: float = 0) -> None:
-        self._interruption = why
-        self._stop.set()
-
-    @abstractmethod
-    async def _job(self) -> Job: ...
 
     @abstractmethod
     async def _run_claimed(self) -> str:
-        """Returns a word for how it ended."""
+        """Run the claimed work, record its end, and return a word for how it ended, such as "completed"."""
 
-    def _wind_up(self, work: W) -> None:
+    @abstractmethod
+    async def _run_request(self) -> RunRequest:
+        """Return what the runner is to run."""
+
+    def _stop_as_requested(self, work: W) -> None:
+        """End the program, because the log holds a request to stop it."""
         self._stop.set()
 
     def _claim(self, work: W) -> Fact:
-        if self._stop.is_set() or work.attempt + 1 != self.held.attempt or work.needs != self.needs:
+        if self._stop.is_set() or work.attempt + 1 != self.attempt or work.needs != self.needs:
             raise Refused("another attempt came first, the work has changed, or this node has given it up")
         return work.claim(self._node_id)
 
     async def _run_program(self) -> Ran | MachineLost:
+        """Run the program. Every failure is returned and none raised, so that the attempt's end is always recorded."""
         try:
-            return await self._runner.run(await self._job())
+            return await self._runner.run(await self._run_request())
         except MachineLost as error:
-            logger.warning("machine lost", extra=self._logged | {"error": str(error)})
+            logger.warning("machine lost", extra=self._log_fields | {"error": str(error)})
             return MachineLost(f"the {self.needs.isolation} machine was lost: {error}")
         except BlobMissing as error:
             return Ran(Result(reason="setup", error=f"cannot read the program: {error}"))
         except Exception as error:
-            logger.exception("attempt crashed", extra=self._logged)
+            logger.exception("attempt crashed", extra=self._log_fields)
             return Ran(Result(reason="setup", error=f"the executor failed: {error!r:.500}"))

@@ -1,20 +1,23 @@
-"""Compiling, in a machine and under limits of its own."""
+"""Compiles programs and checks their syntax, each in a machine of its own and under the limits for builds."""
 
 import asyncio
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import aclosing
 
 from msgspec.structs import replace
 
+from vulcan import catalog
 from vulcan.buffering.spool import Payload, Spool
 from vulcan.catalog.diagnostics import furthest
-from vulcan.executor.attempts.step import OnOutput, run_step
+from vulcan.catalog.isolations import JAIL
+from vulcan.catalog.plans import Step
+from vulcan.executor.attempts.libraries import CompiledLibrary
+from vulcan.executor.attempts.planning import PlannedProgram
+from vulcan.executor.attempts.step import OnOutput, discard_output, run_step
 from vulcan.executor.backends.base import Backend
 from vulcan.executor.backends.pool import Pool
 from vulcan.executor.node.build_cache import BuildCache
-from vulcan.executor.node.go_cache import GoCache
 from vulcan.executor.node.host import Host
-from vulcan.executor.runtimes.base import Build, Step
 from vulcan.machine import OUTPUT_PIECE_BYTES, Machine, MachineSpec
 from vulcan.machine.link import GuestError
 from vulcan.tasks import Tasks
@@ -22,32 +25,41 @@ from vulcan_events.long_work import paced
 from vulcan_events.workload import Result
 
 # Compiling runs none of the user's code, and would take many times as long under gVisor or emulation.
-BUILD_ISOLATION = "jail"
+_BUILD_ISOLATION = JAIL
 _MAX_PRODUCT_BYTES = 256 << 20
+_QUOTED_BYTES = 1000
 
 
 class Builds:
+    """A node's compilers, with the cache of their products and their compiled standard libraries."""
+
     def __init__(self, host: Host, backends: Mapping[str, Backend], pool: Pool) -> None:
-        self._settings = settings = host.settings
-        self._limits = settings.build_limits()
+        self._settings = host.settings
+        self._limits = host.settings.build_limits()
         self._backends = backends
         self._pool = pool
-        self._cache = BuildCache(settings.cache_path / "builds", settings.build_cache_mb << 20)
-        go = host.toolchains.get("go")
-        self._go_cache = GoCache(host.store, go, settings.go_packages) if go else None
-        self._go_warming: asyncio.Task[None] | None = None
+        self._cache = BuildCache(host.settings.cache_path / "builds", host.settings.build_cache_mb << 20)
+        self._libraries = {
+            runtime.name: CompiledLibrary(host, runtime)
+            for runtime in catalog.all_runtimes()
+            if runtime.library_cache and runtime.name in host.toolchains
+        }
+        self._libraries_begun: set[CompiledLibrary] = set()
         self._background = Tasks()
 
     async def product(
-        self, tenant: str, build: Build, key: str, spool: Spool, on_output: OnOutput, stop: asyncio.Event
+        self, tenant: str, planned: PlannedProgram, spool: Spool, on_output: OnOutput, stop: asyncio.Event
     ) -> Payload | Result:
-        """Return what the build makes, or how it failed. Only a failed build's messages go to `on_output`."""
-        if (product := await self._cache.get(tenant, key)) is not None:
-            return product
-        spec = replace(MachineSpec.within(self._limits), standby=build.step.standby)
-        if build.uses_go_cache and self._go_cache:
-            spec = replace(spec, go_cache=self._go_cache.current())
-        async with self._pool.machine(BUILD_ISOLATION, spec, stop) as machine:
+        """Return what a program's build makes, or how it failed. Only a failed build's messages go to `on_output`."""
+        build = planned.plan.build
+        assert build
+        cached = await self._cache.get(tenant, planned.build_key)
+        if cached is not None:
+            return cached
+        library = self._libraries.get(planned.runtime)
+        library_place = library.place_in_store() if library else ""
+        spec = replace(MachineSpec.within(self._limits), standby=build.step.standby, go_cache=library_place)
+        async with self._pool.machine(_BUILD_ISOLATION, spec, stop) as machine:
             if failure := await self._compile(machine, build.step, on_output, stop):
                 return failure
             try:
@@ -55,17 +67,25 @@ class Builds:
                     product = await spool.add(pieces)
             except GuestError as error:
                 return Result(reason="compile", error=f"compilation made no usable program: {error}")
-        await self._cache.put(tenant, key, product)
-        if build.uses_go_cache and not spec.go_cache:
-            self._warm_go_cache()
+        await self._cache.put(tenant, planned.build_key, product)
+        if library and not library_place:
+            self._compile_in_background(library)
         return product
 
-    async def check(self, isolation: str, checks: Sequence[Step]) -> Result:
-        """Fails if all of them do. Compiling Elixir runs its modules' bodies, so this takes the program's isolation."""
-        errors, stop = [], asyncio.Event()
+    async def check_syntax(self, isolation: str, planned: PlannedProgram) -> Result:
+        """Run a program's checks until one passes. The result has a reason only if there are some and all fail.
+
+        Compiling Elixir runs the bodies of its modules, so the checks get the program's own isolation.
+        """
+        steps = _check_steps(planned)
+        if not steps:
+            return Result()
+        errors = []
+        stop = asyncio.Event()
         async with self._pool.machine(isolation, MachineSpec.within(self._limits), stop) as machine:
-            for step in checks:
-                if (failure := await self._compile(machine, step, lambda *_: None, stop)) is None:
+            for step in steps:
+                failure = await self._compile(machine, step, discard_output, stop)
+                if failure is None:
                     return Result()
                 errors.append(failure.error)
         return Result(reason="compile", error=furthest(errors))
@@ -74,17 +94,29 @@ class Builds:
         await self._background.cancel()
 
     async def _compile(self, machine: Machine, step: Step, on_output: OnOutput, stop: asyncio.Event) -> Result | None:
+        """Run a compiler. If it fails, pass on its messages and return the failure."""
         messages = bytearray()
-        result = (await run_step(machine, step, self._limits, lambda _, data: messages.extend(data), stop)).result
+        finished = await run_step(machine, step, self._limits, lambda _, data: messages.extend(data), stop)
+        result = finished.result
         if not result.reason:
             return None
         async for start in paced(range(0, len(messages), OUTPUT_PIECE_BYTES)):
             on_output("stderr", bytes(messages[start : start + OUTPUT_PIECE_BYTES]))
-        cause = messages[:1000].decode(errors="replace").strip() if result.reason == "exit" else result.error
+        cause = result.error
+        if result.reason == "exit":
+            cause = messages[:_QUOTED_BYTES].decode(errors="replace").strip()
         return Result(reason="compile", error=f"compilation failed: {cause}", exit_code=result.exit_code)
 
-    def _warm_go_cache(self) -> None:
-        """Once, in the background, and not on a node that is told to prepare nothing ahead."""
-        if self._go_cache and self._settings.pool_mb and not self._go_warming:
-            warming = self._go_cache.warm(self._backends[BUILD_ISOLATION], self._settings)
-            self._go_warming = self._background.spawn(warming)
+    def _compile_in_background(self, library: CompiledLibrary) -> None:
+        """Start to compile a library, but only once, and not on a node that is told to prepare nothing ahead."""
+        if self._settings.pool_mb and library not in self._libraries_begun:
+            self._libraries_begun.add(library)
+            self._background.spawn(library.ensure(self._backends[_BUILD_ISOLATION]))
+
+
+def _check_steps(planned: PlannedProgram) -> list[Step]:
+    run = planned.plan.run
+    entry_file = catalog.entry_file(planned.runtime)
+    if entry_file is None:
+        return []
+    return [Step(files=run.files, argv=argv, env=run.env, stdin=run.files[entry_file]) for argv in planned.plan.checks]

@@ -1,25 +1,19 @@
-"""Names how a command ended, for programs and for people."""
+"""Names how a command ended: with a reason for programs, and a sentence for people."""
 
+import math
 import signal
 
 from vulcan.machine import Exit, Limit
 from vulcan_events.program import Limits
 from vulcan_events.workload import Result
 
+_BYTES_PER_MB = 1 << 20
+
 
 def judge(ended: Exit, limits: Limits, duration_s: float) -> Result:
-    reached = ended.limits_reached
+    """Return the result of a command that has ended."""
     signal_name = _signal_name(-ended.status) if ended.status < 0 else None
-    if "time" in reached:
-        reason, error = ("timeout", f"timeout: the program was stopped at the time limit of {limits.timeout_s} s")
-    elif ended.status == 0:
-        reason, error = None, ""
-    elif "memory" in reached:
-        reason, error = ("oom", f"out of memory: the program was stopped at the memory limit of {limits.mem_mb} MB")
-    elif signal_name:
-        reason, error = "signal", f"the program was ended by {signal_name}{_likely_causes(reached, limits)}"
-    else:
-        reason, error = ("exit", f"the program exited with code {ended.status}{_likely_causes(reached, limits)}")
+    reason, error = _reason_and_error(ended, signal_name, limits)
     return Result(
         reason=reason,
         error=error,
@@ -27,19 +21,34 @@ def judge(ended: Exit, limits: Limits, duration_s: float) -> Result:
         signal=signal_name,
         duration_ms=round(duration_s * 1000),
         cpu_ms=ended.cpu_ms,
-        peak_mem_mb=-(-ended.peak_bytes // (1 << 20)),
-        limits_reached=tuple(sorted(reached)),
+        peak_mem_mb=math.ceil(ended.peak_bytes / _BYTES_PER_MB),
+        limits_reached=tuple(sorted(ended.limits_reached)),
     )
 
 
+def _reason_and_error(ended: Exit, signal_name: str | None, limits: Limits) -> tuple[str | None, str]:
+    reached = ended.limits_reached
+    if "time" in reached:
+        return "timeout", f"timeout: the program was stopped at the time limit of {limits.timeout_s} s"
+    if ended.status == 0:
+        return None, ""
+    if "memory" in reached:
+        return "oom", f"out of memory: the program was stopped at the memory limit of {limits.mem_mb} MB"
+    if signal_name:
+        return "signal", f"the program was ended by {signal_name}{_likely_causes(reached, limits)}"
+    return "exit", f"the program exited with code {ended.status}{_likely_causes(reached, limits)}"
+
+
 def _likely_causes(reached: frozenset[Limit], limits: Limits) -> str:
-    """These limits make a call fail, and the program then ends in its own way."""
-    named = {
-        "disk": f"the disk limit of {limits.disk_mb} MB",
-        "processes": f"the limit of {limits.processes} processes",
-    }
-    causes = [text for limit, text in named.items() if limit in reached]
-    return f" after it reached {' and '.join(causes)}" if causes else ""
+    """Return a clause on the limits that only make a call fail, after which a program ends in its own way."""
+    causes = []
+    if "disk" in reached:
+        causes.append(f"the disk limit of {limits.disk_mb} MB")
+    if "processes" in reached:
+        causes.append(f"the limit of {limits.processes} processes")
+    if not causes:
+        return ""
+    return f" after it reached {' and '.join(causes)}"
 
 
 def _signal_name(number: int) -> str:

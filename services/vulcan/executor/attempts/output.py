@@ -1,4 +1,9 @@
-"""Sends an attempt's output to the log in batches."""
+"""Sends an attempt's output to the log, in chunks.
+
+What is written waits in a backlog, and one task at a time sends it. That task lingers briefly before each chunk, so
+that many small writes share one append. The first chunk leaves with the first whole line instead: a short program's
+output is then stored while the program is still exiting.
+"""
 
 import asyncio
 from contextlib import suppress
@@ -12,11 +17,12 @@ from vulcan_events.log.output import OutputLog
 from vulcan_events.output import CHUNK_BYTES, Chunk, Part, StreamName
 
 _LINGER_S = 0.02
+# About what each part adds to a chunk beyond its data.
 _PART_OVERHEAD_BYTES = 16
 
 
 class OutputWriter:
-    """Holds at most the output limit of each stream, however long the log is away."""
+    """The output of one attempt. It waits for as long as the log is away, so its callers must bound what they write."""
 
     def __init__(
         self, log: OutputLog, tenant: str, aggregate: str, attempt: int, chunk_bytes: int = CHUNK_BYTES
@@ -26,13 +32,14 @@ class OutputWriter:
         self._chunk_bytes = chunk_bytes
         self._unsent = Backlog[StreamName]()
         self._sender: asyncio.Task[None] | None = None
-        self._closing = asyncio.Event()
-        self._first_is_due = asyncio.Event()
-        self.chunks = 0
+        self._flushing = asyncio.Event()
+        self._first_chunk_is_due = asyncio.Event()
+        self.chunks_sent = 0
+        # The log's sequence number of the latest chunk, or 0 before the first.
         self.last_sequence = 0
 
     @property
-    def sending(self) -> bool:
+    def is_sending(self) -> bool:
         return self._sender is not None
 
     def unsent_bytes(self) -> int:
@@ -41,45 +48,60 @@ class OutputWriter:
     def write(self, stream: StreamName, data: bytes) -> None:
         self._unsent.add(stream, data)
         if data.endswith(b"\n"):
-            self._first_is_due.set()
-        self._sender = self._sender or asyncio.create_task(self._send())
+            self._first_chunk_is_due.set()
+        if self._sender is None:
+            self._sender = asyncio.create_task(self._send_all())
 
     async def flush(self) -> None:
-        """Returns once all that was written is durable."""
-        self._closing.set()
-        self._first_is_due.set()
+        """Stop lingering, and return once all that was written is durable."""
+        self._flushing.set()
+        self._first_chunk_is_due.set()
         if self._sender:
             await self._sender
 
     def abort(self) -> None:
+        """Give up on whatever has not been sent."""
         if self._sender:
             self._sender.cancel()
 
-    async def _send(self) -> None:
+    async def _send_all(self) -> None:
         while self._unsent:
-            # The first chunk leaves with the first line: a short program's is then stored while it is still exiting.
-            due = self._closing if self.chunks else self._first_is_due
-            if not due.is_set() and self.unsent_bytes() < self._chunk_bytes:
-                with suppress(TimeoutError):
-                    async with asyncio.timeout(_LINGER_S):
-                        await due.wait()
-            chunk = Chunk(attempt=self._attempt, index=self.chunks, time=datetime.now(UTC), parts=self._take())
+            await self._linger()
+            chunk = Chunk(
+                attempt=self._attempt, index=self.chunks_sent, time=datetime.now(UTC), parts=self._take_parts()
+            )
             self.last_sequence = await persistently(partial(self._append, chunk))
-            self.chunks += 1
+            self.chunks_sent += 1
         self._sender = None
 
-    def _take(self) -> tuple[Part, ...]:
-        parts, room = list[Part](), self._chunk_bytes
-        while self._unsent and room > 0:
+    async def _linger(self) -> None:
+        """Wait briefly for more output, unless the next chunk is full or due."""
+        due = self._flushing if self.chunks_sent else self._first_chunk_is_due
+        if due.is_set() or self.unsent_bytes() >= self._chunk_bytes:
+            return
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_LINGER_S):
+                await due.wait()
+
+    def _take_parts(self) -> tuple[Part, ...]:
+        """Take the next chunk's parts from the backlog. A line is cut only if it fills a chunk by itself."""
+        parts = []
+        room_bytes = self._chunk_bytes
+        while self._unsent and room_bytes > 0:
             _, run = self._unsent.first()
-            is_cut = len(run) > room
-            size = run.rfind(b"\n", 0, room) + 1 if is_cut else len(run)
-            # A line is cut only where it fills a chunk by itself.
-            if not size and parts:
-                break
-            stream, data = self._unsent.take(size or room)
-            parts.append(Part(stream, to_content(data)))
-            if is_cut:
-                break
-            room -= size + _PART_OVERHEAD_BYTES
+            size_bytes = len(run)
+            if size_bytes <= room_bytes:
+                parts.append(self._take_part(size_bytes))
+                room_bytes -= size_bytes + _PART_OVERHEAD_BYTES
+                continue
+            whole_lines_bytes = run.rfind(b"\n", 0, room_bytes) + 1
+            if whole_lines_bytes:
+                parts.append(self._take_part(whole_lines_bytes))
+            elif not parts:
+                parts.append(self._take_part(room_bytes))
+            break
         return tuple(parts)
+
+    def _take_part(self, size_bytes: int) -> Part:
+        stream, data = self._unsent.take(size_bytes)
+        return Part(stream, to_content(data))

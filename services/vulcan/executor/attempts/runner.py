@@ -1,4 +1,14 @@
-"""Runs one program on one backend: its build if it has one, the program, and then its artifacts."""
+"""Runs one program on one backend.
+
+A run passes through these stages in order, and each gets only what the ones before it have made:
+
+1. Its secrets are opened, and from then on all that it prints is masked.
+2. Its machine is specified, with the image or the environment that it needs.
+3. Its runtime plans it, and its input files are fetched.
+4. It is made ready to launch: its build's product comes from the cache or from a compiler. A WebAssembly module needs
+   neither if a machine that has just run it can be reused.
+5. It runs in a machine from the pool, from which its artifacts are then collected.
+"""
 
 import asyncio
 import dataclasses
@@ -9,17 +19,16 @@ from dataclasses import dataclass, field
 from msgspec.structs import replace
 
 from vulcan.buffering.spool import Payload, Spool, SpoolFailed
+from vulcan.catalog.plans import Step
 from vulcan.executor.attempts.artifacts import Collector
-from vulcan.executor.attempts.builds import BUILD_ISOLATION, Builds
-from vulcan.executor.attempts.plans import Planned, planned
-from vulcan.executor.attempts.step import OnOutput, run_step
+from vulcan.executor.attempts.builds import Builds
+from vulcan.executor.attempts.planning import Circumstances, LoadProgram, PlannedProgram, Planner
+from vulcan.executor.attempts.step import Finished, OnOutput, discard_output, run_step
 from vulcan.executor.backends.base import Backend
 from vulcan.executor.backends.pool import Pool
 from vulcan.executor.node.host import Host
 from vulcan.executor.node.images import Image
 from vulcan.executor.node.tools import SetupFailed
-from vulcan.executor.runtimes import RUNTIMES, oci
-from vulcan.executor.runtimes.base import Inputs, Step
 from vulcan.guest import layout
 from vulcan.machine import Machine, MachineSpec
 from vulcan.machine.link import GuestError
@@ -29,186 +38,252 @@ from vulcan.server.binaries import Missing
 from vulcan.tasks import Stopped, unless_stopped
 from vulcan_events.content import Blob
 from vulcan_events.node import Needs
-from vulcan_events.program import ENTRY_FILES, Limits, Program, Sealed
+from vulcan_events.program import Limits, Program, Sealed
 from vulcan_events.workload import Result
 
-_WARM_UNASKED_MB = 64
-
-LoadProgram = Callable[[], Awaitable[Program]]
 FetchInput = Callable[[Blob, Spool], Awaitable[Payload]]
+
+# A machine that no workload has asked for yet is started only if it takes no more than this while it waits.
+_MAX_UNASKED_MB = 64
+# These say that something which a program needs could not be prepared.
+_SETUP_ERRORS = (CannotUnseal, SetupFailed, SpoolFailed, Missing, GuestError)
 
 
 @dataclass(frozen=True)
-class Job:
+class RunRequest:
+    """A program to run once, and where its output goes."""
+
     tenant: str
     needs: Needs
     # A large program is loaded only when its turn has come, and does not stay in memory while it runs.
     program: Program | LoadProgram
     limits: Limits
     on_output: OnOutput
+    # Setting this ends the run, at whatever stage it is.
     stop: asyncio.Event = field(default_factory=asyncio.Event)
     secrets: Sealed | None = None
-    # For a service: gets the machine just before the program starts. Such a job leaves no artifacts.
-    attend: Callable[[Machine], None] | None = None
-    # For a program that has `inputs`.
+    # A service gives this, to get its machine just before the program starts. Such a run leaves no artifacts.
+    on_machine: Callable[[Machine], None] | None = None
+    # It fetches each of the program's `inputs`.
     fetch_input: FetchInput | None = None
+
+
+Job = RunRequest
 
 
 @dataclass(frozen=True)
 class Ran:
+    """How a run ended, and the files that it left, by name."""
+
     result: Result
     artifacts: Mapping[str, Payload] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
-class Setting:
-    """The machine that some work gets, and how commands start in it."""
+class MachineSetup:
+    """The kind of machine that some work gets, and how commands start in it."""
 
     spec: MachineSpec
+    # The variables that its image or environment brings.
     env: dict[str, str]
     image: Image | None
 
     @property
     def cwd(self) -> str:
-        return (self.image and self.image.process.working_dir) or layout.WORKSPACE
+        if self.image and self.image.process.working_dir:
+            return self.image.process.working_dir
+        return layout.WORKSPACE
+
+
+@dataclass(frozen=True)
+class _Launch:
+    """A program that needs nothing more but its machine."""
+
+    spec: MachineSpec
+    step: Step
+    outputs: tuple[str, ...]
+    build_key: str
+    # A machine that has just run the same build's product. Without one, the program gets a fresh machine.
+    reused: Machine | None
 
 
 class Runner:
+    """Runs, builds and checks programs on the backends of one node."""
+
     def __init__(self, host: Host, backends: Mapping[str, Backend]) -> None:
         self._host = host
         self._settings = host.settings
         self._backends = backends
-        self._versions = {name: toolchain.version for name, toolchain in host.toolchains.items()}
         self.sealing = SealingKeys(self._settings.secret_keys_path)
         self.pool = Pool(backends, self._settings.pool_mb)
+        self._planner = Planner(host.toolchains)
         self._builds = Builds(host, backends, self.pool)
-        self._loading = asyncio.Lock()
 
-    def warm(self, isolation: str, runtime: str) -> None:
-        """Have a machine ready for a first workload with the default limits, if it is a small one."""
-        limits = self._settings.default_limits()
-        step = RUNTIMES[runtime](Inputs(program=Program(), limits=limits, versions=self._versions)).run
-        spec = replace(MachineSpec.within(limits), standby=step.standby)
-        if self._backends[isolation].idle_mb(spec) <= _WARM_UNASKED_MB:
-            self.pool.expect(isolation, spec)
-
-    async def run(self, job: Job) -> Ran:
-        """Raises MachineLost where the machine failed through no known fault of the program."""
+    async def run(self, request: RunRequest) -> Ran:
+        """Run a program to its end. Raise MachineLost if its machine fails through no known fault of the program."""
         try:
-            return await (self._run_with_secrets(job, job.secrets) if job.secrets else self._run(job, {}, None))
-        except (CannotUnseal, SetupFailed, SpoolFailed, Missing, GuestError) as error:
+            if request.secrets:
+                return await self._run_with_secrets(request, request.secrets)
+            return await self._run(request, secrets={}, masker=None)
+        except _SETUP_ERRORS as error:
             return Ran(Result(reason="setup", error=str(error)))
         except Stopped:
             return Ran(Result(reason="signal", error="it was stopped before it started"))
 
-    async def setting(self, needs: Needs, limits: Limits, stop: asyncio.Event) -> Setting:
-        spec, env, image = MachineSpec.within(limits), {}, None
+    async def build(self, tenant: str, runtime: str, code: str, limits: Limits) -> Payload | Result:
+        """Return the program that a compiled runtime makes of `code`, or else how compiling failed."""
+        if runtime not in self._host.toolchains:
+            return Result(reason="setup", error=str(self._host.missing[runtime]))
+        given = Circumstances(tenant=tenant, runtime=runtime, limits=limits, image=None, secrets={})
+        spool = self._new_spool()
+        try:
+            planned = await self._planner.plan(Program(code=code), given, spool)
+            return await self._builds.product(tenant, planned, spool, discard_output, asyncio.Event())
+        except SpoolFailed as error:
+            return Result(reason="setup", error=str(error))
+
+    async def check(self, tenant: str, needs: Needs, program: Program, limits: Limits) -> Result:
+        """Compile a program without running it. The result has a reason only if that fails."""
+        spool = self._new_spool()
+        never_set = asyncio.Event()
+        try:
+            setup = await self.machine_setup(needs, limits, never_set)
+            given = Circumstances(tenant=tenant, runtime=needs.runtime, limits=limits, image=setup.image, secrets={})
+            planned = await self._planner.plan(program, given, spool)
+            if planned.plan.build:
+                built = await self._builds.product(tenant, planned, spool, discard_output, never_set)
+                if isinstance(built, Result):
+                    return built
+            return await self._builds.check_syntax(needs.isolation, planned)
+        except _SETUP_ERRORS as error:
+            return Result(reason="setup", error=str(error))
+
+    async def machine_setup(self, needs: Needs, limits: Limits, stop: asyncio.Event) -> MachineSetup:
+        """Return the kind of machine that meets some needs. This pulls an image that the node has not got."""
+        spec = MachineSpec.within(limits)
+        env = {}
+        image = None
         if needs.image:
             image = await unless_stopped(stop, self._host.images.get(needs.image))
-            spec, env = replace(spec, image=image.root, image_user=image.process.user or ""), oci.environment(image)
+            spec = replace(spec, image=image.root, image_user=image.process.user or "")
+            env = image.variables()
         if needs.environment:
             spec = replace(spec, environment=self._host.environments.get(needs.environment).directory)
             # Numerical libraries would start a thread for each of the host's cores.
             env["OMP_NUM_THREADS"] = str(limits.cpus)
-        return Setting(spec, env, image)
+        return MachineSetup(spec, env, image)
 
-    async def build(self, tenant: str, runtime: str, code: str, limits: Limits) -> Payload | Result:
-        """Return what a compiled language's `code` becomes, or how compiling failed."""
-        if runtime not in self._versions:
-            return Result(reason="setup", error=str(self._host.missing[runtime]))
-        job = Job(tenant, Needs(BUILD_ISOLATION, runtime), Program(code=code), limits, lambda *_: None)
-        spool = self._new_spool()
-        try:
-            built = await self._product(job, await self._plan(job, {}, None, spool), spool)
-        except SpoolFailed as error:
-            return Result(reason="setup", error=str(error))
-        assert built is not None
-        return built
-
-    async def check(self, tenant: str, needs: Needs, program: Program, limits: Limits) -> Result:
-        """Compile without running. The result has a reason if that fails."""
-        job, spool = Job(tenant, needs, program, limits, lambda *_: None), self._new_spool()
-        try:
-            setting = await self.setting(needs, limits, job.stop)
-            work = await self._plan(job, {}, setting.image, spool)
-            if isinstance(built := await self._product(job, work, spool), Result):
-                return built
-            files, env = work.plan.run.files, work.plan.run.env
-            checks = [
-                Step(files=files, argv=argv, env=env, stdin=files[ENTRY_FILES[needs.runtime]])
-                for argv in work.plan.checks
-            ]
-            return await self._builds.check(needs.isolation, checks) if checks else Result()
-        except (SetupFailed, SpoolFailed, Missing, GuestError) as error:
-            return Result(reason="setup", error=str(error))
+    def warm(self, isolation: str, runtime: str) -> None:
+        """Have a machine ready for a first workload with the default limits, if it is a small machine."""
+        limits = self._settings.default_limits()
+        spec = replace(MachineSpec.within(limits), standby=self._planner.usual_standby(runtime, limits))
+        if self._backends[isolation].idle_mb(spec) <= _MAX_UNASKED_MB:
+            self.pool.expect(isolation, spec)
 
     async def aclose(self) -> None:
         await self._builds.close()
         await self.pool.close()
 
-    async def _run_with_secrets(self, job: Job, sealed: Sealed) -> Ran:
-        secrets = self.sealing.open(job.tenant, sealed)
+    async def _run_with_secrets(self, request: RunRequest, sealed: Sealed) -> Ran:
+        """Open a program's secrets, and run it with them masked in its output, its error and its artifacts."""
+        secrets = self.sealing.open(request.tenant, sealed)
         masker = await Masker.of(secrets.values())
-        output = masker.output(job.on_output)
-        whole = False
+        output = masker.output(request.on_output)
+        # Output that was cut short may end in the first part of a secret.
+        cut_short = True
         try:
-            ran = await self._run(dataclasses.replace(job, on_output=output.write), secrets, masker)
-            whole = not (ran.result.signal or "output" in ran.result.limits_reached)
+            ran = await self._run(dataclasses.replace(request, on_output=output.write), secrets, masker)
+            cut_short = bool(ran.result.signal) or "output" in ran.result.limits_reached
         finally:
-            output.close(cut_short=not whole)
+            output.close(cut_short=cut_short)
         return Ran(replace(ran.result, error=await masker.text(ran.result.error)), ran.artifacts)
 
-    async def _run(self, job: Job, secrets: dict[str, str], masker: Masker | None) -> Ran:
-        setting, spool = await self.setting(job.needs, job.limits, job.stop), self._new_spool()
-        work = await self._plan(job, secrets, setting.image, spool)
-        if job.fetch_input and work.inputs:
-            work = work.with_files({path: await job.fetch_input(blob, spool) for path, blob in work.inputs.items()})
-        plan = work.plan
-        files, key = dict(plan.run.files), (job.needs.isolation, replace(setting.spec, standby=plan.run.standby))
-        # Without cgroups, nothing would measure a process that stays.
-        repeatable = (
-            plan.run.repeatable
-            and bool(self._host.cgroups)
-            and not (files or job.secrets or job.attend or work.outputs)
+    async def _run(self, request: RunRequest, secrets: dict[str, str], masker: Masker | None) -> Ran:
+        spool = self._new_spool()
+        setup = await self.machine_setup(request.needs, request.limits, request.stop)
+        planned = await self._plan(request, setup, secrets, spool)
+        launch = await self._make_ready(request, setup, planned, spool)
+        if isinstance(launch, Result):
+            return Ran(launch)
+        return await self._launch(request, launch, Collector(spool, masker, self._settings.artifacts_mb << 20))
+
+    async def _plan(
+        self, request: RunRequest, setup: MachineSetup, secrets: dict[str, str], spool: Spool
+    ) -> PlannedProgram:
+        """Return a program's plan, with the contents of its input files."""
+        given = Circumstances(
+            tenant=request.tenant,
+            runtime=request.needs.runtime,
+            limits=request.limits,
+            image=setup.image,
+            secrets=secrets,
         )
-        kept = self.pool.take_kept(key, work.build_key) if repeatable else None
-        if plan.build and not kept:
-            built = await self._builds.product(job.tenant, plan.build, work.build_key, spool, job.on_output, job.stop)
+        planned = await self._planner.plan(request.program, given, spool)
+        if not (request.fetch_input and planned.inputs):
+            return planned
+        contents = {path: await request.fetch_input(blob, spool) for path, blob in planned.inputs.items()}
+        return planned.with_files(contents)
+
+    async def _make_ready(
+        self, request: RunRequest, setup: MachineSetup, planned: PlannedProgram, spool: Spool
+    ) -> _Launch | Result:
+        """Return a planned program with its build's product or a machine to reuse, or else how its build failed."""
+        run, build = planned.plan.run, planned.plan.build
+        spec = replace(setup.spec, standby=run.standby)
+        reusable = self._may_reuse_machine(request, planned)
+        reused = None
+        if reusable:
+            reused = self.pool.take_kept((request.needs.isolation, spec), planned.build_key)
+        files = dict(run.files)
+        if build and reused is None:
+            built = await self._builds.product(request.tenant, planned, spool, request.on_output, request.stop)
             if isinstance(built, Result):
-                return Ran(built)
-            files[plan.build.product] = built
-        step = replace(plan.run, files=files, env={**setting.env, **plan.run.env, **work.env}, repeatable=repeatable)
-        async with self.pool.machine(*key, job.stop, kept) as machine:
-            if job.attend:
-                job.attend(machine)
-            for directory in {posixpath.dirname(path) for path in work.outputs} - {""}:
-                await machine.files.make_directory(posixpath.join(layout.WORKSPACE, directory).encode(), parents=True)
-            finished = await run_step(machine, step, job.limits, job.on_output, job.stop)
-            result, collector = finished.result, Collector(machine, spool, masker, self._settings.artifacts_mb << 20)
-            if finished.left_files and not job.attend and not await collector.take_directory():
-                result = replace(result, limits_reached=(*result.limits_reached, "artifacts"))
-            if not result.reason:
-                await collector.take_outputs(work.outputs)
-        if finished.repeatable:
-            self.pool.keep(key, work.build_key, machine)
+                return built
+            files[build.product] = built
+        step = run._replace(files=files, env={**setup.env, **run.env, **planned.env}, reusable=reusable)
+        return _Launch(spec=spec, step=step, outputs=planned.outputs, build_key=planned.build_key, reused=reused)
+
+    def _may_reuse_machine(self, request: RunRequest, planned: PlannedProgram) -> bool:
+        """Return whether this run may share a machine with other runs of the same build's product."""
+        # Without cgroups, nothing would measure a process that stays.
+        if not planned.plan.run.reusable or self._host.cgroups is None:
+            return False
+        uses_files = bool(planned.plan.run.files or planned.outputs)
+        is_service = request.on_machine is not None
+        return not (uses_files or is_service or request.secrets)
+
+    async def _launch(self, request: RunRequest, launch: _Launch, collector: Collector) -> Ran:
+        """Run a program that is ready, collect its artifacts, and offer its machine for reuse if that is safe."""
+        isolation = request.needs.isolation
+        async with self.pool.machine(isolation, launch.spec, request.stop, launch.reused) as machine:
+            if request.on_machine:
+                request.on_machine(machine)
+            await _make_directories_for(launch.outputs, machine)
+            finished = await run_step(machine, launch.step, request.limits, request.on_output, request.stop)
+            result = finished.result
+            if not request.on_machine:
+                result = await _collect(collector, machine, finished, launch.outputs)
+        if finished.reusable:
+            self.pool.keep((isolation, launch.spec), launch.build_key, machine)
         return Ran(result, await collector.artifacts())
-
-    async def _plan(self, job: Job, secrets: dict[str, str], image: Image | None, spool: Spool) -> Planned:
-        async def plan(program: Program) -> Planned:
-            program = replace(program, env=program.env | secrets) if secrets else program
-            inputs = Inputs(program=program, limits=job.limits, versions=self._versions, image=image)
-            return await planned(job.tenant, job.needs.runtime, inputs, spool)
-
-        if isinstance(job.program, Program):
-            return await plan(job.program)
-        # Only one large program is in memory at a time.
-        async with self._loading:
-            return await plan(await job.program())
-
-    async def _product(self, job: Job, work: Planned, spool: Spool) -> Payload | Result | None:
-        if work.plan.build is None:
-            return None
-        return await self._builds.product(job.tenant, work.plan.build, work.build_key, spool, job.on_output, job.stop)
 
     def _new_spool(self) -> Spool:
         return Spool(self._settings.cache_path)
+
+
+async def _make_directories_for(outputs: tuple[str, ...], machine: Machine) -> None:
+    directories = {posixpath.dirname(path) for path in outputs} - {""}
+    for directory in directories:
+        await machine.files.make_directory(posixpath.join(layout.WORKSPACE, directory).encode(), parents=True)
+
+
+async def _collect(collector: Collector, machine: Machine, finished: Finished, outputs: tuple[str, ...]) -> Result:
+    """Take the files that a program has left. Return its result, which then says if some were over the limits."""
+    result = finished.result
+    if finished.left_files:
+        took_all = await collector.take_directory(machine)
+        if not took_all:
+            result = replace(result, limits_reached=(*result.limits_reached, "artifacts"))
+    if not result.reason:
+        await collector.take_outputs(machine, outputs)
+    return result

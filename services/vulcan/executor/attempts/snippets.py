@@ -1,40 +1,45 @@
-"""Code for a sandbox. It goes in on stdin, so that it leaves no file and imports from the working directory."""
+"""Prepares a piece of code to run in a sandbox, in the way that its runtime's entry in the catalog gives."""
 
 import os
 
+from vulcan import catalog
 from vulcan.buffering.spool import PIECE_BYTES
+from vulcan.catalog.entries import SnippetCommands
 from vulcan.executor.attempts.runner import Runner
-from vulcan.executor.runtimes import bash, node, python
 from vulcan.machine import Command
 from vulcan.sandbox import BadSyntax, CannotStart, Snippet
 from vulcan_events.long_work import in_thread
 from vulcan_events.sandbox import Sandbox
 from vulcan_events.workload import Result
 
-# How to run it, and how to compile it and no more.
-_COMMANDS = {
-    "python": (("python3", "-"), ("python3", "-I", "-m", "dis", "-")),
-    "node": (("node", "-"), *node.CHECKS),
-    "bash": (("bash", "-c", 'eval "$(cat)"'), bash.CHECK),
-}
-_CLEANED = {"python": python.as_utf8, "bash": bash.as_unix}
-
 
 async def prepare(runner: Runner, sandbox: Sandbox, language: str, code: str) -> Snippet:
-    if language == "go":
-        return await _compiled(runner, sandbox, code)
+    """Return the commands and files that run some code. Raise BadSyntax or CannotStart if it cannot be built."""
+    runtime = catalog.runtime(language)
+    assert runtime.snippet
+    if runtime.is_compiled:
+        return await _compiled(runner, sandbox, language, runtime.snippet, code)
 
-    def cleaned() -> bytes:
-        return _CLEANED.get(language, str)(code).encode()
+    def source_of_code() -> bytes:
+        return runtime.normalize(code).encode()
 
-    source = cleaned() if len(code) <= PIECE_BYTES else await in_thread(sandbox.tenant, cleaned)
-    run, *checks = (Command(argv=argv, stdin=source) for argv in _COMMANDS[language])
-    return Snippet(run=run, checks=tuple(checks), reads_as_it_goes=language == "bash")
+    if len(code) <= PIECE_BYTES:
+        source = source_of_code()
+    else:
+        source = await in_thread(sandbox.tenant, source_of_code)
+    # The code goes in on stdin, so that it leaves no file and imports from the working directory.
+    return Snippet(
+        run=Command(argv=runtime.snippet.run, stdin=source),
+        checks=tuple(Command(argv=argv, stdin=source) for argv in runtime.snippet.checks),
+        reads_as_it_goes=runtime.snippet.reads_as_it_goes,
+    )
 
 
-async def _compiled(runner: Runner, sandbox: Sandbox, code: str) -> Snippet:
-    built = await runner.build(sandbox.tenant, "go", code, sandbox.limits)
+async def _compiled(runner: Runner, sandbox: Sandbox, language: str, commands: SnippetCommands, code: str) -> Snippet:
+    built = await runner.build(sandbox.tenant, language, code, sandbox.limits)
     if isinstance(built, Result):
-        raise (BadSyntax if built.reason == "compile" else CannotStart)(built.error)
+        if built.reason == "compile":
+            raise BadSyntax(built.error)
+        raise CannotStart(built.error)
     path = f"/tmp/.code-{os.urandom(6).hex()}"
-    return Snippet(run=Command(argv=("/bin/sh", "-c", '"$0"; s=$?; rm "$0"; exit $s', path)), files={path: built})
+    return Snippet(run=Command(argv=(*commands.run, path)), files={path: built})

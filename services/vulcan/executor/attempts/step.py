@@ -1,4 +1,4 @@
-"""Runs one step in a machine: files in, then its command under the time and output limits."""
+"""Runs one step in a machine: first its files go in, and then its command runs under the time and output limits."""
 
 import asyncio
 import errno
@@ -11,8 +11,8 @@ from dataclasses import dataclass
 from msgspec.structs import asdict, replace
 
 from vulcan.buffering.spool import Payload, start_of
+from vulcan.catalog.plans import Step
 from vulcan.executor.attempts.outcome import judge
-from vulcan.executor.runtimes.base import Step
 from vulcan.guest import layout
 from vulcan.machine import Command, Exit, Limit, Machine, Usage
 from vulcan.machine.link import GuestError, MachineLost
@@ -22,89 +22,138 @@ from vulcan_events.workload import Result
 
 OnOutput = Callable[[StreamName, bytes], None]
 
-_KEPT_STDERR_BYTES = 8192
-_FILES_AT_ONCE, _SMALL_BYTES = 32, 32 << 10
-_MODEST_BYTES = 24 << 20
-_ELF = b"\x7fELF"
+_STDERR_TAIL_BYTES = 8192
+_FILES_AT_ONCE = 32
+# Files that are this small together travel with the command, which saves a round trip.
+_MAX_INLINE_BYTES = 32 << 10
+_MAX_PEAK_BYTES_FOR_REUSE = 24 << 20
+_ELF_MAGIC = b"\x7fELF"
 
 
 @dataclass(frozen=True)
 class Finished:
+    """How a step ended."""
+
     result: Result
+    # Whether there is anything in /workspace/out.
     left_files: bool = False
     # Whether the machine can run the same step again.
-    repeatable: bool = False
+    reusable: bool = False
+
+
+def discard_output(_stream: StreamName, _data: bytes) -> None:
+    """Stand as the `OnOutput` of a step whose output nobody reads."""
 
 
 class _Capture:
-    """Passes output on up to the limit, and remembers how stderr ended."""
+    """An `OnOutput` that passes each stream on up to the limit, and remembers how stderr ended."""
 
     def __init__(self, on_output: OnOutput, max_bytes: int) -> None:
         self._on_output = on_output
-        self._room = {"stdout": max_bytes, "stderr": max_bytes}
+        self._room_bytes = {"stdout": max_bytes, "stderr": max_bytes}
         self.truncated = False
-        self.stderr = b""
+        self.stderr_tail = b""
 
     def __call__(self, stream: StreamName, data: bytes) -> None:
-        kept = data[: self._room[stream]]
-        self._room[stream] -= len(kept)
-        self.truncated |= len(kept) < len(data)
+        within_limit = data[: self._room_bytes[stream]]
+        self._room_bytes[stream] -= len(within_limit)
+        if len(within_limit) < len(data):
+            self.truncated = True
         if stream == "stderr":
-            self.stderr = (self.stderr + data)[-_KEPT_STDERR_BYTES:]
-        if kept:
-            self._on_output(stream, kept)
+            self.stderr_tail = (self.stderr_tail + data)[-_STDERR_TAIL_BYTES:]
+        if within_limit:
+            self._on_output(stream, within_limit)
+
+
+class _Stopwatch:
+    """Times a command, and sets `stop` when the command reaches its time limit."""
+
+    def __init__(self, stop: asyncio.Event) -> None:
+        self._stop = stop
+        self._started_at = time.monotonic()
+        self._timer: asyncio.TimerHandle | None = None
+        self.timed_out = False
+
+    def start(self, timeout_s: float) -> None:
+        self._started_at = time.monotonic()
+        self._timer = asyncio.get_running_loop().call_later(timeout_s, self._time_out)
+
+    def cancel_timeout(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+
+    def elapsed_s(self) -> float:
+        return time.monotonic() - self._started_at
+
+    def _time_out(self) -> None:
+        self.timed_out = True
+        self._stop.set()
 
 
 async def run_step(machine: Machine, step: Step, limits: Limits, on_output: OnOutput, stop: asyncio.Event) -> Finished:
-    """Raises MachineLost where the machine failed through no known fault of the program."""
+    """Run a step to its end. Raise MachineLost if the machine fails through no known fault of the program."""
+    files = {posixpath.join(layout.WORKSPACE, path): content for path, content in step.files.items()}
+    command = _command(step, files)
     capture = _Capture(on_output, limits.output_bytes)
-    reached: set[Limit] = set()
-
-    def time_out() -> None:
-        reached.add("time")
-        stop.set()
-
-    files = {posixpath.join(layout.WORKSPACE, path): data for path, data in step.files.items()}
-    small_files = _sent_with_command(files)
-    command = Command(
-        argv=step.argv,
-        env=step.env,
-        stdin=step.stdin,
-        cwd=step.cwd,
-        files=small_files,
-        standby=bool(step.standby),
-        stay=step.repeatable,
-    )
-    started, timer = time.monotonic(), None
+    stopwatch = _Stopwatch(stop)
     try:
-        await _place(machine, {} if small_files else files)
-        started = time.monotonic()
-        timer = asyncio.get_running_loop().call_later(limits.timeout_s, time_out)
-        # One byte more than is kept shows that there was more.
+        if not command.files:
+            await _write_files(machine, files)
+        stopwatch.start(limits.timeout_s)
+        # One byte more than the limit shows that there was more.
         ended = await machine.exec(command, capture, limits.output_bytes + 1, stop)
     except GuestError as error:
         return Finished(_not_started(error, limits))
     except MachineLost:
         usage = machine.usage() or Usage()
+        # Stopping a program, or its running out of memory, can take the whole machine with it.
         if not stop.is_set() and "memory" not in usage.limits_reached:
             raise
         ended = Exit(status=-signal.SIGKILL, **asdict(usage))
     finally:
-        if timer:
-            timer.cancel()
-    if capture.truncated:
-        reached.add("output")
-    if step.out_of_memory and ended.status and step.out_of_memory in capture.stderr:
-        reached.add("memory")
-    ended = replace(ended, limits_reached=ended.limits_reached | reached)
-    # A cgroup's peak and counts cannot be reset, so a run that has raised them is its machine's last.
-    repeatable = (
-        step.repeatable
-        and ended.stays
-        and ended.peak_bytes <= _MODEST_BYTES
-        and not (ended.limits_reached or stop.is_set())
+        stopwatch.cancel_timeout()
+    ended = replace(ended, limits_reached=_limits_reached(ended, step, capture, stopwatch))
+    reusable = step.reusable and not stop.is_set() and _left_no_mark(ended)
+    return Finished(judge(ended, limits, stopwatch.elapsed_s()), ended.left_files, reusable)
+
+
+def _command(step: Step, files: Mapping[str, Payload]) -> Command:
+    return Command(
+        argv=step.argv,
+        env=step.env,
+        stdin=step.stdin,
+        cwd=step.cwd,
+        files=_inline_files(files),
+        standby=bool(step.standby),
+        stay=step.reusable,
     )
-    return Finished(judge(ended, limits, time.monotonic() - started), ended.left_files, repeatable)
+
+
+def _inline_files(files: Mapping[str, Payload]) -> tuple[tuple[str, int, bytes], ...]:
+    """Return the files to send with the command: all of them if they are few, small and in memory, and else none."""
+    if len(files) > _FILES_AT_ONCE or sum(map(len, files.values())) > _MAX_INLINE_BYTES:
+        return ()
+    inline = []
+    for path, content in files.items():
+        if not isinstance(content, bytes):
+            return ()
+        inline.append((path, _mode(content), content))
+    return tuple(inline)
+
+
+async def _write_files(machine: Machine, files: Mapping[str, Payload]) -> None:
+    async def write(path: str) -> None:
+        first_bytes = await start_of(files[path], len(_ELF_MAGIC))
+        await machine.write_file(path, files[path], _mode(first_bytes))
+
+    paths = list(files)
+    for start in range(0, len(paths), _FILES_AT_ONCE):
+        await asyncio.gather(*(write(path) for path in paths[start : start + _FILES_AT_ONCE]))
+
+
+def _mode(content: bytes) -> int:
+    """Return the permissions for a file that starts so. Scripts and binaries are executable."""
+    return 0o755 if content.startswith((b"#!", _ELF_MAGIC)) else 0o644
 
 
 def _not_started(error: GuestError, limits: Limits) -> Result:
@@ -114,22 +163,21 @@ def _not_started(error: GuestError, limits: Limits) -> Result:
     return Result(reason="setup", error=f"cannot start the program: {cause}", limits_reached=("disk",))
 
 
-def _mode(content: bytes) -> int:
-    return 0o755 if content.startswith((b"#!", _ELF)) else 0o644
+def _limits_reached(ended: Exit, step: Step, capture: _Capture, stopwatch: _Stopwatch) -> frozenset[Limit]:
+    """Return the limits that the machine has reported, with those that only the executor can tell."""
+    reached = set(ended.limits_reached)
+    if stopwatch.timed_out:
+        reached.add("time")
+    if capture.truncated:
+        reached.add("output")
+    if ended.status != 0 and step.out_of_memory and step.out_of_memory in capture.stderr_tail:
+        reached.add("memory")
+    return frozenset(reached)
 
 
-def _sent_with_command(files: Mapping[str, Payload]) -> tuple[tuple[str, int, bytes], ...]:
-    """Return all of the files where they are few and small, and otherwise none."""
-    if len(files) > _FILES_AT_ONCE or sum(map(len, files.values())) > _SMALL_BYTES:
-        return ()
-    small = tuple((path, _mode(data), data) for path, data in files.items() if isinstance(data, bytes))
-    return small if len(small) == len(files) else ()
+def _left_no_mark(ended: Exit) -> bool:
+    """Return whether a run has left its machine fit for another.
 
-
-async def _place(machine: Machine, files: Mapping[str, Payload]) -> None:
-    async def write(path: str) -> None:
-        await machine.write_file(path, files[path], _mode(await start_of(files[path], len(_ELF))))
-
-    paths = list(files)
-    for start in range(0, len(paths), _FILES_AT_ONCE):
-        await asyncio.gather(*map(write, paths[start : start + _FILES_AT_ONCE]))
+    A cgroup's peak and counts cannot be reset, so a run that has raised them is its machine's last.
+    """
+    return ended.stays and ended.peak_bytes <= _MAX_PEAK_BYTES_FOR_REUSE and not ended.limits_reached

@@ -1,4 +1,4 @@
-"""One attempt at a workload."""
+"""One attempt at a workload: its output goes to the log as it runs, and its artifacts and result when it has ended."""
 
 import random
 from collections.abc import Callable
@@ -10,7 +10,8 @@ from msgspec.structs import replace
 from vulcan.buffering.spool import Payload, Spool, loaded
 from vulcan.executor.attempts.assignments import Attempt
 from vulcan.executor.attempts.output import OutputWriter
-from vulcan.executor.attempts.runner import Job, Ran, Runner
+from vulcan.executor.attempts.runner import Ran, Runner, RunRequest
+from vulcan.machine.link import MachineLost
 from vulcan.telemetry import metrics
 from vulcan_events import workload as model
 from vulcan_events.aggregate import Refused
@@ -19,7 +20,11 @@ from vulcan_events.envelope import Fact
 from vulcan_events.log import Log
 from vulcan_events.log.errors import persistently
 from vulcan_events.log.events import Versioned
+from vulcan_events.program import Program
 from vulcan_events.workload import Artifact, Result, Submitted, Workload
+
+# A program ends for one of these reasons when it is stopped while it runs, or while it is being built.
+_REASONS_OF_A_STOP = ("signal", "compile")
 
 _attempts = metrics.counter("vulcan_attempts", "Attempts that ended on this node.", "runtime", "isolation", "outcome")
 _run_time = metrics.histogram("vulcan_run_duration_seconds", "How long programs ran.", "runtime", "isolation")
@@ -29,29 +34,10 @@ class WorkloadAttempt(Attempt[Workload]):
     def __init__(
         self, log: Log, runner: Runner, node_id: str, offered: Versioned[Workload], submitted: Submitted | None
     ) -> None:
+        """Without `submitted`, which an offer may leave out, the attempt reads that from the log."""
         super().__init__(log, runner, node_id, offered)
         self._submitted = submitted
-        self._output = OutputWriter(log.output, offered.state.tenant, offered.state.id, self.held.attempt)
-
-    async def _job(self) -> Job:
-        workload, log = self._writer.state, self._log
-        if (submitted := self._submitted) is None:
-            submitted = await persistently(partial(log.submission, workload.tenant, workload.id))
-        assert submitted
-        load = partial(persistently, partial(log.program, submitted))
-        return Job(
-            workload.tenant,
-            self.needs,
-            submitted.program or load,
-            workload.limits,
-            self._output.write,
-            self._stop,
-            submitted.secrets,
-            fetch_input=self._fetch_input,
-        )
-
-    async def _fetch_input(self, blob: Blob, spool: Spool) -> Payload:
-        return await persistently(lambda: spool.add(self._log.blobs.read(blob)))
+        self._output = OutputWriter(log.output, self.name.tenant, self.name.id, self.attempt)
 
     async def _run_claimed(self) -> str:
         try:
@@ -59,33 +45,72 @@ class WorkloadAttempt(Attempt[Workload]):
             await self._output.flush()
         finally:
             self._output.abort()
-        attempt, output_sequence = self.held.attempt, self._output.last_sequence
-        decide: Callable[[Workload], Fact]
-        if isinstance(ran, Ran) and not (self._interruption and ran.result.reason in ("signal", "compile")):
-            artifacts = tuple([await self._store(path, data) for path, data in ran.artifacts.items()])
-            result = replace(ran.result, artifacts=artifacts, output_sequence=output_sequence)
-            decide = partial(
-                model.report, attempt=attempt, result=result, now=datetime.now(UTC), jitter=random.random()
-            )
-        else:
-            result, why = Result(reason="lost"), self._interruption or str(ran)
-            decide = partial(Workload.lose, attempt=attempt, error=why, output_sequence=output_sequence)
-        # The scheduler offers the slot again as soon as it sees this event.
+        if isinstance(ran, MachineLost):
+            return await self._record_loss(self._interruption or str(ran))
+        # A program that ended by itself has its result, even if the node has given it up meanwhile.
+        if self._interruption and ran.result.reason in _REASONS_OF_A_STOP:
+            return await self._record_loss(self._interruption)
+        return await self._record_result(ran)
+
+    async def _run_request(self) -> RunRequest:
+        submitted = await self._submission()
+
+        async def load_program() -> Program:
+            return await persistently(partial(self._log.program, submitted))
+
+        return RunRequest(
+            tenant=self.name.tenant,
+            needs=self.needs,
+            program=submitted.program or load_program,
+            limits=self._writer.state.limits,
+            on_output=self._output.write,
+            stop=self._stop,
+            secrets=submitted.secrets,
+            fetch_input=self._fetch_input,
+        )
+
+    async def _submission(self) -> Submitted:
+        if self._submitted is not None:
+            return self._submitted
+        return await persistently(partial(self._log.submission, self.name.tenant, self.name.id))
+
+    async def _fetch_input(self, blob: Blob, spool: Spool) -> Payload:
+        return await persistently(lambda: spool.add(self._log.blobs.read(blob)))
+
+    async def _record_result(self, ran: Ran) -> str:
+        artifacts = [await self._store_artifact(path, content) for path, content in ran.artifacts.items()]
+        result = replace(ran.result, artifacts=tuple(artifacts), output_sequence=self._output.last_sequence)
+        report = partial(
+            model.report, attempt=self.attempt, result=result, now=datetime.now(UTC), jitter=random.random()
+        )
+        return await self._record_end(report, result)
+
+    async def _record_loss(self, why: str) -> str:
+        lose = partial(Workload.lose, attempt=self.attempt, error=why, output_sequence=self._output.last_sequence)
+        return await self._record_end(lose, Result(reason="lost"))
+
+    async def _record_end(self, decide: Callable[[Workload], Fact], result: Result) -> str:
+        """Append the event that ends the attempt, count it, and return its outcome."""
         self.occupies_room = False
         try:
-            return self._counted(await self._writer.insist(self._origin, decide), result)
+            workload = await self._writer.insist(self._origin, decide)
         except Refused:
             # The attempt was taken from this node, so no event will refer to its artifacts.
-            await self._log.blobs.discard(*(each.blob for each in result.artifacts))
+            await self._log.blobs.discard(*(artifact.blob for artifact in result.artifacts))
             raise
-
-    async def _store(self, path: str, content: Payload) -> Artifact:
-        async with loaded(content) as data:
-            return Artifact(path, await persistently(partial(self._log.blobs.put, self.held.name.tenant, data)))
-
-    def _counted(self, workload: Workload, result: Result) -> str:
-        outcome = "killed" if workload.status == "killed" else result.reason or "completed"
+        outcome = _outcome(workload, result)
         _attempts.labels(workload.runtime, workload.isolation, outcome).inc()
         if result.duration_ms is not None:
             _run_time.labels(workload.runtime, workload.isolation).observe(result.duration_ms / 1000)
         return outcome
+
+    async def _store_artifact(self, path: str, content: Payload) -> Artifact:
+        async with loaded(content) as data:
+            blob = await persistently(partial(self._log.blobs.put, self.name.tenant, data))
+        return Artifact(path, blob)
+
+
+def _outcome(workload: Workload, result: Result) -> str:
+    if workload.status == "killed":
+        return "killed"
+    return result.reason or "completed"

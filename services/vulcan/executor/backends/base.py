@@ -1,54 +1,73 @@
-"""What a backend is."""
+"""The interface of a backend, and what every backend needs to describe and to test itself.
+
+An isolation's entry in the catalog names an `Opener`. That yields the backend, whose `capabilities` say what it
+really offers on this host.
+"""
 
 import asyncio
-from collections.abc import Iterable
-from importlib import metadata
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractAsyncContextManager
 from typing import Protocol
 
+from vulcan import catalog
 from vulcan.executor.node.host import Host
 from vulcan.machine import Command, Machine, MachineSpec
 from vulcan.machine.link import GuestError, MachineLost
 from vulcan.server.binaries import Missing
-from vulcan.server.settings import SUPPORTED
 from vulcan_events.node import Capabilities
 
-_PROBE = MachineSpec(cpus=2, mem_mb=64, processes=8, disk_mb=1)
+_PROBE_SPEC = MachineSpec(cpus=2, mem_mb=64, processes=8, disk_mb=1)
+_PROBE_OUTPUT_BYTES = 500
 
 
 class Backend(Protocol):
-    """Opened by an async context manager that raises Missing, saying what to do, unless it really works."""
+    """A source of machines of one isolation."""
 
     @property
-    def capabilities(self) -> Capabilities: ...
+    def capabilities(self) -> Capabilities:
+        """Return the isolation, and the runtimes that the backend runs on this host."""
 
     async def start(self, spec: MachineSpec) -> Machine:
-        """A machine that nothing has run in. Raises MachineLost where none can be started."""
+        """Return a machine that nothing has run in. Raise MachineLost if none can be started."""
 
     def idle_mb(self, spec: MachineSpec) -> int:
-        """About how much memory such a machine takes while it waits in the pool."""
+        """Return about how much memory such a machine takes while it waits in the pool."""
+
+
+# It yields one backend for each isolation that names it. Unless they really work, it raises Missing with the remedy.
+Opener = Callable[[Host], AbstractAsyncContextManager[Sequence[Backend]]]
 
 
 def describe(host: Host, isolation: str, name: str, details: dict[str, str], also: Iterable[str] = ()) -> Capabilities:
-    """With the runtimes that this isolation supports and the host has; `also` names those that need no toolchain."""
-    versions = {runtime: toolchain.version for runtime, toolchain in host.toolchains.items()}
-    versions["wasm"] = f"wasmtime {metadata.version('wasmtime')}"
-    offered = {runtime: versions[runtime] for runtime in SUPPORTED[isolation] if runtime in versions}
-    return Capabilities(isolation=isolation, name=name, runtimes=(*also, *offered), details=details | offered)
+    """Return a backend's capabilities, with each runtime that its isolation can run and whose toolchain the host has.
+
+    `also` names further runtimes, which have no toolchain. The toolchains' versions are added to `details`.
+    """
+    versions = {
+        runtime: host.toolchains[runtime].version
+        for runtime in catalog.runtimes_on(isolation)
+        if runtime in host.toolchains
+    }
+    return Capabilities(isolation=isolation, name=name, runtimes=(*also, *versions), details=details | versions)
 
 
 def standby_mb(spec: MachineSpec) -> int:
-    """What a waiting Node adds to a machine. The other standbys are forks, and add little."""
-    return 32 if spec.standby[:1] == ("node",) else 0
+    """Return the memory that its standby adds to a waiting machine."""
+    if spec.standby:
+        for runtime in catalog.all_runtimes():
+            if spec.standby[0] in runtime.standby_mb:
+                return runtime.standby_mb[spec.standby[0]]
+    return 0
 
 
-async def probe(backend: Backend, advice: str, spec: MachineSpec = _PROBE) -> None:
-    """Raises Missing unless a program really runs."""
+async def probe(backend: Backend, advice: str, spec: MachineSpec = _PROBE_SPEC) -> None:
+    """Run `true` in a machine, and raise Missing if that fails. `advice` is for when the machine itself does."""
     printed = bytearray()
     try:
         machine = await backend.start(spec)
         try:
             ended = await machine.exec(
-                Command(argv=("true",)), lambda _, data: printed.extend(data), 500, asyncio.Event()
+                Command(argv=("true",)), lambda _, data: printed.extend(data), _PROBE_OUTPUT_BYTES, asyncio.Event()
             )
         finally:
             await machine.destroy()

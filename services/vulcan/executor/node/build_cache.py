@@ -1,4 +1,4 @@
-"""Compiled programs on disk, by tenant and source. The least recently used go first."""
+"""Caches compiled programs on disk, by tenant and source. The least recently used are removed first."""
 
 import asyncio
 import hashlib
@@ -10,7 +10,7 @@ from pathlib import Path
 import msgspec
 
 from vulcan.buffering.spool import PIECE_BYTES, OpenFile, Payload, Stored, blocking_pieces_of
-from vulcan.executor.runtimes.base import Build
+from vulcan.catalog.plans import Build
 from vulcan_events.long_work import in_thread
 
 _DIGEST_BYTES = 32
@@ -24,23 +24,35 @@ def build_key(tenant: str, build: Build) -> str:
 
 
 class BuildCache:
-    """An entry is a product's digest and then the product. A cache that cannot be read or written is only a miss."""
+    """A directory with a file for each product, which holds the product's SHA-256 digest and then the product.
+
+    An entry that is damaged, or that cannot be read or written, is only a miss. Each time that a tenth of the allowed
+    size has been added, the cache is trimmed to nine tenths.
+    """
 
     def __init__(self, directory: Path, max_bytes: int) -> None:
         self._directory = directory
-        self._max_bytes = max_bytes
+        self._trim_after_bytes = max_bytes // 10
+        self._trim_to_bytes = max_bytes * 9 // 10
+        # What earlier processes have left is unknown, so the first addition trims.
         self._added_bytes = max_bytes
 
     async def get(self, tenant: str, key: str) -> Payload | None:
-        """A large product stays on disk. It can be read even after its entry has been replaced or trimmed."""
+        """Return a cached product. A large one stays on disk, where it can be read even once its entry has gone."""
         with suppress(OSError), (self._directory / key).open("rb") as entry:
+            # The time of modification says when the entry was last used.
             os.utime(entry.fileno())
-            digest, size_bytes = entry.read(_DIGEST_BYTES), os.fstat(entry.fileno()).st_size - _DIGEST_BYTES
+            expected_digest = entry.read(_DIGEST_BYTES)
+            size_bytes = os.fstat(entry.fileno()).st_size - _DIGEST_BYTES
+            product: Payload
             if size_bytes <= PIECE_BYTES:
                 product = entry.read()
-                return product if hashlib.sha256(product).digest() == digest else None
-            stored = Stored(OpenFile(os.dup(entry.fileno())), _DIGEST_BYTES, size_bytes)
-            return stored if await in_thread(tenant, lambda: _digest(stored)) == digest else None
+                digest = hashlib.sha256(product).digest()
+            else:
+                product = Stored(OpenFile(os.dup(entry.fileno())), _DIGEST_BYTES, size_bytes)
+                digest = await in_thread(tenant, lambda: _digest(product))
+            if digest == expected_digest:
+                return product
         return None
 
     async def put(self, tenant: str, key: str, product: Payload) -> None:
@@ -50,7 +62,7 @@ class BuildCache:
             else:
                 self._write(key, product)
             self._added_bytes += len(product)
-            if self._added_bytes > self._max_bytes // 10:
+            if self._added_bytes > self._trim_after_bytes:
                 self._added_bytes = 0
                 await asyncio.to_thread(self._trim)
 
@@ -69,10 +81,11 @@ class BuildCache:
             with suppress(FileNotFoundError):
                 details = entry.stat()
                 entries.append((details.st_mtime, details.st_size, entry.path))
+        newest_first = sorted(entries, reverse=True)
         total_bytes = 0
-        for _, size_bytes, path in sorted(entries, reverse=True):
+        for _, size_bytes, path in newest_first:
             total_bytes += size_bytes
-            if total_bytes > self._max_bytes * 9 // 10:
+            if total_bytes > self._trim_to_bytes:
                 Path(path).unlink(missing_ok=True)
 
 

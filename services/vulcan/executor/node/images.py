@@ -1,4 +1,9 @@
-"""OCI images: fetched by skopeo, unpacked by umoci in a sandbox, and kept by digest."""
+"""The OCI images in this node's store.
+
+skopeo copies an image into a workbench, and umoci unpacks it there, inside bubblewrap. The unpacked root then moves
+into the store under its digest. A small record for each reference names that digest, so several references may share a
+root, and a root that no record names is removed.
+"""
 
 import asyncio
 import hashlib
@@ -10,30 +15,26 @@ from typing import Any
 
 import msgspec
 from msgspec import Struct
+from msgspec.structs import replace
 
+from vulcan.catalog.plans import ImageCommand
 from vulcan.executor.backends import bubblewrap
 from vulcan.executor.node import store, tools
+from vulcan.executor.node.image_layouts import Process, read_layout
 from vulcan.executor.node.tools import Progress, SetupFailed
 from vulcan.guest import layout
 from vulcan.server.settings import Settings
-from vulcan_events import image as names
+from vulcan_events.image import registry
 
 _AREA = "images"
 _SIZE_CHECK_S = 0.5
 _MOUNT_POINTS = ("/proc", "/dev", "/tmp", layout.WORKSPACE)
-
-
-class Process(Struct, frozen=True, rename="pascal"):
-    """The part of an image's configuration that says what to run."""
-
-    entrypoint: tuple[str, ...] | None = None
-    cmd: tuple[str, ...] | None = None
-    env: tuple[str, ...] | None = None
-    user: str | None = None
-    working_dir: str | None = None
+_DEFAULT_PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
 
 
 class Image(Struct, frozen=True, kw_only=True):
+    """The record of a stored image."""
+
     reference: str
     digest: str
     process: Process
@@ -41,125 +42,138 @@ class Image(Struct, frozen=True, kw_only=True):
 
     @property
     def root(self) -> str:
-        """In the store."""
+        """Return the path of its unpacked files, relative to the store."""
         return f"{_AREA}/{self.digest.replace(':', '-')}"
 
+    def command(self) -> ImageCommand:
+        """Return what the image says to run, in the form that a runtime's plan takes."""
+        return ImageCommand(
+            reference=self.reference,
+            entrypoint=self.process.entrypoint or (),
+            cmd=self.process.cmd or (),
+            working_dir=self.process.working_dir or "",
+        )
 
-class _Descriptor(Struct):
-    digest: str
-
-
-class _Index(Struct):
-    manifests: list[_Descriptor]
-
-
-class _Manifest(Struct):
-    config: _Descriptor
-
-
-class _Configuration(Struct):
-    architecture: str = ""
-    config: Process | None = None
+    def variables(self) -> dict[str, str]:
+        """Return the environment variables that the image sets, with the usual PATH unless it has its own."""
+        variables = {"PATH": _DEFAULT_PATH}
+        for entry in self.process.env or ():
+            name, _, value = entry.partition("=")
+            if name:
+                variables[name] = value
+        return variables
 
 
 def require_tools() -> tuple[Path, Path]:
+    """Return the paths of skopeo and umoci, or raise Missing."""
     return tools.require("skopeo", "skopeo umoci"), tools.require("umoci", "skopeo umoci")
 
 
 class Images:
-    def __init__(self, place: store.Store, settings: Settings) -> None:
-        self._store = place
+    """The stored images, by their canonical references."""
+
+    def __init__(self, node_store: store.Store, settings: Settings) -> None:
+        self._store = node_store
         self._settings = settings
 
     def all(self) -> list[Image]:
-        found = map(self._read, (self._store.root / _AREA).glob("*.json"))
-        return sorted((each for each in found if each), key=lambda each: each.reference)
+        found = (self._read(record) for record in (self._store.root / _AREA).glob("*.json"))
+        return sorted((image for image in found if image), key=lambda image: image.reference)
 
     async def get(self, reference: str) -> Image:
-        """The stored one, or else from its registry."""
-        return self._read(self._record(reference)) or await self.pull(reference, refresh=False)
+        """Return the stored image, after pulling it if there is none."""
+        if stored := self._read(self._record(reference)):
+            return stored
+        return await self.pull(reference, refresh=False)
 
     async def pull(self, reference: str, progress: Progress | None = None, *, refresh: bool = True) -> Image:
-        uses_tls = self._settings.allowed_registries().get(names.registry(reference))
+        """Fetch an image from its registry. Without `refresh`, one that has been stored meanwhile will do."""
+        uses_tls = self._settings.allowed_registries().get(registry(reference))
         if uses_tls is None:
             raise SetupFailed(
-                f"the image {reference} is not on this node, and {names.registry(reference)} is not in "
+                f"the image {reference} is not on this node, and {registry(reference)} is not in "
                 "VULCAN_REGISTRIES; add it there, or use `vulcan images import`"
             )
         options = [f"--src-tls-verify={str(uses_tls).lower()}"]
         if self._settings.registry_auth_file:
             options.append(f"--src-authfile={self._settings.registry_auth_file}")
-        return await self._take(reference, [*options, f"docker://{reference}"], progress, refresh=refresh)
+        return await self._add(reference, [*options, f"docker://{reference}"], progress, refresh=refresh)
 
     async def import_from(self, path: Path, reference: str, tag: str, progress: Progress | None = None) -> Image:
-        """From an OCI layout, a tar of one, or a `docker save` archive. `tag` chooses among several images."""
+        """Store the image in an OCI layout, a tar of one, or a `docker save` archive. `tag` chooses among several."""
+        transports = ["oci"] if path.is_dir() else ["docker-archive", "oci-archive"]
         failures = []
         async with self._store.workbench(_AREA, "import") as bench:
             # skopeo would take a colon in the path for the start of a tag.
-            (source := bench / "source").symlink_to(path.absolute())
-            for transport in ["oci"] if path.is_dir() else ["docker-archive", "oci-archive"]:
+            link = bench / "source"
+            link.symlink_to(path.absolute())
+            source = f"{link}:{tag}" if tag else str(link)
+            for transport in transports:
                 try:
-                    return await self._take(reference, [f"{transport}:{source}{':' * bool(tag)}{tag}"], progress)
+                    return await self._add(reference, [f"{transport}:{source}"], progress, refresh=True)
                 except SetupFailed as error:
-                    failures.append(f"as {transport}, {str(error).replace(str(source), str(path))}")
+                    cause = str(error).replace(str(link), str(path))
+                    failures.append(f"as {transport}, {cause}")
         raise SetupFailed("; ".join(failures))
 
     async def remove(self, reference: str) -> None:
         if not self._record(reference).exists():
             raise SetupFailed(f"there is no image {reference}")
+        # This workbench is only the lock, which keeps a fetch from adding a root meanwhile.
         async with self._store.workbench(_AREA, "fetch"):
             self._record(reference).unlink()
-            await asyncio.to_thread(self._prune)
+            await asyncio.to_thread(self._remove_unused_roots)
 
-    def _prune(self) -> None:
-        used = {self._store.root / each.root for each in self.all()}
-        for root in set(self._store.area(_AREA).glob("sha256-*")) - used:
-            store.remove_tree(root)
-
-    async def _take(self, reference: str, source: list[str], progress: Progress | None, refresh: bool = True) -> Image:
-        # One at a time, so that the limit on their size holds.
+    async def _add(self, reference: str, source: list[str], progress: Progress | None, *, refresh: bool) -> Image:
+        """Fetch and store an image. `source` holds the arguments that tell skopeo where it is."""
+        timeout_s = self._settings.pull_timeout_s
+        # Images are fetched one at a time, so that the limit on their total size holds.
         async with self._store.workbench(_AREA, "fetch") as bench:
-            if not refresh and (known := self._read(self._record(reference))):
-                return known
+            if not refresh and (stored := self._read(self._record(reference))):
+                return stored
             try:
-                async with asyncio.timeout(self._settings.pull_timeout_s):
-                    image = await self._within_room(bench, self._fetch(reference, source, bench, progress))
+                async with asyncio.timeout(timeout_s):
+                    image = await self._within_size_limit(bench, self._fetch(reference, source, bench, progress))
             except TimeoutError:
-                raise SetupFailed(f"{reference} took more than {self._settings.pull_timeout_s} s to fetch") from None
+                raise SetupFailed(f"{reference} took more than {timeout_s} s to fetch") from None
             if (bench / "root").exists():
                 (bench / "root").rename(self._store.root / image.root)
             store.replace_file(self._record(reference), msgspec.json.encode(image))
-            await asyncio.to_thread(self._prune)
+            await asyncio.to_thread(self._remove_unused_roots)
             return image
 
     async def _fetch(self, reference: str, source: list[str], bench: Path, progress: Progress | None) -> Image:
+        """Copy an image to the workbench, and unpack it as `root` there unless the store has that digest."""
         skopeo, _ = require_tools()
         copy = [str(skopeo), "--insecure-policy", "--tmpdir", str(bench), "copy", "--remove-signatures"]
         await tools.run(f"fetch {reference}", *copy, *source, f"oci:{bench}/layout:image", progress=progress)
-        digest, process = await asyncio.to_thread(_describe, reference, bench / "layout")
+        digest, process = await asyncio.to_thread(read_layout, reference, bench / "layout")
         image = Image(reference=reference, digest=digest, process=process, size_bytes=0)
         root = self._store.root / image.root
         if not root.is_dir():
             root = bench / "root"
             await self._unpack(reference, bench)
             await asyncio.to_thread(_make_usable, root, process.working_dir or "/")
-        return msgspec.structs.replace(image, size_bytes=await asyncio.to_thread(store.size_bytes, root))
+        return replace(image, size_bytes=await asyncio.to_thread(store.size_bytes, root))
 
     async def _unpack(self, reference: str, bench: Path) -> None:
-        """Layers are untrusted, so umoci can write only to the workbench."""
+        """Unpack the workbench's layout. Layers are untrusted, so umoci can write only to the workbench."""
         _, umoci = require_tools()
         bwrap = (await bubblewrap.find(self._settings)).path
-        walls = [str(bwrap), "--unshare-all", "--die-with-parent", "--cap-drop", "ALL", "--ro-bind", "/", "/"]
+        walls = [str(bwrap), "--unshare-all", "--die-with-parent", "--cap-drop", "ALL"]
+        mounts = ["--ro-bind", "/", "/", "--dev", "/dev", "--bind", str(bench), str(bench)]
         unpack = [str(umoci), "raw", "unpack", "--rootless", "--image", f"{bench}/layout:image", f"{bench}/root"]
-        await tools.run(f"unpack {reference}", *walls, "--dev", "/dev", "--bind", bench, bench, *unpack)
+        await tools.run(f"unpack {reference}", *walls, *mounts, *unpack)
 
-    async def _within_room(self, bench: Path, work: Coroutine[Any, Any, Image]) -> Image:
-        room = (self._settings.images_mb << 20) - sum({each.digest: each.size_bytes for each in self.all()}.values())
-        task = asyncio.create_task(work)
+    async def _within_size_limit(self, bench: Path, fetching: Coroutine[Any, Any, Image]) -> Image:
+        """Run a fetch, and cancel it as soon as its workbench outgrows what VULCAN_IMAGES_MB leaves."""
+        sizes_by_digest = {image.digest: image.size_bytes for image in self.all()}
+        room_bytes = (self._settings.images_mb << 20) - sum(sizes_by_digest.values())
+        task = asyncio.create_task(fetching)
         try:
             while True:
                 done, _ = await asyncio.wait([task], timeout=_SIZE_CHECK_S)
-                if await asyncio.to_thread(store.size_bytes, bench) > room:
+                if await asyncio.to_thread(store.size_bytes, bench) > room_bytes:
                     raise SetupFailed(
                         f"the image does not fit in VULCAN_IMAGES_MB={self._settings.images_mb}; "
                         "raise that, or use `vulcan images remove`"
@@ -170,50 +184,42 @@ class Images:
             task.cancel()
             await asyncio.gather(task, return_exceptions=True)
 
+    def _remove_unused_roots(self) -> None:
+        used = {self._store.root / image.root for image in self.all()}
+        for root in set(self._store.area(_AREA).glob("sha256-*")) - used:
+            store.remove_tree(root)
+
     def _record(self, reference: str) -> Path:
         return self._store.root / _AREA / f"{hashlib.sha256(reference.encode()).hexdigest()}.json"
 
     def _read(self, record: Path) -> Image | None:
+        """Return a record's image, unless the record is missing or damaged or the image's files are gone."""
         with suppress(OSError, ValueError):
             image = msgspec.json.decode(record.read_bytes(), type=Image)
-            return image if (self._store.root / image.root).is_dir() else None
+            if (self._store.root / image.root).is_dir():
+                return image
         return None
 
 
-def _describe(reference: str, directory: Path) -> tuple[str, Process]:
-    def blob(descriptor: _Descriptor) -> bytes:
-        return (directory / "blobs/sha256" / PurePosixPath(descriptor.digest.partition(":")[2]).name).read_bytes()
-
-    try:
-        [manifest] = msgspec.json.decode((directory / "index.json").read_bytes(), type=_Index).manifests
-        described = msgspec.json.decode(
-            blob(msgspec.json.decode(blob(manifest), type=_Manifest).config), type=_Configuration
-        )
-    except (OSError, ValueError) as error:
-        raise SetupFailed(f"{reference} is not a usable image: {error}") from error
-    here = {"x86_64": "amd64", "aarch64": "arm64"}.get(os.uname().machine)
-    if described.architecture not in ("", here):
-        raise SetupFailed(f"{reference} is for {described.architecture[:20]}, and this node is {here}")
-    process = described.config or Process()
-    encoded = msgspec.json.encode(process)
-    if b"\\u0000" in encoded or len(encoded) > 1 << 17:
-        raise SetupFailed(f"{reference} has NUL, or more than 128 KiB, in its command and environment")
-    return manifest.digest, process
-
-
 def _make_usable(root: Path, working_dir: str) -> None:
+    """Make an unpacked image readable, and give it the mount points and the working directory that it may lack."""
     store.make_readable(root)
-    for name in _MOUNT_POINTS:
-        place = root / name.lstrip("/")
+    for mount_point in _MOUNT_POINTS:
+        place = root / mount_point.lstrip("/")
         if place.is_symlink() or place.is_file():
             place.unlink()
-    for name in (*_MOUNT_POINTS, os.path.normpath(f"/{working_dir}")):
-        place = root
-        for part in PurePosixPath(name).parts[1:]:
-            place /= part
-            # A link leads somewhere in the image when it runs, but to the host's files here.
-            if place.is_symlink() or place.is_file():
-                break
-            with suppress(OSError):
-                place.mkdir()
-                place.chmod(0o755)
+    for directory in (*_MOUNT_POINTS, os.path.normpath(f"/{working_dir}")):
+        _make_directory_within(root, directory)
+
+
+def _make_directory_within(root: Path, directory: str) -> None:
+    """Make a directory of an image, with its parents, as far as the first link or file on its path."""
+    place = root
+    for part in PurePosixPath(directory).parts[1:]:
+        place /= part
+        # A link leads somewhere in the image when it runs, but to the host's files here.
+        if place.is_symlink() or place.is_file():
+            return
+        with suppress(OSError):
+            place.mkdir()
+            place.chmod(0o755)

@@ -1,4 +1,9 @@
-"""The read-only system that a program sees: a small generated root, with parts of the host mounted on it."""
+"""The read-only system that a program sees.
+
+It is a small generated root, which holds /etc, Vulcan's guest code, some links and the mount points. Each machine gets
+the host's system directories and the toolchains mounted on that root. Whatever is private within those mounts, such as
+installed packages or the server's own directories, is covered with an empty directory.
+"""
 
 import json
 import shutil
@@ -7,25 +12,59 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from vulcan import guest
+from vulcan.catalog.entries import Toolchain
+from vulcan.catalog.runtimes import python
 from vulcan.executor.node import store
-from vulcan.executor.node.toolchains import Toolchain
 from vulcan.guest import layout
 from vulcan.server import binaries
-from vulcan_events.program import ENTRY_FILES
 
-_TOP_LEVEL = ("bin", "sbin", "lib", "lib32", "lib64")
-# Not all of /usr: /usr/local, /usr/src and the like are where operators keep their own things.
-_SYSTEM = (*(f"/usr/{name}" for name in (*_TOP_LEVEL, "libexec", "share", "include")), "/etc/alternatives")
+PYTHON = python.INTERPRETER
+# The agent starts with a Python program's command line, since each such program is a fork of it.
+AGENT = (PYTHON, python.ENTRY_FILE)
+# Where a cell gets the one file that its monitor needs: runsc itself, or an environment's disk.
+MONITOR = f"{layout.HOME}/monitor"
+# Where a WebAssembly machine gets the wasmtime package.
+GUEST_LIBRARY = f"{layout.HOME}/wasmtime"
+
+# Each of these, in / and in /usr, is a directory on some distributions and a link on others.
+_DIRECTORIES_OR_LINKS = ("bin", "sbin", "lib", "lib32", "lib64")
+# This is not all of /usr, because /usr/local, /usr/src and the like are where operators keep their own things.
+_HOST_DIRECTORIES = (
+    *(f"/usr/{name}" for name in _DIRECTORIES_OR_LINKS),
+    "/usr/libexec",
+    "/usr/share",
+    "/usr/include",
+    "/etc/alternatives",
+)
 _PACKAGE_DIRECTORIES = ("python*/site-packages", "python*/dist-packages", "node_modules")
-_ATTACHMENT_POINTS = (layout.STORE, layout.ENVIRONMENT, layout.IMAGE, layout.GO_CACHE)
+_MOUNT_POINTS = (
+    "/proc",
+    "/dev",
+    "/tmp",
+    layout.WORKSPACE,
+    GUEST_LIBRARY,
+    layout.STORE,
+    layout.ENVIRONMENT,
+    layout.IMAGE,
+    layout.GO_CACHE,
+)
+_LINKS = {
+    # Node looks for packages in every directory above the program.
+    "/node_modules": f"{layout.ENVIRONMENT}/node_modules",
+    f"{layout.STAND_INS}/ls": "/bin/busybox",
+    f"{layout.STAND_INS}/stat": "/bin/busybox",
+}
 _ETC = {
-    "passwd": f"root:x:0:0::/:/bin/sh\nsandbox:x:{layout.USER_ID}:{layout.USER_ID}::{layout.WORKSPACE}:/bin/bash\n"
-    "nobody:x:65534:65534::/:/bin/false\n",
+    "passwd": (
+        "root:x:0:0::/:/bin/sh\n"
+        f"sandbox:x:{layout.USER_ID}:{layout.USER_ID}::{layout.WORKSPACE}:/bin/bash\n"
+        "nobody:x:65534:65534::/:/bin/false\n"
+    ),
     "group": f"root:x:0:\nsandbox:x:{layout.USER_ID}:\nnogroup:x:65534:\n",
     "hosts": f"127.0.0.1 localhost {layout.HOSTNAME}\n::1 localhost\n",
     "nsswitch.conf": "passwd: files\ngroup: files\nhosts: files\n",
 }
-_ENVIRONMENT = {
+_VARIABLES = {
     "PATH": f"/usr/local/bin:/usr/bin:/bin:{layout.ENVIRONMENT}/bin",
     "PYTHONUSERBASE": layout.ENVIRONMENT,
     "HOME": layout.WORKSPACE,
@@ -34,82 +73,108 @@ _ENVIRONMENT = {
     # What a program printed before a timeout or a kill must not die in a buffer.
     "PYTHONUNBUFFERED": "1",
 }
-PYTHON = "/usr/local/bin/python3"
-AGENT = (PYTHON, ENTRY_FILES["python"])
-# Where a cell gets the one file that its monitor needs: runsc itself, or an environment's disk.
-MONITOR = f"{layout.HOME}/monitor"
-GUEST_LIBRARY = f"{layout.HOME}/wasmtime"
 
 
 class System:
+    """The generated root, what is to be mounted on it, and the variables that every program gets."""
+
     def __init__(self, directory: Path, toolchains: Iterable[Toolchain], private: Iterable[Path]) -> None:
-        """Build the root under `directory`. Any of `private` that lies within a mount is covered."""
+        """Build the root under `directory`. Any of `private` that lies within a mount will be covered."""
         self.root = directory / "root"
-        self.env = dict(_ENVIRONMENT)
+        self.env = dict(_VARIABLES)
         self._empty = directory / "empty"
         self._empty.mkdir(mode=0o755)
         self._private = [path.resolve() for path in (*private, Path.home(), Path(sys.prefix))]
-        self._mounts = {path: Path(path) for path in _SYSTEM if Path(path).is_dir() and not Path(path).is_symlink()}
-        # Node looks for packages in every directory above the program.
-        links = {"/node_modules": f"{layout.ENVIRONMENT}/node_modules"}
-        links |= {f"{layout.STAND_INS}/{name}": "/bin/busybox" for name in ("ls", "stat")}
-        for path in (Path(parent, name) for parent in ("/", "/usr") for name in _TOP_LEVEL):
-            if path.is_symlink():
-                links[str(path)] = str(path.readlink())
-            elif path.is_dir():
-                self._mounts[str(path)] = path
+        self._mounts, host_links = _host_mounts_and_links()
+        links = _LINKS | host_links
         for toolchain in toolchains:
-            self._mounts |= toolchain.mounts
-            links |= toolchain.links
-            self.env |= toolchain.env
-        self._build(links)
+            self._mounts.update(toolchain.mounts)
+            links.update(toolchain.links)
+            self.env.update(toolchain.env)
+        self._add_mount_points()
+        for path, target in links.items():
+            self._place(path).symlink_to(target)
+        self._add_etc()
+        self._add_guest_code()
+        self._open_directories()
 
     def mounts(self, extra: Mapping[str, Path]) -> list[tuple[str, Path]]:
-        """Where each host path goes, in the order to mount them."""
+        """Return each path in the machine with the host's path that goes there, in the order to mount them."""
         mounts = list(self._mounts.items())
         for target, source in self._mounts.items():
-            packages = [path for pattern in _PACKAGE_DIRECTORIES for path in source.glob(pattern)]
-            inside = [path for path in self._private if source in path.parents and path.is_dir()]
-            hidden = {path for path in (*packages, *inside) if not path.is_symlink()}
-            outermost = sorted(path for path in hidden if hidden.isdisjoint(path.parents))
-            mounts += [(f"{target}/{path.relative_to(source)}", self._empty) for path in outermost]
+            for hidden in self._hidden_within(source):
+                mounts.append((f"{target}/{hidden.relative_to(source)}", self._empty))
         return mounts + list(extra.items())
 
     def agent_environment(self, **options: object) -> dict[str, str]:
+        """Return the variables with which Python starts as the agent. `guest.boot` reads the options."""
         return self.env | {"PYTHONPATH": layout.HOME, "GUEST_BOOT": json.dumps(options)}
 
-    async def compile_agent(self, python: Toolchain) -> None:
-        """Each gVisor machine starts the agent anew, and could not keep what it compiled."""
+    async def compile_agent(self, toolchain: Toolchain) -> None:
+        """Compile the guest code with the machines' Python. Each gVisor machine would otherwise do that anew."""
         home = self.root / layout.HOME.lstrip("/")
-        await binaries.output(str(python.found_at), "-I", "-S", "-m", "compileall", "-d", layout.HOME, str(home))
+        await binaries.output(str(toolchain.found_at), "-I", "-S", "-m", "compileall", "-d", layout.HOME, str(home))
         store.make_readable(home)
 
     def add_file(self, path: str, content: bytes) -> None:
-        self._place(path).write_bytes(content)
-        self._place(path).chmod(0o444)
+        """Write a read-only file that machines will see at `path`."""
+        place = self._place(path)
+        place.write_bytes(content)
+        place.chmod(0o444)
 
-    def _build(self, links: dict[str, str]) -> None:
-        for path in ("/proc", "/dev", "/tmp", layout.WORKSPACE, GUEST_LIBRARY, *_ATTACHMENT_POINTS):
+    def _hidden_within(self, source: Path) -> list[Path]:
+        """Return the outermost directories below a mounted one that programs must not see."""
+        packages = [path for pattern in _PACKAGE_DIRECTORIES for path in source.glob(pattern)]
+        private = [path for path in self._private if source in path.parents and path.is_dir()]
+        hidden = {path for path in (*packages, *private) if not path.is_symlink()}
+        return sorted(path for path in hidden if hidden.isdisjoint(path.parents))
+
+    def _add_mount_points(self) -> None:
+        for path in _MOUNT_POINTS:
             self._place(path).mkdir()
         self._place(MONITOR).touch()
         for path, source in self._mounts.items():
-            self._place(path).mkdir(exist_ok=True) if source.is_dir() else self._place(path).touch()
-        for path, target in links.items():
-            self._place(path).symlink_to(target)
+            if source.is_dir():
+                self._place(path).mkdir(exist_ok=True)
+            else:
+                self._place(path).touch()
+
+    def _add_etc(self) -> None:
         for name, text in _ETC.items():
             self.add_file(f"/etc/{name}", text.encode())
         if Path("/etc/ld.so.cache").exists():
             shutil.copy("/etc/ld.so.cache", self._place("/etc/ld.so.cache"))
+
+    def _add_guest_code(self) -> None:
         for source in Path(guest.__file__).parent.iterdir():
-            if source.is_file():
-                package = "" if source.name == "sitecustomize.py" else "guest/"
-                self.add_file(f"{layout.HOME}/{package}{source.name}", source.read_bytes())
-        # Whatever the server's umask, the machine's user must be able to enter.
+            if source.name == "sitecustomize.py":
+                # Python imports this by itself when it starts, but only from the top of its path.
+                self.add_file(f"{layout.HOME}/{source.name}", source.read_bytes())
+            elif source.is_file():
+                self.add_file(f"{layout.HOME}/guest/{source.name}", source.read_bytes())
+
+    def _open_directories(self) -> None:
+        """Let the machine's user enter every directory, whatever the server's umask is."""
         for directory in (self.root, self._empty, *self.root.rglob("*")):
             if not directory.is_symlink() and directory.is_dir():
                 directory.chmod(0o755)
 
     def _place(self, path: str) -> Path:
+        """Return where a machine's path is on the host, and make the directories above it."""
         place = self.root / path.lstrip("/")
         place.parent.mkdir(parents=True, exist_ok=True)
         return place
+
+
+def _host_mounts_and_links() -> tuple[dict[str, Path], dict[str, str]]:
+    """Return the host's system directories that machines get, and the links among them that the root repeats."""
+    mounts = {path: Path(path) for path in _HOST_DIRECTORIES if Path(path).is_dir() and not Path(path).is_symlink()}
+    links = {}
+    for parent in ("/", "/usr"):
+        for name in _DIRECTORIES_OR_LINKS:
+            path = Path(parent, name)
+            if path.is_symlink():
+                links[str(path)] = str(path.readlink())
+            elif path.is_dir():
+                mounts[str(path)] = path
+    return mounts, links

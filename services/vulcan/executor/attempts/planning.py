@@ -1,0 +1,160 @@
+"""Turns a program into the steps that run it, and moves a large program's contents out of memory.
+
+The program's runtime makes the plan. A small program is planned on the event loop. A large one is planned in a thread,
+which also moves its files and input to a spool, so that the program itself can be let go before it runs.
+"""
+
+import asyncio
+import dataclasses
+from collections.abc import Awaitable, Callable, Mapping
+from dataclasses import dataclass
+
+from msgspec.structs import replace
+
+from vulcan import catalog
+from vulcan.buffering.spool import PIECE_BYTES, Payload, Spool
+from vulcan.catalog.entries import Toolchain
+from vulcan.catalog.plans import CannotPlan, Inputs, Plan, Step
+from vulcan.executor.node.build_cache import build_key
+from vulcan.executor.node.images import Image
+from vulcan.executor.node.tools import SetupFailed
+from vulcan_events.content import Blob, Content, to_bytes
+from vulcan_events.long_work import in_thread
+from vulcan_events.program import Limits, Program
+
+LoadProgram = Callable[[], Awaitable[Program]]
+
+# All tenants' large programs share one turn at the threads, under this name. Others wait for each such program, so it
+# must not queue behind whatever else its tenant has asked for.
+_SHARED_TURN = "(planning)"
+
+
+@dataclass(frozen=True)
+class PlannedProgram:
+    """All that is needed of a program once it has been planned."""
+
+    runtime: str
+    # Its `run` step has all of the program's files, and its input.
+    plan: Plan
+    # The name of its build's product in the cache, or "" if it has no build.
+    build_key: str
+    # The program's own variables, with its secrets.
+    env: dict[str, str]
+    # The input files of a workflow's job. Each has only a placeholder among the steps' files, until `with_files`.
+    inputs: dict[str, Blob]
+    # The paths of the files that a workflow's job is to leave.
+    outputs: tuple[str, ...]
+
+    def with_files(self, contents: Mapping[str, Payload]) -> "PlannedProgram":
+        """Return a copy in which some of the steps' files have other contents."""
+
+        def with_contents(step: Step) -> Step:
+            return step._replace(files={path: contents.get(path, content) for path, content in step.files.items()})
+
+        return self._with_each_step(with_contents)
+
+    def spooled(self, spool: Spool) -> "PlannedProgram":
+        """Return a copy whose files and input are in a spool. This blocks."""
+
+        def moved(content: Payload) -> Payload:
+            return spool.add_blocking(content) if isinstance(content, bytes) else content
+
+        def with_contents_moved(step: Step) -> Step:
+            files = {path: moved(content) for path, content in step.files.items()}
+            return step._replace(files=files, stdin=moved(step.stdin))
+
+        return self._with_each_step(with_contents_moved)
+
+    def _with_each_step(self, change: Callable[[Step], Step]) -> "PlannedProgram":
+        plan = self.plan._replace(run=change(self.plan.run))
+        if plan.build:
+            plan = plan._replace(build=plan.build._replace(step=change(plan.build.step)))
+        return dataclasses.replace(self, plan=plan)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Circumstances:
+    """What a program's plan depends on, beside the program itself."""
+
+    tenant: str
+    runtime: str
+    limits: Limits
+    image: Image | None
+    # The program's secret variables, in clear.
+    secrets: dict[str, str]
+
+
+class Planner:
+    """Plans programs for the toolchains of one node."""
+
+    def __init__(self, toolchains: Mapping[str, Toolchain]) -> None:
+        self._versions = {runtime: toolchain.version for runtime, toolchain in toolchains.items()}
+        self._loading = asyncio.Lock()
+
+    async def plan(self, program: Program | LoadProgram, given: Circumstances, spool: Spool) -> PlannedProgram:
+        """Plan a program, after loading it if need be. Raise SetupFailed if its runtime cannot."""
+        if isinstance(program, Program):
+            return await self._plan_loaded(program, given, spool)
+        # Only one large program is in memory at a time.
+        async with self._loading:
+            return await self._plan_loaded(await program(), given, spool)
+
+    def usual_standby(self, runtime: str, limits: Limits) -> tuple[str, ...]:
+        """Return the standby that an ordinary program of a runtime gets under these limits."""
+        inputs = Inputs(cpus=limits.cpus, mem_mb=limits.mem_mb, version=self._versions.get(runtime, ""))
+        return catalog.runtime(runtime).plan(inputs).run.standby
+
+    async def _plan_loaded(self, program: Program, given: Circumstances, spool: Spool) -> PlannedProgram:
+        if given.secrets:
+            program = replace(program, env=program.env | given.secrets)
+        if _size(program) <= PIECE_BYTES:
+            return self._plan_now(program, given)
+        return await in_thread(_SHARED_TURN, lambda: self._plan_now(program, given).spooled(spool))
+
+    def _plan_now(self, program: Program, given: Circumstances) -> PlannedProgram:
+        files = _files_of(program)
+        inputs = Inputs(
+            cpus=given.limits.cpus,
+            mem_mb=given.limits.mem_mb,
+            version=self._versions.get(given.runtime, ""),
+            code=program.code,
+            files=files,
+            command=program.command,
+            args=program.args,
+            env=program.env,
+            cwd=program.cwd,
+            image=given.image.command() if given.image else None,
+        )
+        try:
+            plan = catalog.runtime(given.runtime).plan(inputs)
+        except CannotPlan as error:
+            raise SetupFailed(str(error)) from None
+        run = plan.run._replace(
+            files={**files, **plan.run.files}, cwd=program.cwd or plan.run.cwd, stdin=to_bytes(program.input)
+        )
+        return PlannedProgram(
+            runtime=given.runtime,
+            plan=plan._replace(run=run),
+            build_key=build_key(given.tenant, plan.build) if plan.build else "",
+            env=program.env,
+            inputs=program.inputs,
+            outputs=program.outputs,
+        )
+
+
+def _files_of(program: Program) -> dict[str, bytes]:
+    """Return a program's files, with a placeholder for each input file that is still to be fetched."""
+    files = {path: to_bytes(content) for path, content in program.files.items()}
+    for path, blob in program.inputs.items():
+        # A placeholder identifies the content, since a build is cached by its files.
+        files[path] = f"\0{blob.sha256 or blob.name}".encode()
+    return files
+
+
+def _size(program: Program) -> int:
+    """Return about how many bytes a program's contents have, without converting any of them."""
+    return sum(_length(content) for content in (program.code, program.input, *program.files.values()))
+
+
+def _length(content: Content) -> int:
+    return len(content) if isinstance(content, str) else len(content.base64)
