@@ -1,4 +1,4 @@
-"""Marking a route that a later release will replace: `sunset=Deprecation(...)` on its handler."""
+"""Telling clients that a later release will replace a route. Its handler states `sunset=Deprecation(...)`."""
 
 from dataclasses import dataclass
 from datetime import datetime
@@ -11,16 +11,21 @@ from vulcan.api.http.protocol import RESPONSE_HEADERS
 
 @dataclass(frozen=True)
 class Deprecation:
-    # In UTC, and at least three months after the release that announces it.
+    """The date on which a route ends, and the route that replaces it."""
+
+    # This is in UTC, and at least three months after the release that announces it.
     sunset: datetime
     successor: str
 
 
 def announce(app: ASGIApp) -> ASGIApp:
+    """Add the `Sunset` and `Link` headers to every answer of a deprecated route."""
+
     async def announcing(scope: Scope, receive: Receive, send: Send) -> None:
-        if marked := scope["route_handler"].opt.get("sunset"):
-            link = f'<{marked.successor}>; rel="successor-version"'
-            scope["state"][RESPONSE_HEADERS] |= {"sunset": format_datetime(marked.sunset, usegmt=True), "link": link}
+        if deprecation := scope["route_handler"].opt.get("sunset"):
+            headers = scope["state"][RESPONSE_HEADERS]
+            headers["sunset"] = format_datetime(deprecation.sunset, usegmt=True)
+            headers["link"] = f'<{deprecation.successor}>; rel="successor-version"'
         await app(scope, receive, send)
 
     return announcing

@@ -1,4 +1,8 @@
-"""How each face says what went wrong. The path decides, so an error from beneath the routes has it too."""
+"""The shape in which each face says what went wrong.
+
+The request's path chooses the shape, not its route. So an error that is raised before any route is found, such as a
+timeout or a refused origin, has the face's shape too.
+"""
 
 from collections.abc import Callable, Mapping
 from datetime import UTC, datetime
@@ -9,23 +13,38 @@ from msgspec import Struct
 
 from vulcan.telemetry import tracing
 
-# What some faces have a code for, and the status alone does not tell.
+# The causes that some face has a code for, and that the status alone does not tell.
 Cause = Literal["", "expired", "missing", "invalid", "refused", "views"]
 
 
 class Problem(Struct, frozen=True):
+    """What went wrong with a request, before it is put in any face's envelope."""
+
     status: int
     message: str
-    # For programs, where the face has a word for it beside the status.
+    # A word for programs, where the face has one beside the status.
     code: str = ""
     details: Mapping[str, Any] = {}
     request_id: str = ""
     cause: Cause = ""
 
 
+class Envelope(NamedTuple):
+    """One face's way to report a problem."""
+
+    # The type that `wrap` returns, for the OpenAPI document.
+    shape: type
+    wrap: Callable[[Problem], Struct]
+    # The status for a command that the aggregate's state does not allow.
+    refusal_status: int = 409
+
+
+# The docstrings of the bodies below would become part of the OpenAPI document, so they have none.
+
+
 class Error(Struct, omit_defaults=True):
     error: str
-    # Only where `error` is a code.
+    # This is present only where `error` is a code.
     message: str = ""
 
 
@@ -62,13 +81,6 @@ class TorcError(Struct, rename="camel"):
     code: int
 
 
-class Envelope(NamedTuple):
-    shape: type
-    wrap: Callable[[Problem], Struct]
-    # For a command that the state does not allow.
-    refusal_status: int = 409
-
-
 _SERVICE_CODES = {
     401: "unauthorized",
     403: "forbidden",
@@ -80,52 +92,67 @@ _SERVICE_CODES = {
     502: "bad_gateway",
     503: "service_unavailable",
 }
-
-
-_WORKER_CODES: dict[int | str, str] = {
-    401: "AUTH_INVALID_TOKEN",
+_WORKER_CODES_BY_CAUSE = {
     "expired": "AUTH_EXPIRED_TOKEN",
-    403: "AUTHZ_INSUFFICIENT_PERMISSIONS",
-    404: "RESOURCE_NOT_FOUND",
     "refused": "RESOURCE_ALREADY_PROCESSED",
     "missing": "VALIDATION_MISSING_FIELD",
+    "views": "SERVICE_DEGRADED",
+}
+_WORKER_CODES_BY_STATUS = {
+    401: "AUTH_INVALID_TOKEN",
+    403: "AUTHZ_INSUFFICIENT_PERMISSIONS",
+    404: "RESOURCE_NOT_FOUND",
     429: "RATE_LIMIT_EXCEEDED",
     500: "INTERNAL_ERROR",
     503: "SERVICE_UNAVAILABLE",
-    "views": "SERVICE_DEGRADED",
 }
 
 
-def _of_workers(problem: Problem) -> WorkerError:
-    code = _WORKER_CODES.get(problem.cause) or _WORKER_CODES.get(problem.status, "VALIDATION_INVALID_PARAMS")
-    span = tracing.current.get()
-    return WorkerError(
-        WorkerProblem(code, problem.message, dict(problem.details), datetime.now(UTC), span.trace_id if span else "")
+def _plain_error(problem: Problem) -> Error:
+    if problem.code == "syntax_error":
+        return Error(problem.code, problem.message)
+    return Error(problem.message)
+
+
+def _service_error(problem: Problem) -> ServiceError:
+    return ServiceError(
+        error=problem.code or _SERVICE_CODES.get(problem.status, "invalid_request"),
+        message=problem.message,
+        timestamp=datetime.now(UTC),
+        request_id=problem.request_id,
+        **problem.details,
     )
 
 
-def _of_torc(problem: Problem) -> TorcError:
-    name = "ValidationError" if problem.status == 422 else HTTPStatus(problem.status).phrase.replace(" ", "")
+def _worker_error(problem: Problem) -> WorkerError:
+    code = _WORKER_CODES_BY_CAUSE.get(problem.cause)
+    if code is None:
+        code = _WORKER_CODES_BY_STATUS.get(problem.status, "VALIDATION_INVALID_PARAMS")
+    span = tracing.current.get()
+    trace_id = span.trace_id if span else ""
+    return WorkerError(WorkerProblem(code, problem.message, dict(problem.details), datetime.now(UTC), trace_id))
+
+
+def _torc_error(problem: Problem) -> TorcError:
+    if problem.status == HTTPStatus.UNPROCESSABLE_ENTITY:
+        name = "ValidationError"
+    else:
+        name = HTTPStatus(problem.status).phrase.replace(" ", "")
     return TorcError(TorcProblem(name, problem.message), problem.message, problem.status)
 
 
-def _plain(problem: Problem) -> Error:
-    return Error(problem.code, problem.message) if problem.code == "syntax_error" else Error(problem.message)
-
-
-def _of_services(problem: Problem) -> ServiceError:
-    code = problem.code or _SERVICE_CODES.get(problem.status, "invalid_request")
-    now = datetime.now(UTC)
-    return ServiceError(
-        error=code, message=problem.message, timestamp=now, request_id=problem.request_id, **problem.details
-    )
-
-
-_PLAIN = Envelope(Error, _plain)
-_BY_FIRST_SEGMENT = dict.fromkeys(("services", "events", "health"), Envelope(ServiceError, _of_services))
-_BY_FIRST_SEGMENT["api"] = Envelope(WorkerError, _of_workers, refusal_status=404)
-_BY_FIRST_SEGMENT["torc-service"] = Envelope(TorcError, _of_torc, refusal_status=422)
+_PLAIN = Envelope(Error, _plain_error)
+_SERVICES = Envelope(ServiceError, _service_error)
+_BY_FIRST_SEGMENT = {
+    "services": _SERVICES,
+    "events": _SERVICES,
+    "health": _SERVICES,
+    "api": Envelope(WorkerError, _worker_error, refusal_status=404),
+    "torc-service": Envelope(TorcError, _torc_error, refusal_status=422),
+}
 
 
 def envelope_for(path: str) -> Envelope:
-    return _BY_FIRST_SEGMENT.get(path.lstrip("/").partition("/")[0], _PLAIN)
+    """Return the envelope of the face that a path belongs to."""
+    first_segment = path.lstrip("/").partition("/")[0]
+    return _BY_FIRST_SEGMENT.get(first_segment, _PLAIN)

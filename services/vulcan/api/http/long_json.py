@@ -1,6 +1,9 @@
 """JSON that is encoded piece by piece, so that a large answer is never whole in memory.
 
 Put `long_list`, `long_text` or `long_base64` anywhere in what you give to `streaming.as_json`, in place of the value.
+
+The content is then encoded in two steps. `outline` encodes all that is short, at once, and leaves a gap for each long
+value. `filled` yields that outline, and makes each long value's pieces when it comes to its gap.
 """
 
 import base64
@@ -15,7 +18,7 @@ from vulcan_events.long_work import paced
 
 T = TypeVar("T")
 
-# JSON may make one character six bytes.
+# JSON may escape one character as six bytes.
 _CHARACTERS_AT_ONCE = 8 << 10
 _PIECE_BYTES = 32 << 10
 # No JSON holds this byte, so it can mark the place of a long value.
@@ -51,8 +54,9 @@ def long_text(parts: Iterable[str] | AsyncIterable[str]) -> LongValue:
     async def pieces() -> AsyncIterator[bytes]:
         yield b'"'
         async for part in _each(parts):
-            for text in slices_of(part, _CHARACTERS_AT_ONCE):
-                yield msgspec.json.encode(text)[1:-1]
+            for piece in slices_of(part, _CHARACTERS_AT_ONCE):
+                quoted = msgspec.json.encode(piece)
+                yield quoted[1:-1]
         yield b'"'
 
     return LongValue(pieces())
@@ -72,9 +76,10 @@ def long_base64(parts: Iterable[bytes] | AsyncIterable[bytes]) -> LongValue:
         async for part in _each(parts):
             for data in slices_of(part, _PIECE_BYTES):
                 pending = left_over + data
-                whole_groups = len(pending) - len(pending) % 3
-                left_over = pending[whole_groups:]
-                yield base64.b64encode(pending[:whole_groups])
+                # Base64 encodes groups of three bytes, and would pad an unfinished one.
+                end_of_groups = len(pending) - len(pending) % 3
+                left_over = pending[end_of_groups:]
+                yield base64.b64encode(pending[:end_of_groups])
         yield base64.b64encode(left_over) + b'"'
 
     return LongValue(pieces())
@@ -113,7 +118,9 @@ async def filled(encoded: bytes, long_values: list[LongValue]) -> AsyncIterator[
 
 
 def encode(content: object) -> AsyncIterator[bytes]:
-    return filled(*outline(content))
+    """Yield the JSON of `content` in pieces, which may be very small."""
+    encoded, long_values = outline(content)
+    return filled(encoded, long_values)
 
 
 async def gathered(pieces: AsyncIterable[bytes]) -> AsyncGenerator[bytes, None]:
@@ -129,4 +136,5 @@ async def gathered(pieces: AsyncIterable[bytes]) -> AsyncGenerator[bytes, None]:
 
 
 def _each(items: Iterable[T] | AsyncIterable[T]) -> AsyncIterable[T]:
+    """Return the items for `async for`. A long loop over a plain iterable lets other tasks run."""
     return items if isinstance(items, AsyncIterable) else paced(items)

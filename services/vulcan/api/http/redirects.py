@@ -7,9 +7,14 @@ from vulcan.api.http.errors import Answer
 
 
 def same_request_at(base_url: str, scope: Scope, query: str | None = None) -> ASGIApp:
-    query = scope["query_string"].decode("latin-1") if query is None else query
-    base_url = base_url.replace("http", "ws", 1) if scope["type"] == ScopeType.WEBSOCKET else base_url
-    location = base_url.rstrip("/") + scope["raw_path"].decode("latin-1") + (f"?{query}" if query else "")
+    """Return a 307 to the same path on another node, with the same query unless another is given."""
+    if scope["type"] == ScopeType.WEBSOCKET:
+        base_url = base_url.replace("http", "ws", 1)
+    if query is None:
+        query = scope["query_string"].decode("latin-1")
+    location = base_url.rstrip("/") + scope["raw_path"].decode("latin-1")
+    if query:
+        location += f"?{query}"
 
     async def redirect(_: Scope, __: Receive, send: Send) -> None:
         await Answer(307, {"location": location}, b"").send(send)

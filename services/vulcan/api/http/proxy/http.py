@@ -1,4 +1,4 @@
-"""One HTTP exchange over a machine's channel. Both bodies stream, at the same time."""
+"""One HTTP exchange with the inner server, over a machine's channel. Both bodies stream, at the same time."""
 
 from collections.abc import AsyncIterator
 
@@ -10,54 +10,70 @@ from vulcan.api.http.proxy.headers import Route
 from vulcan.machine.link import Channel, Done
 from vulcan.tasks import first_of
 
+_HIGHEST_STATUS = 599
+_SHOWN_CHARACTERS = 200
+
 
 async def carry(channel: Channel, route: Route, scope: Scope, receive: Receive, send: Send) -> None:
+    """Pass a request in and its answer out, until the answer has ended or the client has gone."""
     connection = h11.Connection(h11.CLIENT)
+    head = _request_head(connection, route, scope)
+    try:
+        await first_of(_pass_out(connection, channel, route, send), _pass_in(connection, channel, head, receive))
+    except h11.ProtocolError as error:
+        cause = str(error)[:_SHOWN_CHARACTERS]
+        raise ApiError(502, f"the server inside sent no whole HTTP answer: {cause}") from None
+
+
+def _request_head(connection: h11.Connection, route: Route, scope: Scope) -> bytes:
     headers = [(b"host", route.host), (b"connection", b"close"), *route.headers]
     if any(name == b"transfer-encoding" for name, _ in scope["headers"]):
         headers.append((b"transfer-encoding", b"chunked"))
     try:
-        head = connection.send(h11.Request(method=str(scope.get("method")), target=route.target, headers=headers))
+        return connection.send(h11.Request(method=str(scope.get("method")), target=route.target, headers=headers))
     except h11.LocalProtocolError as error:
         raise BadRequest(f"the request cannot be passed on: {error}") from None
 
-    async def inward() -> None:
-        """Until the client has gone."""
-        await channel.write(head)
-        while (message := await receive())["type"] == "http.request":
-            events: list[h11.Event] = [h11.Data(message["body"])] if message["body"] else []
-            events += [] if message["more_body"] else [h11.EndOfMessage()]
-            await channel.write(b"".join(connection.send(event) or b"" for event in events))
 
-    async def outward() -> None:
-        async for event in _events(connection, channel):
-            if isinstance(event, h11.Response):
-                if event.status_code > 599:
-                    raise h11.RemoteProtocolError(f"the status {event.status_code}")
-                await send(
-                    {
-                        "type": "http.response.start",
-                        "status": event.status_code,
-                        "headers": route.outward(event.headers),
-                    }
-                )
-            elif isinstance(event, h11.Data):
-                await send({"type": "http.response.body", "body": bytes(event.data), "more_body": True})
-        await send({"type": "http.response.body", "body": b"", "more_body": False})
-
-    try:
-        await first_of(outward(), inward())
-    except h11.ProtocolError as error:
-        raise ApiError(502, f"the server inside sent no whole HTTP answer: {error!s:.200}") from None
+async def _pass_in(connection: h11.Connection, channel: Channel, head: bytes, receive: Receive) -> None:
+    """Send the request to the inner server. Return only when the client has gone, not when its body has ended."""
+    await channel.write(head)
+    while True:
+        message = await receive()
+        if message["type"] != "http.request":
+            return
+        data = b""
+        if message["body"]:
+            data += connection.send(h11.Data(message["body"]))
+        if not message["more_body"]:
+            data += connection.send(h11.EndOfMessage())
+        await channel.write(data)
 
 
-async def _events(connection: h11.Connection, channel: Channel) -> AsyncIterator[object]:
+async def _pass_out(connection: h11.Connection, channel: Channel, route: Route, send: Send) -> None:
+    """Send the inner server's answer to the client."""
+    async for event in _answer_events(connection, channel):
+        if isinstance(event, h11.Response):
+            if event.status_code > _HIGHEST_STATUS:
+                raise h11.RemoteProtocolError(f"the status {event.status_code}")
+            headers = route.outward(event.headers)
+            await send({"type": "http.response.start", "status": event.status_code, "headers": headers})
+        elif isinstance(event, h11.Data):
+            await send({"type": "http.response.body", "body": bytes(event.data), "more_body": True})
+    await send({"type": "http.response.body", "body": b"", "more_body": False})
+
+
+async def _answer_events(connection: h11.Connection, channel: Channel) -> AsyncIterator[object]:
+    """Yield h11's events for the answer, up to its end."""
     pieces = (piece async for _, piece in channel.pieces())
-    while not isinstance(event := connection.next_event(), h11.EndOfMessage):
+    while True:
+        event = connection.next_event()
+        if isinstance(event, h11.EndOfMessage):
+            return
         if event is h11.NEED_DATA:
             piece = await anext(pieces, b"")
             if not piece and connection.their_state is h11.SEND_RESPONSE:
-                # Raises where no connection was made.
+                # The channel ended before any answer. If no connection was made, this raises the reason.
                 await channel.result(Done)
             connection.receive_data(piece)
         elif event is h11.PAUSED or isinstance(event, h11.ConnectionClosed):

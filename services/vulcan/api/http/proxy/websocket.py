@@ -1,4 +1,9 @@
-"""One WebSocket over a machine's channel, message by message."""
+"""One WebSocket to the inner server, over a machine's channel.
+
+There are really two WebSockets: uvicorn has the client's, and the relay is itself a client of the inner server. The
+client's handshake is accepted only once the inner server has accepted the relay's. Whole messages are then passed in
+both directions, until either side closes.
+"""
 
 import asyncio
 from contextlib import suppress
@@ -17,36 +22,45 @@ from vulcan.api.http.buffers import SMALL_BYTES
 from vulcan.api.http.errors import Answer, ApiError, BadRequest
 from vulcan.api.http.protocol import MAX_MESSAGE_BYTES
 from vulcan.api.http.proxy.headers import Route
-from vulcan.api.http.websocket_protocol import MESSAGE_CLAIM_BYTES
+from vulcan.api.http.websocket_protocol import MESSAGE_ROOM_BYTES, is_large
 from vulcan.machine.link import Channel, Done, GuestError, MachineLost
 from vulcan.tasks import first_of
 
+_DATA_OPCODES = (Opcode.TEXT, Opcode.BINARY, Opcode.CONT)
+# RFC 6455 leaves these close codes to libraries and applications.
+_APPLICATION_CLOSE_CODES = range(3000, 5000)
+
 
 async def carry(channel: Channel, route: Route, scope: Scope, receive: Receive, send: Send) -> None:
+    """Pass a WebSocket's handshake and messages in both directions, until either side has closed."""
     relay = _Relay(channel, route, scope, send)
+    # The first message is always "websocket.connect".
     await receive()
-    await relay.open()
-    await first_of(relay.outward(), relay.inward(receive))
+    await relay.send_handshake()
+    await first_of(relay.pass_out(), relay.pass_in(receive))
 
 
 class _Relay:
+    """The proxy's own WebSocket to the inner server, joined to the client's."""
+
     def __init__(self, channel: Channel, route: Route, scope: Any, send: Any) -> None:
         self._channel = channel
         self._route = route
         self._send = send
         path, _, query = route.target.decode("latin-1").partition("?")
         host, _, port = route.host.decode().partition(":")
-        uri = WebSocketURI(False, host, int(port), path, query)
+        uri = WebSocketURI(secure=False, host=host, port=int(port), path=path, query=query)
         self._inner = ClientProtocol(uri, subprotocols=scope["subprotocols"] or None, max_size=MAX_MESSAGE_BYTES)
-        self._turn = asyncio.Lock()
-        self._accepted = False
+        # Both directions write to the channel, since the inner server's pings are answered.
+        self._writing = asyncio.Lock()
+        self._is_accepted = False
         # The message from inside that has not ended yet.
         self._message = bytearray()
-        self._is_text = False
+        self._message_is_text = False
         self._has_room = False
         self._is_passing_large_message_in = False
 
-    async def open(self) -> None:
+    async def send_handshake(self) -> None:
         try:
             request = self._inner.connect()
             for name, value in self._route.headers:
@@ -56,99 +70,118 @@ class _Relay:
             raise BadRequest(f"the request cannot be passed on: {error}") from None
         await self._flush()
 
-    async def inward(self, receive: Any) -> None:
-        while (message := await receive())["type"] == "websocket.receive":
+    async def pass_in(self, receive: Any) -> None:
+        """Send the client's messages, and then its close, to the inner server."""
+        while True:
+            message = await receive()
+            if message["type"] != "websocket.receive":
+                break
             if self._inner.state is State.OPEN:
-                if message.get("text") is None:
-                    self._inner.send_binary(message["bytes"])
-                else:
-                    self._inner.send_text(message["text"].encode())
-                self._is_passing_large_message_in = len(message.get("text") or message.get("bytes") or "") > SMALL_BYTES
-                await self._flush()
-                self._is_passing_large_message_in = False
-            # It may be large, and the next may be long in coming.
+                await self._pass_message_in(message)
+            # Free it now: it may be large, and the next may be long in coming.
             del message
         if self._inner.state is State.OPEN:
             self._inner.send_close(_sendable(message["code"]), message.get("reason") or "")
             await self._flush()
 
-    async def outward(self) -> None:
+    async def pass_out(self) -> None:
+        """Send the inner server's answer to the handshake, its messages and its close to the client."""
         try:
             async for _, piece in self._channel.pieces():
                 self._inner.receive_data(piece)
-                if not await self._pass_on():
+                if not await self._pass_events_out():
                     return
-                await self._adjust_claim()
+                await self._adjust_reservation()
+            # If no connection was made, this raises the reason.
             await self._channel.result(Done)
             self._inner.receive_eof()
-            if not await self._pass_on():
+            if not await self._pass_events_out():
                 return
         except (GuestError, MachineLost, UnicodeDecodeError):
-            if not self._accepted:
+            if not self._is_accepted:
                 raise
         await self._give_up()
 
-    async def _pass_on(self) -> bool:
-        """False once there is no more to do."""
+    async def _pass_message_in(self, message: Any) -> None:
+        if message.get("text") is None:
+            self._inner.send_binary(message["bytes"])
+        else:
+            self._inner.send_text(message["text"].encode())
+        self._is_passing_large_message_in = is_large(message)
+        await self._flush()
+        self._is_passing_large_message_in = False
+
+    async def _pass_events_out(self) -> bool:
+        """Act on all that has arrived from the inner server, and return whether the connection goes on."""
         await self._flush()
         for event in self._inner.events_received():
-            if isinstance(event, Response) and not await self._answer(event):
-                return False
-            if isinstance(event, Frame) and event.opcode in (Opcode.TEXT, Opcode.BINARY, Opcode.CONT):
-                await self._deliver(event)
+            if isinstance(event, Response):
+                if not await self._answer_handshake(event):
+                    return False
+            elif isinstance(event, Frame) and event.opcode in _DATA_OPCODES:
+                await self._collect(event)
         if close := self._inner.close_rcvd:
             await self._send({"type": "websocket.close", "code": _sendable(close.code), "reason": close.reason})
-        elif self._inner.parser_exc or self._inner.handshake_exc:
+            return False
+        if self._inner.parser_exc or self._inner.handshake_exc:
             await self._give_up()
-        return not (close or self._inner.parser_exc or self._inner.handshake_exc)
+            return False
+        return True
 
-    async def _answer(self, response: Response) -> bool:
+    async def _answer_handshake(self, response: Response) -> bool:
+        """Pass on the inner server's acceptance or its HTTP error. Return False if the client has been refused."""
         if self._inner.state is State.OPEN or not self._inner.handshake_exc:
-            self._accepted = True
+            self._is_accepted = True
             await self._send({"type": "websocket.accept", "subprotocol": self._inner.subprotocol})
         elif 400 <= response.status_code <= 599:
             await Answer(response.status_code, {"content-type": "text/plain"}, bytes(response.body)).send(self._send)
             return False
         return True
 
-    async def _deliver(self, frame: Frame) -> None:
+    async def _collect(self, frame: Frame) -> None:
+        """Add a frame to the current message, and send the message to the client if that was its last."""
         if frame.opcode is not Opcode.CONT:
-            self._is_text = frame.opcode is Opcode.TEXT
+            self._message_is_text = frame.opcode is Opcode.TEXT
         self._message += frame.data
         if frame.fin:
-            content = {"text": self._message.decode()} if self._is_text else {"bytes": bytes(self._message)}
+            content = {"text": self._message.decode()} if self._message_is_text else {"bytes": bytes(self._message)}
             self._message.clear()
             await self._send({"type": "websocket.send", **content})
 
-    async def _adjust_claim(self) -> None:
-        """Hold room for as long as a large message is on its way out."""
-        is_large = len(self._message) + len(self._inner.reader.buffer) > SMALL_BYTES
-        if is_large and not self._has_room:
-            await self._claim_room()
-        elif not is_large:
+    async def _adjust_reservation(self) -> None:
+        """Reserve room for as long as a large message is on its way out."""
+        needs_room = len(self._message) + len(self._inner.reader.buffer) > SMALL_BYTES
+        if not needs_room:
             buffers.release()
-        self._has_room = is_large
+        elif not self._has_room:
+            await self._reserve_room()
+        self._has_room = needs_room
         await buffers.give_way()
 
-    async def _claim_room(self) -> None:
+    async def _reserve_room(self) -> None:
+        """Wait for room for as long as it takes, unless the wait could be a deadlock."""
         while not self._is_passing_large_message_in:
             with suppress(ApiError):
-                await buffers.hold(MESSAGE_CLAIM_BYTES)
+                await buffers.reserve(MESSAGE_ROOM_BYTES)
                 return
-        # That message holds room until the server inside takes it, which may first want to finish its own.
-        buffers.overdraw(MESSAGE_CLAIM_BYTES)
+        # The message on its way in has room until the inner server takes it, which may first want to finish its own.
+        buffers.overdraw(MESSAGE_ROOM_BYTES)
 
     async def _give_up(self) -> None:
-        if not self._accepted:
+        """Tell the client that the inner server has failed."""
+        if not self._is_accepted:
             raise ApiError(502, "the server inside did not accept a WebSocket")
         await self._send(
             {"type": "websocket.close", "code": CloseCode.BAD_GATEWAY, "reason": "the server inside broke off"}
         )
 
     async def _flush(self) -> None:
-        async with self._turn:
+        async with self._writing:
             await self._channel.write(b"".join(self._inner.data_to_send()))
 
 
 def _sendable(code: int) -> int:
-    return code if code in EXTERNAL_CLOSE_CODES or 3000 <= code < 5000 else CloseCode.NORMAL_CLOSURE
+    """Return a close code that may be sent in a frame. Some, such as 1006, may only be reported locally."""
+    if code in EXTERNAL_CLOSE_CODES or code in _APPLICATION_CLOSE_CODES:
+        return code
+    return CloseCode.NORMAL_CLOSURE
