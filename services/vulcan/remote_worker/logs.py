@@ -1,136 +1,172 @@
-"""Sending a job's output as numbered lines: over the WebSocket, and by HTTP whenever that does not work."""
+"""A remote job's output as numbered lines, and the WebSocket that carries them.
+
+A line that is too long, or that has no line break at the end of the output, is sent as a *partial* line, which the API
+joins to the next without a break. The numbers let the API ignore what it has already received, so a batch may safely be
+sent again by HTTP when the WebSocket fails.
+"""
 
 import asyncio
 import codecs
 import ssl
 import time
 from collections import deque
+from collections.abc import AsyncIterator
 from contextlib import suppress
 from datetime import UTC, datetime
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
 from websockets.asyncio.client import ClientConnection, connect
 from websockets.exceptions import WebSocketException
 
-from vulcan.remote_worker.api import Api
 from vulcan_events.output import StreamName
 
-_ANSWER_S, _RECONNECT_S = 10, 10
-# The API takes 128 KiB, and a character may be four bytes.
+_ANSWER_TIMEOUT_S = 10
+_RECONNECT_AFTER_S = 10
+# The API takes lines of 128 KiB, and a character may be four bytes.
 _LINE_CHARACTERS = 30_000
-_BATCH_CHARACTERS, _BATCH_LINES = 500_000, 20_000
+_BATCH_CHARACTERS = 500_000
+_BATCH_LINES = 20_000
+
+# One line, as the API takes it.
+Entry = dict[str, object]
 
 
-class Socket:
-    """One for all of the agent's jobs."""
+class LogSocket:
+    """The one WebSocket over which all of a worker's remote jobs send their lines. It connects when it is needed."""
 
     def __init__(self, url: str, handshake: dict[str, str], headers: dict[str, str], tls: ssl.SSLContext) -> None:
         self._url = url.replace("http", "ws", 1).rstrip("/") + "/api/socket/orchestrator"
         self._handshake = handshake
         self._options: dict[str, Any] = {"additional_headers": headers, "proxy": None}
-        self._options |= {"ssl": tls} if self._url.startswith("wss") else {}
+        if self._url.startswith("wss"):
+            self._options["ssl"] = tls
         self._connection: ClientConnection | None = None
         self._retry_at = 0.0
+        # An answer does not say which message it is for, so only one message may be under way.
         self._turn = asyncio.Lock()
 
     @property
     def is_failing(self) -> bool:
+        """Whether the WebSocket has failed so recently that it is not tried."""
         return time.monotonic() < self._retry_at
 
     async def send(self, payload: object) -> bool:
-        """Whether the API has acknowledged it."""
+        """Send one batch of lines, and return whether the API has acknowledged it."""
         async with self._turn:
             if self.is_failing:
                 return False
-            connection, self._connection = self._connection, None
             try:
-                async with asyncio.timeout(_ANSWER_S):
-                    if connection is None:
-                        connection = await connect(self._url, **self._options)
-                        await _exchange(connection, "authenticate", self._handshake)
-                    taken = await _exchange(connection, "logs", payload)
-                self._connection = connection
+                return await self._send_or_disconnect(payload)
             except (OSError, WebSocketException, ValueError, LookupError):
-                self._retry_at, taken = time.monotonic() + _RECONNECT_S, False
-            finally:
-                # After a cancellation too, or the next message would be given this one's ack.
-                if connection and self._connection is None:
-                    connection.transport.abort()
-            return taken
+                self._retry_at = time.monotonic() + _RECONNECT_AFTER_S
+                return False
 
     async def close(self) -> None:
         if self._connection:
             await self._connection.close()
 
+    async def _send_or_disconnect(self, payload: object) -> bool:
+        try:
+            async with asyncio.timeout(_ANSWER_TIMEOUT_S):
+                if self._connection is None:
+                    self._connection = await connect(self._url, **self._options)
+                    await _exchange(self._connection, "authenticate", self._handshake)
+                return await _exchange(self._connection, "logs", payload)
+        except BaseException:
+            # This includes a cancellation, after which the next message would be given this one's answer.
+            if self._connection:
+                self._connection.transport.abort()
+                self._connection = None
+            raise
+
 
 async def _exchange(connection: ClientConnection, kind: str, payload: object) -> bool:
+    """Send a message, and return whether its answer reports success."""
     await connection.send(msgspec.json.encode({"type": kind, "payload": payload}), text=True)
-    return bool(msgspec.json.decode(await connection.recv())["payload"]["success"])
+    answer = msgspec.json.decode(await connection.recv())
+    return bool(answer["payload"]["success"])
 
 
-class Lines:
-    """One job's. It holds all that is not yet acknowledged, up to the output limit."""
+class _Text(NamedTuple):
+    """Some lines of one stream, which have not been cut apart yet."""
 
-    def __init__(self, api: Api, socket: Socket, job_id: str, token: str, limit_bytes: int) -> None:
-        self._api = api
-        self._socket = socket
-        self._job_id = job_id
-        self._token = token
+    stream: StreamName
+    text: str
+    written_at: datetime
+
+
+class OutputLines:
+    """The output of one remote job, which waits here until it is sent. Each stream is cut off at `limit_bytes`."""
+
+    def __init__(self, limit_bytes: int) -> None:
         self._limit_bytes = limit_bytes
+        # The bytes as they were written. In the lines, whatever is not UTF-8 has been replaced.
         self.exact: dict[StreamName, bytearray] = {"stdout": bytearray(), "stderr": bytearray()}
         self.truncated = False
         self._decoders = {stream: codecs.getincrementaldecoder("utf-8")("replace") for stream in self.exact}
-        self._unended = dict.fromkeys(self.exact, "")
-        self._unsent: deque[tuple[StreamName, str, datetime]] = deque()
-        self._sent = 0
+        self._unended_lines = dict.fromkeys(self.exact, "")
+        self._unsent: deque[_Text] = deque()
+        self._last_sequence = 0
         self._closed = asyncio.Event()
 
     def write(self, stream: StreamName, data: bytes) -> None:
-        kept = data[: self._limit_bytes - len(self.exact[stream])]
-        self.truncated |= len(kept) < len(data)
-        self.exact[stream] += kept
-        text = self._unended[stream] + self._decoders[stream].decode(kept)
-        end = len(text) if len(text) - text.rfind("\n") > _LINE_CHARACTERS else text.rfind("\n") + 1
-        self._unended[stream] = text[end:]
-        if end:
-            self._unsent.append((stream, text[:end], datetime.now(UTC)))
+        room_bytes = self._limit_bytes - len(self.exact[stream])
+        if len(data) > room_bytes:
+            data = data[:room_bytes]
+            self.truncated = True
+        self.exact[stream] += data
+        text = self._unended_lines[stream] + self._decoders[stream].decode(data)
+        # The last line waits for its end, unless it is already too long to be sent whole.
+        end = text.rfind("\n") + 1
+        if len(text) - end >= _LINE_CHARACTERS:
+            end = len(text)
+        self._unended_lines[stream] = text[end:]
+        self._queue(stream, text[:end])
 
     def close(self) -> None:
-        for stream, unended in self._unended.items():
-            if text := unended + self._decoders[stream].decode(b"", final=True):
-                self._unsent.append((stream, text, datetime.now(UTC)))
+        """Note that the output has ended, so that its last lines need wait no longer."""
+        for stream, unended in self._unended_lines.items():
+            self._queue(stream, unended + self._decoders[stream].decode(b"", final=True))
         self._closed.set()
 
-    async def ship(self, linger_s: float) -> None:
-        """Until it is closed and all has been acknowledged."""
+    async def batches(self, every_s: float) -> AsyncIterator[list[Entry]]:
+        """Yield a batch of the waiting lines `every_s`. Once the output is closed, yield the rest at once, and end."""
         while self._unsent or not self._closed.is_set():
             with suppress(TimeoutError):
-                async with asyncio.timeout(linger_s):
+                async with asyncio.timeout(every_s):
                     await self._closed.wait()
-            if entries := self._take():
-                payload = {"jobId": self._job_id, "renewalToken": self._token, "entries": entries}
-                if not await self._socket.send(payload):
-                    path = f"/api/internal/jobs/{self._job_id}/logs"
-                    await self._api.call("POST", path, {"entries": entries}, headers={"X-Renewal-Token": self._token})
+            if entries := self._take_batch():
+                yield entries
 
-    def _take(self) -> list[dict[str, object]]:
-        entries: list[dict[str, object]] = []
-        room = _BATCH_CHARACTERS
-        while self._unsent and room > 0 and len(entries) < _BATCH_LINES:
-            stream, text, written_at = self._unsent.popleft()
-            room, start = room - len(text), 0
-            while start < len(text) and len(entries) < _BATCH_LINES:
-                end = text.find("\n", start, start + _LINE_CHARACTERS)
-                line = text[start : start + _LINE_CHARACTERS if end < 0 else end]
-                start, self._sent = start + len(line) + (end >= 0), self._sent + 1
-                entry: dict[str, object] = {
-                    "timestamp": written_at,
-                    "stream": stream,
-                    "line": line,
-                    "sequence": self._sent,
-                }
-                entries.append(entry | ({"partial": True} if end < 0 else {}))
-            if start < len(text):
-                self._unsent.appendleft((stream, text[start:], written_at))
+    def _queue(self, stream: StreamName, text: str) -> None:
+        if text:
+            self._unsent.append(_Text(stream, text, datetime.now(UTC)))
+
+    def _take_batch(self) -> list[Entry]:
+        entries: list[Entry] = []
+        characters = 0
+        while self._unsent and characters < _BATCH_CHARACTERS and len(entries) < _BATCH_LINES:
+            unsent = self._unsent.popleft()
+            characters += len(unsent.text)
+            start = 0
+            while start < len(unsent.text) and len(entries) < _BATCH_LINES:
+                entry, start = self._cut_line(unsent, start)
+                entries.append(entry)
+            if start < len(unsent.text):
+                self._unsent.appendleft(unsent._replace(text=unsent.text[start:]))
         return entries
+
+    def _cut_line(self, unsent: _Text, start: int) -> tuple[Entry, int]:
+        """Return the line that begins at `start`, with the next number, and where the following line begins."""
+        stream, text, written_at = unsent
+        self._last_sequence += 1
+        entry: Entry = {"timestamp": written_at, "stream": stream, "sequence": self._last_sequence}
+        longest_end = start + _LINE_CHARACTERS
+        line_break = text.find("\n", start, longest_end)
+        if line_break < 0:
+            entry["line"] = text[start:longest_end]
+            entry["partial"] = True
+            return entry, longest_end
+        entry["line"] = text[start:line_break]
+        return entry, line_break + 1

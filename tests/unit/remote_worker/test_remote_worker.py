@@ -3,9 +3,12 @@ from ipaddress import ip_address
 import pytest
 
 from vulcan.network.guard import AllowedHosts
-from vulcan.remote_worker.api import Breaker, pause_s
+from vulcan.remote_worker.api import pause_s
+from vulcan.remote_worker.breaker import Breaker
 
 PUBLIC = "93.184.216.34"
+NOT_PUBLIC = ["127.0.0.1", "10.0.0.1", "169.254.1.1", "100.64.0.1", "0.0.0.0", "224.0.0.1"]
+NOT_PUBLIC += ["::1", "::ffff:10.0.0.1", "64:ff9b::a00:1", "fd00::1"]
 
 
 @pytest.mark.parametrize(
@@ -16,11 +19,6 @@ PUBLIC = "93.184.216.34"
         ("api.test", "evil-api.test", PUBLIC, False),
         ("*.test", "a.b.test", PUBLIC, True),
         ("*.test", "test", PUBLIC, False),
-        *(
-            ("*", "a.test", each, False)
-            for each in ("127.0.0.1", "10.0.0.1", "169.254.1.1", "100.64.0.1", "0.0.0.0", "224.0.0.1")
-        ),
-        *(("*", "a.test", each, False) for each in ("::1", "::ffff:10.0.0.1", "64:ff9b::a00:1", "fd00::1")),
         ("10.1.0.0/16", "any.test", "::ffff:10.1.2.3", True),
         ("10.1.0.0/16", "any.test", "10.2.0.1", False),
         ("[fd00::1]:443", "fd00::1", "fd00::1", True),
@@ -31,22 +29,38 @@ def test_an_address_is_allowed_only_as_its_entry_says(entry, host, address, allo
     assert AllowedHosts([entry]).allows(host, 443, ip_address(address)) == allowed
 
 
+@pytest.mark.parametrize("address", NOT_PUBLIC)
+def test_no_name_allows_an_address_that_is_not_public(address):
+    assert not AllowedHosts(["*"]).allows("a.test", 443, ip_address(address))
+
+
 def test_a_name_that_no_entry_could_allow_is_not_even_resolved():
-    assert [AllowedHosts(entries).could_allow("a.test", 443) for entries in ([], ["b.test"], ["a.test"])] == [
-        False,
-        False,
-        True,
-    ]
+    assert not AllowedHosts([]).could_allow("a.test", 443)
+    assert not AllowedHosts(["b.test"]).could_allow("a.test", 443)
+    assert AllowedHosts(["a.test"]).could_allow("a.test", 443)
 
 
-def test_the_breaker_opens_lets_one_trial_through_and_closes():
+@pytest.fixture
+def opened():
+    """A breaker that has opened at the time 0, when every second one of ten calls failed."""
     breaker = Breaker(open_s=3)
-    for number in range(10):
-        assert breaker.admits(0)
-        breaker.note(0, failed=bool(number % 2))
-    assert [breaker.admits(now) for now in (1, 3, 4)] == [False, True, False]
-    breaker.note(4, failed=False)
-    assert [breaker.admits(4), breaker.admits(4)] == [True, True]
+    for failed in [False, True] * 5:
+        assert breaker.admits(now=0)
+        breaker.note(now=0, failed=failed)
+    return breaker
+
+
+def test_an_open_breaker_lets_one_trial_through_after_its_pause(opened):
+    assert not opened.admits(now=1)
+    assert opened.admits(now=3)
+    assert not opened.admits(now=4)
+
+
+def test_a_trial_that_succeeds_closes_the_breaker(opened):
+    assert opened.admits(now=3)
+    opened.note(now=4, failed=False)
+    assert opened.admits(now=4)
+    assert opened.admits(now=4)
 
 
 def test_pauses_double_up_to_a_bound_with_jitter():
