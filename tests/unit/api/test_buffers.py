@@ -38,7 +38,7 @@ async def test_a_reservation_of_any_size_passes_beside_a_tenant_that_has_its_sha
 async def test_waiting_reservations_are_admitted_in_order_and_a_cancelled_one_leaves_nothing():
     buffers = Buffers(800)
     holder = await reserved(buffers, "a", 300)
-    cancelled, second, third = (asyncio.create_task(reserved(buffers, "a", 300, None)) for _ in range(3))
+    cancelled, second, third = [asyncio.create_task(reserved(buffers, "a", 300, patience_s=None)) for _ in range(3)]
     await asyncio.sleep(0)
     cancelled.cancel()
     await asyncio.wait([cancelled])
@@ -54,8 +54,10 @@ async def test_two_reservations_that_grow_do_not_wait_for_each_other():
     buffers = Buffers(800)
 
     async def grow(reservation):
-        await buffers.resize(reservation, 300, None)
+        await buffers.resize(reservation, 300, patience_s=None)
         buffers.release(reservation)
 
-    await asyncio.gather(*[grow(await reserved(buffers, "a", 200)) for _ in range(2)])
+    first = await reserved(buffers, "a", 200)
+    second = await reserved(buffers, "a", 200)
+    await asyncio.gather(grow(first), grow(second))
     assert buffers.reserved_bytes == 0

@@ -28,7 +28,8 @@ async def test_a_password_file_is_read_however_it_was_saved(directory, encoding,
     (directory / "users").write_bytes(ending.join(lines).encode(encoding))
     passwords = Passwords(directory / "users")
     for number in range(len(HASHES)):
-        assert [await passwords.verify(f"ünï{number}", each) for each in (b"pw", b"no")] == [True, False]
+        assert await passwords.verify(f"ünï{number}", b"pw")
+        assert not await passwords.verify(f"ünï{number}", b"no")
     assert not await passwords.verify("nobody", b"pw")
 
 
@@ -41,15 +42,20 @@ def test_a_line_that_is_no_hash_is_named_and_not_shown(directory, line):
 
 
 def test_a_stored_secret_still_opens():
-    events = map(decode_event, (FIXTURES / "events-v1.jsonl").read_bytes().splitlines())
-    sealed = next(filter(None, (getattr(event.fact(), "secrets", None) for event in events)))
+    lines = (FIXTURES / "events-v1.jsonl").read_bytes().splitlines()
+    facts = (decode_event(line).fact() for line in lines)
+    sealed = next(fact.secrets for fact in facts if getattr(fact, "secrets", None))
     assert SealingKeys(FIXTURES / "secret-keys-v1").open("acme", sealed) == {"TOKEN": "open sesame"}
+
+
+def test_a_sealed_secret_does_not_show_its_length(directory):
+    keys = SealingKeys(directory / "keys")
+    assert len(keys.seal("acme", {"A": "b"}).data) == len(keys.seal("acme", {"A": "a longer one"}).data)
 
 
 def test_a_secret_opens_only_whole_and_for_its_tenant(directory):
     keys = SealingKeys(directory / "keys")
     sealed = keys.seal("acme", {"A": "b"})
-    assert len(sealed.data) == len(keys.seal("acme", {"A": "a longer one"}).data)
     for tenant, changes in (("globex", {}), ("acme", {"data": sealed.data[:-1]}), ("acme", {"data": b""})):
         with pytest.raises(CannotUnseal):
             keys.open(tenant, replace(sealed, **changes))

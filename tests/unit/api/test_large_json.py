@@ -15,6 +15,7 @@ DOCUMENTS = st.recursive(TEXTS | st.integers(), lambda inner: st.lists(inner) | 
 
 
 def values_in(document):
+    """Return how many values a decoded document has, counting an empty list or object as two."""
     if not isinstance(document, list | dict):
         return 1
     inner = document.values() if isinstance(document, dict) else document
@@ -23,6 +24,7 @@ def values_in(document):
 
 @given(DOCUMENTS, st.integers(0, 40))
 async def test_values_are_counted_wherever_the_document_is_cut(document, before_cut):
+    # The document is counted in slices of 64 KiB.
     padding = " " * ((64 << 10) - before_cut)
     assert await inputs.count_values((padding + json.dumps(document)).encode()) == values_in(document)
 
@@ -48,7 +50,9 @@ def test_paths_are_spelled_and_clash_as_in_a_file_system(names):
     paths = [PurePosixPath(name) for name in names]
     directories = {PurePosixPath("out"), *(parent for path in paths for parent in path.parents)}
     request = programs.ProgramRequest(files=dict.fromkeys(names, ""))
-    if len(set(paths)) < len(paths) or directories & {*paths, PurePosixPath("main.py")}:
+    has_duplicate = len(set(paths)) < len(paths)
+    has_file_as_directory = directories & {*paths, PurePosixPath("main.py")}
+    if has_duplicate or has_file_as_directory:
         with pytest.raises(BadRequest, match=r"twice|both a file and a directory"):
             programs.program(request, "python")
     else:

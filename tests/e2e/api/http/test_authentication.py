@@ -14,61 +14,86 @@ from tests.support.server import Server
 from tests.support.waiting import until
 
 
-def whoami(client, **options):
-    """The tenant and the actor that a request is recorded with."""
+def submit(client, **options):
+    """Submit a workload, and return it as the API shows it."""
     made = client.post("/v1/workloads", json={"runtime": "bash"}, **options)
     assert made.status_code == 201, made.text
-    return made.json()["tenant"], made.json()["id"]
+    return made.json()
 
 
 def recorded(server, client, **options):
-    tenant, workload_id = whoami(client, **options)
-    [event] = server.client(headers=bearer(token(tenant))).get(f"/v1/workloads/{workload_id}/events").json()["events"]
-    return tenant, event["actor"]
+    """Return the tenant and the actor that a request is recorded with."""
+    workload = submit(client, **options)
+    owner = server.client(headers=bearer(token(workload["tenant"])))
+    [event] = owner.get(f"/v1/workloads/{workload['id']}/events").json()["events"]
+    return workload["tenant"], event["actor"]
 
 
 def status(client, headers=None):
+    """Return the status of a request that needs a user's credential."""
     return client.get("/v1/stats", headers=headers).status_code
+
+
+def check_that_authentication_is_off(server):
+    warnings = [entry for entry in server.log() if entry["level"] == "WARN" and "auth_mode" in entry]
+    assert [entry["auth_mode"] for entry in warnings] == ["dev"]
+    assert status(server.http) == 200
+    assert server.metrics()["vulcan_service_auth_mode", "dev"] == 1
+
+
+def check_that_only_the_key_is_let_in(server, key):
+    assert status(server.http) == 401
+    assert status(server.http, bearer(key)) == 200
+    assert [name for name in server.metrics() if "auth_mode" in name[0]] == [("vulcan_service_auth_mode", "prod")]
+    (server.directory / "hello.py").write_text("print('hi')")
+    assert server.operate("run", "hello.py", VULCAN_URL=server.url, VULCAN_API_KEY=key) == "hi\n"
+
+
+def check_that_revoking_ends_streams_and_requests(server, key, key_id):
+    with server.stream("/v1/events?from=0", headers=bearer(key)) as events:
+        server.operate("keys", "revoke", key_id)
+        refused = server.http.get("/v1/stats", headers=bearer(key))
+        assert {json.loads(event.data)["kind"] for event in events} == {"workload"}
+    assert (refused.status_code, refused.json()) == (401, {"error": "the API key is revoked"})
 
 
 def test_the_first_key_turns_authentication_on_and_revoking_it_does_not_turn_it_off(directory):
     with Server(directory, sse_heartbeat_s=0.1) as server:
-        assert [each["auth_mode"] for each in server.log() if each["level"] == "WARN" and "auth_mode" in each] == [
-            "dev"
-        ]
-        assert (status(server.http), server.metrics()["vulcan_service_auth_mode", "dev"]) == (200, 1)
+        check_that_authentication_is_off(server)
         key = server.new_key("acme", "--name", "ci")
-        assert (status(server.http), status(server.http, bearer(key))) == (401, 200)
-        assert [name for name in server.metrics() if "auth_mode" in name[0]] == [("vulcan_service_auth_mode", "prod")]
-        (directory / "hello.py").write_text("print('hi')")
-        assert server.operate("run", "hello.py", VULCAN_URL=server.url, VULCAN_API_KEY=key) == "hi\n"
+        check_that_only_the_key_is_let_in(server, key)
         [listed] = json.loads(server.operate("keys", "list", "--json"))
         assert [listed[name] for name in ("tenant", "scopes", "status", "name")] == ["acme", ["user"], "active", "ci"]
-        with server.stream("/v1/events?from=0", headers=bearer(key)) as events:
-            server.operate("keys", "revoke", listed["id"])
-            refused = server.http.get("/v1/stats", headers=bearer(key))
-            assert {json.loads(event.data)["kind"] for event in events} == {"workload"}
-        assert (refused.status_code, refused.json()) == (401, {"error": "the API key is revoked"})
+        check_that_revoking_ends_streams_and_requests(server, key, listed["id"])
     assert "revoked" in server.operate("keys", "list")
     with server:
         assert status(server.http) == 401
         assert server.operate("audit", "verify").startswith("no problems")
     stored = server.stored_bytes()
-    assert (key[-48:].encode() in stored, listed["id"].encode() in stored) == (False, True)
+    secret_part = key[-48:]
+    assert secret_part.encode() not in stored
+    assert listed["id"].encode() in stored
 
 
 def test_a_key_expires_and_its_successor_has_the_same_data(guarded):
     old = guarded.new_key("rotating", "--expires", "3s")
-    _, workload_id = whoami(guarded.http, headers=bearer(old))
+    workload = submit(guarded.http, headers=bearer(old))
     new = guarded.new_key("rotating")
     until(lambda: "expired" in guarded.http.get("/v1/stats", headers=bearer(old)).text)
-    [event] = guarded.get(f"/v1/workloads/{workload_id}/events", headers=bearer(new))["events"]
-    assert event["actor"] == f"key:{old.split('_')[2]}"
-    forged = [new[:-1] + "01"[new[-1] == "0"], new.replace("rotating", "acme"), new[:-1], new + "0"]
-    assert {status(guarded.http, bearer(each)) for each in forged} == {401}
+    [event] = guarded.get(f"/v1/workloads/{workload['id']}/events", headers=bearer(new))["events"]
+    old_id = old.split("_")[2]
+    assert event["actor"] == f"key:{old_id}"
+
+
+def test_a_key_that_is_changed_in_any_way_is_refused(guarded):
+    key = guarded.new_key("altered")
+    other_digit = "1" if key.endswith("0") else "0"
+    changed = [key[:-1] + other_digit, key.replace("altered", "acme"), key[:-1], key + "0"]
+    assert {status(guarded.http, bearer(each)) for each in changed} == {401}
 
 
 def bad_credentials():
+    """Return Authorization headers that must be refused, by what is wrong with them."""
     now = time.time()
     tokens = {f"no {claim}": token(**{claim: None}) for claim in ("client_id", "iss", "aud", "exp", "iat", "jti")}
     tokens |= {
@@ -99,7 +124,9 @@ def bad_credentials():
         b"Digest a",
     )
     others = [basic("nobody", "x"), basic("known", "wrong"), basic("known", "x" * 5000), basic("known", "a\0b")]
-    return headers | {repr(each): each for each in (*raw, *(each["Authorization"] for each in others))}
+    for header in [*raw, *(each["Authorization"] for each in others)]:
+        headers[repr(header)] = header
+    return headers
 
 
 def test_a_missing_or_bad_credential_is_a_401_in_the_envelope(guarded):
@@ -108,6 +135,9 @@ def test_a_missing_or_bad_credential_is_a_401_in_the_envelope(guarded):
         answer = guarded.http.get("/v1/stats", headers={"Authorization": header} if header else {})
         assert (answer.status_code, list(answer.json())) == (401, ["error"]), name
         assert "Bearer" in answer.headers["www-authenticate"]
+
+
+def test_a_repeated_authorization_header_is_refused(guarded):
     twice = [("Authorization", f"Bearer {token()}")] * 2
     assert status(guarded.http, twice) == 401
 
@@ -116,6 +146,9 @@ def test_a_token_works_once_even_in_a_race(guarded):
     once = bearer(token(exp=10**30))
     with ThreadPoolExecutor(8) as pool:
         assert sorted(pool.map(lambda _: status(guarded.http, once), range(8))) == [200] + [401] * 7
+
+
+def test_two_tenants_may_each_use_the_same_jti_once(guarded):
     assert [status(guarded.http, bearer(token(tenant, jti="1"))) for tenant in ("a", "b", "a")] == [200, 200, 401]
 
 
@@ -128,10 +161,16 @@ def test_a_used_token_stays_used_after_a_restart(directory):
         assert "used before" in server.http.get("/v1/stats", headers=once).text
 
 
-def test_a_token_names_its_tenant_user_and_scopes(guarded):
+def test_a_token_names_its_tenant_and_user(guarded):
     assert recorded(guarded, guarded.http, headers=bearer(token("acme", sub="ann"))) == ("acme", "jwt:ann")
-    tenants = {whoami(guarded.http, headers=bearer(token(name)))[0] for name in ("a.b", "a*b", "a_b", "a.b")}
+
+
+def test_client_ids_that_look_alike_get_tenants_of_their_own(guarded):
+    tenants = {submit(guarded.http, headers=bearer(token(name)))["tenant"] for name in ("a.b", "a*b", "a_b", "a.b")}
     assert len(tenants) == 3
+
+
+def test_a_tokens_scopes_decide_what_it_may_do(guarded):
     scopes = {"worker": 403, "admin": 200, "worker user": 200, "read write": 200}
     assert {scope: status(guarded.http, bearer(token(scope=scope))) for scope in scopes} == scopes
 
@@ -149,6 +188,9 @@ def test_a_certificate_names_its_tenant_by_common_or_alternative_name(guarded):
     by_common_name = guarded.client(guarded.authority.issue_cert("other.test", common_name="acme"))
     assert recorded(guarded, by_common_name) == ("acme", "cert:acme")
     assert recorded(guarded, guarded.client(guarded.authority.issue_cert("globex"))) == ("globex", "cert:globex")
+
+
+def test_a_certificate_without_a_name_or_from_another_authority_is_refused(guarded):
     assert status(guarded.client(guarded.authority.issue_cert("127.0.0.1"))) == 401
     with pytest.raises(httpx.TransportError):
         status(guarded.client(trustme.CA().issue_cert("acme")))
@@ -159,16 +201,25 @@ def test_a_handshake_that_never_comes_is_cut_off(guarded):
         assert connection.recv(1) == b""
 
 
-def test_headers_that_name_the_caller_may_agree_but_not_contradict(guarded):
-    claims = [({"X-Tenant-ID": "acme", "X-Remote-User": "ann"}, 200), ({"X-Tenant-ID": "globex"}, 403)]
-    for headers, expected in [*claims, ({"X-Remote-User": "bob"}, 403)]:
-        assert status(guarded.http, bearer(token(sub="ann", scope="admin")) | headers) == expected
+@pytest.mark.parametrize(
+    ("headers", "expected"),
+    [
+        ({"X-Tenant-ID": "acme", "X-Remote-User": "ann"}, 200),
+        ({"X-Tenant-ID": "globex"}, 403),
+        ({"X-Remote-User": "bob"}, 403),
+    ],
+)
+def test_headers_that_name_the_caller_may_agree_but_not_contradict(guarded, headers, expected):
+    assert status(guarded.http, bearer(token(sub="ann", scope="admin")) | headers) == expected
+
+
+def test_a_header_that_names_the_tenant_is_no_credential(guarded):
     assert status(guarded.http, {"X-Tenant-ID": "acme"}) == 401
 
 
 def test_a_server_with_authentication_answers_to_any_host_name_but_no_foreign_origin(guarded):
-    headers = ({"Host": "vulcan.test"}, {"Origin": "https://other.test"})
-    assert [status(guarded.http, bearer(token()) | each) for each in headers] == [200, 403]
+    assert status(guarded.http, bearer(token()) | {"Host": "vulcan.test"}) == 200
+    assert status(guarded.http, bearer(token()) | {"Origin": "https://other.test"}) == 403
 
 
 def test_no_credential_is_logged(guarded):
@@ -187,4 +238,6 @@ def test_no_credential_is_logged(guarded):
 )
 def test_a_server_whose_authentication_cannot_work_does_not_start(directory, settings, cause):
     refused = Server(directory, **settings).command("serve", "--role", "api")
-    assert (refused.returncode, cause in refused.stderr, "Traceback" in refused.stderr) == (1, True, False)
+    assert refused.returncode == 1
+    assert cause in refused.stderr
+    assert "Traceback" not in refused.stderr

@@ -13,12 +13,14 @@ from tests.support.waiting import until
 
 @pytest.fixture(scope="module")
 def strict(scratch):
+    """A server with short timeouts, and one allowed origin."""
     timeouts = {"header_timeout_s": 0.5, "body_timeout_s": 0.5, "write_timeout_s": 0.5}
     with scratch() as path, Server(path, cors_origins="https://App.test/", **timeouts) as server:
         yield server
 
 
 def exchange(server, request):
+    """Send raw bytes, and return all that the server answers before it closes the connection."""
     with socket.create_connection(("127.0.0.1", server.port), timeout=20) as connection:
         connection.sendall(request)
         return connection.makefile("rb").read()
@@ -33,16 +35,15 @@ def test_backends_and_nodes_are_listed(server):
     backends = {each["name"]: each["capabilities"] for each in server.get("/v1/backends")}
     isolate = backends["isolate"]
     assert (isolate["name"], isolate["supported_runtimes"]) == ("v8-isolate", ["node", "wasm"])
-    assert (isolate["supported_isolations"], isolate["max_concurrency"] >= 10) == (["isolate"], True)
+    assert isolate["supported_isolations"] == ["isolate"]
+    assert isolate["max_concurrency"] >= 10
     assert {"python", "bash", "node"} <= set(backends["jail"]["supported_runtimes"])
     assert [node["status"] for node in server.get("/v1/nodes")["nodes"]] == ["ready"]
 
 
 def test_unknown_routes_and_methods_use_the_error_envelope(server):
-    assert (server.http.get("/nothing").status_code, server.http.get("/nothing").json()) == (
-        404,
-        {"error": "not found"},
-    )
+    missing = server.http.get("/nothing")
+    assert (missing.status_code, missing.json()) == (404, {"error": "not found"})
     refused = server.http.put("/v1/workloads")
     assert (refused.status_code, refused.json()) == (405, {"error": "method not allowed"})
 
@@ -59,43 +60,36 @@ def test_metrics_are_labelled_by_route_pattern(server):
     assert "no/such" not in text
 
 
-def test_a_request_is_logged_with_its_id(server):
+def test_a_client_may_choose_its_requests_id(server):
     assert server.http.get("/healthz", headers={"X-Request-Id": "mine-1"}).headers["x-request-id"] == "mine-1"
-    made = server.http.get('/a"%0A', headers={"X-Request-Id": "not usable"}).headers["x-request-id"]
-    entry = until(lambda: next((each for each in server.log() if each.get("request_id") == made), None))
-    assert list(entry) == [
-        "time",
-        "level",
-        "msg",
-        "method",
-        "path",
-        "status",
-        "duration_ms",
-        "request_id",
-        "trace_id",
-        "span_id",
-    ]
-    assert [entry[key] for key in ("level", "msg", "method", "path", "status")] == [
-        "INFO",
-        "request",
-        "GET",
-        '/a"\n',
-        404,
-    ]
 
 
-def test_openapi_is_valid_and_the_manual_lists_its_routes(server):
+def test_a_request_is_logged_with_its_id(server):
+    request_id = server.http.get('/a"%0A', headers={"X-Request-Id": "not usable"}).headers["x-request-id"]
+    entry, *_ = until(lambda: [each for each in server.log() if each.get("request_id") == request_id])
+    assert " ".join(entry) == "time level msg method path status duration_ms request_id trace_id span_id"
+    assert (entry["level"], entry["msg"]) == ("INFO", "request")
+    assert (entry["method"], entry["path"], entry["status"]) == ("GET", '/a"\n', 404)
+
+
+def test_the_openapi_document_is_valid(server):
     document = server.get("/openapi.json")
     validate(document)
-    served = {
-        (method.upper(), re.sub(r"\{\w+\}", "{}", path)) for path, item in document["paths"].items() for method in item
-    }
+    assert document["components"]["schemas"]["WorkloadRequest"]["required"] == ["runtime"]
+
+
+def test_the_manual_lists_exactly_the_routes_that_are_served(server):
+    def route(method, path):
+        return method.upper(), re.sub(r"\{\w+\}", "{}", path)
+
+    served = set()
+    for path, operations in server.get("/openapi.json")["paths"].items():
+        # The manual describes Torc's routes by their pattern.
+        if not path.startswith("/torc-service/"):
+            served.update(route(method, path) for method in operations)
     manual = "".join(page.read_text() for page in (Path(__file__).parents[4] / "docs").glob("*.md"))
     listed = re.findall(r"^\| `(GET|POST|PUT|PATCH|DELETE) (/[^`?]*)", manual, re.MULTILINE)
-    # Torc's are described by their pattern.
-    ours = {(method, path) for method, path in served if not path.startswith("/torc-service/")}
-    assert {(method, re.sub(r"\{\w+\}", "{}", path)) for method, path in listed} == ours
-    assert document["components"]["schemas"]["WorkloadRequest"]["required"] == ["runtime"]
+    assert {route(method, path) for method, path in listed} == served
 
 
 def test_a_foreign_host_or_origin_is_refused(strict):
@@ -129,7 +123,8 @@ def test_a_listed_origin_gets_cors_headers(strict):
 )
 def test_slow_or_broken_requests_are_cut_off(strict, request_bytes, status, cause):
     answer = exchange(strict, request_bytes)
-    assert (answer.split()[1], cause in answer) == (status, True)
+    assert answer.split()[1] == status
+    assert cause in answer
     assert [entry for entry in strict.log() if entry["level"] == "ERROR"] == []
 
 
@@ -147,6 +142,8 @@ def test_a_client_that_does_not_read_its_answer_is_cut_off(strict):
 
 
 def test_a_connection_ends_after_a_bounded_number_of_pipelined_requests(server):
-    answers = exchange(server, b"GET /healthz HTTP/1.1\r\nHost: localhost\r\n\r\n" * 200).split(b"HTTP/1.1 ")[1:]
+    requests = b"GET /healthz HTTP/1.1\r\nHost: localhost\r\n\r\n" * 200
+    answers = exchange(server, requests).split(b"HTTP/1.1 ")[1:]
+    # One request is being served while 128 wait.
     assert [answer[:3] for answer in answers] == [b"200"] * 129
     assert b"connection: close" in answers[-1]

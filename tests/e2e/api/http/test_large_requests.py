@@ -34,6 +34,7 @@ os.write(1, b"\xff\rx\r\n\n")
 os.write(2, b"\nz" * 700)
 os.write(1, b"y" * 40000)
 """
+PRINTS_KEY = {"Idempotency-Key": "prints"}
 STDOUT = b"a\n" + "語".encode() * 70000 + b"\xff\rx\r\n\n" + b"y" * 40000
 STDERR = b"\0" * 200000 + b"\nz" * 700
 
@@ -55,6 +56,7 @@ def blob_count(server):
 
 
 def of(tenant):
+    """Return the headers of a tenant's request."""
     return {"X-Tenant-ID": tenant}
 
 
@@ -68,27 +70,52 @@ def sending_slowly(server, tenant):
         yield
 
 
-def test_large_output_is_the_same_on_every_route(tight):
-    key = {"Idempotency-Key": "prints"}
-    ran = tight.run("python", PRINTS, headers=key)
-    assert base64.b64decode(ran["output"]) == STDOUT
-    assert (ran["stdout"], ran["stderr"]) == (STDOUT.decode(errors="replace"), STDERR.decode())
-    assert tight.workload(ran["id"]) == ran == tight.post("/v1/workloads/async", 202, "python", PRINTS, headers=key)
-    batch = tight.http.post(
-        "/v1/workloads/batch?wait=100", json={"workloads": [{"runtime": "python", "code": PRINTS}] * 2}
-    )
-    assert [each["output"] for each in batch.json()["workloads"]] == [ran["output"]] * 2
+@pytest.fixture(scope="module")
+def printed(tight):
+    """A finished workload that has run PRINTS."""
+    return tight.run("python", PRINTS, headers=PRINTS_KEY)
 
-    path = f"/v1/workloads/{ran['id']}"
-    lines = tight.get(f"{path}/logs/history")["lines"]
+
+@pytest.fixture(scope="module")
+def lines(tight, printed):
+    """The whole history of that workload's lines."""
+    return tight.get(f"/v1/workloads/{printed['id']}/logs/history")["lines"]
+
+
+def test_large_output_is_whole(printed):
+    assert base64.b64decode(printed["output"]) == STDOUT
+    assert printed["stdout"] == STDOUT.decode(errors="replace")
+    assert printed["stderr"] == STDERR.decode()
+
+
+def test_large_output_is_the_same_when_it_is_read_or_its_request_is_repeated(tight, printed):
+    assert tight.workload(printed["id"]) == printed
+    assert tight.post("/v1/workloads/async", 202, "python", PRINTS, headers=PRINTS_KEY) == printed
+
+
+def test_large_output_is_the_same_in_a_batch(tight, printed):
+    workloads = [{"runtime": "python", "code": PRINTS}] * 2
+    batch = tight.http.post("/v1/workloads/batch?wait=100", json={"workloads": workloads})
+    assert [each["output"] for each in batch.json()["workloads"]] == [printed["output"]] * 2
+
+
+def test_the_history_has_every_line_of_large_output_in_order(printed, lines):
     for stream in ("stdout", "stderr"):
-        expected = [line.removesuffix("\r") for line in ran[stream].split("\n")]
+        expected = [line.removesuffix("\r") for line in printed[stream].split("\n")]
         assert [each["line"] for each in lines if each["stream"] == stream] == expected
     assert [each["seq"] for each in lines] == list(range(len(lines)))
-    for first in (1, 2, 600):
-        assert tight.get(f"{path}/logs/history?from={first}&limit=2")["lines"] == lines[first : first + 2]
-    streamed = [(int(event.id), event.data) for event in tight.streamed(f"{path}/logs?from=1")[:-1]]
-    assert streamed == [(each["seq"], each["line"].replace("\r", "\n")) for each in lines[1:]]
+
+
+@pytest.mark.parametrize("first", [1, 2, 600])
+def test_a_page_of_the_history_starts_at_any_line(tight, printed, lines, first):
+    page = tight.get(f"/v1/workloads/{printed['id']}/logs/history?from={first}&limit=2")
+    assert page["lines"] == lines[first : first + 2]
+
+
+def test_the_stream_of_large_output_has_the_same_lines_as_its_history(tight, printed, lines):
+    *events, _done = tight.streamed(f"/v1/workloads/{printed['id']}/logs?from=1")
+    expected = [(each["seq"], each["line"].replace("\r", "\n")) for each in lines[1:]]
+    assert [(int(event.id), event.data) for event in events] == expected
 
 
 def test_a_small_answer_states_its_length(tight):
@@ -131,7 +158,7 @@ def test_a_slow_sender_fills_only_its_own_share(tight):
     tight.hold(code=LARGE, headers=of("slow"))
 
 
-def test_a_run_holds_no_room_while_it_waits(tight):
+def test_a_run_reserves_no_room_while_it_waits(tight):
     with ThreadPoolExecutor() as threads, tight.stream("/v1/events", headers=of("waits")) as events:
         waiting = threads.submit(tight.run, code=LARGE, headers=of("waits"), **LATER)
         workload_id = json.loads(next(events).data)["aggregate"]
@@ -196,12 +223,14 @@ def test_values_that_are_passed_on_as_written_are_not_counted(tight):
 )
 def test_a_large_batch_is_refused_with_its_cause(tight, workloads, cause):
     answer = tight.http.post("/v1/workloads/batch", json={"workloads": workloads}, headers=of("refused"))
-    assert (answer.status_code, cause in answer.json()["error"]) == (400, True)
+    assert answer.status_code == 400
+    assert cause in answer.json()["error"]
     assert tight.get("/v1/stats", headers=of("refused"))["total"] == 0
 
 
 def test_a_repeated_or_refused_request_leaves_no_blob(tight):
-    before, large = blob_count(tight), LATER | {"code": LARGE}
+    before = blob_count(tight)
+    large = LATER | {"code": LARGE}
 
     def post(path, body, key):
         return tight.http.post(f"/v1/workloads{path}", json=body, headers={"Idempotency-Key": key})
@@ -212,12 +241,15 @@ def test_a_repeated_or_refused_request_leaves_no_blob(tight):
     assert [post("/batch", {"workloads": [large] * 3}, "three").status_code for _ in range(2)] == [202, 202]
     assert post("/batch", {"workloads": [large] * 2}, "three").status_code == 409
     assert post("/batch", {"workloads": [large, {"runtime": "cobol"}]}, "invalid").status_code == 400
+    # The workload, its rerun and the batch of three are all that was accepted.
     assert blob_count(tight) - before == 1 + 1 + 3
     assert tight.get(f"/v1/workloads/{workload_id}/program")["code"] == LARGE
 
 
 def test_a_service_that_is_refused_leaves_no_blob(tight):
-    before, services, files = blob_count(tight), Services(tight, "deploys"), {"data": "x" * 40_000}
+    before = blob_count(tight)
+    services = Services(tight, "deploys")
+    files = {"data": "x" * 40_000}
     assert services.post("large", "if", files=files).status_code == 400
     with ThreadPoolExecutor() as threads:
         racing = threads.map(lambda _: services.post("large", files=files).status_code, range(3))

@@ -18,6 +18,50 @@ EXAMPLES = int(os.environ.get("EXAMPLES", 25))
 STREAMS = "^(/v1)?/events$|/events/stream$"
 
 
+def configuration(workload, sandbox, job, remote):
+    """Return a Schemathesis configuration that favours the ids of things that exist."""
+    # Random names would never get past a 400 or a 404, and a random wait may last an hour.
+    return f"""
+        [dictionaries]
+        runtimes.values = ["bash", "python", "wasm"]
+        workloads.values = ["{workload}"]
+        formats.values = ["bash_source", "python_source"]
+        names.values = ["a", "b"]
+        paths.values = ["/workspace", "/workspace/a", "/tmp/a/b", "/etc/passwd", "/proc/self/mem"]
+        sandboxes.values = ["{sandbox}"]
+        remote.values = ["{remote}"]
+        torc.values = ["1", "{job}"]
+        [[operations]]
+        include-name = "DELETE {TORC}/workflows/{{id}}"
+        parameters = {{ "path.id" = "2" }}
+        [[operations]]
+        include-path-regex = "^{TORC}|^/v1/workflows"
+        parameters = {{ "path.id" = {{ dictionary = "torc", probability = 0.9 }}, "query.workflow_id" = "1" }}
+        [[operations]]
+        include-name = "DELETE /sandboxes/{{sandbox_id}}"
+        parameters = {{ "path.sandbox_id" = "{sandbox[:-12]}000000000000" }}
+        [[operations]]
+        include-name = "PATCH /sandboxes/{{sandbox_id}}/lease"
+        parameters = {{ "query.ttl_seconds" = 3600 }}
+        # Its documented answer is a 503 where no worker has the hardware or the room.
+        [[operations]]
+        include-name = "POST /sandboxes"
+        checks.not_a_server_error.expected-statuses = ["2xx", "3xx", "4xx", "503"]
+        [parameters]
+        "path.job_id" = {{ dictionary = "remote", probability = 0.9 }}
+        "path.sandbox_id" = {{ dictionary = "sandboxes", probability = 0.9 }}
+        "path.service_id" = {{ dictionary = "names", probability = 0.7 }}
+        "body.service_id" = {{ dictionary = "names", probability = 0.7 }}
+        "body.format" = {{ dictionary = "formats", probability = 0.8 }}
+        "query.path" = {{ dictionary = "paths", probability = 0.7 }}
+        "query.follow" = "false"
+        "query.wait" = 1
+        "header.X-Tenant-ID" = "fuzzed"
+        "path.id" = {{ dictionary = "workloads", probability = 0.7 }}
+        "body.runtime" = {{ dictionary = "runtimes", probability = 0.8 }}
+    """
+
+
 @pytest.mark.timeout(0 if "EXAMPLES" in os.environ else 900)
 def test_schemathesis_finds_no_server_error_or_mismatch(directory):
     """Each operation gets its boundary values and random requests. EXAMPLES=200 makes it go deeper."""
@@ -25,51 +69,11 @@ def test_schemathesis_finds_no_server_error_or_mismatch(directory):
     key = server.new_key("fuzzed", "--scope", "admin", "--scope", "worker")
     with server:
         body = {"runtime": "bash", "code": "echo out | tee out/file; echo err >&2; exit 3"}
-        known = server.http.post("/v1/workloads/run", json=body, headers=bearer(key)).json()["id"]
+        workload = server.http.post("/v1/workloads/run", json=body, headers=bearer(key)).json()["id"]
         sandbox = server.http.post("/sandboxes", headers=bearer(key)).json()["sandbox_id"]
         job = Torc(server.client(headers=bearer(key))).job("a")
         remote = server.queue("bash", "true", queue="remote", headers=bearer(key))
-        # Random names would never get past a 400 or a 404, and a random wait may last an hour.
-        config = f"""
-            [dictionaries]
-            runtimes.values = ["bash", "python", "wasm"]
-            workloads.values = ["{known}"]
-            formats.values = ["bash_source", "python_source"]
-            names.values = ["a", "b"]
-            paths.values = ["/workspace", "/workspace/a", "/tmp/a/b", "/etc/passwd", "/proc/self/mem"]
-            sandboxes.values = ["{sandbox}"]
-            remote.values = ["{remote}"]
-            torc.values = ["1", "{job}"]
-            [[operations]]
-            include-name = "DELETE {TORC}/workflows/{{id}}"
-            parameters = {{ "path.id" = "2" }}
-            [[operations]]
-            include-path-regex = "^{TORC}|^/v1/workflows"
-            parameters = {{ "path.id" = {{ dictionary = "torc", probability = 0.9 }}, "query.workflow_id" = "1" }}
-            [[operations]]
-            include-name = "DELETE /sandboxes/{{sandbox_id}}"
-            parameters = {{ "path.sandbox_id" = "{sandbox[:-12]}000000000000" }}
-            [[operations]]
-            include-name = "PATCH /sandboxes/{{sandbox_id}}/lease"
-            parameters = {{ "query.ttl_seconds" = 3600 }}
-            # Its documented answer is a 503 where no worker has the hardware or the room.
-            [[operations]]
-            include-name = "POST /sandboxes"
-            checks.not_a_server_error.expected-statuses = ["2xx", "3xx", "4xx", "503"]
-            [parameters]
-            "path.job_id" = {{ dictionary = "remote", probability = 0.9 }}
-            "path.sandbox_id" = {{ dictionary = "sandboxes", probability = 0.9 }}
-            "path.service_id" = {{ dictionary = "names", probability = 0.7 }}
-            "body.service_id" = {{ dictionary = "names", probability = 0.7 }}
-            "body.format" = {{ dictionary = "formats", probability = 0.8 }}
-            "query.path" = {{ dictionary = "paths", probability = 0.7 }}
-            "query.follow" = "false"
-            "query.wait" = 1
-            "header.X-Tenant-ID" = "fuzzed"
-            "path.id" = {{ dictionary = "workloads", probability = 0.7 }}
-            "body.runtime" = {{ dictionary = "runtimes", probability = 0.8 }}
-        """
-        (directory / "schemathesis.toml").write_text(config)
+        (directory / "schemathesis.toml").write_text(configuration(workload, sandbox, job, remote))
         command = [sys.executable, "-m", "schemathesis.cli", "run", f"{server.url}/openapi.json", "--seed=1"]
         command += [f"--checks={CHECKS}", f"--exclude-path-regex={STREAMS}", f"--header=Authorization: Bearer {key}"]
         # A redirect may name a worker that was registered with a random address.

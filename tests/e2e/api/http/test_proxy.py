@@ -32,12 +32,21 @@ def test_any_method_passes_without_vulcans_credentials(box, method):
     assert told["headers"]["x-forwarded-prefix"] == f"{box.path}/proxy/8000"
 
 
-def test_statuses_pass_and_what_is_not_http_is_a_502(box):
-    assert [
-        box.call("HEAD", "/proxy/8000/", headers={"X-Status": each}).status_code for each in ("418", "204", "700")
-    ] == [418, 204, 502]
+@pytest.mark.parametrize(("inner", "outer"), [(418, 418), (204, 204), (700, 502)])
+def test_a_status_passes_if_http_has_it(box, inner, outer):
+    assert box.call("HEAD", "/proxy/8000/", headers={"X-Status": str(inner)}).status_code == outer
+
+
+def test_an_answer_that_is_not_http_is_a_502(box):
     assert box.call("GET", "/proxy/8000/garbage").status_code == 502
-    assert {box.call("GET", f"/proxy/{port}/").status_code for port in ("0", "65536", "x")} == {400}
+
+
+@pytest.mark.parametrize("port", ["0", "65536", "x"])
+def test_what_is_no_port_is_a_400(box, port):
+    assert box.call("GET", f"/proxy/{port}/").status_code == 400
+
+
+def test_a_server_that_listens_only_on_ipv6_is_reached(box):
     box.until_listening(8006)
 
 
@@ -49,17 +58,19 @@ def test_a_page_cannot_act_as_the_apis_origin(box):
         "Service-Worker-Allowed": "/",
     }
     headers = box.call("GET", "/proxy/8000/", headers={"X-Answer-With": json.dumps(given)}).headers
-    prefix, policy = f"{box.path}/proxy/8000", headers["content-security-policy"]
-    assert (policy.startswith("sandbox "), "allow-same-origin" in policy) == (True, False)
-    assert (headers["set-cookie"], headers["location"]) == (f"a=b; Path={prefix}", f"{prefix}/login")
+    policy = headers["content-security-policy"]
+    assert policy.startswith("sandbox ")
+    assert "allow-same-origin" not in policy
+    prefix = f"{box.path}/proxy/8000"
+    assert headers["set-cookie"] == f"a=b; Path={prefix}"
+    assert headers["location"] == f"{prefix}/login"
     assert not {"clear-site-data", "service-worker-allowed"} & set(headers)
     assert box.call("GET", headers={"Origin": "null"}).status_code == 403
 
 
 def test_both_bodies_stream_at_the_same_time(box, guarded):
-    with guarded.tls().wrap_socket(
-        socket.create_connection(("127.0.0.1", guarded.port), 20), server_hostname="127.0.0.1"
-    ) as raw:
+    plain = socket.create_connection(("127.0.0.1", guarded.port), timeout=20)
+    with guarded.tls().wrap_socket(plain, server_hostname="127.0.0.1") as raw:
         head = f"POST {box.path}/proxy/8000/duplex HTTP/1.1\r\nAuthorization: {box.client.headers['authorization']}"
         raw.sendall(f"{head}\r\nTransfer-Encoding: chunked\r\n\r\n".encode())
         lines = raw.makefile("rb")
@@ -80,25 +91,66 @@ def test_a_websocket_keeps_its_subprotocol_and_its_close(box):
         connection.send("leave")
         with pytest.raises(ConnectionClosed, match=r"4001.*bye"):
             connection.recv(20)
+
+
+def test_a_websocket_to_a_port_where_nothing_listens_is_a_502(box):
     with pytest.raises(InvalidStatus, match="502"), connect_as(box.client, f"{box.path}/proxy/8001/"):
         pass
 
 
-def test_a_signed_url_opens_its_port_alone_until_it_expires(box, guarded):
-    url, anyone = box.ok("GET", "/ports/8000/url")["url"], guarded.http
-    told = anyone.get(f"{url}app.js?v=1", headers={"Authorization": "Bearer the-apps-own", "Origin": "null"})
-    assert (told.json()["path"], told.json()["headers"]["authorization"]) == ("/app.js?v=1", "Bearer the-apps-own")
+@pytest.fixture(scope="module")
+def signed_url(box):
+    return box.ok("GET", "/ports/8000/url")["url"]
+
+
+@pytest.fixture(scope="module")
+def anyone(guarded):
+    """A client without a credential."""
+    return guarded.http
+
+
+def test_a_signed_url_serves_any_page_and_passes_the_apps_own_credential(signed_url, anyone):
+    told = anyone.get(f"{signed_url}app.js?v=1", headers={"Authorization": "Bearer the-apps-own", "Origin": "null"})
+    assert told.json()["path"] == "/app.js?v=1"
+    assert told.json()["headers"]["authorization"] == "Bearer the-apps-own"
     assert told.headers["access-control-allow-origin"] == "*"
-    assert "authorization" not in anyone.get(url, headers=bearer(token())).json()["headers"]
-    preflight = anyone.options(url, headers={"Origin": "null", "Access-Control-Request-Method": "PUT"})
+
+
+def test_a_signed_url_does_not_pass_vulcans_credential(signed_url, anyone):
+    assert "authorization" not in anyone.get(signed_url, headers=bearer(token())).json()["headers"]
+
+
+def test_a_signed_url_allows_a_preflight_request(signed_url, anyone):
+    preflight = anyone.options(signed_url, headers={"Origin": "null", "Access-Control-Request-Method": "PUT"})
     assert (preflight.status_code, preflight.headers["access-control-allow-methods"]) == (204, "PUT")
+
+
+def test_a_signed_url_carries_a_websocket(box, signed_url, anyone):
     assert box.ok("GET", "/ports/8000/url?protocol=wss")["url"].startswith("wss://")
-    with connect_as(anyone, url, origin="null") as connection:
+    with connect_as(anyone, signed_url, origin="null") as connection:
         connection.send("hello")
         assert connection.recv(20) == "hello"
-    forged = [url.replace("/8000/", "/8006/"), url.replace("~1", "~2"), url[:-2] + "/", url.partition("~")[0]]
-    assert {anyone.get(each).status_code for each in forged} == {401}
-    assert anyone.get(url + "%2e%2e/%2e%2e/%2e%2e/files?path=/etc/passwd").json()["method"] == "GET"
+
+
+def test_a_signed_url_that_is_changed_is_refused(signed_url, anyone):
+    other_port = signed_url.replace("/8000/", "/8006/")
+    later_expiry = signed_url.replace("~1", "~2")
+    cut_signature = signed_url[:-2] + "/"
+    no_signature = signed_url.partition("~")[0]
+    assert {anyone.get(each).status_code for each in (other_port, later_expiry, cut_signature, no_signature)} == {401}
+
+
+def test_dots_in_a_signed_url_lead_only_to_the_inner_server(signed_url, anyone):
+    assert anyone.get(signed_url + "%2e%2e/%2e%2e/%2e%2e/files?path=/etc/passwd").json()["method"] == "GET"
+
+
+def test_a_signed_url_expires(box, anyone):
     brief = box.ok("GET", "/ports/8000/url?expires_in=1")["url"]
     until(lambda: anyone.get(brief).status_code == 401)
-    assert url.rpartition(".")[2][:-1] not in guarded.log_text()
+
+
+def test_a_signature_is_not_logged(guarded, signed_url, anyone):
+    request_id = anyone.get(signed_url).headers["x-request-id"]
+    until(lambda: request_id in guarded.log_text())
+    signature = signed_url.rpartition(".")[2].removesuffix("/")
+    assert signature not in guarded.log_text()

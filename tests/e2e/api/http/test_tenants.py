@@ -6,6 +6,7 @@ from uuid import uuid4
 
 import pytest
 from litestar import Litestar, get
+from litestar.routes import HTTPRoute
 from websockets.exceptions import InvalidStatus
 
 from tests.support.credentials import KINDS, bearer, token
@@ -19,18 +20,27 @@ from vulcan.api.http.identity.gate import unguarded
 
 PUBLIC = {"/healthz", "/readyz", "/metrics", "/openapi.json", "/health", "/metrics/sandboxes"}
 PUBLIC |= {"/", "/docs", "/ui", "/ui/{path}"}
-ROUTES = [
-    (method, route.path_format, handler.opt["access"])
-    for route in Litestar(api.routes_of({"api"}), openapi_config=None, logging_config=None).routes
-    for handler in getattr(route, "route_handlers", None) or [route.route_handler]
-    for method in sorted(getattr(handler, "http_methods", {"GET"}) - {"OPTIONS"})
-]
 SOCKET = "/api/socket/orchestrator"
 MARK = "only-the-owner-knows"
 
 
+def route_table():
+    """Yield the method, the path's pattern and the access rule of every route of an API node."""
+    for route in Litestar(api.routes_of({"api"}), openapi_config=None, logging_config=None).routes:
+        if not isinstance(route, HTTPRoute):
+            # A WebSocket or a proxy is asked with GET.
+            yield "GET", route.path_format, route.route_handler.opt["access"]
+            continue
+        for handler in route.route_handlers:
+            for method in sorted(handler.http_methods - {"OPTIONS"}):
+                yield method, route.path_format, handler.opt["access"]
+
+
+ROUTES = list(route_table())
+
+
 def call(client, method, path, **options):
-    """The status and the text. An endless stream is read until it falls silent."""
+    """Return a request's status and text. An endless stream is read until it falls silent."""
     with client.stream(method, path, **options) as answer:
         lines = itertools.takewhile(lambda line: line != ": keep-alive", answer.iter_lines())
         return answer.status_code, "\n".join(lines)
@@ -41,23 +51,28 @@ def test_a_route_without_an_access_rule_is_found():
     async def forgotten() -> None: ...
 
     assert unguarded(Litestar([forgotten], openapi_config=None, logging_config=None).routes) == ["/forgotten"]
+
+
+def test_only_the_known_routes_pass_the_gate_unchecked():
     assert {path for _, path, access in ROUTES if access is Access.PUBLIC} == PUBLIC
     assert {path for _, path, access in ROUTES if access is Access.OWN_CHECK} == {SOCKET, f"{JOBS}/{{job_id}}/upload"}
 
 
 def test_every_route_demands_a_credential_with_its_scope(guarded):
-    wrong = {Access.USER: "worker", Access.WORKER: "user"}
+    wrong_scopes = {Access.USER: "worker", Access.WORKER: "user"}
     for method, pattern, access in ROUTES:
         path = re.sub(r"\{\w+\}", "1", pattern)
-        assert (call(guarded.http, method, path)[0] == 401) == (access is not Access.PUBLIC and pattern != SOCKET), (
-            pattern
-        )
-        if access in wrong:
-            assert call(guarded.http, method, path, headers=bearer(token(scope=wrong[access])))[0] == 403, pattern
+        # The WebSocket takes its credential in its first message.
+        needs_credential = access is not Access.PUBLIC and pattern != SOCKET
+        status, _ = call(guarded.http, method, path)
+        assert (status == 401) == needs_credential, pattern
+        if access in wrong_scopes:
+            status, _ = call(guarded.http, method, path, headers=bearer(token(scope=wrong_scopes[access])))
+            assert status == 403, pattern
 
 
 def furnish(owner):
-    """Gives the owner one of everything. Returns, by the start of a route, the values for its path."""
+    """Give the owner one of everything. Return the values for the paths of routes, by how those paths start."""
     body = {"runtime": "bash", "code": f"echo {MARK} | tee out/file", "labels": {"mark": MARK}}
     finished = owner.post("/v1/workloads/run", json=body, headers={"Idempotency-Key": "shared"}).json()
     held = owner.post("/v1/workloads", json=body).json()
@@ -78,51 +93,87 @@ def furnish(owner):
     }
 
 
+def telltales_of(owned, tenant):
+    """Return the strings that would show that an answer holds something of the owner's."""
+    telltales = [MARK, tenant]
+    for things in owned.values():
+        for path_values in things:
+            thing_id = next(iter(path_values.values()))
+            # A workflow's id is a small number, which could be in any answer.
+            if isinstance(thing_id, str):
+                telltales.append(thing_id)
+    return telltales
+
+
+def check_that_a_general_route_shows_nothing(stranger, method, pattern, telltales):
+    _, shown = call(stranger, method, pattern, params={"from": 0, "include_logs": True}, json={"cpu": 0})
+    assert not [each for each in telltales if each in shown], pattern
+
+
+def check_that_only_the_owner_reaches_its_things(owner, stranger, method, pattern, owned):
+    [things] = [things for start, things in owned.items() if pattern.startswith(start)]
+    for path_values in things:
+        status, shown = call(stranger, method, pattern.format(**path_values), json={})
+        assert status == (403 if "sandbox_id" in path_values else 404), pattern
+        assert MARK not in shown, pattern
+    if method == "GET" and not pattern.endswith("/ws"):
+        query = {"path": "/workspace" if pattern.endswith("/list") else "/workspace/file", "name": "f"}
+        status, _ = call(owner, method, pattern.format(**things[0]), params=query)
+        assert status == 200, pattern
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_two_tenants_see_nothing_of_each_other(guarded, kind):
-    owner, stranger = (guarded.client_of(kind, f"{name}-{kind}") for name in ("owner", "stranger"))
+    owner = guarded.client_of(kind, f"owner-{kind}")
+    stranger = guarded.client_of(kind, f"stranger-{kind}")
     owned = furnish(owner)
-    telltales = [MARK, f"owner-{kind}", *(next(iter(each.values())) for values in owned.values() for each in values)]
-    telltales = [each for each in telltales if isinstance(each, str)]
+    telltales = telltales_of(owned, f"owner-{kind}")
     before = owner.get("/v1/workloads").json()
-    assert stranger.get("/v1/stats").json()["total"] == stranger.get("/v1/workloads").json()["total"] == 0
+
+    assert stranger.get("/v1/stats").json()["total"] == 0
+    assert stranger.get("/v1/workloads").json()["total"] == 0
     for method, pattern, access in ROUTES:
         if "{" not in pattern:
-            shown = call(stranger, method, pattern, params={"from": 0, "include_logs": True}, json={"cpu": 0})[1]
-            assert not [each for each in telltales if each in shown], pattern
+            check_that_a_general_route_shows_nothing(stranger, method, pattern, telltales)
         elif access is Access.USER and not pattern.startswith(TORC):
-            [values] = [values for start, values in owned.items() if pattern.startswith(start)]
-            for each in values:
-                status, shown = call(stranger, method, pattern.format(**each), json={})
-                assert (status, MARK in shown) == (403 if "sandbox_id" in each else 404, False), pattern
-            if method == "GET" and not pattern.endswith("/ws"):
-                query = {"path": "/workspace" if pattern.endswith("/list") else "/workspace/file", "name": "f"}
-                assert call(owner, method, pattern.format(**values[0]), params=query)[0] == 200, pattern
+            check_that_only_the_owner_reaches_its_things(owner, stranger, method, pattern, owned)
     same_key = stranger.post("/v1/workloads/run", json={"runtime": "bash"}, headers={"Idempotency-Key": "shared"})
     assert (same_key.status_code, same_key.json()["stdout"]) == (200, "")
+
     assert owner.get("/v1/workloads").json() == before
-    assert MARK in call(owner, "GET", "/v1/events?from=0")[1]
-    terminal = "/sandboxes/{sandbox_id}/exec/ws".format(**owned["/sandboxes/"][0])
-    with pytest.raises(InvalidStatus, match="403"), connect_as(stranger, terminal):
+    _, owners_events = call(owner, "GET", "/v1/events?from=0")
+    assert MARK in owners_events
+    sandbox_path = "/sandboxes/{sandbox_id}".format(**owned["/sandboxes/"][0])
+    with pytest.raises(InvalidStatus, match="403"), connect_as(stranger, f"{sandbox_path}/exec/ws"):
         pass
-    assert owner.delete("/sandboxes/{sandbox_id}".format(**owned["/sandboxes/"][0])).status_code == 204
+    assert owner.delete(sandbox_path).status_code == 204
     assert owner.delete("/services/{service_id}".format(**owned["/services/"][0])).status_code == 202
 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_two_tenants_see_nothing_of_each_others_workflows(guarded, kind):
-    owner, stranger = (guarded.client_of(kind, f"flow-{name}-{kind}") for name in ("owner", "stranger"))
+    owner = guarded.client_of(kind, f"flow-owner-{kind}")
+    stranger = guarded.client_of(kind, f"flow-stranger-{kind}")
     flow = Torc(owner, description=MARK)
-    record, group = flow.job(MARK), flow.call("POST", "/access_groups", name=MARK)["id"]
-    flow.call("POST", f"/access_groups/{group}/members", user_name="ann")
-    before = flow.call("GET", flow.path), flow.statuses(), flow.call("GET", f"/access_groups/{group}/members")
-    for method, pattern, _ in (each for each in ROUTES if each[1].startswith(TORC)):
+    job_id = flow.job(MARK)
+    group_id = flow.call("POST", "/access_groups", name=MARK)["id"]
+    flow.call("POST", f"/access_groups/{group_id}/members", user_name="ann")
+
+    def owners_view():
+        return flow.call("GET", flow.path), flow.statuses(), flow.call("GET", f"/access_groups/{group_id}/members")
+
+    before = owners_view()
+    ids_by_resource = {"workflows": flow.id, "access_check": flow.id, "access_groups": group_id}
+    body = {"workflow_id": flow.id, "name": "n", "jobs": [{"workflow_id": flow.id, "name": "n", "command": ""}]}
+    for method, pattern, _ in ROUTES:
+        if not pattern.startswith(TORC):
+            continue
         resource = pattern.removeprefix(TORC).split("/")[1]
-        own = {"workflows": flow.id, "access_check": flow.id, "access_groups": group}.get(resource, record)
-        path = re.sub(r"\{\w+\}", "1", pattern.replace("{id}", str(own)).replace("{user_name}", "ann"))
-        body = {"workflow_id": flow.id, "name": "n", "jobs": [{"workflow_id": flow.id, "name": "n", "command": ""}]}
+        path = pattern.replace("{id}", str(ids_by_resource.get(resource, job_id))).replace("{user_name}", "ann")
+        path = re.sub(r"\{\w+\}", "1", path)
         status, shown = call(stranger, method, path, params={"workflow_id": flow.id}, json=body)
         # Groups are numbered within a tenant, so the stranger reaches its own.
         is_general = resource in ("ping", "version", "access_groups", "users") or pattern.endswith("/workflows")
-        assert (status in (400, 403, 404) or is_general, MARK in shown) == (True, False), (method, pattern)
-    assert (flow.call("GET", flow.path), flow.statuses(), flow.call("GET", f"/access_groups/{group}/members")) == before
+        assert is_general or status in (400, 403, 404), (method, pattern)
+        assert MARK not in shown, (method, pattern)
+    assert owners_view() == before
