@@ -143,5 +143,8 @@ def _as_api_error(error: Exception, request_id: str) -> ApiError:
 
 
 def _entry_for(error: Exception, table: Mapping[type, T], default: T) -> T:
-    """Return the table's entry for the exception's class."""
-    return table.get(type(error), default)
+    """Return the table's entry for the exception's class, or else for the nearest base class that has one."""
+    for kind in type(error).__mro__:
+        if kind in table:
+            return table[kind]
+    return default
