@@ -90,8 +90,9 @@ class SshJobs:
     async def _run_session(self, run: Run, script: Script, server: ServerDetails) -> int | None:
         """Run a script and pass on its output. Return its exit code, or None if the connection broke first."""
         command = self._command(script)
+        code = catalog.runtime(script.type).normalize(script.content)
         async with self._connection(server) as connection, connection.create_process(command, encoding=None) as process:
-            process.stdin.write(_base64_line(_shell_settings(run, script)) + _base64_line(_code(script)))
+            process.stdin.write(_base64_line(_shell_settings(run, script)) + _base64_line(code))
             await asyncio.gather(_copy(process.stdout, "stdout", run), _copy(process.stderr, "stderr", run))
             await process.wait_closed()
         return process.returncode
@@ -156,12 +157,6 @@ def _shell_settings(run: Run, script: Script) -> str:
         # Without "./", the shell would take "-" for its previous directory, and search CDPATH for any other name.
         commands.append(f"cd {shlex.quote(posixpath.join('.', script.working_directory))}")
     return "\n".join(commands)
-
-
-def _code(script: Script) -> str:
-    if script.type != "bash":
-        return script.content
-    return catalog.runtime(script.type).normalize(script.content)
 
 
 def _base64_line(text: str) -> bytes:

@@ -210,6 +210,11 @@ def test_a_script_runs_over_ssh_on_one_pooled_connection(api, ssh):
     assert again["stdout"] == ran["stderr"]
 
 
+def test_python_over_ssh_is_read_as_it_was_sent_whatever_encoding_it_declares(api, ssh):
+    ran = run(api, "python", "# coding: latin-1\nprint(len('é'))", target={"serverDetails": ssh})
+    assert ran["stdout"] == "1\n"
+
+
 @pytest.mark.parametrize(("how", "timeout_s", "status"), [("kill", 60, "killed"), ("timeout", 4, "failed")])
 def test_the_remote_processes_end_with_their_job(api, ssh, how, timeout_s, status):
     job = api.queue(
