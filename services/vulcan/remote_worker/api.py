@@ -10,6 +10,7 @@ import httpx
 import msgspec
 
 from vulcan.remote_worker.breaker import Breaker
+from vulcan.remote_worker.contract import cause_of
 from vulcan_events import backoff
 
 _FIRST_PAUSE_S = 0.25
@@ -74,7 +75,7 @@ class Api:
             answer = await self._http.request(method, path, **options)
         except httpx.TransportError as error:
             self.breaker.note(time.monotonic(), failed=True)
-            raise _Unavailable(str(error) or type(error).__name__) from error
+            raise _Unavailable(cause_of(error)) from error
         failed = answer.status_code >= 500
         self.breaker.note(time.monotonic(), failed=failed)
         if failed:

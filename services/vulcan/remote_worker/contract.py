@@ -112,6 +112,11 @@ class Refusal(Exception):
     """The reason why this remote worker will not or cannot run a remote job. Trying again would not help."""
 
 
+def cause_of(error: Exception) -> str:
+    """Return an exception's message. Timeouts and broken connections often have none, so give their class's name."""
+    return str(error) or type(error).__name__
+
+
 def setup_failure(error: str, *, retryable: bool = True) -> Outcome:
     """Return the outcome of a run that failed through no fault of its program."""
     return Outcome(Result(reason="setup", error=error), retryable=retryable)

@@ -8,7 +8,7 @@ import ssl
 import httpx
 
 from vulcan.network.guard import AllowedHosts
-from vulcan.remote_worker.contract import Http, Outcome, Refusal, Run, setup_failure
+from vulcan.remote_worker.contract import Http, Outcome, Refusal, Run, cause_of, setup_failure
 from vulcan_events.workload import Result
 
 _MAX_REDIRECTS = 10
@@ -34,7 +34,7 @@ class HttpJobs:
         except (httpx.InvalidURL, httpx.LocalProtocolError, ValueError) as error:
             raise Refusal(f"the request cannot be made: {error}") from None
         except (httpx.HTTPError, OSError) as error:
-            return setup_failure(f"the request failed: {error or type(error).__name__}")
+            return setup_failure(f"the request failed: {cause_of(error)}")
 
     async def _follow_redirects(self, run: Run, request: httpx.Request) -> Outcome:
         for _ in range(1 + _MAX_REDIRECTS):

@@ -20,7 +20,7 @@ from pathlib import Path
 import asyncssh
 
 from vulcan import catalog
-from vulcan.remote_worker.contract import Outcome, Refusal, Run, Script, ServerDetails, setup_failure
+from vulcan.remote_worker.contract import Outcome, Refusal, Run, Script, ServerDetails, cause_of, setup_failure
 from vulcan_events.output import StreamName
 from vulcan_events.workload import Result
 
@@ -72,7 +72,7 @@ class SshJobs:
         except asyncssh.PermissionDenied:
             raise Refusal(f"{server.host} refused the key for the user {server.username}") from None
         except (asyncssh.Error, OSError) as error:
-            return setup_failure(f"SSH to {address} failed: {error or type(error).__name__}")
+            return setup_failure(f"SSH to {address} failed: {cause_of(error)}")
         if exit_code is None:
             return setup_failure(f"the SSH connection to {server.host} broke off")
         return Outcome(Result(reason="exit" if exit_code else None, exit_code=exit_code))

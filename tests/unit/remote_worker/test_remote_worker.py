@@ -1,3 +1,6 @@
+import asyncio
+import socket
+import struct
 from ipaddress import ip_address
 
 import pytest
@@ -5,6 +8,8 @@ import pytest
 from vulcan.network.guard import AllowedHosts
 from vulcan.remote_worker.api import pause_s
 from vulcan.remote_worker.breaker import Breaker
+from vulcan.remote_worker.contract import Http
+from vulcan.remote_worker.http_jobs import HttpJobs
 
 PUBLIC = "93.184.216.34"
 NOT_PUBLIC = ["127.0.0.1", "10.0.0.1", "169.254.1.1", "100.64.0.1", "0.0.0.0", "224.0.0.1"]
@@ -66,3 +71,17 @@ def test_a_trial_that_succeeds_closes_the_breaker(opened):
 def test_pauses_double_up_to_a_bound_with_jitter():
     assert [pause_s(failures, 0) for failures in (0, 1, 2, 9999)] == [0.25, 0.5, 1, 4]
     assert pause_s(2, 1) == 1.1
+
+
+async def test_an_http_job_whose_connection_is_reset_names_a_cause():
+    async def reset(reader, writer):
+        await reader.readuntil(b"\r\n\r\n")
+        # Closing without lingering resets the connection.
+        writer.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        writer.close()
+
+    async with await asyncio.start_server(reset, "127.0.0.1", 0) as server:
+        address = f"127.0.0.1:{server.sockets[0].getsockname()[1]}"
+        jobs = HttpJobs(AllowedHosts([address]), limit_bytes=100)
+        outcome = await jobs.run(run=None, call=Http("GET", f"http://{address}/"))
+    assert outcome.result.error == "the request failed: ReadError"
