@@ -1,4 +1,9 @@
-"""Keeps large contents in unnamed files, so that many of them at once do not fill the server's memory."""
+"""Puts large contents in unnamed files, so that many of them at once do not fill the server's memory.
+
+A `Spool` takes a content and returns a `Payload`: plain bytes if the content is small, or else a `Stored` part of the
+spool's file. The functions at the end read either kind. The file is closed, and so freed, when the spool and its last
+payload have been dropped.
+"""
 
 import asyncio
 import os
@@ -11,6 +16,7 @@ from pathlib import Path
 
 # A spool holds this much in memory, and a file is read and written in pieces of this size.
 PIECE_BYTES = 256 << 10
+# Whoever has the whole of a stored payload in memory holds this lock.
 _loading = asyncio.Lock()
 
 
@@ -19,11 +25,12 @@ class SpoolFailed(Exception):
 
 
 class OpenFile:
-    """Owns a descriptor, and closes it once nothing refers to the file any more."""
+    """The owner of a descriptor, which is closed once nothing refers to this object any more."""
 
     def __init__(self, descriptor: int) -> None:
         self.descriptor = descriptor
-        weakref.finalize(self, _close_in_background, descriptor).atexit = False
+        finalizer = weakref.finalize(self, _close_in_background, descriptor)
+        finalizer.atexit = False
 
 
 class Stored:
@@ -50,7 +57,7 @@ Payload = bytes | Stored
 
 
 class Spool:
-    """Takes contents one after another. The first few small ones stay in memory, and the others share one file."""
+    """A place for contents, added one at a time. The first few small ones stay in memory, and the rest share a file."""
 
     def __init__(self, directory: Path) -> None:
         self._directory = directory
@@ -59,25 +66,30 @@ class Spool:
         self._file_bytes = 0
 
     async def add(self, pieces: AsyncIterable[bytes]) -> Payload:
-        start, unwritten = self._file_bytes, bytearray()
+        """Take in one content and return its payload. Raise SpoolFailed if the disk cannot hold it."""
+        start = self._file_bytes
+        unwritten = bytearray()
         async for piece in pieces:
             unwritten += piece
             if len(unwritten) > PIECE_BYTES:
                 await asyncio.to_thread(self._write, unwritten)
                 unwritten = bytearray()
-        if start == self._file_bytes and self._fits_in_memory(len(unwritten)):
+        nothing_is_written = self._file_bytes == start
+        if nothing_is_written and self._reserve_memory(len(unwritten)):
             return bytes(unwritten)
         file = await asyncio.to_thread(self._write, unwritten)
         return Stored(file, start, self._file_bytes - start)
 
     def add_blocking(self, data: bytes) -> Payload:
         """Do as `add` does, for a caller that is in a thread."""
-        if self._fits_in_memory(len(data)):
+        if self._reserve_memory(len(data)):
             return data
         start = self._file_bytes
-        return Stored(self._write(data), start, len(data))
+        file = self._write(data)
+        return Stored(file, start, len(data))
 
-    def _fits_in_memory(self, size_bytes: int) -> bool:
+    def _reserve_memory(self, size_bytes: int) -> bool:
+        """Reserve a part of the spool's memory for a content, and return False if too little is left."""
         if size_bytes > self._memory_left_bytes:
             return False
         self._memory_left_bytes -= size_bytes
@@ -103,6 +115,7 @@ class Spool:
 
 
 async def pieces_of(payload: Payload) -> AsyncIterator[bytes]:
+    """Yield a payload's bytes in pieces of at most PIECE_BYTES."""
     for start in range(0, len(payload), PIECE_BYTES):
         if isinstance(payload, Stored):
             yield await asyncio.to_thread(payload.read, start, PIECE_BYTES)
@@ -111,26 +124,29 @@ async def pieces_of(payload: Payload) -> AsyncIterator[bytes]:
 
 
 def blocking_pieces_of(payload: Payload) -> Iterator[bytes]:
-    """Do as `pieces_of` does, for a caller that is in a thread."""
+    """Yield a payload's bytes, for a caller that is in a thread. Bytes that are in memory come as one piece."""
     if isinstance(payload, Stored):
-        yield from (payload.read(start, PIECE_BYTES) for start in range(0, len(payload), PIECE_BYTES))
+        for start in range(0, len(payload), PIECE_BYTES):
+            yield payload.read(start, PIECE_BYTES)
     else:
         yield payload
 
 
 async def start_of(payload: Payload, max_bytes: int) -> bytes:
+    """Return the first `max_bytes` of a payload."""
     if isinstance(payload, Stored):
         return await asyncio.to_thread(payload.read, 0, max_bytes)
     return payload[:max_bytes]
 
 
 async def in_memory(payload: Payload) -> bytes:
+    """Return the whole of a payload as bytes."""
     return await start_of(payload, len(payload))
 
 
 @asynccontextmanager
 async def loaded(payload: Payload) -> AsyncIterator[bytes]:
-    """Lend the whole of a payload. The process has only one stored payload in memory at a time."""
+    """Lend the whole of a payload. Only one stored payload is lent at a time, which bounds the memory in use."""
     if isinstance(payload, bytes):
         yield payload
         return
@@ -139,5 +155,5 @@ async def loaded(payload: Payload) -> AsyncIterator[bytes]:
 
 
 def _close_in_background(descriptor: int) -> None:
-    """Closing an unnamed file frees all of its blocks, which takes long for a large one."""
+    # Closing an unnamed file frees all of its blocks, which takes long for a large one.
     threading.Thread(target=os.close, args=(descriptor,), daemon=True).start()

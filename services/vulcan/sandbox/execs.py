@@ -1,4 +1,4 @@
-"""A sandbox's execs. Each is in the log before it starts, and again before its end is shown."""
+"""The commands that run in a sandbox. Each exec is in the log before it starts, and again before its end is shown."""
 
 import asyncio
 import signal
@@ -9,8 +9,7 @@ from contextlib import suppress
 from msgspec.structs import replace
 
 from vulcan.catalog.exit_codes import CANNOT_EXECUTE, TIMED_OUT, by_signal
-from vulcan.machine import Command, Exit, Machine
-from vulcan.machine.link import GuestError, MachineLost
+from vulcan.machine import Command, Exit, GuestError, Machine, MachineLost
 from vulcan.sandbox.transcript import Ending, Transcript
 from vulcan.tasks import Tasks
 from vulcan_events.aggregate import Refused
@@ -20,51 +19,69 @@ from vulcan_events.output import StreamName
 from vulcan_events.sandbox import ExecEnded, ExecStarted, Sandbox
 
 MAX_RUNNING = 64
-_KEPT, _KEPT_BYTES = 256, 32 << 20
+# The transcripts of ended execs are retained up to this number and this total size.
+_MAX_RETAINED = 256
+_MAX_RETAINED_BYTES = 32 << 20
+# The log gets this much of an exec's command or code.
 _RECORDED_CHARACTERS = 4096
-_CHECK_TIMEOUT_S, _CHECK_BYTES = 60, 16 << 10
+_CHECK_TIMEOUT_S = 60
+_CHECK_OUTPUT_BYTES = 16 << 10
+# A check that ends in any other way has not judged the code.
+_SYNTAX_ERROR_STATUSES = (1, 2)
+_CLOSE_TIMEOUT_S = 1
 _KILLED = by_signal(signal.SIGKILL)
-# The kernel takes no argument above 128 KiB.
-_LONGEST_ARGUMENT = 30_000
+# The kernel takes no argument above 128 KiB, and a character may take four bytes.
+_MAX_ARGUMENT_CHARACTERS = 30_000
 
 
 class TooManyExecs(Exception):
-    pass
+    """The sandbox already runs as many execs as it may."""
 
 
 class Execs:
+    """The running execs of one sandbox, and the transcripts of its latest ended ones."""
+
     def __init__(self, machine: Machine, log: Writer[Sandbox], env: Mapping[str, str], cwd: str) -> None:
         self._machine = machine
         self._log = log
         self._env = dict(env)
         self._transcripts: dict[str, Transcript] = {}
-        self._ended: deque[Transcript] = deque()
-        self._ended_bytes = self._running = 0
-        self._oom_kills = 0
+        self._retained: deque[Transcript] = deque()
+        self._retained_bytes = 0
+        self._running = 0
+        # So many of the machine's kills for want of memory have been put down to an exec.
+        self._explained_kills = 0
         self._tasks = Tasks()
         self.cwd = cwd
         self.shell = "/bin/sh" if log.state.image else "bash"
 
     def get(self, exec_id: str) -> Transcript | None:
+        """Return the transcript of an exec that is running or still retained."""
         return self._transcripts.get(exec_id)
 
     def shell_line(self, line: str) -> Command:
-        if len(line) <= _LONGEST_ARGUMENT:
+        """Return the command that runs a line in the sandbox's shell. A very long line is passed on stdin."""
+        if len(line) <= _MAX_ARGUMENT_CHARACTERS:
             return Command(argv=(self.shell, "-c", line))
         return Command(argv=(self.shell, "-c", 'eval "$(cat)"'), stdin=line.encode())
 
     def placed(self, command: Command, cwd: str | None, env: Mapping[str, str]) -> Command:
+        """Return a command as it runs in this sandbox: shared, and with the sandbox's directory and variables.
+
+        `cwd` and `env` are the request's own, and come first.
+        """
         return replace(command, cwd=cwd or self.cwd, env={**self._env, **command.env, **env}, shared=True)
 
     async def start(
         self, origin: Origin, runtime: str, source: str, command: Command, timeout_s: float | None
     ) -> Transcript:
+        """Record an exec, run it in the background, and return its transcript. `source` is what the log shows."""
         transcript = await self.begin(origin, runtime, source, command)
         self._tasks.spawn(self._run(origin, transcript, command, timeout_s))
         return transcript
 
     async def begin(self, origin: Origin, runtime: str, source: str, command: Command) -> Transcript:
-        """The caller runs it, and must call `finish`."""
+        """Record the start of an exec and return its transcript. The caller runs it, and must call `finish`."""
         if self._running >= MAX_RUNNING:
             raise TooManyExecs(f"the sandbox already runs its limit of {MAX_RUNNING} execs")
         transcript = Transcript(runtime, self._log.state.limits.output_bytes)
@@ -81,60 +98,61 @@ class Execs:
         return transcript
 
     async def finish(self, origin: Origin, transcript: Transcript, ending: Ending) -> None:
+        """Record the end of an exec, and then show it to the readers of the transcript."""
         transcript.stop_clock()
         fact = ExecEnded(
             exec_id=transcript.id, exit_code=ending.exit_code, duration_ms=transcript.duration_ms, reason=ending.reason
         )
         try:
-            # A sandbox's end is the end of its execs.
+            # The log refuses this once the sandbox has ended, which is the end of its execs too.
             with suppress(Refused):
                 await self._log.insist(origin, lambda _: fact)
         finally:
             self._running -= 1
             transcript.end(ending)
-            self._keep(transcript)
+            self._retain(transcript)
 
     def judge(self, ended: Exit | GuestError | MachineLost) -> Ending:
+        """Return the ending that a client is shown for a command's exit, or for the error that came in its place."""
         if isinstance(ended, GuestError):
             return Ending(CANNOT_EXECUTE, "setup", f"cannot start the command: {ended}")
         if isinstance(ended, MachineLost):
-            if self._log.state.status == "running" and self._machine.ran_out_of_memory():
-                return Ending(_KILLED, "oom", f"out of memory, which ended the whole sandbox: {self._memory_limit()}")
-            return Ending(_KILLED, "lost", f"the sandbox has ended: {ended}")
-        code = ended.status if ended.status >= 0 else by_signal(-ended.status)
-        if code == _KILLED and ended.oom_kills > self._oom_kills:
-            self._oom_kills += 1
-            return Ending(code, "oom", f"out of memory: {self._memory_limit()}")
-        return Ending(code, "signal", f"ended by signal {-ended.status}") if ended.status < 0 else Ending(code)
+            return self._judge_loss(ended)
+        return self._judge_exit(ended)
 
     async def syntax_error(self, check: Command) -> str:
-        """What the check printed, if it failed."""
-        printed, stop = bytearray(), asyncio.Event()
+        """Run a check of some code's syntax. Return what it printed to stderr if it found an error, or else ""."""
+        printed = bytearray()
 
-        def keep(stream: StreamName, data: bytes) -> None:
+        def collect_stderr(stream: StreamName, data: bytes) -> None:
             if stream == "stderr":
-                printed.extend(data[: _CHECK_BYTES - len(printed)])
+                printed.extend(data[: _CHECK_OUTPUT_BYTES - len(printed)])
 
+        stop = asyncio.Event()
         timer = asyncio.get_running_loop().call_later(_CHECK_TIMEOUT_S, stop.set)
         try:
-            ended = await self._machine.exec(check, keep, _CHECK_BYTES, stop)
+            ended = await self._machine.exec(check, collect_stderr, _CHECK_OUTPUT_BYTES, stop)
         finally:
             timer.cancel()
-        return printed.decode(errors="replace") if ended.status in (1, 2) else ""
+        if ended.status in _SYNTAX_ERROR_STATUSES:
+            return printed.decode(errors="replace")
+        return ""
 
     async def close(self) -> None:
-        """After the machine's end, which they all see."""
-        await self._tasks.wait(1)
+        """Give the running execs a moment to notice that the machine has ended, and cancel any that remain."""
+        await self._tasks.wait(_CLOSE_TIMEOUT_S)
         await self._tasks.cancel()
 
     async def _run(self, origin: Origin, transcript: Transcript, command: Command, timeout_s: float | None) -> None:
         stop = asyncio.Event()
-        timer = asyncio.get_running_loop().call_later(timeout_s, stop.set) if timeout_s else None
+        timer = None
+        if timeout_s:
+            timer = asyncio.get_running_loop().call_later(timeout_s, stop.set)
+        # One byte more than the transcript holds shows that there was more.
+        output_bytes = self._log.state.limits.output_bytes + 1
         try:
-            # One byte more than is kept shows that there was more.
-            ending = self.judge(
-                await self._machine.exec(command, transcript.write, self._log.state.limits.output_bytes + 1, stop)
-            )
+            ended = await self._machine.exec(command, transcript.write, output_bytes, stop)
+            ending = self.judge(ended)
         except (GuestError, MachineLost) as error:
             ending = self.judge(error)
         finally:
@@ -144,12 +162,33 @@ class Execs:
             ending = Ending(TIMED_OUT, "timeout", f"stopped at its time limit of {timeout_s:g} s")
         await self.finish(origin, transcript, ending)
 
+    def _judge_loss(self, loss: MachineLost) -> Ending:
+        if self._log.state.status == "running" and self._machine.ran_out_of_memory():
+            return Ending(_KILLED, "oom", f"out of memory, which ended the whole sandbox: {self._memory_limit()}")
+        return Ending(_KILLED, "lost", f"the sandbox has ended: {loss}")
+
+    def _judge_exit(self, ended: Exit) -> Ending:
+        was_signalled = ended.status < 0
+        exit_code = by_signal(-ended.status) if was_signalled else ended.status
+        # A shell passes on the death of its child as an exit code, so the code is looked at and not the signal.
+        if exit_code == _KILLED and ended.oom_kills > self._explained_kills:
+            self._explained_kills += 1
+            return Ending(exit_code, "oom", f"out of memory: {self._memory_limit()}")
+        if was_signalled:
+            return Ending(exit_code, "signal", f"ended by signal {-ended.status}")
+        return Ending(exit_code)
+
     def _memory_limit(self) -> str:
         return f"its processes and files may take {self._log.state.limits.mem_mb} MiB"
 
-    def _keep(self, ended: Transcript) -> None:
-        """The latest is kept, however large."""
-        self._ended.append(ended)
-        self._ended_bytes += ended.size_bytes
-        while len(self._ended) > _KEPT or (self._ended_bytes > _KEPT_BYTES and len(self._ended) > 1):
-            self._ended_bytes -= self._transcripts.pop(self._ended.popleft().id).size_bytes
+    def _retain(self, ended: Transcript) -> None:
+        """Retain a transcript, and drop the oldest ones to make room. The latest is retained however large it is."""
+        self._retained.append(ended)
+        self._retained_bytes += ended.size_bytes
+        while len(self._retained) > 1 and self._retains_too_much():
+            oldest = self._retained.popleft()
+            del self._transcripts[oldest.id]
+            self._retained_bytes -= oldest.size_bytes
+
+    def _retains_too_much(self) -> bool:
+        return len(self._retained) > _MAX_RETAINED or self._retained_bytes > _MAX_RETAINED_BYTES
