@@ -6,10 +6,13 @@ from contextlib import ExitStack, suppress
 
 V2_CONTROLLERS = ("memory", "pids", "cpu")
 V1_CONTROLLERS = (*V2_CONTROLLERS, "cpuacct")
+# The kernel hands out a quota of CPU time for each period of this length.
 _PERIOD_US = 100_000
+_MAX_FILE_BYTES = 4096
 
 
 def write(path: str, value: object) -> None:
+    """Write a value to a control file, which must exist."""
     descriptor = os.open(path, os.O_WRONLY)
     try:
         os.write(descriptor, str(value).encode())
@@ -18,67 +21,77 @@ def write(path: str, value: object) -> None:
 
 
 def number(path: str, key: bytes | None = None) -> int:
-    """A file's one number, or the one after `key`. 0 where this kernel has neither."""
+    """Return a control file's one number, or the number after `key`. Return 0 if this kernel has no such number."""
     try:
         descriptor = os.open(path, os.O_RDONLY)
         try:
-            words = os.read(descriptor, 4096).split()
+            words = os.read(descriptor, _MAX_FILE_BYTES).split()
         finally:
             os.close(descriptor)
-        return int(words[words.index(key) + 1] if key else words[0])
+        place = words.index(key) + 1 if key else 0
+        return int(words[place])
     except (OSError, ValueError):
         return 0
 
 
 class Group(ABC):
-    """One machine's cgroup: a directory for each controller, which may all be the same."""
+    """One machine's cgroup. It has a directory for each controller, and those may all be the same one."""
 
     version: int
     _join_file: str
 
     def __init__(self, directories: dict[str, str]) -> None:
-        self._at = directories
-        self._cpu_us_before = self._throttled_us_before = 0
+        self._directories = directories
+        self._cpu_us_before = 0
+        self._throttled_us_before = 0
 
     def create(self, cpus: int, mem_bytes: int, tasks: int) -> None:
-        for directory in set(self._at.values()):
+        for directory in set(self._directories.values()):
             os.mkdir(directory)
         self.limit(cpus, mem_bytes, tasks)
 
     def limit(self, cpus: int, mem_bytes: int, tasks: int) -> None:
-        write(f"{self._at['pids']}/pids.max", tasks)
+        write(f"{self._directories['pids']}/pids.max", tasks)
         self._limit(cpus, mem_bytes)
 
-    def entrances(self, closing: ExitStack) -> list[int]:
-        """Descriptors that a process with one thread writes "0" to, to move itself in."""
+    def open_join_files(self, closing: ExitStack) -> list[int]:
+        """Return the descriptors to which a process with one thread writes "0", to move itself into the cgroup."""
         descriptors = []
-        for directory in set(self._at.values()):
-            descriptors.append(os.open(f"{directory}/{self._join_file}", os.O_WRONLY))
-            closing.callback(os.close, descriptors[-1])
+        for directory in set(self._directories.values()):
+            descriptor = os.open(f"{directory}/{self._join_file}", os.O_WRONLY)
+            closing.callback(os.close, descriptor)
+            descriptors.append(descriptor)
         return descriptors
 
     def begin(self) -> None:
+        """Count CPU time from now on."""
         self._cpu_us_before = self._cpu_us()
         self._throttled_us_before = self._throttled_us()
 
     def usage(self) -> tuple[int, int, set[str]]:
-        """Milliseconds of CPU since `begin`, peak bytes, and the limits that were reached."""
+        """Return the milliseconds of CPU since `begin`, the peak bytes of memory, and the limits that were reached."""
+        reached = set()
         peak_bytes, kills = self._memory()
-        counts = {
-            "memory": kills,
-            "processes": number(f"{self._at['pids']}/pids.events", b"max"),
-            # A program that keeps exactly its CPUs busy is throttled too, but only for moments.
-            "cpu": (self._throttled_us() - self._throttled_us_before) // _PERIOD_US,
-        }
+        if kills:
+            reached.add("memory")
+        refused_forks = number(f"{self._directories['pids']}/pids.events", b"max")
+        if refused_forks:
+            reached.add("processes")
+        # A program that keeps exactly its CPUs busy is throttled too, but only for moments.
+        throttled_periods = (self._throttled_us() - self._throttled_us_before) // _PERIOD_US
+        if throttled_periods:
+            reached.add("cpu")
         cpu_ms = max(0, self._cpu_us() - self._cpu_us_before) // 1000
-        return cpu_ms, peak_bytes, {limit for limit, count in counts.items() if count}
+        return cpu_ms, peak_bytes, reached
 
     def oom_kills(self) -> int:
-        return self._memory()[1]
+        """Return how many of the cgroup's processes have been killed for want of memory."""
+        _, kills = self._memory()
+        return kills
 
     def remove(self) -> bool:
-        """False while the kernel still counts a process in it."""
-        for directory in set(self._at.values()):
+        """Remove the cgroup. Return False while the kernel still counts a process in it."""
+        for directory in set(self._directories.values()):
             try:
                 os.rmdir(directory)
             except FileNotFoundError:
@@ -92,7 +105,7 @@ class Group(ABC):
 
     @abstractmethod
     def _memory(self) -> tuple[int, int]:
-        """Peak bytes, and processes killed for want of memory."""
+        """Return the peak bytes of memory, and the number of processes killed for want of it."""
 
     @abstractmethod
     def _cpu_us(self) -> int: ...
@@ -106,20 +119,21 @@ class V2Group(Group):
     _join_file = "cgroup.procs"
 
     def _limit(self, cpus: int, mem_bytes: int) -> None:
-        write(f"{self._at['memory']}/memory.max", mem_bytes)
+        write(f"{self._directories['memory']}/memory.max", mem_bytes)
+        # A kernel that does not count swap has no such file.
         with suppress(FileNotFoundError):
-            write(f"{self._at['memory']}/memory.swap.max", 0)
-        write(f"{self._at['cpu']}/cpu.max", f"{cpus * _PERIOD_US} {_PERIOD_US}")
+            write(f"{self._directories['memory']}/memory.swap.max", 0)
+        write(f"{self._directories['cpu']}/cpu.max", f"{cpus * _PERIOD_US} {_PERIOD_US}")
 
     def _memory(self) -> tuple[int, int]:
-        memory = f"{self._at['memory']}/memory"
+        memory = f"{self._directories['memory']}/memory"
         return number(f"{memory}.peak"), number(f"{memory}.events", b"oom_kill")
 
     def _cpu_us(self) -> int:
-        return number(f"{self._at['cpu']}/cpu.stat", b"usage_usec")
+        return number(f"{self._directories['cpu']}/cpu.stat", b"usage_usec")
 
     def _throttled_us(self) -> int:
-        return number(f"{self._at['cpu']}/cpu.stat", b"throttled_usec")
+        return number(f"{self._directories['cpu']}/cpu.stat", b"throttled_usec")
 
 
 class V1Group(Group):
@@ -128,23 +142,24 @@ class V1Group(Group):
     _join_file = "tasks"
 
     def _limit(self, cpus: int, mem_bytes: int) -> None:
-        write(f"{self._at['memory']}/memory.limit_in_bytes", mem_bytes)
+        write(f"{self._directories['memory']}/memory.limit_in_bytes", mem_bytes)
         with suppress(FileNotFoundError):
-            write(f"{self._at['memory']}/memory.memsw.limit_in_bytes", mem_bytes)
+            write(f"{self._directories['memory']}/memory.memsw.limit_in_bytes", mem_bytes)
         # Version 1 refuses a quota above the parent's, which then is the tighter limit anyway.
         with suppress(OSError):
-            write(f"{self._at['cpu']}/cpu.cfs_quota_us", cpus * _PERIOD_US)
+            write(f"{self._directories['cpu']}/cpu.cfs_quota_us", cpus * _PERIOD_US)
 
     def _memory(self) -> tuple[int, int]:
-        memory = f"{self._at['memory']}/memory"
+        memory = f"{self._directories['memory']}/memory"
         return number(f"{memory}.max_usage_in_bytes"), number(f"{memory}.oom_control", b"oom_kill")
 
     def _cpu_us(self) -> int:
-        return number(f"{self._at['cpuacct']}/cpuacct.usage") // 1000
+        return number(f"{self._directories['cpuacct']}/cpuacct.usage") // 1000
 
     def _throttled_us(self) -> int:
-        return number(f"{self._at['cpu']}/cpu.stat", b"throttled_time") // 1000
+        return number(f"{self._directories['cpu']}/cpu.stat", b"throttled_time") // 1000
 
 
 def enable_controllers(directory: str) -> None:
+    """Let the children of a version 2 cgroup use the controllers that a machine needs."""
     write(f"{directory}/cgroup.subtree_control", " ".join(f"+{name}" for name in V2_CONTROLLERS))

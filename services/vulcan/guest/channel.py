@@ -1,49 +1,57 @@
-"""The agent's end of a channel: it writes the host's data to one descriptor and sends what others yield."""
+"""The agent's end of a channel: it writes the host's data to one descriptor, and sends the host what others yield."""
 
 import _socket
 import errno
 import json
 import os
-import stat
 from collections.abc import Callable
-from typing import Any
 
 from . import wire
+from .wire import Result
 
-Result = dict[str, Any]
+# This sends the host a frame on one channel, given the frame's kind and payload.
+Send = Callable[[int, bytes], None]
 
 
 class Channel:
-    """Holds plain descriptors, not file objects: a forked child closes them, and must not do it twice."""
+    """A request that takes time. The host's data goes to the *sink*, and what the *sources* yield goes to the host.
 
-    def __init__(self, send: Callable[[int, bytes], None], sink: int | None, sources: dict[int, int]) -> None:
+    A channel holds plain descriptors, not file objects, because a forked child closes them and must not do it twice.
+    """
+
+    def __init__(self, send: Send, sink: int | None, sources: dict[int, int]) -> None:
         self._send = send
         self.sink = sink
-        # Descriptor to the kind of frame that carries its bytes.
+        # This gives, for each descriptor, the kind of frame that carries its bytes.
         self.sources = sources
         self.unwritten = bytearray()
+        # The agent may send this many more bytes before it has to wait.
         self.credit = wire.WINDOW_BYTES
         self._input_ended = False
-        self._written = 0
+        # So much of the host's data has been written since the host last got credit.
+        self._written_bytes = 0
         self._error: OSError | None = None
-        for descriptor in self.descriptors():
-            os.set_blocking(descriptor, False)
-
-    def descriptors(self) -> list[int]:
-        return [*self.sources, *([] if self.sink is None else [self.sink])]
+        for source in sources:
+            os.set_blocking(source, False)
+        if sink is not None:
+            os.set_blocking(sink, False)
 
     def receive(self, kind: int, payload: bytes) -> None:
+        """Take a frame from the host."""
         if kind == wire.CREDIT:
-            self.credit += wire.COUNT.unpack(payload)[0]
+            [granted_bytes] = wire.COUNT.unpack(payload)
+            self.credit += granted_bytes
             return
-        self._input_ended |= kind == wire.EOF
+        if kind == wire.EOF:
+            self._input_ended = True
         self.unwritten += payload
         self.write()
 
     def write(self) -> None:
+        """Write as much as the sink takes. Without a sink the data is dropped, so that the host is never held up."""
         count = len(self.unwritten)
         try:
-            if self.sink is not None and count:
+            if self.sink is not None and self.unwritten:
                 count = os.write(self.sink, self.unwritten)
         except BlockingIOError:
             return
@@ -51,15 +59,15 @@ class Channel:
             self._error = error
             self.close_sink()
         del self.unwritten[:count]
-        self._written += count
-        if self._written >= wire.PIECE_BYTES:
-            self._send(wire.CREDIT, wire.COUNT.pack(self._written))
-            self._written = 0
+        self._written_bytes += count
+        if self._written_bytes >= wire.PIECE_BYTES:
+            self._send(wire.CREDIT, wire.COUNT.pack(self._written_bytes))
+            self._written_bytes = 0
         if self._input_ended and not self.unwritten:
             self.close_sink()
 
     def read(self, source: int) -> bool:
-        """Whether the source had anything to say."""
+        """Forward one piece from a source, or close the source at its end. Return False if neither could be done."""
         if not self.credit:
             return False
         try:
@@ -67,7 +75,8 @@ class Channel:
         except BlockingIOError:
             return False
         except OSError as error:
-            self._error, data = error, b""
+            self._error = error
+            data = b""
         if data:
             self.forward(self.sources[source], data)
         else:
@@ -75,14 +84,15 @@ class Channel:
         return True
 
     def forward(self, kind: int, data: bytes) -> None:
+        """Send the host what a source has yielded."""
         self.credit -= len(data)
         self._send(kind, data)
 
     def result(self) -> Result | None:
-        """None until the channel's work is done."""
-        if self.descriptors():
+        """Return the channel's result, or None while its work goes on."""
+        if self.sources or self.sink is not None:
             return None
-        return failure(self._error) if self._error else {}
+        return self._outcome()
 
     def close_sink(self) -> None:
         if self.sink is not None:
@@ -94,15 +104,19 @@ class Channel:
         del self.sources[source]
 
     def close(self) -> None:
+        """Free all that the channel holds, whether it has given its result or the host has abandoned it."""
         self.close_sink()
         for source in list(self.sources):
             self.close_source(source)
 
+    def _outcome(self) -> Result:
+        return failure(self._error) if self._error else {}
+
 
 class Connection(Channel):
-    """A TCP connection to the machine's own loopback."""
+    """A TCP connection to the machine's own loopback. It is over when the server has no more to say."""
 
-    def __init__(self, send: Callable[[int, bytes], None], port: int) -> None:
+    def __init__(self, send: Send, port: int) -> None:
         try:
             descriptor = _connect(_socket.AF_INET, "127.0.0.1", port)
         except ConnectionRefusedError as refusal:
@@ -110,76 +124,50 @@ class Connection(Channel):
                 descriptor = _connect(_socket.AF_INET6, "::1", port)
             except OSError:
                 raise refusal from None
-        super().__init__(send, descriptor, {os.dup(descriptor): wire.DATA})
+        super().__init__(send, sink=descriptor, sources={os.dup(descriptor): wire.DATA})
 
     def result(self) -> Result | None:
-        return None if self.sources else failure(self._error) if self._error else {}
+        if self.sources:
+            return None
+        return self._outcome()
 
     def close_sink(self) -> None:
-        if self.sink is not None:
-            handle = _socket.socket(fileno=self.sink)
-            self.sink = None
-            try:
-                handle.shutdown(_socket.SHUT_WR)
-            except OSError:
-                pass  # The other side has already gone.
-            finally:
-                handle.close()
+        """Shut the sending side down. Closing alone would not tell the server, since the source is the same socket."""
+        if self.sink is None:
+            return
+        handle = _socket.socket(fileno=self.sink)
+        self.sink = None
+        try:
+            handle.shutdown(_socket.SHUT_WR)
+        except OSError:
+            pass  # The other side has already gone.
+        finally:
+            handle.close()
 
 
 def _connect(family: int, address: str, port: int) -> int:
-    """Without waiting: a server whose backlog is full would stall the agent. A refusal comes at once."""
+    """Begin a connection and return its descriptor.
+
+    This does not wait, because a server whose backlog is full would stall the agent. On the loopback a refusal comes at
+    once all the same.
+    """
     handle = _socket.socket(family)
     try:
         handle.setblocking(False)
         handle.setsockopt(_socket.IPPROTO_TCP, _socket.TCP_NODELAY, 1)
-        number = handle.connect_ex((address, port))
-        if number := handle.getsockopt(_socket.SOL_SOCKET, _socket.SO_ERROR) if number == errno.EINPROGRESS else number:
-            raise OSError(number, os.strerror(number))
+        error_number = handle.connect_ex((address, port))
+        if error_number == errno.EINPROGRESS:
+            error_number = handle.getsockopt(_socket.SOL_SOCKET, _socket.SO_ERROR)
+        if error_number:
+            raise OSError(error_number, os.strerror(error_number))
         return handle.detach()
     finally:
         handle.close()
 
 
 def failure(error: OSError) -> Result:
+    """Return the result that makes the host raise GuestError."""
     return {"error": error.strerror or str(error), "errno": error.errno or errno.EIO}
-
-
-def open_regular(path: str | bytes, flags: int, mode: int = 0o644) -> int:
-    # Without O_NONBLOCK, opening a FIFO would hang the agent.
-    descriptor = os.open(path, flags | os.O_NONBLOCK, mode)
-    if not stat.S_ISREG(kind := os.fstat(descriptor).st_mode):
-        os.close(descriptor)
-        raise OSError(
-            *((errno.EISDIR, "Is a directory") if stat.S_ISDIR(kind) else (errno.EINVAL, "Not a regular file"))
-        )
-    return descriptor
-
-
-def list_files(root: str, limit: int) -> Result:
-    """List the regular files under `root`. Links are not followed.
-
-    A directory that cannot be read is listed as if it were a file, so that the host finds that something is missing.
-    """
-    found: list[tuple[str, int]] = []
-
-    def note(path: str, size: int) -> None:
-        found.append((os.fsencode(path[len(root) + 1 :] or ".").hex(), size))
-
-    def note_unreadable(error: OSError) -> None:
-        if error.errno != errno.ENOENT and len(found) < limit:
-            note(error.filename, 0)
-
-    for directory, subdirectories, names in os.walk(root, onerror=note_unreadable):
-        subdirectories.sort()
-        for name in sorted(names):
-            path = os.path.join(directory, name)
-            details = os.lstat(path)
-            if stat.S_ISREG(details.st_mode):
-                note(path, details.st_size)
-            if len(found) >= limit:
-                return {"files": found}
-    return {"files": found}
 
 
 def encode(result: Result) -> bytes:

@@ -1,52 +1,79 @@
-"""A sandbox's file operations. Paths travel in hex, because a name need not be text."""
+"""The agent's operations on files. Paths travel in hex, because a name need not be text."""
 
 import contextlib
 import errno
 import os
 import stat
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 from . import layout
-from .channel import Channel, Result, failure, open_regular
+from .channel import Channel, Send, failure
 from .platforms import Platform
+from .wire import Request, Result
 
+_TYPES = {stat.S_IFREG: "file", stat.S_IFDIR: "directory", stat.S_IFLNK: "symlink"}
+# A page of a listing must fit in one frame. An entry counts as its path and a little more.
 _LISTING_BYTES = 400_000
+_ENTRY_BYTES = 50
 
 
-def path_in(request: Result, field: str = "path") -> bytes:
+def path_in(request: Request, field: str = "path") -> bytes:
+    """Return a path that a request gives in hex."""
     return bytes.fromhex(request[field])
 
 
-class Upload(Channel):
-    """Unless all of it arrives and fits, the file stays as it was."""
+def open_regular(path: str | bytes, flags: int, mode: int = 0o644) -> int:
+    """Open a file and return its descriptor. Raise OSError unless it is a regular file."""
+    # Without O_NONBLOCK, opening a FIFO would hang the agent.
+    descriptor = os.open(path, flags | os.O_NONBLOCK, mode)
+    found_mode = os.fstat(descriptor).st_mode
+    if stat.S_ISREG(found_mode):
+        return descriptor
+    os.close(descriptor)
+    if stat.S_ISDIR(found_mode):
+        raise OSError(errno.EISDIR, "Is a directory")
+    raise OSError(errno.EINVAL, "Not a regular file")
 
-    def __init__(self, send: Callable[[int, bytes], None], path: bytes, append: bool, platform: Platform) -> None:
+
+class Upload(Channel):
+    """A file that the host is sending. Unless all of it arrives and fits, the file stays as it was.
+
+    New content goes to a temporary file, which is renamed at the end. Appended content goes to the file itself, which
+    is cut back to its old size after a failure.
+    """
+
+    def __init__(self, send: Send, path: bytes, platform: Platform, *, append: bool) -> None:
         self._platform = platform
         self._path = os.path.realpath(path)
-        self._settled = False
-        before = os.stat(self._path) if os.path.lexists(self._path) else None
-        if before:
+        self._is_complete = False
+        existing = None
+        if os.path.lexists(self._path):
+            existing = os.stat(self._path)
+            # A rename would replace even a file that the user may not write, or one that is not regular.
             os.close(open_regular(self._path, os.O_WRONLY))
         directory = os.path.dirname(self._path)
         make_directory(directory, parents=True)
         _require_scratch(directory)
-        self._size_before = before.st_size if before and append else None
-        if self._size_before is None:
+        self._size_before_append: int | None = None
+        if existing and append:
+            self._size_before_append = existing.st_size
+            self._written_to = self._path
+            sink = open_regular(self._path, os.O_WRONLY | os.O_APPEND)
+        else:
             self._written_to = os.path.join(directory, b".upload-" + os.urandom(6).hex().encode())
             sink = os.open(self._written_to, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o644)
-            if before:
-                os.fchmod(sink, stat.S_IMODE(before.st_mode))
-        else:
-            self._written_to, sink = self._path, open_regular(self._path, os.O_WRONLY | os.O_APPEND)
-        super().__init__(send, sink, {})
+            if existing:
+                os.fchmod(sink, stat.S_IMODE(existing.st_mode))
+        super().__init__(send, sink, sources={})
 
     def result(self) -> Result | None:
-        if (result := super().result()) != {}:
+        result = super().result()
+        if result is None or "error" in result:
             return result
         try:
             with self._platform.as_user():
                 os.rename(self._written_to, self._path)
-                self._settled = True
+                self._is_complete = True
                 return describe(self._path)
         except OSError as error:
             return failure(error)
@@ -54,67 +81,111 @@ class Upload(Channel):
     def close(self) -> None:
         super().close()
         with contextlib.suppress(OSError), self._platform.as_user():
-            if not self._settled and self._size_before is None:
-                os.unlink(self._written_to)
-            elif not self._settled and self._size_before is not None:
-                os.truncate(self._path, self._size_before)
+            if not self._is_complete:
+                self._undo()
+
+    def _undo(self) -> None:
+        if self._size_before_append is None:
+            os.unlink(self._written_to)
+        else:
+            os.truncate(self._path, self._size_before_append)
 
 
 def describe(path: bytes, *, follow: bool = True) -> Result:
+    """Return a file's type, size and time of change. A link that leads nowhere is described as a link."""
     details = os.stat(path, follow_symlinks=follow and os.path.exists(path))
-    kinds = {stat.S_IFREG: "file", stat.S_IFDIR: "directory", stat.S_IFLNK: "symlink"}
-    kind = kinds.get(stat.S_IFMT(details.st_mode), "other")
+    kind = _TYPES.get(stat.S_IFMT(details.st_mode), "other")
     return {"type": kind, "size": details.st_size, "modified": details.st_mtime}
 
 
 def make_directory(path: bytes, *, parents: bool) -> bool:
-    """Whether it had to be made."""
+    """Make a directory, and return False if it was already there."""
     if os.path.isdir(path):
         return False
-    os.makedirs(path) if parents else os.mkdir(path)
+    if parents:
+        os.makedirs(path)
+    else:
+        os.mkdir(path)
     return True
 
 
 def remove(path: bytes, *, recursive: bool) -> None:
-    """A link is removed, never followed."""
+    """Remove a file or a directory. A link is removed, never followed."""
     if not stat.S_ISDIR(os.lstat(path).st_mode):
         os.unlink(path)
         return
-    # Found out only at the end, this would have emptied it.
+    # rmdir would refuse these too, but only after they had been emptied.
     if os.path.ismount(path) or os.path.basename(path) in (b".", b".."):
         raise OSError(errno.EBUSY, "This directory cannot be removed, only what is in it")
-    for directory, subdirectories, names in os.walk(path, topdown=False) if recursive else ():
-        for name in (*names, *subdirectories):
-            remove(os.path.join(directory, name), recursive=False)
+    if recursive:
+        for directory, subdirectories, names in os.walk(path, topdown=False):
+            for name in (*names, *subdirectories):
+                remove(os.path.join(directory, name), recursive=False)
     os.rmdir(path)
 
 
 def list_directory(root: bytes, after: bytes, limit: int, *, recursive: bool) -> Result:
-    """In order of name, a directory before what is in it, and from the relative path `after` on."""
+    """Return a page of the entries that come after the relative path `after`.
+
+    They are in order of name, and a directory comes before what is in it.
+    """
     entries: list[Result] = []
-    room = _LISTING_BYTES
-    for relative in _walk(root, [], after.split(b"/") if after else [], recursive):
-        if len(entries) == limit or room < 0:
+    room_bytes = _LISTING_BYTES
+    after_parts = after.split(b"/") if after else []
+    for relative in _walk(root, [], after_parts, recursive=recursive):
+        if len(entries) == limit or room_bytes < 0:
             return {"entries": entries, "more": True}
+        # An entry may have gone since its directory was read.
         with contextlib.suppress(OSError):
-            entries.append({"path": relative.hex()} | describe(os.path.join(root, relative), follow=False))
-            room -= len(relative) + 50
+            details = describe(os.path.join(root, relative), follow=False)
+            entries.append({"path": relative.hex(), **details})
+            room_bytes -= len(relative) + _ENTRY_BYTES
     return {"entries": entries, "more": False}
 
 
-def _walk(root: bytes, parents: list[bytes], after: list[bytes], recursive: bool) -> Iterator[bytes]:
+def list_regular_files(root: str, limit: int) -> list[tuple[str, int]]:
+    """Return the relative path, in hex, and the size of up to `limit` regular files under `root`.
+
+    Links are not followed. A directory that cannot be read is listed as if it were a file, so that the host finds that
+    something is missing.
+    """
+    found: list[tuple[str, int]] = []
+
+    def note(path: str, size: int) -> None:
+        relative = path[len(root) + 1 :] or "."
+        found.append((os.fsencode(relative).hex(), size))
+
+    def note_unreadable(error: OSError) -> None:
+        if error.errno != errno.ENOENT and len(found) < limit:
+            note(error.filename, 0)
+
+    for directory, subdirectories, names in os.walk(root, onerror=note_unreadable):
+        subdirectories.sort()
+        for name in sorted(names):
+            path = os.path.join(directory, name)
+            details = os.lstat(path)
+            if stat.S_ISREG(details.st_mode):
+                note(path, details.st_size)
+            if len(found) >= limit:
+                return found
+    return found
+
+
+def _walk(root: bytes, parents: list[bytes], after: list[bytes], *, recursive: bool) -> Iterator[bytes]:
+    """Yield the paths in the directory `parents` that come after `after`. Both are lists of names below `root`."""
     with os.scandir(os.path.join(root, *parents)) as found:
         names = sorted((entry.name, entry.is_dir(follow_symlinks=False)) for entry in found)
     for name, is_directory in names:
         parts = [*parents, name]
         if parts > after:
             yield b"/".join(parts)
-        if recursive and is_directory and parts >= after[: len(parts)]:
+        may_hold_later_paths = parts >= after[: len(parts)]
+        if recursive and is_directory and may_hold_later_paths:
             with contextlib.suppress(OSError):
-                yield from _walk(root, parts, after, recursive)
+                yield from _walk(root, parts, after, recursive=True)
 
 
 def _require_scratch(directory: bytes) -> None:
-    """Files in /proc would be written with the agent's identity."""
+    """Raise OSError unless a directory is in the scratch space. A file in /proc would be written as the agent."""
     if os.stat(directory).st_dev != os.stat(layout.WORKSPACE).st_dev:
         raise OSError(errno.EROFS, os.strerror(errno.EROFS))

@@ -10,51 +10,64 @@ import struct
 import time
 import warnings  # noqa: F401  os.execvpe imports it, which would fail inside an image.
 from collections.abc import Iterator
-from typing import Any
 
 from . import cgroup, layout, linux, processes
 from .meters import CgroupMeter, GVisorWatchdog, Meter, Watchdog
+from .wire import Request
 
-Request = dict[str, Any]
-
-_ADD_ENTROPY, _RESEED = 0x40085203, 0x5207
-# When memory runs out, the kernel takes the program and not the agent.
-_OOM_SCORE, _FIRST_TO_DIE = "/proc/self/oom_score_adj", b"1000"
-_OPEN_FILES = 4096
-# An ignored signal stays ignored across exec.
+# Python ignores these signals, and an ignored signal stays ignored across exec.
 IGNORED_BY_PYTHON = (_signal.SIGPIPE, _signal.SIGXFSZ)
-_NO_CPU_QUOTA = 1024
+_MAX_OPEN_FILES = 4096
+# A program has this score, so that when memory runs out the kernel takes the program and not the agent.
+_OOM_SCORE_FILE = "/proc/self/oom_score_adj"
+_FIRST_TO_DIE = b"1000"
+
+# These are places in a row of /etc/passwd. The first two hold for /etc/group as well.
+_NAME = 0
+_ID = 2
+_GROUP_ID = 3
+_HOME = 5
+_PASSWD_FIELDS = 7
+_MAX_TABLE_BYTES = 1 << 20
+
+_ADD_ENTROPY = 0x40085203  # RNDADDENTROPY
+_RESEED = 0x5207  # RNDRESEEDCRNG
+# No guest has this many processors, so a quota of them is no quota.
+_UNLIMITED_CPUS = 1024
 _CGROUPS = "/sys/fs/cgroup"
+_PROGRAM_CGROUP = f"{_CGROUPS}/program"
 _DISK_DRIVER = "/sys/bus/virtio/drivers/virtio_blk"
 
 
 class Platform:
-    """The jail, which the warm parent has already furnished. The agent has the program's user id."""
+    """The jail, which the warm parent has already set up. The agent has the program's user id."""
 
+    # The kernel turns keys such as Ctrl-C into signals.
     terminal_keys_signal = True
+    # This descriptor of the agent's own _OOM_SCORE_FILE is opened before the first spawn.
     _oom_score: int | None = None
 
     def prepare(self, request: Request) -> None:
+        """Set up the machine as the host's `prepare` request asks."""
         self._limits: dict[str, int] = request["limits"]
         self._self_limiting: bool = request["self_limiting"]
 
     def enter(self) -> None:
-        """Runs in the program's process, while it still has the agent's privileges."""
-        if self._self_limiting:
-            # The agent counts too.
-            _limit_tasks(self._limits["processes"] + 1)
-        linux.set_dumpable(True)
-        linux.write_file(_OOM_SCORE, _FIRST_TO_DIE)
+        """Confine the calling process, which is the program's and still has the agent's privileges."""
+        self._limit_tasks_in_jail()
+        linux.set_dumpable(allowed=True)
+        linux.write_file(_OOM_SCORE_FILE, _FIRST_TO_DIE)
 
     def spawn(self, argv: list[str], env: dict[str, str], cwd: str, descriptors: list[int]) -> int | None:
-        """Start a command as `enter` would leave it, without copying the agent. None where that takes a fork.
+        """Start a command as `enter` would leave it, without copying the agent. Return None if that takes a fork.
 
         The child inherits all that it needs, and executing as an ordinary user drops the capabilities.
         """
         if self._oom_score is None:
             if processes.exist():
                 return None
-            self._oom_score = self._become_heritable()
+            self._oom_score = self._prepare_to_spawn()
+        # For a moment the agent takes on the directory and the score that the child is to inherit.
         os.chdir(cwd)
         os.write(self._oom_score, _FIRST_TO_DIE)
         try:
@@ -64,51 +77,62 @@ class Platform:
             os.write(self._oom_score, self._usual_oom_score)
             os.chdir(layout.WORKSPACE)
 
-    def _become_heritable(self) -> int:
-        """The agent is open to its user meanwhile, so no program may be running."""
-        limit_resources()
+    def settle(self) -> None:
+        """Do ahead of time what would otherwise be done bit by bit while a program waits."""
+
+    def meter(self) -> Meter:
+        """Return a new meter, which counts from now."""
         if self._self_limiting:
-            _limit_tasks(self._limits["processes"] + 1)
-        linux.set_dumpable(True)
+            return Watchdog(self._limits)
+        return Meter()
+
+    @contextlib.contextmanager
+    def as_user(self) -> Iterator[None]:
+        """Open files with the program's rights for the length of the block."""
+        yield
+
+    def _prepare_to_spawn(self) -> int:
+        """Give the agent the limits that its children must inherit, and return a descriptor of its OOM score.
+
+        The agent is open to its user meanwhile, so no program may be running.
+        """
+        limit_resources()
+        self._limit_tasks_in_jail()
+        linux.set_dumpable(allowed=True)
         try:
             for name in os.listdir("/proc/self/fd"):
                 with contextlib.suppress(OSError):
                     os.set_inheritable(int(name), False)
-            self._usual_oom_score = linux.read_file(_OOM_SCORE)
-            return os.open(_OOM_SCORE, os.O_WRONLY)
+            self._usual_oom_score = linux.read_file(_OOM_SCORE_FILE)
+            return os.open(_OOM_SCORE_FILE, os.O_WRONLY)
         finally:
-            linux.set_dumpable(False)
+            linux.set_dumpable(allowed=False)
 
-    def settle(self) -> None:
-        """Do now what would otherwise be done bit by bit, while a program waits."""
-
-    def meter(self) -> Meter:
-        return Watchdog(**self._limits) if self._self_limiting else Meter()
-
-    @contextlib.contextmanager
-    def as_user(self) -> Iterator[None]:
-        """Files are opened with the program's rights."""
-        yield
+    def _limit_tasks_in_jail(self) -> None:
+        if self._self_limiting:
+            # The agent counts too.
+            _limit_tasks(self._limits["processes"] + 1)
 
 
 class _OwnKernel(Platform):
-    """The machine has a kernel to itself, in which the agent is root."""
+    """A machine that has a kernel to itself, in which the agent is root."""
 
-    _user = (layout.USER_ID, layout.USER_ID)
+    _uid = layout.USER_ID
+    _gid = layout.USER_ID
 
     def spawn(self, argv: list[str], env: dict[str, str], cwd: str, descriptors: list[int]) -> None:
-        """Leaving root takes a fork."""
+        """Start nothing, because leaving root takes a fork."""
 
     def enter(self) -> None:
         linux.forbid_new_privileges()
         os.setgroups([])
-        os.setresgid(*[self._user[1]] * 3)
-        os.setresuid(*[self._user[0]] * 3)
+        os.setresgid(self._gid, self._gid, self._gid)
+        os.setresuid(self._uid, self._uid, self._uid)
 
     @contextlib.contextmanager
     def as_user(self) -> Iterator[None]:
-        os.setegid(self._user[1])
-        os.seteuid(self._user[0])
+        os.setegid(self._gid)
+        os.seteuid(self._uid)
         try:
             yield
         finally:
@@ -117,7 +141,9 @@ class _OwnKernel(Platform):
 
 
 class GVisor(_OwnKernel):
-    # Only later releases do.
+    """A machine on gVisor's kernel. It is the only kind that can have an OCI image as its root."""
+
+    # Only later releases of gVisor do this.
     terminal_keys_signal = False
 
     def prepare(self, request: Request) -> None:
@@ -126,74 +152,66 @@ class GVisor(_OwnKernel):
             self._enter_image(request["image_user"])
         elif not linux.understands_no_automount():
             os.environ["PATH"] = f"{layout.STAND_INS}:{os.environ['PATH']}"
-        layout.mount_scratch(request["disk_mb"], self._user, limit_files=False)
+        layout.mount_scratch(request["disk_mb"], (self._uid, self._gid), limit_files=False)
 
     def enter(self) -> None:
-        # gVisor goes on counting this process as root's, beside the agent.
-        _limit_tasks(self._limits["processes"] + (1 if self._user[0] == 0 else -1))
+        # gVisor goes on counting this process as root's, beside the agent. So a program that runs as root needs room
+        # for one task more, and any other has one task that is not counted.
+        if self._uid == 0:
+            _limit_tasks(self._limits["processes"] + 1)
+        else:
+            _limit_tasks(self._limits["processes"] - 1)
         super().enter()
 
     def meter(self) -> Meter:
-        return GVisorWatchdog(**self._limits)
+        return GVisorWatchdog(self._limits)
 
     def _enter_image(self, user: str) -> None:
         for place in ("/proc", "/dev", "/dev/pts"):
             linux.mount(place, layout.IMAGE + place, flags=linux.BIND)
         os.chroot(layout.IMAGE)
         os.chdir("/")
-        name, _, group = user.partition(":")
-        account = _look_up("/etc/passwd", name or "0") or ["", "", name or "0", "0", "", layout.WORKSPACE]
-        self._user = (
-            int(account[2]),
-            int((_look_up("/etc/group", group) or ["", "", group])[2] if group else account[3]),
-        )
+        self._uid, self._gid, home = _resolve_image_user(user)
         os.environ.clear()
-        os.environ["HOME"] = account[5]
+        os.environ["HOME"] = home
 
 
 class MicroVm(_OwnKernel):
-    """It is prepared once before its snapshot is taken, and again first thing in each restored copy."""
+    """A Linux guest under QEMU. It is prepared once before its snapshot is taken, and again in each restored copy."""
 
     def __init__(self) -> None:
         linux.raise_loopback()
         self._random = os.open("/dev/urandom", os.O_WRONLY)
-        self._limits_set = (0, 0, 0)
+        self._cgroup_limits = (0, 0, 0)
         cgroup.enable_controllers(_CGROUPS)
-        self._group = cgroup.V2Group(dict.fromkeys(cgroup.V2_CONTROLLERS, f"{_CGROUPS}/program"))
+        self._group = cgroup.V2Group(dict.fromkeys(cgroup.V2_CONTROLLERS, _PROGRAM_CGROUP))
         # Each copy has its own environment behind this disk, so the driver must look at it afresh.
         self._environment_disk = os.path.basename(os.readlink("/sys/block/vdb/device"))
         cgroup.write(f"{_DISK_DRIVER}/unbind", self._environment_disk)
 
     @staticmethod
     def open_link() -> int:
+        """Return a descriptor of the guest's one virtio port, which leads to the host."""
         [port] = os.listdir("/sys/class/virtio-ports")
         return os.open(f"/dev/{port}", os.O_RDWR)
 
     def prepare(self, request: Request) -> None:
         super().prepare(request)
         # The guest's processors are its CPU limit. An equal quota would throttle it whenever the host is busy.
-        limits = _NO_CPU_QUOTA, self._limits["mem_mb"] << 20, self._limits["processes"]
-        if "entropy" in request:
+        limits = (_UNLIMITED_CPUS, self._limits["mem_mb"] << 20, self._limits["processes"])
+        is_restored_copy = "entropy" in request
+        if is_restored_copy:
             self._wake(request)
-            # Under emulation, code that need not run is time saved: each copy translates it anew.
-            if limits != self._limits_set:
+            # Under emulation, code that need not run is time saved, because each copy translates it anew.
+            if limits != self._cgroup_limits:
                 self._group.limit(*limits)
         else:
             layout.mount_scratch(request["disk_mb"])
             self._group.create(*limits)
-        self._limits_set = limits
-
-    def _wake(self, request: Request) -> None:
-        time.clock_settime(time.CLOCK_REALTIME, request["time"])
-        entropy = bytes.fromhex(request["entropy"])
-        fcntl.ioctl(self._random, _ADD_ENTROPY, struct.pack("ii", len(entropy) * 8, len(entropy)) + entropy)
-        fcntl.ioctl(self._random, _RESEED)
-        if request["has_environment"]:
-            cgroup.write(f"{_DISK_DRIVER}/bind", self._environment_disk)
-            linux.mount("/dev/vdb", layout.ENVIRONMENT, "erofs", linux.READ_ONLY | linux.NO_SETUID | linux.NO_DEVICES)
+        self._cgroup_limits = limits
 
     def enter(self) -> None:
-        cgroup.write(f"{_CGROUPS}/program/cgroup.procs", 0)
+        cgroup.write(f"{_PROGRAM_CGROUP}/cgroup.procs", 0)
         super().enter()
 
     def settle(self) -> None:
@@ -203,10 +221,23 @@ class MicroVm(_OwnKernel):
     def meter(self) -> Meter:
         return CgroupMeter(self._group)
 
+    def _wake(self, request: Request) -> None:
+        """Give a restored copy the right time, a random state of its own, and its environment."""
+        time.clock_settime(time.CLOCK_REALTIME, request["time"])
+        entropy = bytes.fromhex(request["entropy"])
+        header = struct.pack("ii", len(entropy) * 8, len(entropy))  # struct rand_pool_info: bits, then bytes
+        fcntl.ioctl(self._random, _ADD_ENTROPY, header + entropy)
+        fcntl.ioctl(self._random, _RESEED)
+        if request["has_environment"]:
+            cgroup.write(f"{_DISK_DRIVER}/bind", self._environment_disk)
+            linux.mount("/dev/vdb", layout.ENVIRONMENT, "erofs", linux.READ_ONLY | linux.NO_SETUID | linux.NO_DEVICES)
+
 
 def limit_resources() -> None:
+    """Forbid core dumps and bound the open files, for this process and its children."""
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-    open_files = min(_OPEN_FILES, resource.getrlimit(resource.RLIMIT_NOFILE)[1])
+    _, hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)
+    open_files = min(_MAX_OPEN_FILES, hard_limit)
     resource.setrlimit(resource.RLIMIT_NOFILE, (open_files, open_files))
 
 
@@ -214,12 +245,33 @@ def _limit_tasks(count: int) -> None:
     resource.setrlimit(resource.RLIMIT_NPROC, (count, count))
 
 
-def _look_up(table: str, key: str) -> list[str] | None:
-    """The row of an image's passwd or group file for a name or a number. A number needs no row."""
+def _resolve_image_user(user: str) -> tuple[int, int, str]:
+    """Return the user id, group id and home for an image's `User`, such as "", "app" or "77:staff"."""
+    name, _, group = user.partition(":")
+    uid = name or "0"
+    gid = "0"
+    home = layout.WORKSPACE
+    if account := _look_up("/etc/passwd", uid, numeric_fields=(_ID, _GROUP_ID)):
+        uid = account[_ID]
+        gid = account[_GROUP_ID]
+        home = account[_HOME]
+    if group:
+        row = _look_up("/etc/group", group, numeric_fields=(_ID,))
+        gid = row[_ID] if row else group
+    return int(uid), int(gid), home
+
+
+def _look_up(table: str, key: str, numeric_fields: tuple[int, ...]) -> list[str] | None:
+    """Return the first sound row of an image's passwd or group file that has a name or a number.
+
+    A number needs no row, and then None is returned. A name without a row raises OSError.
+    """
     with contextlib.suppress(OSError), open(table, "rb") as file:
-        for line in file.read(1 << 20).decode(errors="replace").splitlines():
-            row = [*line.split(":"), *[""] * 6]
-            if key in (row[0], row[2]) and row[2].isdecimal() and (row[3].isdecimal() or table == "/etc/group"):
+        for line in file.read(_MAX_TABLE_BYTES).decode(errors="replace").splitlines():
+            row = line.split(":")
+            while len(row) < _PASSWD_FIELDS:
+                row.append("")
+            if key in (row[_NAME], row[_ID]) and all(row[place].isdecimal() for place in numeric_fields):
                 return row
     if not key.isdecimal():
         raise OSError(errno.ENOENT, f"the image names {key!r}, which its {table} lacks")

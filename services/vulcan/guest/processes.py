@@ -7,55 +7,61 @@ from typing import NamedTuple
 
 from . import linux
 
+# A signal to this pid reaches every process of the machine except the agent, which is its first.
+EVERY_PROCESS = -1
+
+# These are places among the fields that `read_stat` returns.
+_STAT_STATE = 0
+_STAT_PARENT = 1
+_STAT_SESSION = 3
+STAT_CPU_TICKS = slice(11, 13)  # in user mode, and in the kernel
+_STAT_RESIDENT_PAGES = 21
+
+_ENDED_STATES = (b"Z", b"X")
 _PAGE_BYTES = os.sysconf("SC_PAGESIZE")
-_MAX_SWEEPS = 50
+_MAX_SEARCHES = 50
 
 
-class Found(NamedTuple):
+class Living(NamedTuple):
+    """A process that had not ended when /proc was read."""
+
     pid: int
     parent: int
     session: int
     resident_bytes: int
 
 
-def living() -> list[Found]:
-    """All but the agent."""
+def list_pids() -> list[str]:
+    """Return the names in /proc of all processes except the agent."""
+    return [name for name in os.listdir("/proc") if name.isdigit() and name != "1"]
+
+
+def read_stat(pid: str) -> list[bytes]:
+    """Return the fields of /proc/PID/stat that follow the process's name, which may hold any character."""
+    _, _, after_name = linux.read_file(f"/proc/{pid}/stat").rpartition(b")")
+    return after_name.split()
+
+
+def living() -> list[Living]:
+    """Return all processes that have not ended, except the agent."""
     found = []
-    for name in os.listdir("/proc"):
-        if name.isdigit() and name != "1":
-            with contextlib.suppress(OSError, IndexError):
-                fields = linux.read_file(f"/proc/{name}/stat").rpartition(b")")[2].split()
-                if fields[0] not in b"ZX":
-                    found.append(Found(int(name), int(fields[1]), int(fields[3]), int(fields[21]) * _PAGE_BYTES))
+    for pid in list_pids():
+        with contextlib.suppress(OSError, IndexError):
+            fields = read_stat(pid)
+            if fields[_STAT_STATE] in _ENDED_STATES:
+                continue
+            process = Living(
+                pid=int(pid),
+                parent=int(fields[_STAT_PARENT]),
+                session=int(fields[_STAT_SESSION]),
+                resident_bytes=int(fields[_STAT_RESIDENT_PAGES]) * _PAGE_BYTES,
+            )
+            found.append(process)
     return found
 
 
-def send(pid: int, number: int) -> None:
-    """-1 is every process of the machine but the agent, which is its first."""
-    with contextlib.suppress(ProcessLookupError, PermissionError):
-        os.kill(pid, number)
-
-
-def kill_everything() -> None:
-    send(-1, _signal.SIGKILL)
-
-
-def kill_tree(root: int, mark: bytes) -> None:
-    """A process that has left both its parent and its session is still known by `mark` in its environment."""
-    tree: set[int] = set()
-    for _ in range(_MAX_SWEEPS):
-        found = {each.pid for each in living() if _belongs(each, root, tree, mark)} - tree
-        if not found:
-            break
-        # Stopped first: one that died would orphan its children before they are found.
-        for pid in found:
-            send(pid, _signal.SIGSTOP)
-        tree |= found
-    for pid in tree:
-        send(pid, _signal.SIGKILL)
-
-
 def exist() -> bool:
+    """Return whether the agent has any child, living or not yet reaped. Every process descends from one."""
     try:
         os.waitid(os.P_ALL, 0, os.WEXITED | os.WNOHANG | os.WNOWAIT)
     except ChildProcessError:
@@ -63,9 +69,42 @@ def exist() -> bool:
     return True
 
 
-def _belongs(process: Found, root: int, tree: set[int], mark: bytes) -> bool:
-    if root in (process.pid, process.session) or not tree.isdisjoint((process.parent, process.session)):
+def send(pid: int, number: int) -> None:
+    """Send a signal, if its target is still there. As for kill(), a negative pid names a group."""
+    with contextlib.suppress(ProcessLookupError, PermissionError):
+        os.kill(pid, number)
+
+
+def kill_everything() -> None:
+    send(EVERY_PROCESS, _signal.SIGKILL)
+
+
+def kill_tree(root: int, mark: bytes) -> None:
+    """Kill a process and its descendants.
+
+    One that has left both its parent and its session is still known by the entry `mark` in its environment.
+    """
+    tree: set[int] = set()
+    for _ in range(_MAX_SEARCHES):
+        members = {each.pid for each in living() if _belongs(each, root, tree, mark)}
+        newly_found = members - tree
+        if not newly_found:
+            break
+        # They are only stopped at first, because one that died would orphan its children before those are found.
+        for pid in newly_found:
+            send(pid, _signal.SIGSTOP)
+        tree |= newly_found
+    for pid in tree:
+        send(pid, _signal.SIGKILL)
+
+
+def _belongs(process: Living, root: int, tree: set[int], mark: bytes) -> bool:
+    if root in (process.pid, process.session):
         return True
-    with contextlib.suppress(OSError):
-        return mark in linux.read_file(f"/proc/{process.pid}/environ").split(b"\0")
-    return False
+    if process.parent in tree or process.session in tree:
+        return True
+    try:
+        environment = linux.read_file(f"/proc/{process.pid}/environ")
+    except OSError:
+        return False
+    return mark in environment.split(b"\0")

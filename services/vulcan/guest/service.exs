@@ -1,5 +1,10 @@
-# Compiles an Elixir service. Given a second path it also starts the service, and reports on it there.
+# Compiles an Elixir service, whose first module must export start_link/1.
+#
+# Given only the source's path, it checks the source and ends. Given a second path it also starts the service, writes
+# the service's figures to that file a few times a second, and ends when the service does.
 defmodule Vulcan.Guest do
+  @report_interval_ms 250
+
   def main([source]) do
     compile(source)
     System.halt(0)
@@ -10,7 +15,8 @@ defmodule Vulcan.Guest do
     names = %{tenant_id: System.get_env("TENANT_ID"), service_id: System.get_env("SERVICE_ID")}
     supervisor = self()
 
-    # Its own process, which stays: start_link may return it, and what it links to lives only as long as it does.
+    # start_link is called in a process of its own, which never ends. start_link may return that process, and what it
+    # links to lives only as long as that process does.
     spawn_monitor(fn ->
       send(supervisor, {:started, module.start_link(names)})
       Process.sleep(:infinity)
@@ -19,6 +25,7 @@ defmodule Vulcan.Guest do
     watch(nil, vitals)
   end
 
+  # Returns the module that is the service.
   defp compile(source) do
     quoted = source |> File.read!() |> Code.string_to_quoted!(file: source)
     compiled = quoted |> Code.compile_quoted(source) |> Enum.map(&elem(&1, 0))
@@ -38,6 +45,7 @@ defmodule Vulcan.Guest do
   defp first_module({:defmodule, _, [{:__aliases__, _, names} | _]}), do: Module.concat(names)
   defp first_module(_), do: nil
 
+  # `service` is nil until start_link has returned.
   defp watch(service, vitals) do
     report(service, vitals)
 
@@ -55,17 +63,31 @@ defmodule Vulcan.Guest do
       {:DOWN, _, :process, _, reason} ->
         fail(Exception.format_exit(reason))
     after
-      250 -> watch(service, vitals)
+      @report_interval_ms -> watch(service, vitals)
     end
   end
 
   defp report(service, vitals) do
     with true <- is_pid(service),
-         [message_queue_len: queued, reductions: reductions] <- Process.info(service, [:message_queue_len, :reductions]) do
-      figures = [memory_bytes: 0, message_queue_len: queued, reductions: reductions, atom_count: :erlang.system_info(:atom_count)]
-      File.write(vitals <> ".new", "{" <> Enum.map_join(figures, ",", fn {name, value} -> ~s("#{name}":#{value}) end) <> "}")
+         info = Process.info(service, [:message_queue_len, :reductions]),
+         [message_queue_len: queued, reductions: reductions] <- info do
+      # The host fills in the memory, which it measures for the whole machine.
+      figures = [
+        memory_bytes: 0,
+        message_queue_len: queued,
+        reductions: reductions,
+        atom_count: :erlang.system_info(:atom_count)
+      ]
+
+      # The file is replaced in one step, so that the host never reads half of it.
+      File.write(vitals <> ".new", to_json(figures))
       File.rename(vitals <> ".new", vitals)
     end
+  end
+
+  defp to_json(figures) do
+    members = Enum.map_join(figures, ",", fn {name, value} -> ~s("#{name}":#{value}) end)
+    "{" <> members <> "}"
   end
 
   defp fail(message) do

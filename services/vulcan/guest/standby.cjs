@@ -1,31 +1,35 @@
-// Loaded with --require before main.js. In a process that was started early, it waits here to be told
-// the program's arguments and environment; Node then runs main.js by itself.
+// Node loads this with --require before main.js. In a standby it waits here to be told the program's arguments
+// and environment, and Node then runs main.js by itself. standby.py describes the descriptors.
 "use strict";
 
 const fs = require("node:fs");
 
 const LAUNCH_DESCRIPTOR = 3;
 const READY_DESCRIPTOR = 4;
-const RESIDENCE_DESCRIPTOR = 5;
+const REPORT_DESCRIPTOR = 5;
 const isStandby = Boolean(process.env.GUEST_STANDBY);
 
-// Child processes and workers must not inherit this file.
+// Child processes and workers must not inherit this file, and the program must not see it.
 process.execArgv.splice(process.execArgv.indexOf("--require"), 2);
 delete require.cache[__filename];
 
 // Node queues writes to a full pipe, and loses them at process.exit() or a kill.
-for (const stream of [process.stdout, process.stderr]) stream._handle?.setBlocking?.(true);
+for (const stream of [process.stdout, process.stderr]) {
+  stream._handle?.setBlocking?.(true);
+}
 
-// Taking V8 apart takes longer than a short program. Skip that where nobody could tell. An ES module is left
-// to Node, which has yet to look for an await that never ended.
-const exitListeners = process.listenerCount("exit");
+// Taking V8 apart takes longer than a short program, so that is skipped where nobody could tell.
+const exitListenersAtStart = process.listenerCount("exit");
 process.on("beforeExit", (code) => {
-  const isUnwatched = process.listenerCount("beforeExit") === 1 && process.listenerCount("exit") === exitListeners;
-  const isWrapped = Object.hasOwn(process, "emit");
-  if (code !== 0 || !isUnwatched || isWrapped || !process.mainModule?.loaded) return;
+  const hasOtherListeners =
+    process.listenerCount("beforeExit") !== 1 || process.listenerCount("exit") !== exitListenersAtStart;
+  const isEmitWrapped = Object.hasOwn(process, "emit");
+  if (code !== 0 || hasOtherListeners || isEmitWrapped) return;
+  // An ES module has no mainModule. It is left to Node, which has yet to look for an await that never ended.
+  if (!process.mainModule?.loaded) return;
   try {
-    // The agent then need not wait for the kernel to take this process apart either.
-    if (isStandby) fs.writeSync(RESIDENCE_DESCRIPTOR, "\0");
+    // With this report of exit code 0, the agent need not wait for the kernel to take the process apart either.
+    if (isStandby) fs.writeSync(REPORT_DESCRIPTOR, "\0");
   } finally {
     process.reallyExit(0);
   }

@@ -1,4 +1,4 @@
-"""Signals for whatever is in a terminal's foreground."""
+"""A command's terminal: its size, and signals for whatever is in its foreground."""
 
 import _signal  # type: ignore[import-not-found]
 import contextlib
@@ -6,29 +6,32 @@ import fcntl
 import os
 import struct
 
-_SET_CONTROLLING_TERMINAL, _SET_WINDOW_SIZE, _GET_SETTINGS = 0x540E, 0x5414, 0x5401
-_KEYS_SIGNAL = 1
-# Each key's place among the control characters, and its signal.
-_KEYS = {0: _signal.SIGINT, 1: _signal.SIGQUIT, 10: _signal.SIGTSTP}
+_GET_SETTINGS = 0x5401  # TCGETS
+_SET_CONTROLLING_TERMINAL = 0x540E  # TIOCSCTTY
+_SET_WINDOW_SIZE = 0x5414  # TIOCSWINSZ
+_KEYS_SEND_SIGNALS = 1  # ISIG
+# Of the kernel's struct termios, this reads the local flags and the control characters.
+_SETTINGS = struct.Struct("12xIx19s")
+# This gives the signal for each of VINTR, VQUIT and VSUSP, which are places among the control characters.
+_SIGNALS_OF_KEYS = {0: _signal.SIGINT, 1: _signal.SIGQUIT, 10: _signal.SIGTSTP}
 
 
-def take(orders: int) -> None:
-    """Make stdin this session's terminal, and leave a process that signals its foreground as `orders` says.
+def take(signal_pipe: int) -> None:
+    """Make stdin this session's terminal, and leave a process in the session that relays signals to its foreground.
 
-    Not every kernel tells a process outside the session what is in the foreground.
+    The relay reads their numbers from `signal_pipe`. The agent cannot send them itself, because not every kernel tells
+    a process outside the session what is in the foreground.
     """
     fcntl.ioctl(0, _SET_CONTROLLING_TERMINAL, 0)
-    if child := os.fork():
+    child = os.fork()
+    if child != 0:
         os.waitpid(child, 0)
-        os.close(orders)
+        os.close(signal_pipe)
         return
     try:
-        # An orphan, so that the command does not find a child that it never started.
+        # A second fork makes the relay an orphan, so that the command does not find a child that it never started.
         if os.fork() == 0:
-            os.setpgid(0, 0)
-            _signal.signal(_signal.SIGHUP, _signal.SIG_IGN)
-            while order := os.read(orders, 1):
-                _signal_foreground(order[0])
+            _relay_signals(signal_pipe)
     finally:
         os._exit(0)
 
@@ -38,13 +41,22 @@ def resize(descriptor: int, rows: int, columns: int) -> None:
 
 
 def take_out_keys(descriptor: int, typed: bytes) -> tuple[bytes, bytes]:
-    """What remains of the input, and the signals that its keys stand for."""
-    local_flags, characters = struct.unpack("12xIx19s", fcntl.ioctl(descriptor, _GET_SETTINGS, bytes(36)))
-    keys = {characters[at]: number for at, number in _KEYS.items() if characters[at] and local_flags & _KEYS_SIGNAL}
-    return typed.translate(None, bytes(keys)), bytes(number for key, number in keys.items() if key in typed)
+    """Return the input without the keys that now stand for signals, such as Ctrl-C, and the numbers of those."""
+    local_flags, characters = _SETTINGS.unpack(fcntl.ioctl(descriptor, _GET_SETTINGS, bytes(_SETTINGS.size)))
+    if not local_flags & _KEYS_SEND_SIGNALS:
+        return typed, b""
+    # A control character of 0 is switched off.
+    signals = {characters[place]: number for place, number in _SIGNALS_OF_KEYS.items() if characters[place]}
+    remaining = typed.translate(None, delete=bytes(signals.keys()))
+    numbers = bytes(number for key, number in signals.items() if key in typed)
+    return remaining, numbers
 
 
-def _signal_foreground(number: int) -> None:
-    with contextlib.suppress(OSError):
-        if group := os.tcgetpgrp(0):
-            os.killpg(group, number)
+def _relay_signals(signal_pipe: int) -> None:
+    # In a group of its own, the relay is never in the foreground itself.
+    os.setpgid(0, 0)
+    _signal.signal(_signal.SIGHUP, _signal.SIG_IGN)
+    while received := os.read(signal_pipe, 1):
+        with contextlib.suppress(OSError):
+            if foreground := os.tcgetpgrp(0):
+                os.killpg(foreground, received[0])

@@ -1,4 +1,8 @@
-"""The WebAssembly host: `compile SOURCE TARGET`, or `run COMPILED [ARGS]` with WASI in a fresh store."""
+"""The standby that compiles and runs WebAssembly.
+
+Its arguments are either `compile SOURCE TARGET`, or `run COMPILED [ARGS]`. Each run has WASI and a fresh store, so the
+standby can stay and run the same module again, as long as no run leaves a file behind.
+"""
 
 import os
 import sys
@@ -9,15 +13,19 @@ import wasmtime
 from . import layout, linux, standby
 
 _ENTRY_POINTS = ("_start", "main")
-# What the wasmtime command exits with after a trap.
+_COMPILE_FAILED = 1
+# The wasmtime command exits with this code after a trap.
 _TRAPPED = 134
+# The scratch directories hold these names before any run.
 _UNTOUCHED = {layout.WORKSPACE: ["out"], layout.ARTIFACTS: [], "/tmp": [], "/dev/shm": []}
 
 
 class Host:
+    """A wasmtime engine with WASI. The warm parent makes it once, and each standby inherits it."""
+
     def __init__(self) -> None:
         config = wasmtime.Config()
-        # Its threads would not survive the fork.
+        # The compiler's threads would not survive the fork.
         config.parallel_compilation = False
         config.memory_init_cow = False
         self._engine = wasmtime.Engine(config)
@@ -25,57 +33,70 @@ class Host:
         self._linker.define_wasi()
 
     def main(self, launch: standby.Launch) -> NoReturn:
+        """Do what the launch's arguments ask, and end the process."""
         action, path, *rest = launch["args"]
+        is_compiling = action == "compile"
         try:
-            code = self._compile(path, *rest) if action == "compile" else self._serve(path, launch)
+            exit_code = self._compile(path, *rest) if is_compiling else self._serve(path, launch)
         except (wasmtime.Trap, wasmtime.WasmtimeError) as error:
             print(str(error).rstrip("\0\n"), file=sys.stderr)
-            code = 1 if action == "compile" else _TRAPPED
-        os._exit(code)
+            exit_code = _COMPILE_FAILED if is_compiling else _TRAPPED
+        os._exit(exit_code)
 
     def _compile(self, source: str, target: str) -> int:
         module = wasmtime.Module(self._engine, linux.read_file(source))
+        # Linking now makes an import that WASI lacks a compile error.
         self._linker.instantiate_pre(module)
         if _entry_point(module) is None:
             print("the module exports no function _start or main without parameters", file=sys.stderr)
-            return 1
+            return _COMPILE_FAILED
         linux.write_file(target, bytes(module.serialize()))
         return 0
 
     def _serve(self, compiled: str, launch: standby.Launch) -> int:
-        """Runs this one module for as long as it leaves nothing behind."""
+        """Run one module for each launch, for as long as the standby may stay. Return the last run's exit code."""
         module = wasmtime.Module.deserialize(self._engine, linux.read_file(compiled))
         os.unlink(compiled)
-        linked, entry, env = self._linker.instantiate_pre(module), _entry_point(module) or "", dict(os.environ)
+        linked = self._linker.instantiate_pre(module)
+        entry = _entry_point(module) or ""
+        machine_env = dict(os.environ)
         while True:
-            code = self._run(linked, entry, launch["args"][2:], env | launch["env"]) & 0xFF
-            if not (launch["stay"] and _is_untouched()):
-                return code
-            launch = standby.stay(code)
+            _, _, *args = launch["args"]
+            # As for any process, only the low byte of the exit code counts.
+            exit_code = self._run(linked, entry, args, machine_env | launch["env"]) & 0xFF
+            if not launch["stay"] or not _is_untouched():
+                return exit_code
+            launch = standby.stay(exit_code)
 
     def _run(self, linked: wasmtime.InstancePre, entry: str, args: list[str], env: dict[str, str]) -> int:
-        wasi = wasmtime.WasiConfig()
-        wasi.argv = ["main.wasm", *args]
-        wasi.env = env.items()
-        # An inherited stdin is read by one thread for the whole process, which would remember its end.
-        wasi.stdin_file = "/proc/self/fd/0"
-        wasi.inherit_stdout()
-        wasi.inherit_stderr()
-        wasi.preopen_dir(layout.WORKSPACE, ".")
-        for directory in (layout.WORKSPACE, "/tmp", "/dev/shm"):
-            wasi.preopen_dir(directory, directory)
+        wasi = _configure_wasi(args, env)
         with wasmtime.Store(self._engine) as store:
             store.set_wasi(wasi)
             try:
                 function = linked.instantiate(store).exports(store)[entry]
                 assert isinstance(function, wasmtime.Func)
                 returned = function(store)
-            except wasmtime.ExitTrap as exit_:
-                return int(exit_.code)
+            except wasmtime.ExitTrap as exited:
+                return int(exited.code)
         return returned if isinstance(returned, int) else 0
 
 
+def _configure_wasi(args: list[str], env: dict[str, str]) -> wasmtime.WasiConfig:
+    wasi = wasmtime.WasiConfig()
+    wasi.argv = ["main.wasm", *args]
+    wasi.env = env.items()
+    # An inherited stdin is read by one thread for the whole process, which would remember its end.
+    wasi.stdin_file = "/proc/self/fd/0"
+    wasi.inherit_stdout()
+    wasi.inherit_stderr()
+    wasi.preopen_dir(layout.WORKSPACE, ".")
+    for directory in (layout.WORKSPACE, "/tmp", "/dev/shm"):
+        wasi.preopen_dir(directory, directory)
+    return wasi
+
+
 def _is_untouched() -> bool:
+    """Return whether the scratch directories hold nothing that a later run could find."""
     try:
         names_are_same = all(os.listdir(directory) == names for directory, names in _UNTOUCHED.items())
         return names_are_same and not os.path.islink(layout.ARTIFACTS)
@@ -84,9 +105,13 @@ def _is_untouched() -> bool:
 
 
 def _entry_point(module: wasmtime.Module) -> str | None:
-    callable_ = {
+    """Return the name of the function that starts a module, if it exports one that takes no parameters."""
+    candidates = {
         export.name
         for export in module.exports
         if isinstance(export.type, wasmtime.FuncType) and not export.type.params
     }
-    return next((name for name in _ENTRY_POINTS if name in callable_), None)
+    for name in _ENTRY_POINTS:
+        if name in candidates:
+            return name
+    return None

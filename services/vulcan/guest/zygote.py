@@ -1,4 +1,14 @@
-"""The jail's warm parent. It forks one machine for each request and never sees a user's data."""
+"""The warm parent. It forks one cell for each machine, and never sees a user's data.
+
+Bubblewrap starts it on the read-only system. It gives up its privileges, loads the long seccomp filter once, and then
+reads the host's requests from a control socket. Each request is JSON, and comes with descriptors: first the files by
+which to join the machine's cgroup, then the machine's link to the host, and then any that a monitor needs.
+
+For each request it forks into new namespaces, and answers with the child's pidfd. Only the child decodes the request.
+The child joins its cgroup, mounts its own /proc and scratch space, and loads a second filter that forbids mounts and
+namespaces. In the jail it then returns from `serve` to become the agent. For gVisor or a microVM it becomes the
+*monitor* instead, which is runsc or QEMU, and another agent runs inside that.
+"""
 
 import _signal  # type: ignore[import-not-found]
 import _socket
@@ -9,28 +19,24 @@ import struct
 from typing import Any, NoReturn
 
 from . import layout, linux, wire
+from .wire import Request
 
 _NAMESPACES = linux.NEW_USER | linux.NEW_MOUNTS | linux.NEW_PIDS | linux.NEW_NETWORK | linux.NEW_IPC | linux.NEW_UTS
-_MAX_DESCRIPTORS = 12
 _MAX_REQUEST_BYTES = 16384
+_MAX_DESCRIPTORS = 12
+_DESCRIPTOR_BYTES = 4
+# A monitor's descriptors wait above this number, well clear of the places that they are to get.
+_FIRST_SPARE_DESCRIPTOR = 96
 
 
 def serve(settings: dict[str, Any]) -> int:
-    """Returns only in a new machine, with the descriptor of its link to the host."""
-    if os.getuid() == 0:
-        _leave_root()
-    linux.forbid_new_privileges()
-    machine_filter = b""
-    if settings["seccomp"]:
-        linux.load_filter(linux.read_file(f"{layout.HOME}/zygote.bpf"))
-        machine_filter = linux.read_file(f"{layout.HOME}/machine.bpf")
+    """Fork cells for the host. Return only in a new jail, with the descriptor of its link to the host."""
+    machine_filter = _confine_self(use_seccomp=settings["seccomp"])
+    # The kernel then reaps the cells. The host learns of their ends from their pidfds.
     _signal.signal(_signal.SIGCHLD, _signal.SIG_IGN)
     control = _socket.socket(fileno=settings["control"])
     while True:
-        request, rights, _, _ = control.recvmsg(_MAX_REQUEST_BYTES, _socket.CMSG_SPACE(4 * _MAX_DESCRIPTORS))
-        if not request:
-            os._exit(0)
-        descriptors = list(memoryview(rights[0][2]).cast("i"))
+        request, descriptors = _receive_request(control)
         try:
             pidfd = linux.fork_into(_NAMESPACES)
         except OSError as error:
@@ -45,67 +51,101 @@ def serve(settings: dict[str, Any]) -> int:
             os.close(descriptor)
 
 
+def _confine_self(*, use_seccomp: bool) -> bytes:
+    """Give up what the warm parent does not need. Return the filter that each cell is to add, if there is one."""
+    if os.getuid() == 0:
+        _leave_root()
+    linux.forbid_new_privileges()
+    if not use_seccomp:
+        return b""
+    linux.load_filter(linux.read_file(f"{layout.HOME}/zygote.bpf"))
+    return linux.read_file(f"{layout.HOME}/machine.bpf")
+
+
 def _leave_root() -> None:
-    """Under a root server, become a user that owns nothing on the host."""
-    # bubblewrap covers these for root. The kernel gives a machine its own /proc only if none is covered.
+    """Become a user that owns nothing on the host. This is needed only under a server that runs as root."""
+    # Bubblewrap covers parts of /proc for root. The kernel gives a machine its own /proc only if none is covered.
     for line in linux.read_file("/proc/self/mounts").decode().splitlines():
-        if (target := line.split()[1]).startswith("/proc/"):
-            linux.unmount(target)
-    os.setresgid(*[layout.USER_ID] * 3)
-    os.setresuid(*[layout.USER_ID] * 3)
-    # Changing the user undid both.
-    linux.set_dumpable(True)
+        mount_point = line.split()[1]
+        if mount_point.startswith("/proc/"):
+            linux.unmount(mount_point)
+    os.setresgid(layout.USER_ID, layout.USER_ID, layout.USER_ID)
+    os.setresuid(layout.USER_ID, layout.USER_ID, layout.USER_ID)
+    # Changing the user has undone both of these.
+    linux.set_dumpable(allowed=True)
     linux.die_with_parent()
 
 
-def _become_machine(request: dict[str, Any], descriptors: list[int], machine_filter: bytes) -> int:
-    cgroups, kept = descriptors[: request["cgroups"]], descriptors[request["cgroups"] :]
+def _receive_request(control: _socket.socket) -> tuple[bytes, list[int]]:
+    """Return the host's next request and its descriptors. End the process if the host has hung up."""
+    rights_bytes = _socket.CMSG_SPACE(_DESCRIPTOR_BYTES * _MAX_DESCRIPTORS)
+    request, rights, _, _ = control.recvmsg(_MAX_REQUEST_BYTES, rights_bytes)
+    if not request:
+        os._exit(0)
+    _, _, packed_descriptors = rights[0]
+    return request, list(memoryview(packed_descriptors).cast("i"))
+
+
+def _become_machine(request: Request, descriptors: list[int], machine_filter: bytes) -> int:
+    """Set up a new cell and return its link, or become its monitor. Report a failure on the link, and exit."""
+    join_files = descriptors[: request["cgroups"]]
+    others = descriptors[request["cgroups"] :]
+    link = others[0]
     try:
-        _furnish(cgroups, request)
+        _join_cgroup(join_files)
+        _map_user()
+        _mount_file_systems(request)
+        linux.raise_loopback()
+        linux.forbid_new_privileges()
         if machine_filter:
             linux.load_filter(machine_filter)
         if request["monitor"]:
-            _run_monitor(request["monitor"], kept)
+            _run_monitor(request["monitor"], others)
         if not machine_filter:
             raise OSError("a program never runs in a jail without seccomp")
     except OSError as error:
-        os.write(kept[0], wire.frame(wire.FAILURE_CHANNEL, wire.CLOSE, str(error).encode()))
+        os.write(link, wire.frame(wire.FAILURE_CHANNEL, wire.CLOSE, str(error).encode()))
         os._exit(1)
-    return kept[0]
+    return link
 
 
-def _furnish(cgroups: list[int], request: dict[str, Any]) -> None:
-    for cgroup in cgroups:
-        os.write(cgroup, b"0")
-        os.close(cgroup)
+def _join_cgroup(join_files: list[int]) -> None:
+    for descriptor in join_files:
+        os.write(descriptor, b"0")
+        os.close(descriptor)
+    # This comes after joining, so that the machine sees its own cgroup as the root.
     linux.unshare(linux.NEW_CGROUP)
+
+
+def _map_user() -> None:
+    """Make the machine's user the only one in the new user namespace."""
     mapping = b"%d %d 1" % (layout.USER_ID, layout.USER_ID)
     linux.write_file("/proc/self/setgroups", b"deny")
     linux.write_file("/proc/self/uid_map", mapping)
     linux.write_file("/proc/self/gid_map", mapping)
+
+
+def _mount_file_systems(request: Request) -> None:
     linux.mount("proc", "/proc", "proc", linux.NO_SETUID | linux.NO_DEVICES | linux.NO_EXEC)
     linux.mount("devpts", "/dev/pts", "devpts", linux.NO_SETUID, "newinstance,ptmxmode=0666,max=64")
-    # A bind of the store is read-only, as the store is.
+    # A bind of the store is read-only, as the store is. The rest of the store is then covered.
     for target, source in request["attached"].items():
         linux.mount(f"{layout.STORE}/{source}", target, flags=linux.BIND)
     linux.mount("empty", layout.STORE, "tmpfs", linux.READ_ONLY)
     layout.mount_scratch(request["disk_mb"])
-    linux.raise_loopback()
-    linux.forbid_new_privileges()
 
 
 def _run_monitor(monitor: dict[str, Any], descriptors: list[int]) -> NoReturn:
-    """Become QEMU or runsc."""
+    """Become QEMU or runsc. The host's `Monitor` says what each field means."""
     for path, text in monitor["files"].items():
         linux.write_file(path, text.encode())
     if monitor["cores"]:
         os.sched_setaffinity(0, monitor["cores"])
     if monitor["seccomp"]:
         linux.load_filter(bytes.fromhex(monitor["seccomp"]))
-    moved = [fcntl.fcntl(each, fcntl.F_DUPFD, _MAX_DESCRIPTORS * 8) for each in descriptors]
-    placed = [moved[index] for index in monitor["descriptors"]]
-    for target, descriptor in enumerate(placed):
-        os.dup2(descriptor, target)
-    os.closerange(len(placed), 1 << 16)
+    moved = [fcntl.fcntl(each, fcntl.F_DUPFD, _FIRST_SPARE_DESCRIPTOR) for each in descriptors]
+    for target, index in enumerate(monitor["descriptors"]):
+        os.dup2(moved[index], target)
+    os.closerange(len(monitor["descriptors"]), linux.DESCRIPTOR_CEILING)
     _signal.signal(_signal.SIGCHLD, _signal.SIG_DFL)
     os.execve(monitor["argv"][0], monitor["argv"], {})

@@ -147,7 +147,7 @@ class Zygote:
             with theirs, ExitStack() as closing:
                 if group:
                     group.create(spec.cpus, spec.mem_mb << 20, spec.tasks)
-                cgroups = group.entrances(closing) if group else []
+                cgroups = group.open_join_files(closing) if group else []
                 descriptors = [*cgroups, theirs.fileno()]
                 if spec.monitor:
                     cell.messages, speaker = socket.socketpair()
