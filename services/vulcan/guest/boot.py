@@ -27,7 +27,7 @@ def run(modules_at_start: set[str]) -> None:
     """Run the agent. Return only in a process that is to run main.py."""
     settings = json.loads(os.environ.pop("GUEST_BOOT"))
     home = os.environ.pop("PYTHONPATH")
-    if settings.get("wasm"):
+    if settings.get("engine") == "wasm":
         from . import wasm
 
         standby.ENTRIES["wasm"] = wasm.Host().main

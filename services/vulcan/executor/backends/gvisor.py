@@ -8,8 +8,10 @@ from pathlib import Path
 
 import msgspec
 
+from vulcan import catalog
 from vulcan.executor.backends import base
-from vulcan.executor.backends.zygote import CellSpec, Monitor, Zygote
+from vulcan.executor.backends.cell import CellSpec, Monitor
+from vulcan.executor.backends.zygote import Zygote
 from vulcan.executor.node import images, system, tools
 from vulcan.executor.node.host import Host
 from vulcan.guest import layout
@@ -18,42 +20,43 @@ from vulcan.server import binaries
 from vulcan.server.binaries import Missing
 
 _INSTALL = "runsc (on Debian 12 and later; see gvisor.dev for other systems)"
-# Only flags that releases from 2022 on all know. The cell has the limits, and a network namespace with no way out.
+# Every release from 2022 on knows these flags. The cell has the limits, and a network namespace with no way out.
 _FLAGS = ("--rootless", "--network=none", "--ignore-cgroups", "--root=/tmp/state")
-# The agent's, inside gVisor. A program gets none.
-_CAPABILITIES = [
-    f"CAP_{name}"
-    for name in (
-        "CHOWN",
-        "DAC_OVERRIDE",
-        "KILL",
-        "SETGID",
-        "SETPCAP",
-        "SETUID",
-        "SYS_ADMIN",
-        "SYS_CHROOT",
-        "SYS_PTRACE",
-    )
-]
-# For gVisor's kernel and gofer. The agent holds the program to its own limits; the cell's are the backstop.
+# The agent has these capabilities inside gVisor. A program gets none.
+_AGENT_CAPABILITIES = (
+    "CAP_CHOWN",
+    "CAP_DAC_OVERRIDE",
+    "CAP_KILL",
+    "CAP_SETGID",
+    "CAP_SETPCAP",
+    "CAP_SETUID",
+    "CAP_SYS_ADMIN",
+    "CAP_SYS_CHROOT",
+    "CAP_SYS_PTRACE",
+)
+# The cell has this much room for gVisor's kernel and gofer. The agent holds the program to its own limits, and the
+# cell's are the backstop.
 _OVERHEAD_MB = 160
-_HOST_TASKS_PER_PROCESS, _HOST_TASKS = 6, 256
+_HOST_TASKS = 256
+_HOST_TASKS_PER_PROCESS = 6
 _IDLE_MB = 56
 
 
 class GVisor:
-    def __init__(self, host: Host, zygote: Zygote, version: str, *, runs_images: bool) -> None:
+    """The backend that runs runsc in each cell, with the agent inside that."""
+
+    def __init__(self, host: Host, zygote: Zygote, version: str, image_runtimes: list[str]) -> None:
         self._host = host
         self._zygote = zygote
         self._cores = itertools.cycle(sorted(os.sched_getaffinity(0)))
         details = {"runsc": version, "limits": f"a watchdog inside, {host.enforcement} outside"}
-        self.capabilities = base.describe(host, "gvisor", "gvisor", details, also=["oci"] if runs_images else [])
+        self.capabilities = base.describe(host, "gvisor", "gvisor", details, also=image_runtimes)
 
     async def start(self, spec: MachineSpec) -> Machine:
         monitor = Monitor(
             argv=(system.MONITOR, *_FLAGS, "run", "--bundle=/tmp", "machine"),
             files={"/tmp/config.json": self._bundle()},
-            cores=() if self._host.cgroups else list(itertools.islice(self._cores, spec.cpus)),
+            cores=self._cores_for(spec),
         )
         cell = CellSpec(
             cpus=spec.cpus,
@@ -62,7 +65,7 @@ class GVisor:
             disk_mb=1,
             attached=spec.attached(),
             monitor=monitor,
-            tells_of=frozenset({"memory", "cpu"}),
+            reported_limits=frozenset({"memory", "cpu"}),
         )
         async with self._zygote.starting(cell) as machine:
             await machine.prepare(spec, image_user=spec.image_user if spec.image else None)
@@ -71,14 +74,21 @@ class GVisor:
     def idle_mb(self, spec: MachineSpec) -> int:
         return _IDLE_MB + base.standby_mb(spec)
 
+    def _cores_for(self, spec: MachineSpec) -> list[int]:
+        """Return the cores to pin a machine to, which are handed out in turn. With a cgroup, it needs none."""
+        if self._host.cgroups:
+            return []
+        return list(itertools.islice(self._cores, spec.cpus))
+
     def _bundle(self) -> str:
+        """Return the OCI runtime configuration that makes runsc start the agent."""
         env = self._host.system.agent_environment(platform="gvisor")
         process = {
             "args": system.AGENT,
             "env": [f"{name}={value}" for name, value in env.items()],
             "cwd": layout.WORKSPACE,
             "user": {"uid": 0, "gid": 0},
-            "capabilities": dict.fromkeys(("bounding", "effective", "permitted"), _CAPABILITIES),
+            "capabilities": dict.fromkeys(("bounding", "effective", "permitted"), _AGENT_CAPABILITIES),
         }
         bundle = {
             "ociVersion": "1.0.0",
@@ -95,19 +105,35 @@ class GVisor:
 
 @asynccontextmanager
 async def open_gvisor(host: Host) -> AsyncIterator[list[GVisor]]:
+    """Yield the backend. Raise Missing if runsc is not installed or cannot start a machine."""
     runsc = Path(host.settings.runsc or tools.require("runsc", _INSTALL)).absolute()
-    version = await binaries.output(str(runsc), "--version") or ""
-    if not version.startswith("runsc"):
-        raise Missing(f"{runsc} is not runsc: install that, or name it in VULCAN_RUNSC")
-    try:
-        runs_images = bool(images.require_tools())
-    except Missing as error:
-        host.missing["oci"], runs_images = error, False
+    version = await _version_of(runsc)
+    image_runtimes = _find_image_runtimes(host)
     # runsc makes namespaces and traces its own children, which the jail's filter forbids. It loads a stricter one.
     zygote = Zygote(host, {system.MONITOR: runsc}, seccomp=False)
     try:
-        backend = GVisor(host, zygote, version.splitlines()[0].split()[-1], runs_images=runs_images)
+        backend = GVisor(host, zygote, version, image_runtimes)
         await base.probe(backend, "runsc must be allowed to make user namespaces and to use ptrace")
         yield [backend]
     finally:
         await zygote.stop()
+
+
+async def _version_of(runsc: Path) -> str:
+    printed = await binaries.output(str(runsc), "--version")
+    if not printed or not printed.startswith("runsc"):
+        raise Missing(f"{runsc} is not runsc: install that, or name it in VULCAN_RUNSC")
+    first_line = printed.splitlines()[0]
+    return first_line.split()[-1]
+
+
+def _find_image_runtimes(host: Host) -> list[str]:
+    """Return the runtimes whose programs are images. If the host lacks the tools for images, note that instead."""
+    names = [runtime.name for runtime in catalog.all_runtimes() if runtime.takes_image]
+    try:
+        images.require_tools()
+    except Missing as error:
+        for name in names:
+            host.missing[name] = error
+        return []
+    return names

@@ -1,4 +1,16 @@
-"""Machines started ahead of demand, for every backend. Each serves one program."""
+"""The warm pool: machines that are started ahead of demand, for every backend.
+
+Machines of the same isolation and spec are interchangeable, and wait on one *shelf*. Each shelf counts the recent
+requests for its kind, and `machine/demand.py` turns those counts and the pool's budget of memory into a target for each
+shelf. `_rebalance` moves every shelf towards its target, by starting one machine at a time or by destroying spare ones.
+It runs shortly after each request, after each start, and now and then as demand fades.
+
+A machine serves one program and is then destroyed. Both destroying it and starting its replacement are put off for a
+moment, so that they do not take a core from the program's answer.
+
+There is one exception. A machine whose standby has stayed, as WebAssembly's can, is *reusable* for a few seconds, but
+only for the same program of the same tenant.
+"""
 
 import asyncio
 import logging
@@ -7,27 +19,32 @@ from collections import deque
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from msgspec.structs import replace
 
 from vulcan.executor.backends.base import Backend
 from vulcan.executor.node.tools import SetupFailed
-from vulcan.machine import Machine, MachineSpec
+from vulcan.machine import GuestError, Machine, MachineLost, MachineSpec
 from vulcan.machine.demand import MAX_KINDS, Demand, allocate
-from vulcan.machine.link import GuestError, MachineLost
 from vulcan.server.binaries import Missing
 from vulcan.tasks import Tasks, unless_stopped
 from vulcan.telemetry import metrics
 
+# A kind of machine is an isolation and a spec.
 Key = tuple[str, MachineSpec]
 
 _REVIEW_S = 30
 _DISPOSAL_DELAY_S = 0.1
-# A replacement waits until a short program's answer has left, since starting it takes a core for longer than that.
-_RESTOCK_AFTER_S, _RESTOCK_BY_S = 0.008, 0.05
+# Starting a machine takes a core for longer than a short program does. So a replacement waits until just after the
+# program's end, when its answer has left, but no longer than a little while after the request.
+_RESTOCK_AFTER_END_S = 0.008
+_RESTOCK_AFTER_REQUEST_S = 0.05
 # For this long after a miss, requests are taken to be outrunning the pool.
 _OUTRUN_S = 0.1
-_KEPT_S, _MAX_KEPT, _MAX_RUNS = 2, 16, 10_000
+_REUSABLE_S = 2
+_MAX_REUSABLE = 16
+_MAX_RUNS_OF_A_MACHINE = 10_000
 
 logger = logging.getLogger(__name__)
 _requests = metrics.counter("vulcan_pool_requests", "Machines asked of the warm pool.", "isolation", "result")
@@ -36,9 +53,19 @@ _warm = metrics.gauge("vulcan_pool_warm_machines", "Machines waiting in the warm
 
 @dataclass
 class _Shelf:
+    """The waiting machines of one kind, oldest first, and the demand for them."""
+
     demand: Demand = field(default_factory=Demand)
     machines: deque[Machine] = field(default_factory=deque)
-    starting: bool = False
+    is_starting: bool = False
+
+
+class _Reuse(NamedTuple):
+    """The terms on which a machine may be used again."""
+
+    key: Key
+    program: str
+    until: float
 
 
 class Pool:
@@ -46,10 +73,11 @@ class Pool:
         self._backends = backends
         self._budget_mb = budget_mb
         self._shelves: dict[Key, _Shelf] = {}
-        self._spent: list[Machine] = []
-        # Oldest first, each with what it ran and until when it waits for that again.
-        self._kept: dict[Machine, tuple[Key, str, float]] = {}
-        self._sweep: asyncio.TimerHandle | None = None
+        # These machines have served their programs, and wait to be destroyed.
+        self._used: list[Machine] = []
+        # The oldest comes first.
+        self._reusable: dict[Machine, _Reuse] = {}
+        self._sweep_timer: asyncio.TimerHandle | None = None
         self._starts = Tasks()
         self._disposals = Tasks()
         self._missed_at = 0.0
@@ -57,114 +85,154 @@ class Pool:
 
     def expect(self, isolation: str, spec: MachineSpec) -> None:
         """Count a request, so that a machine is ready for the next one."""
-        if (isolation, spec) in self._shelves or len(self._shelves) < MAX_KINDS:
-            self._shelves.setdefault((isolation, spec), _Shelf()).demand.add(time.monotonic())
-        asyncio.get_running_loop().call_later(_RESTOCK_BY_S if self.waiting((isolation, spec)) else 0, self._rebalance)
+        key = (isolation, spec)
+        shelf = self._shelves.get(key)
+        if shelf is None and len(self._shelves) < MAX_KINDS:
+            shelf = _Shelf()
+            self._shelves[key] = shelf
+        if shelf:
+            shelf.demand.add(time.monotonic())
+        # An empty shelf is restocked at once.
+        delay_s = _RESTOCK_AFTER_REQUEST_S if shelf and shelf.machines else 0
+        asyncio.get_running_loop().call_later(delay_s, self._rebalance)
 
     @asynccontextmanager
     async def machine(
-        self, isolation: str, spec: MachineSpec, stop: asyncio.Event, kept: Machine | None = None
+        self, isolation: str, spec: MachineSpec, stop: asyncio.Event, reused: Machine | None = None
     ) -> AsyncIterator[Machine]:
-        """A fresh machine, or the kept one. It is destroyed afterwards."""
-        machine = kept or self._take((isolation, spec))
-        _requests.labels(isolation, "kept" if kept else "hit" if machine else "miss").inc()
-        if machine is None:
+        """Lend a fresh machine, or the one given as `reused`, and destroy it afterwards.
+
+        If none is waiting, one is started, unless `stop` is set first.
+        """
+        if reused:
+            _requests.labels(isolation, "kept").inc()
+            machine = reused
+        elif warm := self._take((isolation, spec)):
+            _requests.labels(isolation, "hit").inc()
+            machine = warm
+        else:
+            _requests.labels(isolation, "miss").inc()
             self._missed_at = time.monotonic()
             machine = await unless_stopped(stop, self._backends[isolation].start(replace(spec, hurried=True)))
         try:
-            if not kept:
+            if not reused:
                 self.expect(isolation, spec)
             yield machine
         except BaseException:
-            self._disposals.spawn(machine.destroy())
+            self._dispose_of(machine)
             raise
         # Its processes have ended, and its result is more urgent than its remains.
-        self._spent.append(machine)
+        self._used.append(machine)
         self._sweep_soon()
-        if not kept:
-            asyncio.get_running_loop().call_later(_RESTOCK_AFTER_S, self._rebalance)
+        if not reused:
+            asyncio.get_running_loop().call_later(_RESTOCK_AFTER_END_S, self._rebalance)
 
     def keep(self, key: Key, program: str, machine: Machine) -> None:
-        """Spare a machine that has just been used, for a moment. `program` names its tenant too."""
-        if self._budget_mb and machine.runs < _MAX_RUNS:
-            self._spent.remove(machine)
-            self._kept[machine] = key, program, time.monotonic() + _KEPT_S
+        """Spare a machine for a moment, in case the same program comes again. `program` must name its tenant too.
+
+        Call this straight after the machine's use, with no `await` in between.
+        """
+        if self._budget_mb and machine.runs < _MAX_RUNS_OF_A_MACHINE:
+            self._used.remove(machine)
+            self._reusable[machine] = _Reuse(key, program, until=time.monotonic() + _REUSABLE_S)
 
     def take_kept(self, key: Key, program: str) -> Machine | None:
-        for machine, (its_key, its_program, _) in reversed(self._kept.items()):
-            if its_program == program and its_key == key and machine.alive:
-                del self._kept[machine]
+        """Return the latest machine that was spared for this program, if there is one. Pass it on to `machine`."""
+        for machine, reuse in reversed(self._reusable.items()):
+            if reuse.program == program and reuse.key == key and machine.alive:
+                del self._reusable[machine]
                 return machine
         return None
 
     def waiting(self, key: Key) -> list[Machine]:
-        """In the order in which they will be handed out."""
-        return list(self._shelves[key].machines) if key in self._shelves else []
+        """Return the warm machines of one kind, in the order in which they will be handed out."""
+        shelf = self._shelves.get(key)
+        return list(shelf.machines) if shelf else []
 
     async def review(self) -> None:
-        """Follow demand as it fades, for ever."""
+        """Shrink the shelves as their demand fades. This runs until it is cancelled."""
         while True:
             await asyncio.sleep(_REVIEW_S)
             self._rebalance()
 
     async def close(self) -> None:
+        """Destroy every machine that is not lent out."""
         self._closed = True
         await self._starts.cancel()
         self._rebalance()
         await self._disposals.wait()
 
     def _take(self, key: Key) -> Machine | None:
+        """Remove and return the oldest machine on a shelf that is still alive."""
+        isolation, _ = key
         shelf = self._shelves.get(key)
         while shelf and shelf.machines:
             machine = shelf.machines.popleft()
-            _warm.labels(key[0]).dec()
+            _warm.labels(isolation).dec()
             if machine.alive:
                 return machine
-            self._disposals.spawn(machine.destroy())
+            self._dispose_of(machine)
         return None
 
+    def _dispose_of(self, machine: Machine) -> None:
+        self._disposals.spawn(machine.destroy())
+
     def _sweep_soon(self) -> None:
-        def sweep() -> None:
-            self._sweep = None
-            self._dispose_of_spent()
-            if self._kept:
-                self._sweep_soon()
+        if self._sweep_timer is None:
+            self._sweep_timer = asyncio.get_running_loop().call_later(_DISPOSAL_DELAY_S, self._sweep)
 
-        self._sweep = self._sweep or asyncio.get_running_loop().call_later(_DISPOSAL_DELAY_S, sweep)
+    def _sweep(self) -> None:
+        self._sweep_timer = None
+        self._dispose_of_used()
+        if self._reusable:
+            self._sweep_soon()
 
-    def _dispose_of_spent(self) -> None:
-        for machine, (_, _, until) in list(self._kept.items()):
-            if self._closed or until < time.monotonic() or len(self._kept) > _MAX_KEPT:
-                del self._kept[machine]
-                self._spent.append(machine)
-        while self._spent:
-            self._disposals.spawn(self._spent.pop().destroy())
+    def _dispose_of_used(self) -> None:
+        """Destroy the used machines, and the reusable ones that are too old or too many."""
+        for machine, reuse in list(self._reusable.items()):
+            if self._closed or reuse.until < time.monotonic() or len(self._reusable) > _MAX_REUSABLE:
+                del self._reusable[machine]
+                self._used.append(machine)
+        while self._used:
+            self._dispose_of(self._used.pop())
 
     def _rebalance(self) -> None:
-        self._dispose_of_spent()
+        self._dispose_of_used()
         now = time.monotonic()
-        wanted = {
-            key: (shelf.demand.now(now), self._backends[key[0]].idle_mb(key[1])) for key, shelf in self._shelves.items()
-        }
-        for key, target in allocate(wanted, 0 if self._closed else self._budget_mb).items():
+        wanted: dict[Key, tuple[float, int]] = {}
+        for key, shelf in self._shelves.items():
+            isolation, spec = key
+            wanted[key] = (shelf.demand.now(now), self._backends[isolation].idle_mb(spec))
+        budget_mb = 0 if self._closed else self._budget_mb
+        is_full = len(self._shelves) >= MAX_KINDS
+        for key, target in allocate(wanted, budget_mb).items():
             shelf = self._shelves[key]
-            while len(shelf.machines) > target and (machine := self._take(key)):
-                self._disposals.spawn(machine.destroy())
-            if len(shelf.machines) < target and not shelf.starting:
-                shelf.starting = True
-                self._starts.spawn(self._stock(key, shelf))
-            elif not target and not shelf.starting and (not wanted[key][0] or len(wanted) >= MAX_KINDS):
+            self._move_towards(key, shelf, target)
+            # A shelf that has earned no machine goes on counting demand, unless another kind needs its place.
+            demand, _ = wanted[key]
+            if target == 0 and not shelf.is_starting and (demand == 0 or is_full):
                 del self._shelves[key]
 
+    def _move_towards(self, key: Key, shelf: _Shelf, target: int) -> None:
+        while len(shelf.machines) > target:
+            if spare := self._take(key):
+                self._dispose_of(spare)
+        if len(shelf.machines) < target and not shelf.is_starting:
+            shelf.is_starting = True
+            self._starts.spawn(self._stock(key, shelf))
+
     async def _stock(self, key: Key, shelf: _Shelf) -> None:
-        spec = replace(key[1], hurried=time.monotonic() - self._missed_at < _OUTRUN_S)
+        """Start one machine and put it on its shelf."""
+        isolation, spec = key
+        is_outrun = time.monotonic() - self._missed_at < _OUTRUN_S
         try:
-            shelf.machines.append(await self._backends[key[0]].start(spec))
-            _warm.labels(key[0]).inc()
+            machine = await self._backends[isolation].start(replace(spec, hurried=is_outrun))
+            shelf.machines.append(machine)
+            _warm.labels(isolation).inc()
         except (MachineLost, GuestError, SetupFailed, Missing) as error:
-            logger.warning("cannot warm a machine", extra={"isolation": key[0], "error": str(error)})
+            logger.warning("cannot warm a machine", extra={"isolation": isolation, "error": str(error)})
             # What it needs may be gone for good. The next request makes it try again.
             shelf.demand = Demand()
         finally:
-            shelf.starting = False
+            shelf.is_starting = False
         self._rebalance()

@@ -1,4 +1,8 @@
-"""The system calls that the jail allows: the ones known today, less those that reach too far."""
+"""The seccomp filters of the jail. It allows the system calls that are known today, less those that reach too far.
+
+A program runs under two filters. The warm parent loads the long one, which every machine inherits. Each machine then
+adds a short one, which forbids the few calls that were needed to make the machine.
+"""
 
 import errno
 import os
@@ -10,7 +14,8 @@ from seccompy.errors import UnsupportedError
 from vulcan.guest import linux
 from vulcan.server.binaries import Missing
 
-_NEVER = """
+# These fail with EPERM.
+_FORBIDDEN = """
     acct add_key adjtimex bpf clock_adjtime clock_settime delete_module fanotify_init fanotify_mark
     finit_module fsconfig fsmount fsopen fspick init_module ioperm iopl kcmp kexec_file_load kexec_load keyctl
     lookup_dcookie lsm_set_self_attr migrate_pages modify_ldt mount_setattr move_mount move_pages
@@ -19,39 +24,52 @@ _NEVER = """
     setdomainname sethostname setns settimeofday swapoff swapon sync syncfs syslog umount2 uselib userfaultfd
     vhangup vmsplice
 """.split()  # noqa: SIM905
-# Reported as absent, so that libraries fall back. A filter cannot read the flags of clone3.
+# These are reported as absent, so that libraries fall back. A filter cannot read the flags of clone3.
 _ABSENT = ("clone3", "io_uring_enter", "io_uring_register", "io_uring_setup", "listns", "memfd_secret")
-# Memory that only a cgroup can count.
+# These take memory that only a cgroup can count, so they are absent too where there is none.
 _UNCOUNTED = ("memfd_create", "msgget", "semget", "shmget")
-_NAMESPACE_FLAGS = [value for name, value in vars(linux).items() if name.startswith("NEW_")]
+_SOCKET_FAMILIES = (socket.AF_UNIX, socket.AF_INET, socket.AF_INET6)
+_NAMESPACE_FLAGS = (
+    linux.NEW_MOUNTS,
+    linux.NEW_CGROUP,
+    linux.NEW_UTS,
+    linux.NEW_IPC,
+    linux.NEW_USER,
+    linux.NEW_PIDS,
+    linux.NEW_NETWORK,
+)
 _TERMINAL_INJECTION = (0x5412, 0x541C)  # TIOCSTI, TIOCLINUX
-_INT = 0xFFFFFFFF
+_AGENT_PID = 1
+_INT_MASK = 0xFFFFFFFF
 
 
 def _int_is(index: int, value: int) -> ArgCmp:
-    """The kernel ignores the upper half of an int argument, so the filter must too."""
-    return ArgCmp(index, CmpOp.MASKED_EQ, value, mask=_INT)
+    """Return the test that an int argument has a value. The kernel ignores its upper half, so the filter must too."""
+    return ArgCmp(index, CmpOp.MASKED_EQ, value, mask=_INT_MASK)
 
 
 def zygote_filter(*, has_cgroups: bool) -> bytes:
-    """Loaded once and inherited, because a long filter is slow to load. It still allows making machines."""
+    """Return the warm parent's filter, which still allows making machines.
+
+    It is loaded once and inherited, because a long filter is slow to load.
+    """
     try:
         known = {"x86_64": syscalls.X86_64_SYSCALLS, "aarch64": syscalls.AARCH64_SYSCALLS}[syscalls.arch()]
     except UnsupportedError as error:
         raise Missing(f"the jail runs on x86_64 and aarch64: {error}") from error
     rules = Filter(default=Action.ERRNO | errno.ENOSYS)
-    for family in (socket.AF_UNIX, socket.AF_INET, socket.AF_INET6):
+    for family in _SOCKET_FAMILIES:
         rules.allow("socket", args=[_int_is(0, family)])
     rules.allow("socket", args=[_int_is(0, socket.AF_NETLINK), _int_is(2, socket.NETLINK_ROUTE)])
     rules.errno("socket", errno.EAFNOSUPPORT)
     rules.errno("socketpair", errno.EAFNOSUPPORT, args=[ArgCmp(0, CmpOp.NE, socket.AF_UNIX)])
     for request in _TERMINAL_INJECTION:
         rules.errno("ioctl", errno.EPERM, args=[_int_is(1, request)])
-    # The agent, process 1, has the program's user id.
-    rules.errno("prlimit64", errno.EPERM, args=[_int_is(0, 1)])
+    # The agent has the program's user id, so the program could otherwise change the agent's limits.
+    rules.errno("prlimit64", errno.EPERM, args=[_int_is(0, _AGENT_PID)])
     absent = _ABSENT if has_cgroups else _ABSENT + _UNCOUNTED
     for name in known:
-        if name in _NEVER:
+        if name in _FORBIDDEN:
             rules.errno(name, errno.EPERM)
         elif name not in absent:
             rules.allow(name)
@@ -59,11 +77,11 @@ def zygote_filter(*, has_cgroups: bool) -> bytes:
 
 
 def opens_as_descriptor_zero() -> bytes:
-    """Makes a plain open for reading and writing return descriptor 0, which is what an "error" of 0 does.
+    """Return a filter under which a plain open for reading and writing opens nothing and returns descriptor 0.
 
-    QEMU before 8.2 opens a guest's memory file that way even when it maps it privately, and it opens
-    nothing else so. This lets it have a read-only descriptor, with which a guest that takes QEMU over
-    cannot change the memory that later guests start from.
+    That is the effect of an "error" with the number 0. QEMU before 8.2 opens a guest's memory file that way even when
+    it maps the file privately, and it opens nothing else so. The filter lets it be given a read-only descriptor, with
+    which a guest that takes QEMU over cannot change the memory that later guests start from.
     """
     rules = Filter(default=Action.ALLOW)
     rules.errno("openat", 0, args=[_int_is(2, os.O_RDWR)])
@@ -71,7 +89,7 @@ def opens_as_descriptor_zero() -> bytes:
 
 
 def machine_filter() -> bytes:
-    """Added in each machine once it is furnished."""
+    """Return the filter that each cell adds once it is set up. It forbids mounts and new namespaces."""
     rules = Filter(default=Action.ALLOW)
     rules.errno("mount", errno.EPERM)
     rules.errno("unshare", errno.EPERM)

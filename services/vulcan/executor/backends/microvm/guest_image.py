@@ -1,15 +1,19 @@
-"""A microVM's kernel, initramfs and root disk, built from this host's own system."""
+"""A microVM's kernel, initramfs and root disk, built from this host's own system.
+
+The initramfs holds only what is needed to mount the root disk: BusyBox, some kernel modules and `guest/init.sh`. The
+root disk is a read-only copy of the system that every machine gets, but with only a part of the host's /usr.
+"""
 
 import asyncio
 import hashlib
 import os
 import re
 import shutil
-import stat
 from collections.abc import Iterable
 from pathlib import Path
 
-from vulcan.executor.backends.microvm import checksums, parts
+from vulcan import catalog
+from vulcan.executor.backends.microvm import checksums, cpio, parts
 from vulcan.executor.node import store, system, tools
 from vulcan.executor.node.host import Host
 from vulcan.executor.node.tools import Progress
@@ -17,8 +21,11 @@ from vulcan.guest import layout
 from vulcan.server import binaries
 from vulcan.server.binaries import Missing
 
+# Guest images are in this area of the store, each in a directory that holds these three files and its snapshots.
 AREA = "microvm"
-KERNEL, INITRAMFS, ROOT = "kernel", "initramfs", "root.erofs"
+KERNEL = "kernel"
+INITRAMFS = "initramfs"
+ROOT = "root.erofs"
 # The host's whole /usr may be many gigabytes, so a guest gets the commands that scripts expect.
 COMMANDS = """
     [ awk b2sum base32 base64 basename bash bc bzip2 cat chgrp chmod chown cksum cmp comm cp csplit cut date dd df
@@ -31,99 +38,131 @@ COMMANDS = """
 """.split()  # noqa: SIM905
 _DATA = ("/usr/lib/locale/C.utf8", "/usr/share/zoneinfo")
 _NOT_COPIED = shutil.ignore_patterns("site-packages", "dist-packages", "test", "config-*", "*.opt-[12].pyc")
-# Another installation may share the cache.
-_IMAGES_KEPT = 2
+# A build leaves this many other images in place, because another installation may share the cache.
+_OTHER_IMAGES_RETAINED = 1
+_FINGERPRINT_CHARACTERS = 16
 
 
 class GuestImage:
+    """The guest image that suits this host as it is now. It may not have been built yet."""
+
     def __init__(self, host: Host, found: parts.Parts) -> None:
         self._host = host
         self._parts = found
-        self._toolchains = [host.toolchains[name] for name in ("python", "node", "bash") if name in host.toolchains]
+        self._toolchains = [host.toolchains[name] for name in catalog.guest_image_runtimes() if name in host.toolchains]
+        self._guest_code = host.system.root / layout.HOME.lstrip("/") / "guest"
         self.directory = host.store.root / AREA / self._fingerprint()
 
     def files(self) -> list[Path]:
         return [self.directory / name for name in (KERNEL, INITRAMFS, ROOT)]
 
     async def build(self, bench: Path, progress: Progress) -> None:
-        """Replaces the directory, and so every snapshot of the old disk."""
+        """Build the image on a workbench. It replaces its directory, and with that every snapshot of the old disk."""
         made = bench / "image"
         made.mkdir()
         progress(f"Packing the kernel {self._parts.kernel_version} and its modules")
-        if await _libraries([self._parts.busybox]):
-            raise Missing(f"{self._parts.busybox} is not statically linked (Debian: apt install busybox-static)")
-        shutil.copyfile(self._parts.kernel, made / KERNEL)
-        (made / INITRAMFS).write_bytes(await asyncio.to_thread(self._initramfs))
+        await self._pack_kernel(made)
         progress("Building the root disk from this host's Python, Node and shell tools")
-        programs = await asyncio.to_thread(self._stage, bench / "root")
-        for library in await _libraries(programs):
-            _copy(library, bench / "root", str(library))
-        await self._make_disk(bench / "root", made / ROOT)
+        await self._build_root_disk(bench / "root", made / ROOT)
         await asyncio.to_thread(store.make_readable, made)
         for name in (KERNEL, INITRAMFS, ROOT):
-            await checksums.seal(made / name)
-        others = sorted(bench.parent.glob("[!.]*/"), key=lambda path: path.stat().st_mtime, reverse=True)
-        for old in (self.directory, *others[_IMAGES_KEPT - 1 :]):
-            await asyncio.to_thread(store.remove_tree, old)
+            await checksums.record(made / name)
+        await self._remove_old_images(bench.parent)
         made.rename(self.directory)
 
     async def environment_disk(self, environment: str) -> str:
-        """An environment as a disk, made on first use. Both are paths in the store."""
+        """Return the disk that holds an environment, which is made on first use. Both are paths in the store."""
         source = self._host.store.root / environment
         disk = Path(f"{source}.erofs")
         if not disk.exists():
             async with self._host.store.workbench(AREA, "environment") as bench:
+                # Someone else may have made it while this waited for the workbench.
                 if not disk.exists():
-                    await self._make_disk(source, bench / "disk")
-                    (bench / "disk").chmod(0o644)
-                    (bench / "disk").rename(disk)
+                    made = bench / "disk"
+                    await self._make_disk(source, made)
+                    made.chmod(0o644)
+                    made.rename(disk)
         return self._host.store.relative(disk)
 
     def _fingerprint(self) -> str:
-        """Changes with anything that the image or a snapshot of it depends on."""
+        """Return a name that changes with anything that the image or a snapshot of it depends on."""
         digest = hashlib.sha256(repr((self._host.system.env, parts.tsc_khz())).encode())
-        ours = [*Path(__file__).parent.glob("*.py"), *(self._host.system.root / layout.HOME[1:]).glob("guest/*.*")]
-        for path in sorted(ours, key=lambda each: each.name):
+        our_sources = [*Path(__file__).parent.glob("*.py"), *self._guest_code.glob("*.*")]
+        for path in sorted(our_sources, key=lambda each: each.name):
             digest.update(path.read_bytes())
-        theirs = [parts.QEMU, self._parts.kernel, self._parts.busybox, *(each.found_at for each in self._toolchains)]
-        for path in theirs:
-            digest.update(f"{path} {path.stat().st_size} {path.stat().st_mtime}".encode())
-        return digest.hexdigest()[:16]
+        hosts_programs = [parts.QEMU, self._parts.kernel, self._parts.busybox]
+        hosts_programs += [toolchain.found_at for toolchain in self._toolchains]
+        for path in hosts_programs:
+            details = path.stat()
+            digest.update(f"{path} {details.st_size} {details.st_mtime}".encode())
+        return digest.hexdigest()[:_FINGERPRINT_CHARACTERS]
+
+    async def _pack_kernel(self, directory: Path) -> None:
+        if await _libraries([self._parts.busybox]):
+            raise Missing(f"{self._parts.busybox} is not statically linked (Debian: apt install busybox-static)")
+        shutil.copyfile(self._parts.kernel, directory / KERNEL)
+        initramfs = await asyncio.to_thread(self._initramfs)
+        (directory / INITRAMFS).write_bytes(initramfs)
 
     def _initramfs(self) -> bytes:
         env = self._host.system.agent_environment(platform="microvm")
-        command = [*(f"{name}={value}" for name, value in env.items()), *system.AGENT]
+        # init.sh passes these words to `env`.
+        command = [f"{name}={value}" for name, value in env.items()]
+        command += system.AGENT
         files = {
-            "init": (self._host.system.root / layout.HOME[1:] / "guest/init.sh").read_bytes(),
+            "init": (self._guest_code / "init.sh").read_bytes(),
             "busybox": self._parts.busybox.read_bytes(),
             "command": "\n".join(command).encode(),
         }
         for position, (name, content) in enumerate(parts.load_order(self._parts).items()):
             files[f"modules/{position:02}-{name}.ko"] = content
-        return _cpio(("dev", "root", "modules"), files)
+        return cpio.pack(directories=("dev", "root", "modules"), files=files)
+
+    async def _build_root_disk(self, root: Path, disk: Path) -> None:
+        programs = await asyncio.to_thread(self._stage, root)
+        for library in await _libraries(programs):
+            _copy(library, root, str(library))
+        await self._make_disk(root, disk)
 
     def _stage(self, root: Path) -> list[Path]:
-        """Copies the system, and returns the host's programs and modules that may need libraries."""
+        """Copy the guest's system to `root`. Return the host's programs and modules in it that may need libraries."""
         shutil.copytree(self._host.system.root, root, symlinks=True)
         (root / "sys").mkdir()
-        found = (shutil.which(name, path="/usr/bin:/bin") for name in COMMANDS)
-        sources = {path: Path(path) for path in (*filter(None, found), *_DATA)}
-        for toolchain in self._toolchains:
-            sources |= toolchain.files
-        for target, source in sources.items():
+        programs: list[Path] = []
+        for target, source in self._hosts_files().items():
             _copy(source, root, target)
-        return [
-            path
-            for source in sources.values()
-            for path in (source.glob("**/lib-dynload/*.so") if source.is_dir() else [source])
-        ]
+            if source.is_dir():
+                programs += source.glob("**/lib-dynload/*.so")
+            else:
+                programs.append(source)
+        return programs
+
+    def _hosts_files(self) -> dict[str, Path]:
+        """Return the host's file or directory to copy to each path in the guest."""
+        sources = {}
+        for name in COMMANDS:
+            if path := shutil.which(name, path="/usr/bin:/bin"):
+                sources[path] = Path(path)
+        for path in _DATA:
+            sources[path] = Path(path)
+        for toolchain in self._toolchains:
+            sources.update(toolchain.files)
+        return sources
 
     async def _make_disk(self, directory: Path, disk: Path) -> None:
         await asyncio.to_thread(store.make_readable, directory)
+        # "-x-1" leaves out extended attributes.
         await tools.run("build a disk", self._parts.mkfs, "--quiet", "--all-root", "-x-1", disk, directory)
+
+    async def _remove_old_images(self, area: Path) -> None:
+        # The name of a workbench starts with a dot.
+        newest_first = sorted(area.glob("[!.]*/"), key=lambda path: path.stat().st_mtime, reverse=True)
+        for old in (self.directory, *newest_first[_OTHER_IMAGES_RETAINED:]):
+            await asyncio.to_thread(store.remove_tree, old)
 
 
 def _copy(source: Path, root: Path, target: str) -> None:
+    """Copy a file or a directory of the host's, if it exists, to the path `target` below `root`."""
     place = root / target.lstrip("/")
     # /lib may be a link to usr/lib. It must lead to a place in the copy, and that must exist.
     parent = Path(os.path.realpath(place.parent))
@@ -137,20 +176,8 @@ def _copy(source: Path, root: Path, target: str) -> None:
 
 
 async def _libraries(programs: Iterable[Path]) -> set[Path]:
-    """The system's shared libraries that these load. A toolchain brings its own along."""
-    wanted = [str(path) for path in programs if path.exists()]
-    listing = await binaries.output("sh", "-c", 'ldd "$@"; true', "ldd", *wanted) or ""
-    return set(map(Path, re.findall(r"\s(/(?:usr/)?lib\S*) \(0x", listing)))
-
-
-def _cpio(directories: Iterable[str], files: dict[str, bytes]) -> bytes:
-    """In the "newc" format, which is the one that the kernel reads."""
-    entries = [(name, stat.S_IFDIR | 0o755, b"") for name in directories]
-    entries += [(name, stat.S_IFREG | 0o755, content) for name, content in files.items()]
-    archive = bytearray()
-    for inode, (name, mode, content) in enumerate([*entries, ("TRAILER!!!", 0, b"")], 1):
-        fields = (inode, mode, 0, 0, 1, 0, len(content), 0, 0, 0, 0, len(name) + 1, 0)
-        for piece in (b"070701" + b"%08x" * len(fields) % fields + name.encode() + b"\0", content):
-            archive += piece
-            archive += bytes(-len(archive) % 4)
-    return bytes(archive)
+    """Return the system's shared libraries that these programs load. A toolchain brings its own along."""
+    existing = [str(path) for path in programs if path.exists()]
+    # ldd fails if any of them is static or a script, but still lists the libraries of the others.
+    listing = await binaries.output("sh", "-c", 'ldd "$@"; true', "ldd", *existing) or ""
+    return {Path(path) for path in re.findall(r"\s(/(?:usr/)?lib\S*) \(0x", listing)}

@@ -1,0 +1,132 @@
+"""A cell: the fresh namespaces and the cgroup around one machine.
+
+A cell holds a jail's agent, or the runsc or QEMU of a stronger machine. So every backend has the same outer wall, and
+every machine is ended in the same way, by killing its cell's first process.
+"""
+
+import asyncio
+import os
+import signal
+import socket
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+
+from msgspec import Struct
+
+from vulcan.guest.cgroup import Group
+from vulcan.machine import Limit, Usage
+
+# A monitor's descriptors are chosen from these: the link to the host, a socket for the monitor's own messages, and from
+# PASSED upwards those that the backend passes to `Zygote.starting`.
+LINK = 0
+MESSAGES = 1
+PASSED = 2
+
+_DEATH_TIMEOUT_S = 10
+_REMOVAL_RETRY_S = 0.01
+_MAX_MESSAGES_BYTES = 256 << 10
+_LAST_WORDS_BYTES = 1500
+
+
+class Monitor(Struct, frozen=True, kw_only=True):
+    """A program, such as runsc or QEMU, that a cell runs in place of the agent."""
+
+    argv: Sequence[str]
+    # It gets these as its descriptors 0, 1, 2 and so on. Each is LINK, MESSAGES, or PASSED plus an index.
+    descriptors: Sequence[int] = (LINK, MESSAGES, MESSAGES)
+    # These texts are written first, each to its path in the cell.
+    files: Mapping[str, str] = {}
+    # This is one more seccomp filter to load, in hex.
+    seccomp: str = ""
+    # Where no cgroup limits its CPU, it is pinned to these cores.
+    cores: Sequence[int] = ()
+
+
+class CellSpec(Struct, frozen=True, kw_only=True):
+    """The limits and the contents of a cell."""
+
+    cpus: int
+    mem_mb: int
+    tasks: int
+    disk_mb: int
+    # This gives, for each path in the cell, the path in the store to mount there.
+    attached: Mapping[str, str] = {}
+    monitor: Monitor | None = None
+    # Reaching one of these limits of the cgroup is put down to the program. The others concern only the monitor.
+    reported_limits: frozenset[Limit] = frozenset({"memory", "cpu", "processes"})
+
+
+class Cell:
+    """The host's hold on one cell. It is the `Confinement` of the machine inside."""
+
+    def __init__(self, spec: CellSpec, group: Group | None) -> None:
+        self.spec = spec
+        self.group = group
+        # This refers to the cell's first process, whose death ends all the others.
+        self.pidfd: int | None = None
+        # The monitor's messages are read only after a failure. A monitor that floods this socket stalls itself.
+        self.messages: socket.socket | None = None
+
+    def begin(self) -> None:
+        if self.group:
+            self.group.begin()
+
+    def usage(self) -> Usage | None:
+        if self.group is None:
+            return None
+        cpu_ms, peak_bytes, reached = self.group.usage()
+        if self.spec.monitor:
+            # The peak would include the monitor's own memory, so the agent's figure is used.
+            peak_bytes = 0
+        limits = frozenset(limit for limit in self.spec.reported_limits if limit in reached)
+        return Usage(cpu_ms=cpu_ms, peak_bytes=peak_bytes, limits_reached=limits)
+
+    def oom_kills(self) -> int:
+        return self.group.oom_kills() if self.group else 0
+
+    def last_words(self) -> str:
+        """Return the end of what the monitor has printed, without waiting for more."""
+        if self.messages is None:
+            return ""
+        try:
+            printed = self.messages.recv(_MAX_MESSAGES_BYTES, socket.MSG_DONTWAIT)
+        except OSError:
+            return ""
+        return printed[-_LAST_WORDS_BYTES:].decode(errors="replace").strip()
+
+    async def destroy(self) -> None:
+        if self.messages:
+            self.messages.close()
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_DEATH_TIMEOUT_S):
+                await self._end_first_process()
+                while self.group and not self.group.remove():  # noqa: ASYNC110
+                    await asyncio.sleep(_REMOVAL_RETRY_S)
+
+    async def _end_first_process(self) -> None:
+        pidfd = self.pidfd
+        if pidfd is None:
+            return
+        self.pidfd = None
+        try:
+            kill(pidfd)
+            await until_readable(pidfd)
+        finally:
+            os.close(pidfd)
+
+
+def kill(pidfd: int) -> None:
+    """Kill a process, unless it has already ended."""
+    with suppress(ProcessLookupError):
+        signal.pidfd_send_signal(pidfd, signal.SIGKILL)
+
+
+async def until_readable(descriptor: int) -> None:
+    """Wait until a descriptor is readable. A pidfd is so once its process has ended."""
+    loop = asyncio.get_running_loop()
+    ready = asyncio.Event()
+    loop.add_reader(descriptor, ready.set)
+    try:
+        await ready.wait()
+    finally:
+        loop.remove_reader(descriptor)
