@@ -8,43 +8,53 @@ import pytest
 from tests.support import system
 from tests.support.sandboxes import Box
 from tests.support.server import Server
-from vulcan.catalog.routing import RUNTIMES
-from vulcan.server.settings import SUPPORTED
+from vulcan import catalog
 
-# As the tests' own user with whatever cgroups it has, and as an ordinary user with none.
-USERS = ("own", "ordinary")
-SETTINGS = {"disk_mb": 32, "max_processes": 48, "backends": ""}
-# The shape of the prepared microVM.
-SETTINGS |= {"sandbox_mem_mb": 256, "sandbox_disk_mb": 32, "max_live_sandboxes": 8}
+# One server runs as the tests' own user with whatever cgroups it has, and one as an ordinary user with none.
+USERS = {"own": {}, "ordinary": {"ordinary_user": True, "cgroups": False}}
+SETTINGS = {
+    "backends": "",
+    "disk_mb": 32,
+    "max_processes": 48,
+    "max_live_sandboxes": 8,
+    # With these, a sandbox has the shape of the prepared microVM.
+    "sandbox_mem_mb": 256,
+    "sandbox_disk_mb": 32,
+}
+FAST_ISOLATIONS = ("isolate", "jail")
 AMPLE_LIMITS_S = {"isolate": 3, "jail": 3, "gvisor": 5, "microvm": 12}
 
 
 def pytest_generate_tests(metafunc):
-    """A test that asks for the fixture `python`, `bash` and so on gets each place where that runtime runs.
+    """Give a test that asks for the fixture `python`, `bash` and so on each place where that runtime runs.
 
     The stronger backends are slow here, and the host's user matters to them only at their walls. So they run
     as the ordinary user only in the tests marked `walls`.
     """
     walls = metafunc.definition.get_closest_marker("walls")
-    for runtime in set(RUNTIMES) & set(metafunc.fixturenames):
+    for runtime in catalog.workload_runtimes():
+        if runtime not in metafunc.fixturenames:
+            continue
         places = [
             (user, isolation)
             for user in USERS
-            for isolation, runtimes in sorted(SUPPORTED.items())
-            if runtime in runtimes and (walls or user == "own" or isolation in ("isolate", "jail"))
+            for isolation in sorted(catalog.isolations_for(runtime))
+            if walls or user == "own" or isolation in FAST_ISOLATIONS
         ]
         metafunc.parametrize(runtime, places, indirect=True, ids="-".join)
 
 
 @dataclass
 class Place:
+    """One runtime on one isolation of a server. Calling it runs a program there, and returns the finished workload."""
+
     server: Server
     runtime: str
     isolation: str
 
     @property
     def ample_limit_s(self):
-        """A time limit that a program's start cannot use up, even on a busy machine."""
+        """Return a time limit that a program's start cannot use up, even on a busy machine."""
         return AMPLE_LIMITS_S[self.isolation]
 
     def __call__(self, code, **fields):
@@ -53,10 +63,10 @@ class Place:
         return workload
 
     def prints(self, code, **fields):
+        """Run a program that must succeed without a word on stderr, and return its stdout."""
         workload = self(code, **fields)
-        assert (workload["status"], workload["exit_code"], workload["stderr"]) == ("completed", 0, ""), workload[
-            "error"
-        ]
+        outcome = (workload["status"], workload["exit_code"], workload["stderr"])
+        assert outcome == ("completed", 0, ""), workload["error"]
         return workload["stdout"]
 
     def queue(self, code, **fields):
@@ -68,23 +78,24 @@ class Place:
 
 @pytest.fixture(scope="package")
 def servers(scratch, prepared_cache):
+    """Yield a function that returns the server of one of USERS, and starts it on first use."""
     started = {}
     with ExitStack() as stack:
 
         def server_of(user):
             if user not in started:
                 directory = stack.enter_context(scratch())
-                options = {"ordinary_user": True, "cgroups": False} if user == "ordinary" else {}
-                server = Server(directory, **SETTINGS, **options)
+                server = Server(directory, **SETTINGS, **USERS[user])
                 server.adopt(prepared_cache, "cache")
                 started[user] = stack.enter_context(server)
-                assert user == "own" or server.process.uids().real != 0
+                if user == "ordinary":
+                    assert server.process.uids().real != 0
             return started[user]
 
         yield server_of
 
 
-def _place(runtime):
+def _place_fixture(runtime):
     @pytest.fixture(name=runtime)
     def fixture(request, servers):
         user, isolation = request.param
@@ -94,4 +105,9 @@ def _place(runtime):
     return fixture
 
 
-_python, _bash, _node, _wasm, _go, _oci = map(_place, ("python", "bash", "node", "wasm", "go", "oci"))
+_python = _place_fixture("python")
+_bash = _place_fixture("bash")
+_node = _place_fixture("node")
+_wasm = _place_fixture("wasm")
+_go = _place_fixture("go")
+_oci = _place_fixture("oci")

@@ -9,6 +9,7 @@ OFFLINE = {"PIP_NO_INDEX": "1", "npm_config_offline": "true"}
 
 
 def add(server, name, word):
+    """Add an environment with a package `greeting` for Python and for Node, which both hold this word."""
     place = server.directory / f"{name}-{word}"
     (place / "node").mkdir(parents=True)
     (place / "node/package.json").write_text(json.dumps({"name": "greeting", "version": "1.0.0"}))
@@ -25,7 +26,7 @@ def add(server, name, word):
 
 
 def with_environment(place):
-    """Added while the server runs."""
+    """Return the field that asks for an environment, which is added while the server runs."""
     if not (place.server.directory / "data-hello").exists():
         add(place.server, "data", "hello")
     return {"environment": "data"}
@@ -53,27 +54,43 @@ def test_an_environment_has_commands_and_is_read_only(bash):
     assert bash.prints(code, **with_environment(bash)) == "hello\n"
 
 
-def test_environments_are_advertised_replaced_and_removed(servers):
+def word_in(server, name):
+    workload = server.run("python", "import greeting; greeting.main()", isolation="jail", environment=name)
+    return workload["stdout"]
+
+
+def advertised(server):
+    return server.get("/v1/nodes")["nodes"][0]["environments"]
+
+
+def test_an_environment_is_advertised_and_listed_until_it_is_removed(servers):
     server = servers("own")
+    add(server, "passing", "first")
+    assert word_in(server, "passing") == "first\n"
+    assert "passing" in advertised(server)
+    assert "passing " in server.operate("env", "list")
+    server.operate("env", "remove", "passing")
+    assert "passing" not in advertised(server)
+    assert list(server.directory.glob("cache/store/environments/passing*")) == []
 
-    def word():
-        return server.run("python", "import greeting; greeting.main()", isolation="jail", environment="moving")[
-            "stdout"
-        ]
 
+def test_an_environment_is_replaced_only_by_one_that_installs(servers):
+    server = servers("own")
     add(server, "moving", "first")
-    assert word() == "first\n"
-    assert "moving" in server.get("/v1/nodes")["nodes"][0]["environments"]
+    assert word_in(server, "moving") == "first\n"
     add(server, "moving", "second")
     failed = server.command("env", "add", "moving", "--pip", "no-such-package", **OFFLINE)
-    assert (failed.returncode, "no-such-package" in failed.stderr, word()) == (1, True, "second\n")
+    assert failed.returncode == 1
+    assert "no-such-package" in failed.stderr
+    assert word_in(server, "moving") == "second\n"
     assert "moving " in server.operate("env", "list")
     server.operate("env", "remove", "moving")
-    assert "moving" not in server.get("/v1/nodes")["nodes"][0]["environments"]
     assert list(server.directory.glob("cache/store/environments/moving*")) == []
 
 
 @pytest.mark.parametrize("words", [("x",), ("x", "numpy"), ("x", "--pip", "--index-url"), ("../x", "--pip", "a")])
 def test_a_malformed_request_for_an_environment_is_refused(servers, words):
     refused = servers("own").command("env", "add", *words, **OFFLINE)
-    assert (refused.returncode > 0, "Error:" in refused.stderr, "Traceback" in refused.stderr) == (True, True, False)
+    assert refused.returncode > 0
+    assert "Error:" in refused.stderr
+    assert "Traceback" not in refused.stderr

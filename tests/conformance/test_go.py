@@ -1,4 +1,5 @@
-import hashlib
+"""Go programs, which are built in one machine and run in another."""
+
 import json
 
 import pytest
@@ -7,7 +8,8 @@ from tests.support.waiting import until
 
 
 def program(body, *imports):
-    return f"package main\nimport ({';'.join(map(json.dumps, imports))})\nfunc main() {{ {body} }}"
+    quoted = ";".join(json.dumps(name) for name in imports)
+    return f"package main\nimport ({quoted})\nfunc main() {{ {body} }}"
 
 
 def warm_cache(server):
@@ -46,18 +48,22 @@ def test_a_module_may_have_packages(go):
 )
 def test_a_compile_error_has_the_compilers_message(go, code, cause):
     workload = go(code)
-    assert (workload["reason"], cause in workload["stderr"], cause in workload["error"]) == ("compile", True, True)
+    assert workload["reason"] == "compile"
+    assert cause in workload["stderr"]
+    assert cause in workload["error"]
 
 
 def test_a_panic_names_the_users_line(go):
     workload = go(program('panic("boom")'))
-    assert (workload["exit_code"], "main.go:3" in workload["stderr"]) == (2, True)
+    assert workload["exit_code"] == 2
+    assert "main.go:3" in workload["stderr"]
 
 
 @pytest.mark.alone
 def test_compiling_does_not_count_against_the_programs_limits(go):
     code = program("fmt.Print(http.StatusOK)", "fmt", "net/http")
-    assert go.prints(code, resources={"mem_mb": 32, "timeout_s": 4 if go.isolation == "microvm" else 1}) == "200"
+    timeout_s = 4 if go.isolation == "microvm" else 1
+    assert go.prints(code, resources={"mem_mb": 32, "timeout_s": timeout_s}) == "200"
 
 
 def test_running_out_of_memory_is_named(go):
@@ -66,22 +72,22 @@ def test_running_out_of_memory_is_named(go):
 
 
 def test_no_run_can_change_the_standard_librarys_cache(servers):
-    def fingerprint():
-        files = sorted(warm_cache(server).rglob("*-?"))
-        return len(files), hashlib.sha256(repr([(path, path.stat().st_ctime_ns) for path in files]).encode()).digest()
-
     server = servers("own")
-    before = fingerprint()
+
+    def times_of_change():
+        return {path: path.stat().st_ctime_ns for path in warm_cache(server).rglob("*-?")}
+
+    before = times_of_change()
     body = 'a, _ := os.ReadDir("/opt/go-cache"); b, _ := os.ReadDir("/opt/store"); fmt.Print(len(a), len(b))'
     assert server.run("go", program(body, "fmt", "os"), isolation="jail")["stdout"] == "0 0"
-    assert before[0] > 300
-    assert fingerprint() == before
+    assert len(before) > 300
+    assert times_of_change() == before
 
 
 def test_go_runs_in_a_sandbox(go):
     with go.sandbox() as box:
-        ran, refused = (
-            box.call("POST", "/exec/code", json={"runtime": "go", "code": program(body)})
-            for body in ("println(42)", "if")
-        )
-        assert (ran.json()["stderr"], refused.status_code, box.prints("ls -A /tmp")) == ("42\n", 422, "")
+        ran = box.call("POST", "/exec/code", json={"runtime": "go", "code": program("println(42)")})
+        assert ran.json()["stderr"] == "42\n"
+        refused = box.call("POST", "/exec/code", json={"runtime": "go", "code": program("if")})
+        assert refused.status_code == 422
+        assert box.prints("ls -A /tmp") == ""

@@ -11,11 +11,16 @@ import pytest
 
 from tests.support.server import HOST_SECRET
 
+# On the host, a machine that runs `sleep` from Bash has processes with these names.
+PROCESS_NAMES = {"jail": ("sleep", "bash"), "gvisor": ("exe", "monitor"), "microvm": ("qemu-system-x86_64",)}
+
 
 def host_paths(place, directory):
+    """Return some paths that exist on the host."""
     (directory / "canary").write_text("host")
     directory.chmod(0o755)
-    return list(map(str, (directory / "canary", place.server.data, __file__, Path(sys.prefix, "pyvenv.cfg"))))
+    paths = (directory / "canary", place.server.data, __file__, Path(sys.prefix, "pyvenv.cfg"))
+    return [str(path) for path in paths]
 
 
 @pytest.mark.walls
@@ -48,6 +53,7 @@ def test_the_servers_packages_cannot_be_imported(python):
 
 @pytest.fixture
 def listener():
+    """Yield a port that listens on the host's loopback, and check afterwards that nothing has connected."""
     with socket.create_server(("127.0.0.1", 0)) as tcp:
         tcp.setblocking(False)
         yield tcp.getsockname()[1]
@@ -119,7 +125,9 @@ import ctypes, os
 status = dict(line.split(':', 1) for line in open('/proc/self/status'))
 print(os.getuid(), [int(status[name], 16) for name in ('CapEff', 'CapPrm')], len(os.listdir('/proc/self/fd')))
 libc = ctypes.CDLL(None)
-print(libc.mount(b'x', b'/tmp', b'tmpfs', 0, None), libc.chroot(b'/tmp'), libc.setuid(0), libc.prctl(39, 0, 0, 0, 0))
+PR_GET_NO_NEW_PRIVS = 39
+no_new_privileges = libc.prctl(PR_GET_NO_NEW_PRIVS, 0, 0, 0, 0)
+print(libc.mount(b'x', b'/tmp', b'tmpfs', 0, None), libc.chroot(b'/tmp'), libc.setuid(0), no_new_privileges)
 """
     assert python.prints(code) == "1000 [0, 0] 4\n-1 -1 -1 1\n"
 
@@ -128,7 +136,10 @@ def test_the_jail_filters_system_calls(servers):
     code = """
 import ctypes, resource, socket
 libc = ctypes.CDLL(None)
-print(libc.unshare(0x10000000), libc.ptrace(0, 0, 0, 0), libc.syscall(425, 1, bytes(120)), libc.klogctl(10, None, 0))
+CLONE_NEWUSER = 0x10000000
+IO_URING_SETUP = 425
+ring = libc.syscall(IO_URING_SETUP, 1, bytes(120))
+print(libc.unshare(CLONE_NEWUSER), libc.ptrace(0, 0, 0, 0), ring, libc.klogctl(10, None, 0))
 print([libc.socket(family, socket.SOCK_STREAM, 0) for family in (socket.AF_VSOCK, socket.AF_ALG, socket.AF_PACKET)])
 print(libc.prlimit(1, resource.RLIMIT_NOFILE, bytes(16), None), libc.setpriority(0, 1, 19))
 """
@@ -150,12 +161,10 @@ def test_neither_a_program_nor_its_monitor_is_root_on_the_host(bash):
     workload_id = bash.queue("echo up; exec sleep 7103")
     server.until_printed(workload_id, "up")
     owners = set()
-    names = {"jail": ("sleep", "bash"), "gvisor": ("exe", "monitor"), "microvm": ("qemu-system-x86_64",)}[
-        bash.isolation
-    ]
     for process in server.process.children(recursive=True):
         with suppress(psutil.Error):
-            owners |= set(process.uids()) if process.name() in names else set()
+            if process.name() in PROCESS_NAMES[bash.isolation]:
+                owners.update(process.uids())
     server.http.delete(f"/v1/workloads/{workload_id}")
     assert owners
     assert 0 not in owners

@@ -1,9 +1,12 @@
+"""The limits on time, memory, CPU, processes, disk and output."""
+
 import os
 
 import pytest
 
 from tests.support.waiting import until
 
+# This starts two sleeps that try to outlive it. Their length, which is filled in, tells them from any others.
 SPAWNS_ESCAPEES = "(setsid sleep {0} &) ; (trap '' TERM HUP; sleep {0}) & printf started; "
 
 
@@ -48,7 +51,8 @@ def test_a_kill_ends_every_process_and_keeps_the_output(bash):
 @pytest.mark.walls
 def test_running_out_of_memory_is_named(python):
     workload = python("kept = []\nwhile True: kept.append(b'x' * 5_000_000)", resources={"mem_mb": 64})
-    assert (workload["reason"], "memory" in workload["limits_reached"]) == ("oom", True)
+    assert workload["reason"] == "oom"
+    assert "memory" in workload["limits_reached"]
     assert "64 MB" in workload["error"]
 
 
@@ -66,8 +70,9 @@ raise SystemExit(os.wait()[1] != 0)
 def test_memory_within_the_limit_is_usable_and_measured(python):
     code = "import os, time\nkept = b'x' * (70 << 20)\nos.fork(); os.fork(); time.sleep(0.3)"
     workload = python(code, resources={"mem_mb": 128})
+    assert workload["status"] == "completed"
     # Its four processes may well want more than one CPU.
-    assert (workload["status"], set(workload["limits_reached"]) - {"cpu"}) == ("completed", set())
+    assert set(workload["limits_reached"]) <= {"cpu"}
     assert 70 <= workload["peak_mem_mb"] <= 128
 
 
@@ -83,11 +88,16 @@ def test_a_program_gets_no_more_cpu_than_its_limit(bash):
 
 @pytest.mark.walls
 def test_the_process_limit_is_enforced_and_named(python):
+    code = """
+import os, time
+for n in range(500):
+    if os.fork() == 0:
+        time.sleep(60)
+    print(n)
+"""
     # A fork costs several megabytes under gVisor.
-    workload = python(
-        "import os, time\nfor n in range(500): os.fork() or time.sleep(60); print(n)",
-        resources={"mem_mb": 1024} if python.isolation == "gvisor" else None,
-    )
+    resources = {"mem_mb": 1024} if python.isolation == "gvisor" else None
+    workload = python(code, resources=resources)
     assert 40 <= len(workload["stdout"].split()) < 48
     assert "processes" in workload["limits_reached"]
     assert "limit of 48 processes" in workload["error"]

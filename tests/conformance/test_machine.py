@@ -3,6 +3,7 @@
 import asyncio
 import errno
 import os
+import signal
 
 import pytest
 
@@ -10,16 +11,19 @@ from tests.support import system
 from vulcan.executor.backends.registry import open_registry
 from vulcan.executor.node.host import open_host
 from vulcan.guest import wire
-from vulcan.machine import Command, MachineSpec
-from vulcan.machine.link import GuestError, MachineLost
+from vulcan.machine import Command, GuestError, MachineLost, MachineSpec
 from vulcan.server.settings import Settings
 
 SPEC = MachineSpec(cpus=1, mem_mb=128, processes=32, disk_mb=32)
-SHOUTS = """
+OUTPUT_BYTES = 1000
+UPPER_CASE_SERVER = """
 import socket, time
-server = socket.create_server(('127.0.0.1', 8125)); print('up')
-connection = server.accept()[0]
-connection.sendall(connection.makefile('rb').read().upper()); connection.close(); time.sleep(60)
+server = socket.create_server(('127.0.0.1', 8125))
+print('up')
+connection, _ = server.accept()
+connection.sendall(connection.makefile('rb').read().upper())
+connection.close()
+time.sleep(60)
 """
 
 
@@ -39,8 +43,9 @@ async def machine(request, registry):
 
 
 async def execute(machine, *argv):
+    """Run a command, and return its status and all that it printed."""
     pieces = []
-    ended = await machine.exec(Command(argv=argv), lambda _, data: pieces.append(data), 1000, asyncio.Event())
+    ended = await machine.exec(Command(argv=argv), lambda _, data: pieces.append(data), OUTPUT_BYTES, asyncio.Event())
     return ended.status, b"".join(pieces)
 
 
@@ -66,20 +71,22 @@ async def test_a_failed_operation_names_its_cause_and_leaves_the_machine_usable(
         with pytest.raises(GuestError) as failure:
             await operation
         assert failure.value.errno == number
-    assert (await execute(machine, "no-such-tool"))[0] == 127
+    status, _ = await execute(machine, "no-such-tool")
+    assert status == 127
 
 
 async def test_a_port_inside_can_be_reached(machine):
-    up, stop = asyncio.Event(), asyncio.Event()
-    command = Command(argv=("python3", "-c", SHOUTS))
-    serving = asyncio.create_task(machine.exec(command, lambda *_: up.set(), 1000, stop))
+    up = asyncio.Event()
+    stop = asyncio.Event()
+    command = Command(argv=("python3", "-c", UPPER_CASE_SERVER))
+    serving = asyncio.create_task(machine.exec(command, lambda *_: up.set(), OUTPUT_BYTES, stop))
     await up.wait()
     with machine.connect(8125) as connection:
         await connection.write(b"hello" * 300_000)
         connection.signal(wire.EOF)
         assert b"".join([piece async for _, piece in connection.pieces()]) == b"HELLO" * 300_000
     stop.set()
-    assert (await serving).status == -9
+    assert (await serving).status == -signal.SIGKILL
 
 
 async def test_a_destroyed_machine_refuses_at_once(machine):

@@ -5,7 +5,9 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 WARM = {"WORD": "word"}
+# A variable that Node reads at start-up makes it start cold.
 COLD = WARM | {"NODE_NO_READLINE": "1"}
+# Each case is a program, and a part of what it must print.
 PROGRAMS = {
     "main module": (
         "console.log(require.main === module, __filename, process.argv.slice(2), Object.keys(require.cache))",
@@ -37,8 +39,12 @@ FILES = {"lib.mjs": "export const name = 'lib'", "node_modules/mine/index.js": "
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_warm_and_cold_node_agree(node, name):
     code, expected = PROGRAMS[name]
+
+    def run(env):
+        return node(code, args=["-x"], input="ž", files=FILES, env=env)
+
     with ThreadPoolExecutor() as pool:
-        warm, cold = pool.map(lambda env: node(code, args=["-x"], input="ž", files=FILES, env=env), (WARM, COLD))
+        warm, cold = pool.map(run, (WARM, COLD))
     assert expected in warm["stdout"] + warm["stderr"]
     for field in ("stdout", "stderr", "exit_code"):
         assert warm[field] == cold[field]

@@ -1,19 +1,24 @@
+"""Workloads, sandboxes and services that run in OCI images, which the tests build themselves."""
+
 import pytest
 
 from tests.support.images import Link, base_layer, convert, write_layout
 from tests.support.services import Services
 
+# A name that starts with ".wh." is a whiteout: it hides a file, or a whole directory's content, of a lower layer.
 UPPER = {"data/.wh.gone": b"", "data/opaque/.wh..wh..opq": b"", "data/opaque/new": b"", "data/kept": b"upper"}
 LOWER = {"data/gone": b"", "data/kept": b"lower", "data/opaque/old": b""}
+LONG_LIVED = {"Env": ["WORD=image"], "User": "app", "WorkingDir": "/tmp", "Cmd": ["sh", "-c", "echo $WORD; sleep 9000"]}
 
 
 @pytest.fixture
 def imported(oci, request):
-    """Imports an image with this configuration, and returns its name."""
+    """Return a function that imports an image of some layers and a configuration, and returns its name."""
     place = oci.server.directory / request.node.name.partition("@")[0]
 
     def import_image(*layers, **config):
-        layout = write_layout(place / str(len(list(place.glob("*")))), [base_layer(), *layers], **config)
+        earlier_images = list(place.glob("*"))
+        layout = write_layout(place / str(len(earlier_images)), [base_layer(), *layers], **config)
         oci.server.operate("images", "import", layout, f"test:{layout.name}")
         return f"test:{layout.name}"
 
@@ -57,9 +62,17 @@ def test_limits_and_failures_are_named_as_elsewhere(oci, imported):
     assert oci(None, image=image, command="sleep 60", resources={"timeout_s": 1})["reason"] == "timeout"
     assert oci(None, image=image, command="x=x; while :; do x=$x$x; done", resources={"mem_mb": 64})["reason"] == "oom"
     assert oci(None, image=image, command=["absent"])["exit_code"] == 127
-    for broken, cause in ((image, "give a `command`"), (imported(User="nobody", Cmd=["id"]), "'nobody'")):
-        workload = oci(None, image=broken)
-        assert (workload["reason"], cause in workload["error"]) == ("setup", True)
+
+
+@pytest.mark.parametrize(
+    ("config", "cause"),
+    [({}, "give a `command`"), ({"User": "nobody", "Cmd": ["id"]}, "'nobody'")],
+    ids=["no_command", "unknown_user"],
+)
+def test_an_image_that_cannot_be_started_fails_in_setup(oci, imported, config, cause):
+    workload = oci(None, image=imported(**config))
+    assert workload["reason"] == "setup"
+    assert cause in workload["error"]
 
 
 def test_archives_are_imported_listed_and_removed(oci):
@@ -76,18 +89,25 @@ def test_archives_are_imported_listed_and_removed(oci):
         assert workload["image"] in server.get("/v1/nodes")["nodes"][0]["images"]
         server.operate("images", "remove", transport)
     assert set(server.directory.glob("cache/store/images/sha256-*")) <= before
-    refused = server.command("images", "import", server.directory / "server.log", "nonsense")
-    assert (refused.returncode, "docker-archive" in refused.stderr, "Traceback" in refused.stderr) == (1, True, False)
 
 
-def test_a_sandbox_and_a_service_can_be_made_of_an_image(oci, imported):
-    image = imported(Env=["WORD=image"], User="app", WorkingDir="/tmp", Cmd=["sh", "-c", "echo $WORD; sleep 9000"])
-    with oci.sandbox(image=image) as box:
+def test_a_file_that_is_no_archive_is_refused(oci):
+    refused = oci.server.command("images", "import", oci.server.directory / "server.log", "nonsense")
+    assert refused.returncode == 1
+    assert "docker-archive" in refused.stderr
+    assert "Traceback" not in refused.stderr
+
+
+def test_a_sandbox_can_be_made_of_an_image(oci, imported):
+    with oci.sandbox(image=imported(**LONG_LIVED)) as box:
         box.put("/tmp/given", b"file\n")
         assert box.prints("echo $WORD $(id -u) $PWD; cat given; rm given") == "image 1234 /tmp\nfile\n"
         with box.terminal("command=tty") as terminal:
             terminal.expect("/dev/pts/")
+
+
+def test_a_service_can_be_made_of_an_image(oci, imported):
     services = Services(oci.server, "of-an-image")
-    services.deploy("a", None, "oci", image=image)
+    services.deploy("a", None, "oci", image=imported(**LONG_LIVED))
     services.until_printed("a", "image")
     services.delete_all()

@@ -5,8 +5,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+WARM = {}
 # A variable that the interpreter reads at start-up makes it start cold.
 COLD = {"PYTHONDONTWRITEBYTECODE": "1"}
+# Each case is a program, and a part of what it must print.
 PROGRAMS = {
     "finalizer": ("class A:\n    def __del__(self): print('last')\na = A()", "last"),
     "frozen file": ("import gc; kept = open(1, 'w', closefd=False); kept.write('last'); gc.freeze()", "last"),
@@ -60,8 +62,12 @@ PROGRAMS = {
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_warm_and_cold_python_agree(python, name):
     code, expected = PROGRAMS[name]
+
+    def run(env):
+        return python(code, args=["-x"], input="ž", env=env)
+
     with ThreadPoolExecutor() as pool:
-        warm, cold = pool.map(lambda env: python(code, args=["-x"], input="ž", env=env), ({}, COLD))
+        warm, cold = pool.map(run, (WARM, COLD))
     assert expected in warm["stdout"] + warm["stderr"]
     for field in ("stdout", "stderr", "exit_code", "signal"):
         assert warm[field] == cold[field]
@@ -75,7 +81,10 @@ def test_the_users_modules_come_first(python):
 
 def test_each_run_has_fresh_randomness(python):
     code = "import os, random, uuid; print(random.random(), os.urandom(8).hex(), uuid.uuid4())"
-    assert len({word for _ in range(3) for word in python.prints(code).split()}) == 9
+    values = set()
+    for _ in range(3):
+        values.update(python.prints(code).split())
+    assert len(values) == 9
 
 
 def test_the_clock_is_right(python):

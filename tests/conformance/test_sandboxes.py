@@ -31,7 +31,14 @@ def box(bash):
 
 
 def sleepers(box):
-    return sorted(box.run("pgrep -a '^sleep'")["stdout"].split()[2::3])
+    """Return the argument of each `sleep` that runs in a sandbox, sorted."""
+    lines = box.run("pgrep -a '^sleep'")["stdout"].splitlines()
+    rows = [line.split() for line in lines]
+    return sorted(row[2] for row in rows if len(row) > 2)
+
+
+def types_and_data(frames):
+    return [(frame["type"], frame["data"]) for frame in frames]
 
 
 def test_any_file_name_and_content_round_trip(box):
@@ -46,13 +53,22 @@ def test_any_file_name_and_content_round_trip(box):
 
 def test_no_path_or_link_leads_to_the_host(box, directory):
     (directory / "private").write_text("the host's")
-    box.prints(f"ln -s {directory}/private link; ln -s / root; mkfifo pipe")
+    box.prints(f"ln -s {directory}/private link")
     for path in ("/workspace/link", f"/workspace/../..{directory}/private", f"/proc/1/root{directory}/private"):
         assert "the host's" not in box.file("GET", path).text
         box.file("PUT", path, content=b"changed")
     assert (directory / "private").read_text() == "the host's"
+
+
+def test_only_regular_files_in_the_scratch_space_can_be_written(box):
+    box.prints("ln -s / root; mkfifo pipe")
     refused = ("/usr/bin/x", "/workspace/root/etc/passwd", "/proc/self/oom_score_adj", "/dev/null", "/workspace/pipe")
-    assert {box.file("PUT", path, query="append=true", content=b"0").status_code for path in refused} <= {400, 403}
+    for path in refused:
+        assert box.file("PUT", path, query="append=true", content=b"0").status_code in (400, 403), path
+
+
+def test_removal_follows_no_link_and_spares_the_workspace(box):
+    box.prints("ln -s / root; mkfifo pipe")
     assert box.file("DELETE", "/workspace/root", query="recursive=true").status_code == 204
     assert box.file("DELETE", "/workspace", query="recursive=true").status_code == 409
     assert box.file("GET", "/workspace/pipe", "/stat").json()["type"] == "other"
@@ -63,23 +79,23 @@ def test_past_the_disk_quota_the_old_content_is_intact(box):
     box.prints("head -c 31M /dev/zero > ballast")
     for query in ("", "append=true"):
         refused = box.file("PUT", "/workspace/kept", query=query, content=bytes(2 << 20))
-        assert (refused.status_code, "disk quota of 32 MiB" in refused.text) == (413, True)
-    assert (box.read("/workspace/kept"), box.prints("ls -A").split()) == (b"old", ["ballast", "kept", "out"])
+        assert refused.status_code == 413
+        assert "disk quota of 32 MiB" in refused.text
+    assert box.read("/workspace/kept") == b"old"
+    assert box.prints("ls -A").split() == ["ballast", "kept", "out"]
 
 
 def test_execs_run_at_once_share_files_and_stream(box):
     waiting = box.start("echo first; until [ -e go ]; do sleep 0.05; done; echo second >&2; exit 3")
     page = box.ok("GET", f"/exec/{waiting}/frames?wait=60")
-    assert ([(each["type"], each["data"]) for each in page["frames"]], page["has_more"]) == (
-        [("stdout", "first\n")],
-        True,
-    )
+    assert types_and_data(page["frames"]) == [("stdout", "first\n")]
+    assert page["has_more"] is True
     assert box.prints("cat <<EOF > go\n$A $PWD\nEOF\ncat; cat go", env={"A": "b"}) == "b /workspace\n"
     frames = []
     while page["has_more"]:
         page = box.ok("GET", f"/exec/{waiting}/frames?wait=60s&cursor={page['next_cursor']}")
         frames += page["frames"]
-    assert [(each["type"], each["data"]) for each in frames] == [("stderr", "second\n"), ("exit", "3")]
+    assert types_and_data(frames) == [("stderr", "second\n"), ("exit", "3")]
 
 
 @pytest.mark.walls
@@ -97,20 +113,33 @@ def test_an_exec_that_runs_out_of_memory_leaves_the_sandbox_or_says_that_it_did_
     ran = box.run("python3 -c 'x = [bytearray(b\"x\") * 2**22 for _ in range(999)]'; exit $?")
     assert (ran["exit_code"], ran["reason"]) == (137, "oom")
     if "whole sandbox" in ran["message"]:
-        assert (bash.isolation, "memory" in box.call("GET").text) == ("gvisor", True)
+        assert bash.isolation == "gvisor"
+        assert "memory" in box.call("GET").text
     else:
-        assert (box.read("/workspace/file"), sleepers(box)) == (b"kept\n", ["7001"])
+        assert box.read("/workspace/file") == b"kept\n"
+        assert sleepers(box) == ["7001"]
         assert box.run("kill -9 $$")["reason"] == "signal"
 
 
-def test_the_terminal_is_a_real_one(box):
+def test_a_terminal_has_a_size_that_can_be_changed(box):
     with box.terminal("rows=30&cols=100") as terminal:
-        terminal.socket.send(b"tty; stty size; PS1=ready\\>\n")
+        terminal.socket.send(b"tty; stty size\n")
         terminal.expect("30 100")
         terminal.tell("resize", rows=50, cols=132)
         terminal.tell("stdin", data="stty size\n")
         terminal.expect("50 132")
-        for interrupt in (lambda: terminal.socket.send(b"\x03"), lambda: terminal.tell("signal", signal="INT")):
+
+
+def test_ctrl_c_or_a_signal_interrupts_only_a_terminals_foreground(box):
+    with box.terminal("rows=30&cols=100") as terminal:
+
+        def press_ctrl_c():
+            terminal.socket.send(b"\x03")
+
+        def send_signal():
+            terminal.tell("signal", signal="INT")
+
+        for interrupt in (press_ctrl_c, send_signal):
             terminal.socket.send("sleep 7001\n")
             until(lambda: sleepers(box))
             interrupt()
@@ -119,24 +148,29 @@ def test_the_terminal_is_a_real_one(box):
             terminal.expect("status 130")
         terminal.socket.send("exit 7\n")
         assert terminal.message()["exit_code"] == 7
-    with box.terminal("command=sleep 7002; :".replace(" ", "+")):
+
+
+def test_closing_a_terminal_hangs_up_on_its_command(box):
+    with box.terminal("command=sleep+7002;+:"):
         until(lambda: sleepers(box))
     until(lambda: not sleepers(box), what="the hang-up")
 
 
-def test_the_proxy_reaches_a_server_on_the_sandboxs_loopback(box):
+def test_the_proxy_says_when_nothing_listens(box):
     refused = box.call("GET", "/proxy/8000/")
-    assert (refused.status_code, refused.json()) == (502, {"error": "nothing listens on port 8000"})
+    assert refused.status_code == 502
+    assert refused.json() == {"error": "nothing listens on port 8000"}
+
+
+def test_the_proxy_reaches_a_server_on_the_sandboxs_loopback(box):
     box.put("/workspace/server.py", INNER_SERVER)
     box.prints("python3 server.py &")
     box.until_listening(8000)
     data = os.urandom(1_000_000)
     told = box.ok("PATCH", "/proxy/8000/a%2Fb//c/?d=%20&e", content=data)
-    assert [told[name] for name in ("method", "path", "sha256")] == [
-        "PATCH",
-        "/a%2Fb//c/?d=%20&e",
-        hashlib.sha256(data).hexdigest(),
-    ]
+    assert told["method"] == "PATCH"
+    assert told["path"] == "/a%2Fb//c/?d=%20&e"
+    assert told["sha256"] == hashlib.sha256(data).hexdigest()
     with connect_as(box.client, f"{box.path}/proxy/8000/ws") as socket:
         for message in ("text", data[:100_000]):
             socket.send(message)
@@ -156,13 +190,15 @@ def test_a_service_is_measured_reached_and_stopped_politely(bash):
     until(lambda: (services.get("web")["metadata"]["memory_bytes"] or 0) > 1 << 20)
     with services.events() as events:
         services.http.delete("/services/web?grace_ms=60000")
-        assert next(each for each in events if each["event_type"] == "service_deleted")["payload"]["exit_code"] == 9
+        deleted = next(each for each in events if each["event_type"] == "service_deleted")
+        assert deleted["payload"]["exit_code"] == 9
 
 
 @pytest.mark.walls
 def test_a_command_inherits_nothing_of_the_agent(box):
     box.prints("sleep 7001 &")
-    held = box.prints("for n in {3..99}; do [ -e /proc/$$/fd/$n ] && echo $n; done; id -u; ulimit -c")
-    assert held.split() == ["1000", "0"]
+    # It prints any descriptor beyond the standard three, its user, and its limit on core dumps.
+    printed = box.prints("for n in {3..99}; do [ -e /proc/$$/fd/$n ] && echo $n; done; id -u; ulimit -c")
+    assert printed.split() == ["1000", "0"]
     assert box.prints("awk '/^Cap(Eff|Prm)/ {print $2 + 0}' /proc/self/status").split() == ["0", "0"]
     assert box.run("cat /proc/1/mem; kill -9 1; yes | head -1")["stdout"] == box.prints("echo y")

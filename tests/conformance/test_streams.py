@@ -26,16 +26,16 @@ def test_stdout_is_kept_byte_for_byte(python):
     assert workload["stdout"].endswith("\ufffdü🙂")
 
 
-def test_streams_stay_apart_and_only_the_exit_code_decides(bash):
-    failed, warned = bash("printf out; printf err >&2; exit 7"), bash("echo careful > /dev/stderr")
+def test_streams_stay_apart_and_an_exit_code_is_a_failure(bash):
+    failed = bash("printf out; printf err >&2; exit 7")
     assert (failed["stdout"], failed["stderr"]) == ("out", "err")
     assert (failed["status"], failed["reason"], failed["exit_code"], failed["signal"]) == ("failed", "exit", 7, None)
-    assert (warned["status"], warned["stderr"], warned["reason"], warned["error"]) == (
-        "completed",
-        "careful\n",
-        None,
-        "",
-    )
+
+
+def test_writing_to_stderr_is_no_failure(bash):
+    warned = bash("echo careful > /dev/stderr")
+    assert warned["stderr"] == "careful\n"
+    assert (warned["status"], warned["reason"], warned["error"]) == ("completed", None, "")
 
 
 def test_a_fatal_signal_is_named(bash):
@@ -68,19 +68,19 @@ def test_a_script_with_a_mark_and_foreign_line_ends_runs(bash, line_end):
 
 
 def test_bash_behaves_as_in_a_shell(bash):
-    assert (
-        bash.prints("yes | head -1; cat <(echo sub); cat <<E\nhere\nE\necho 3 | awk '{print $1}'")
-        == "y\nsub\nhere\n3\n"
-    )
+    code = "yes | head -1; cat <(echo sub); cat <<E\nhere\nE\necho 3 | awk '{print $1}'"
+    assert bash.prints(code) == "y\nsub\nhere\n3\n"
     assert bash.prints("ls -d out; stat -c %s main.sh").startswith("out\n")
     missing = bash("no-such-tool")
-    assert (missing["exit_code"], "not found" in missing["stderr"]) == (127, True)
+    assert missing["exit_code"] == 127
+    assert "not found" in missing["stderr"]
 
 
 def test_regular_files_under_out_become_artifacts(bash):
     code = """cd out; mkdir deep; printf one > 'deep/ž #1?.txt '; head -c 2000000 /dev/zero > big; : > empty
         printf odd > $'\\xff'; ln -s /etc/passwd link; ln -s /etc linked; mkfifo fifo; exit 1"""
-    base = f"/v1/workloads/{bash(code)['id']}/artifacts"
+    workload = bash(code)
+    base = f"/v1/workloads/{workload['id']}/artifacts"
     listed = {each["path"]: each["size"] for each in bash.server.get(base)["artifacts"]}
     assert listed == {"big": 2_000_000, "empty": 0, "deep/ž #1?.txt ": 3, "\\xff": 3}
     fetched = [bash.server.http.get(f"{base}/{path}").content for path in ("deep/ž %231%3F.txt%20", "big", "empty")]

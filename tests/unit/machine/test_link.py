@@ -14,11 +14,16 @@ FRAMES = wire.frame(1, wire.DATA, b"abc") + wire.frame(2, wire.EOF)
 
 @pytest.mark.parametrize("size", [1, 5, len(FRAMES)])
 def test_frames_are_parsed_however_they_arrive(size):
-    parser, stream = wire.Parser(), FRAMES + b"\0\0"
-    parsed = [frame for at in range(0, len(stream), size) for frame in parser.feed(stream[at : at + size])]
+    start_of_another_frame = b"\0\0"
+    stream = FRAMES + start_of_another_frame
+    parser = wire.Parser()
+    parsed = []
+    for start in range(0, len(stream), size):
+        parsed += parser.feed(stream[start : start + size])
     assert parsed == [(1, wire.DATA, b"abc"), (2, wire.EOF, b"")]
 
 
+# Each case is what the agent sends, and a word of the reason for which its machine is then lost.
 MISBEHAVIOUR = {
     "an endless frame": (wire.HEADER.pack(1, wire.DATA, 1 << 31), "protocol"),
     "an unknown kind": (wire.frame(1, 99), "protocol"),
@@ -49,9 +54,10 @@ async def test_a_flood_of_tiny_frames_is_read_whole_and_lets_other_tasks_run():
     ours, theirs = socket.socketpair()
     with theirs:
         link = await Link.over(ours)
-        channel, turns = link.open("exec"), 0
+        channel = link.open("exec")
         pair = wire.frame(1, wire.DATA, b"o") + wire.frame(1, wire.STDERR, b"e")
         theirs.sendall(pair * 4000 + wire.frame(1, wire.CLOSE, b"{}"))
+        turns = 0
         while not channel.closed:
             await asyncio.sleep(0)
             turns += 1
