@@ -5,6 +5,7 @@ from typing import Protocol
 
 from msgspec import Struct
 
+from vulcan import catalog
 from vulcan.buffering.spool import Payload
 from vulcan.machine import Command, Machine
 from vulcan.sandbox.live import LiveSandbox
@@ -12,7 +13,7 @@ from vulcan_events.envelope import Origin
 from vulcan_events.node import Needs
 from vulcan_events.sandbox import Sandbox
 
-LANGUAGES = ("bash", "go", "node", "python")
+LANGUAGES = tuple(catalog.snippet_runtimes())
 
 
 class Snippet(Struct, frozen=True, kw_only=True):
