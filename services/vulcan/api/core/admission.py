@@ -1,7 +1,6 @@
-"""What any work passes before it is recorded: the operator's limits, its tenant's quota, and routing."""
+"""The checks that all work passes before it is recorded: the operator's limits, the tenant's quota, and routing."""
 
 from collections.abc import Mapping
-from functools import partial
 
 from msgspec.structs import replace
 
@@ -17,6 +16,8 @@ from vulcan_events.quota import Quota
 
 
 class Admission:
+    """The step that gives new work its limits and its isolation, and seals its secrets."""
+
     def __init__(self, settings: Settings, log: Log, quotas: TtlCache[str, Quota]) -> None:
         self._settings = settings
         self._log = log
@@ -26,24 +27,36 @@ class Admission:
         self.sealing = SealingKeys(settings.secret_keys_path)
 
     def limits(self, cpus: int | None, mem_mb: int | None, timeout_s: int | None) -> Limits:
-        """The operator's defaults, with what the caller asked for where that is allowed."""
-        asked = {"cpus": cpus, "mem_mb": mem_mb, "timeout_s": timeout_s}
-        for name, value in asked.items():
-            least, most = MIN_MEM_MB if name == "mem_mb" else 1, getattr(self._settings, f"max_{name}")
-            if value is not None and not least <= value <= most:
-                raise BadRequest(f"resources.{name} must be from {least} to {most}")
-        return replace(self._settings.default_limits(), **{name: value for name, value in asked.items() if value})
+        """Return the operator's default limits, changed to what the caller asked for. Refuse what is out of range."""
+        settings = self._settings
+        _require_in_range("cpus", cpus, 1, settings.max_cpus)
+        _require_in_range("mem_mb", mem_mb, MIN_MEM_MB, settings.max_mem_mb)
+        _require_in_range("timeout_s", timeout_s, 1, settings.max_timeout_s)
+        defaults = settings.default_limits()
+        return replace(
+            defaults,
+            cpus=cpus or defaults.cpus,
+            mem_mb=mem_mb or defaults.mem_mb,
+            timeout_s=timeout_s or defaults.timeout_s,
+        )
 
     def seal(self, tenant: str, secrets: Mapping[str, str]) -> Sealed | None:
+        """Return the secrets sealed for the log, or None if there are none."""
         return self.sealing.seal(tenant, secrets) if secrets else None
 
     async def route(self, tenant: str, needs: Needs, limits: Limits, secrets: Sealed | None = None) -> str:
-        """The isolation that it gets. Refuses what would wait for ever."""
-        needs = replace(needs, cpus=limits.cpus, mem_mb=limits.mem_mb, key_id=secrets.key_id if secrets else None)
-        resolve = partial(self.router.resolve, needs, self._log.nodes.executors.values(), await self.quotas.get(tenant))
+        """Return the isolation that the work gets. Raise `Unroutable` for work that would wait for ever."""
+        key_id = secrets.key_id if secrets else None
+        needs = replace(needs, cpus=limits.cpus, mem_mb=limits.mem_mb, key_id=key_id)
+        quota = await self.quotas.get(tenant)
         try:
-            return resolve()
+            return self.router.resolve(needs, self._log.nodes.executors.values(), quota)
         except Unroutable:
             # A node may have joined, or been given an environment, an image or a key, a moment ago.
             await self._log.current_nodes()
-            return resolve()
+            return self.router.resolve(needs, self._log.nodes.executors.values(), quota)
+
+
+def _require_in_range(name: str, value: int | None, least: int, most: int) -> None:
+    if value is not None and not least <= value <= most:
+        raise BadRequest(f"resources.{name} must be from {least} to {most}")

@@ -10,7 +10,8 @@ from typing import cast
 
 from vulcan.api.core.admission import Admission
 from vulcan.api.core.jobs import Jobs
-from vulcan.api.core.placement import Placement
+from vulcan.api.core.sandboxes.placement import Placement
+from vulcan.api.core.services.deployments import Services
 from vulcan.api.core.workflows import Workflows
 from vulcan.api.core.workloads import Workloads
 from vulcan.api.http.buffers import Buffers
@@ -51,6 +52,7 @@ class Context(NodeContext):
         super().__init__(settings, log, views.changes)
         self.views = views
         self.jobs = Jobs(settings, log, self.admission)
+        self.services = Services(settings, log, views, self.admission, self.streams)
         self.workflows = Workflows(settings, log, views)
         self.workloads = Workloads(log, views, self.admission, self.streams, self.workflows)
 

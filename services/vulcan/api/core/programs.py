@@ -6,20 +6,23 @@ from typing import Annotated
 
 from msgspec import Meta, Struct
 
+from vulcan import catalog
 from vulcan.api.http.errors import BadRequest
 from vulcan.catalog import routing
 from vulcan_events import image
 from vulcan_events.content import Binary, Content
 from vulcan_events.log.stream import is_token
 from vulcan_events.node import Needs
-from vulcan_events.program import ARTIFACT_DIRECTORY, ENTRY_FILES, Program, is_variable
+from vulcan_events.program import ARTIFACT_DIRECTORY, Program, is_variable
 
 _MAX_FILES = 1000
-_MAX_PATH_BYTES, _MAX_NAME_BYTES = 1024, 255
+_MAX_PATH_BYTES = 1024
+_MAX_NAME_BYTES = 255
 _LONG_PART = re.compile(rb"/[^/]{%d}" % (_MAX_NAME_BYTES + 1))
-# The kernel's limit on one argument, and far below its limit on all of them.
+# This is the kernel's limit on one argument, and far below its limit on all of them.
 _MAX_ARGUMENT_BYTES = 128 << 10
-_USE_ENVIRONMENTS = ("python", "node", "bash")
+# Each argument also costs a pointer and a terminator.
+_BYTES_AROUND_ARGUMENT = 9
 
 
 class BinaryFile(Struct, forbid_unknown_fields=True):
@@ -39,38 +42,32 @@ class ProgramRequest(Struct, forbid_unknown_fields=True, kw_only=True):
 
 
 def program(request: ProgramRequest, runtime: str, stdin: str = "") -> Program:
-    args, env, secrets = request.args or [], request.env or {}, request.secrets or {}
-    command = ["/bin/sh", "-c", request.command] if isinstance(request.command, str) else request.command or []
+    """Return the program that a request describes, or refuse it."""
+    args = request.args or []
+    env = request.env or {}
+    secrets = request.secrets or {}
+    command = _command(request.command)
     if both := env.keys() & secrets.keys():
         raise BadRequest(f"{min(both)[:80]!r} is in both env and secrets")
     check_arguments([*command, *args], env | secrets)
-    files = _files(request.files or {}, ENTRY_FILES.get(runtime), has_code=bool(request.code))
+    files = _files(request.files or {}, catalog.entry_file(runtime), has_code=bool(request.code))
     return Program(code=request.code or "", input=stdin, command=tuple(command), args=tuple(args), env=env, files=files)
 
 
 def needs(request: ProgramRequest, runtime: str, *, held: bool = False) -> Needs:
-    problems = {
-        "image and command are for the runtime oci": runtime != "oci" and (request.image or request.command),
-        "the runtime oci needs an image": runtime == "oci" and not (request.image or held),
-        "the runtime oci takes a command and files, not code": runtime == "oci" and request.code,
-        f"an environment is for {', '.join(_USE_ENVIRONMENTS)}": request.environment
-        and runtime not in _USE_ENVIRONMENTS,
-        "an environment's name is 1 to 64 letters, digits, '_' or '-'": not is_token(request.environment or "none"),
-    }
-    if problem := next((text for text, found in problems.items() if found), None):
-        raise BadRequest(problem)
-    try:
-        reference = image.canonical(request.image) if request.image else None
-    except image.BadReference as error:
-        raise BadRequest(f"image: {error}") from None
-    return Needs(
-        routing.isolation_name(request.isolation or routing.AUTO), runtime, request.environment or None, reference
-    )
+    """Return what a node must have to run the request, or refuse it. A held workload may lack its image."""
+    _check_image_fields(request, runtime, held=held)
+    if request.environment:
+        _check_environment(request.environment, runtime)
+    reference = _image_reference(request.image) if request.image else None
+    isolation = routing.isolation_name(request.isolation or routing.AUTO)
+    return Needs(isolation, runtime, request.environment or None, reference)
 
 
 def check_arguments(args: list[str], env: dict[str, str]) -> None:
-    # Each also costs a pointer and a terminator.
-    if sum(len(text.encode()) + 9 for text in (*args, *env, *env.values())) > _MAX_ARGUMENT_BYTES:
+    """Refuse arguments and environment variables that the kernel would not pass to a process."""
+    size_bytes = sum(len(text.encode()) + _BYTES_AROUND_ARGUMENT for text in (*args, *env, *env.values()))
+    if size_bytes > _MAX_ARGUMENT_BYTES:
         raise BadRequest(f"args, env and secrets together exceed {_MAX_ARGUMENT_BYTES} bytes; use input or files")
     if any("\0" in argument for argument in args):
         raise BadRequest("args and command cannot hold NUL")
@@ -81,16 +78,52 @@ def check_arguments(args: list[str], env: dict[str, str]) -> None:
             raise BadRequest(f"env {name} cannot hold NUL")
 
 
-def _files(given: dict[str, str | BinaryFile], entry: str | None, *, has_code: bool) -> dict[str, Content]:
+def _command(given: list[str] | str | None) -> list[str]:
+    if isinstance(given, str):
+        return ["/bin/sh", "-c", given]
+    return given or []
+
+
+def _check_image_fields(request: ProgramRequest, runtime: str, *, held: bool) -> None:
+    if not catalog.runtime(runtime).takes_image:
+        if request.image or request.command:
+            raise BadRequest("image and command are for the runtime oci")
+        return
+    if not request.image and not held:
+        raise BadRequest(f"the runtime {runtime} needs an image")
+    if request.code:
+        raise BadRequest(f"the runtime {runtime} takes a command and files, not code")
+
+
+def _check_environment(name: str, runtime: str) -> None:
+    able = catalog.environment_runtimes()
+    if runtime not in able:
+        raise BadRequest(f"an environment is for {', '.join(able)}")
+    if not is_token(name):
+        raise BadRequest("an environment's name is 1 to 64 letters, digits, '_' or '-'")
+
+
+def _image_reference(given: str) -> str:
+    try:
+        return image.canonical(given)
+    except image.BadReference as error:
+        raise BadRequest(f"image: {error}") from None
+
+
+def _files(given: dict[str, str | BinaryFile], entry_file: str | None, *, has_code: bool) -> dict[str, Content]:
+    """Return the files by their normalised paths. Refuse any that clash with each other or with the entry file."""
     files: dict[str, Content] = {}
     for name, content in given.items():
         path = _relative_path(name)
         if path in files:
             raise BadRequest(f"files: {name!r} is given twice")
         files[path] = content if isinstance(content, str) else Binary(content.base64)
-    if has_code and entry in files:
-        raise BadRequest(f"files: {entry!r} is where `code` goes; give only one of them")
-    paths = sorted([*files, entry] if entry else files)
+    if has_code and entry_file in files:
+        raise BadRequest(f"files: {entry_file!r} is where `code` goes; give only one of them")
+    paths = list(files)
+    if entry_file:
+        paths.append(entry_file)
+    paths.sort()
     for path in paths:
         if path == ARTIFACT_DIRECTORY or _holds_any(path, paths):
             raise BadRequest(f"files: {path!r} would be both a file and a directory")
@@ -104,21 +137,28 @@ def _holds_any(directory: str, sorted_paths: list[str]) -> bool:
 
 
 def _relative_path(name: str) -> str:
-    """Return the path without empty parts and `.`. A path is searched as one string, since it may have 500 parts."""
-    enclosed = f"/{name}/".encode()
-    if len(enclosed) - 2 > _MAX_PATH_BYTES:
+    """Return the path without empty parts and `.`, or refuse it.
+
+    A path may have 500 parts, so it is searched as one string. A slash at each end lets every part be found alike.
+    """
+    encoded = name.encode()
+    if len(encoded) > _MAX_PATH_BYTES:
         raise BadRequest(f"files: the path {name[:80]!r}... is longer than {_MAX_PATH_BYTES} bytes")
-    normal = enclosed
-    while b"//" in normal or b"/./" in normal:
-        normal = normal.replace(b"//", b"/").replace(b"/./", b"/")
-    problems = {
-        "must be relative to /workspace": name.startswith("/"),
-        "cannot hold '..'": b"/../" in normal,
-        "cannot hold NUL": "\0" in name,
-        "does not name a file": normal == b"/" or name.endswith("/"),
-        f"has a part longer than {_MAX_NAME_BYTES} bytes": _LONG_PART.search(normal),
-    }
-    for problem, found in problems.items():
-        if found:
-            raise BadRequest(f"files: the path {name!r} {problem}")
-    return normal[1:-1].decode()
+    enclosed = b"/" + encoded + b"/"
+    while b"//" in enclosed or b"/./" in enclosed:
+        enclosed = enclosed.replace(b"//", b"/").replace(b"/./", b"/")
+    if name.startswith("/"):
+        raise _bad_path(name, "must be relative to /workspace")
+    if b"/../" in enclosed:
+        raise _bad_path(name, "cannot hold '..'")
+    if "\0" in name:
+        raise _bad_path(name, "cannot hold NUL")
+    if enclosed == b"/" or name.endswith("/"):
+        raise _bad_path(name, "does not name a file")
+    if _LONG_PART.search(enclosed):
+        raise _bad_path(name, f"has a part longer than {_MAX_NAME_BYTES} bytes")
+    return enclosed[1:-1].decode()
+
+
+def _bad_path(name: str, problem: str) -> BadRequest:
+    return BadRequest(f"files: the path {name!r} {problem}")

@@ -1,4 +1,4 @@
-"""Says what a workload or a service is waiting for."""
+"""The explanation, for people, of what a workload or a service is waiting for."""
 
 from collections.abc import Iterable
 from datetime import UTC, datetime
@@ -29,6 +29,8 @@ async def reasons(dispatch: Dispatch, works: Iterable[Work]) -> dict[str, str | 
     """Return what each of one tenant's workloads or services waits for, by id. Only the scheduler knows about room."""
     works = list(works)
     found = {work.id: evident_reason(work) for work in works}
-    if unexplained := tuple(Name.of(work) for work in works if found[work.id] == _THE_SCHEDULER):
-        found |= await dispatch.ask(EXPLAINER, Explain(unexplained), dict[str, str], _PATIENCE_S) or {}
+    unexplained = tuple(Name.of(work) for work in works if found[work.id] == _THE_SCHEDULER)
+    if unexplained:
+        explained = await dispatch.ask(EXPLAINER, Explain(unexplained), dict[str, str], _PATIENCE_S)
+        found.update(explained or {})
     return found

@@ -1,4 +1,8 @@
-"""The commands and queries on workloads, beneath every face."""
+"""The commands and queries on workloads, beneath every face.
+
+A command appends to the log, and returns the state with the sequence of its event. A query reads the views, so it first
+waits until they have applied that sequence: the one just written (`settle`), or the workload's latest (`get`).
+"""
 
 import asyncio
 import hashlib
@@ -21,7 +25,7 @@ from vulcan.api.http.streaming import Streams
 from vulcan_events import workload as model
 from vulcan_events.aggregate import Refused
 from vulcan_events.content import to_bytes
-from vulcan_events.envelope import Origin
+from vulcan_events.envelope import Fact, Origin
 from vulcan_events.log import Log
 from vulcan_events.log.blobs import sha256_of
 from vulcan_events.log.errors import Conflict
@@ -34,37 +38,47 @@ from vulcan_events.program import Program
 from vulcan_events.workload import Submitted, Workload
 from vulcan_projections.views import Views
 
-# How long a kill waits for the node to stop the program and hand in its output.
+# A kill waits this long for the node to stop the program and hand in its output.
 _KILL_PATIENCE_S = 5
+# A request that waits for a workload's end gives the projector this long before it asks it to hurry.
+_PROJECTOR_PATIENCE_S = 0.1
 _APPENDS_AT_ONCE = 16
 _VIEWED_AT_ONCE = 32
-_FIRST_CHANGE_S = 0.1
+_ULID_BYTES = 16
 
 
 class Idempotency(Struct, frozen=True):
+    """A client's idempotency key, and the hash that tells a repeat of its request from a different request."""
+
     key: str
     request_hash: str
 
     def workload_id(self, tenant: str, position: int) -> str:
-        """The key decides the id, so the log itself refuses a second workload, however much later."""
-        return str(ULID(hashlib.sha256(f"{tenant}\n{position}\n{self.key}".encode()).digest()[:16]))
+        """Return the id of the workload at this position of the request.
+
+        The key decides the id, so the log itself refuses a second workload, however much later it comes.
+        """
+        digest = hashlib.sha256(f"{tenant}\n{position}\n{self.key}".encode()).digest()
+        return str(ULID(digest[:_ULID_BYTES]))
 
 
 class Workloads:
     def __init__(self, log: Log, views: Views, admission: Admission, streams: Streams, workflows: Workflows) -> None:
-        self._workflows = workflows
         self._log = log
         self._views = views
         self._admission = admission
         self._streams = streams
+        self._workflows = workflows
         self._queue = QueueBound(views)
 
     async def route(self, caller: Caller, order: Order) -> str:
-        if (named := order.program.workflow) is not None:
+        """Return the isolation that an order gets. Refuse one that could never run."""
+        workflow_id = order.program.workflow
+        if workflow_id is not None:
             try:
-                await self._workflows.read(caller, named)
+                await self._workflows.read(caller, workflow_id)
             except (Foreign, NotFound):
-                raise BadRequest(f"workflow: there is no workflow {named}") from None
+                raise BadRequest(f"workflow: there is no workflow {workflow_id}") from None
         if order.needs.isolation == model.REMOTE:
             return model.REMOTE
         return await self._admission.route(caller.tenant, order.needs, order.limits, order.sealed)
@@ -75,16 +89,20 @@ class Workloads:
         """Record the workloads, or none unless all can be routed. This goes through `orders` more than once."""
         tenant = caller.tenant
         isolations = [await self.route(caller, order) async for order in paced(orders)]
+        if not isolations:
+            return []
+
+        async def is_repeat() -> bool:
+            return await self._find_earlier(tenant, next(iter(orders)), idempotency, position=0) is not None
+
         creations = (
             self._create(caller, order, isolations[position], idempotency, position)
             for position, order in enumerate(orders)
         )
-        limit = (await self._admission.quotas.get(tenant)).queued
-        async with self._queue.admitting(
-            tenant, len(isolations), limit, lambda: self._earlier(tenant, next(iter(orders)), idempotency, 0)
-        ):
+        quota = await self._admission.quotas.get(tenant)
+        async with self._queue.admitting(tenant, len(isolations), quota.queued, is_repeat):
             # The first goes alone: it finds out whether the key was used for another request.
-            created = [await next(creations)] if isolations else []
+            created = [await next(creations)]
             while several := list(islice(creations, _APPENDS_AT_ONCE)):
                 created += await asyncio.gather(*several)
         return created
@@ -92,13 +110,13 @@ class Workloads:
     async def program(self, submitted: Submitted) -> Program:
         """Return a workload's program. For a large one, the request first waits for room in the buffers."""
         if submitted.program_blob:
-            await buffers.hold_document(submitted.program_blob.size_bytes)
+            await buffers.reserve_for_document(submitted.program_blob.size_bytes)
         program = await self._log.program(submitted)
         await buffers.give_way()
         return program
 
-    async def reorder(self, caller: Caller, workload_id: str) -> Order:
-        """The request that a workload was made from, checked against today's limits."""
+    async def order_for_rerun(self, caller: Caller, workload_id: str) -> Order:
+        """Return the order that a workload was made from, checked against today's limits."""
         submitted = await self._log.submission(caller.tenant, workload_id)
         return Order(
             needs=Needs(submitted.requested_isolation, submitted.runtime, submitted.environment, submitted.image),
@@ -112,18 +130,25 @@ class Workloads:
         )
 
     async def start(self, caller: Caller, workload_id: str) -> Workload:
-        return (await self._log.workloads.execute(caller.tenant, workload_id, caller.origin, model.start)).state
+        """Queue a held workload."""
+        started = await self._log.workloads.execute(caller.tenant, workload_id, caller.origin, model.start)
+        return started.state
 
     async def kill(self, caller: Caller, workload_id: str) -> Workload:
+        """Ask the workload's node to stop it. If the node does not report in time, record the end without it."""
         execute = partial(self._log.workloads.execute, caller.tenant, workload_id, caller.origin)
         asked = await execute(model.kill)
-        # A remote worker learns of it only when it next calls.
-        workload = await self.settle(asked, 0 if asked.state.is_remote else _KILL_PATIENCE_S)
+        # A remote worker learns of the kill only when it next calls.
+        patience_s = 0 if asked.state.is_remote else _KILL_PATIENCE_S
+        workload = await self.settle(asked, patience_s)
         if workload.finished:
             return workload
         output_sequence = await self._log.output.last_sequence(caller.tenant, workload_id)
-        killed = await execute(lambda state: None if state.finished else model.abandon(state, output_sequence))
-        return await self.settle(killed, 0)
+
+        def abandon(state: Workload) -> Fact | None:
+            return None if state.finished else model.abandon(state, output_sequence)
+
+        return await self.settle(await execute(abandon))
 
     async def fail(self, workload: Workload, why: str) -> None:
         """Fail a workload that waits and can never be run."""
@@ -131,24 +156,27 @@ class Workloads:
         await self._log.workloads.execute(workload.tenant, workload.id, Origin("api", workload.trace), decide)
 
     async def get(self, tenant: str, workload_id: str, wait_s: float = 0) -> Workload:
-        """As of every write acknowledged so far. Waits up to `wait_s` for it to finish."""
+        """Return a workload as of every write acknowledged so far, after waiting up to `wait_s` for it to finish."""
         try:
             sequence = await self._log.workloads.last_sequence(tenant, workload_id)
         except NotFound:
-            # A NATS leader that was paused may answer once more before it learns that it has been replaced.
             if not is_token(workload_id):
                 raise
+            # A NATS leader that was paused may answer once more before it learns that it has been replaced, so the
+            # views get the last word.
             sequence = 0
-        return await self._await(tenant, workload_id, sequence, wait_s)
+        return await self._read(tenant, workload_id, sequence, wait_s)
 
-    async def settle(self, written: Versioned[Workload], wait_s: float) -> Workload:
-        """`get` for a workload that the caller has just written."""
-        return await self._await(written.state.tenant, written.state.id, written.sequence, wait_s)
+    async def settle(self, written: Versioned[Workload], wait_s: float = 0) -> Workload:
+        """Do `get` for a workload that the caller has just written, which saves asking the log for its sequence."""
+        return await self._read(written.state.tenant, written.state.id, written.sequence, wait_s)
 
     async def settle_all(self, written: Sequence[Versioned[Workload]], wait_s: float) -> list[Workload]:
         """Do `settle` for a batch. The lists of artifacts are left out, since together they may be very large."""
         deadline = time.monotonic() + wait_s
-        if not written or not (wait_s or any(each.state.attempt for each in written)):
+        if not written:
+            return []
+        if not wait_s and not any(each.state.attempt for each in written):
             return [each.state for each in written]
         # The last is likely to end last, and the others can then be read together.
         await self.settle(written[-1], wait_s)
@@ -158,23 +186,27 @@ class Workloads:
             viewed = await self._views.workloads.several({each.state.id for each in some})
             for each in some:
                 workload = viewed.get((each.state.tenant, each.state.id))
-                if not (workload and workload.finished):
+                if workload is None or not workload.finished:
                     workload = await self.settle(each, deadline - time.monotonic())
                 settled.append(replace(workload, result=replace(workload.result, artifacts=())))
         return settled
 
     async def viewed(self, tenant: str, workload_id: str) -> Workload:
-        """As the view has it now."""
+        """Return a workload as the view has it now, which may be behind the log."""
         if workload := await self._views.workloads.get(tenant, workload_id):
             return workload
         raise NotFound("workload not found")
 
-    async def _await(self, tenant: str, workload_id: str, sequence: int, wait_s: float) -> Workload:
+    async def _read(self, tenant: str, workload_id: str, sequence: int, wait_s: float) -> Workload:
+        """Return a workload once the views have applied `sequence`, and it has finished or `wait_s` has passed."""
         deadline = time.monotonic() + wait_s
         with self._views.changes.watch(tenant, workload_id) as changed:
             # Asking for the write at once would cost the projector a transaction that the end makes needless.
-            patient_until = time.monotonic() + min(wait_s, _FIRST_CHANGE_S)
-            while self._views.events_applied.sequence < sequence and (left_s := patient_until - time.monotonic()) > 0:
+            patient_until = time.monotonic() + min(wait_s, _PROJECTOR_PATIENCE_S)
+            while self._views.events_applied.sequence < sequence:
+                left_s = patient_until - time.monotonic()
+                if left_s <= 0:
+                    break
                 await self._streams.pause(changed, left_s)
             await self._views.catch_up(sequence)
             look = partial(self.viewed, tenant, workload_id)
@@ -183,11 +215,12 @@ class Workloads:
     async def _create(
         self, caller: Caller, order: Order, isolation: str, idempotency: Idempotency | None, position: int
     ) -> Versioned[Workload]:
+        """Record one workload, or return the one that an earlier request with the same key recorded."""
         workload_id = idempotency.workload_id(caller.tenant, position) if idempotency else str(ULID())
+        request_hash = idempotency.request_hash if idempotency else ""
         await buffers.give_way()
         input_hash = await sha256_of(to_bytes(order.program.input)) if order.program.input else ""
         stored = await self._log.store_program(caller.tenant, order.program)
-        request_hash = idempotency.request_hash if idempotency else ""
         fact = order.submitted(isolation, input_hash=input_hash, request_hash=request_hash, **stored)
         try:
             async with self._log.blobs.discarding_if_refused() as blobs:
@@ -195,13 +228,14 @@ class Workloads:
                     blobs.append(fact.program_blob)
                 return await self._log.workloads.create(caller.tenant, workload_id, caller.origin, fact)
         except Conflict:
-            if earlier := await self._earlier(caller.tenant, order, idempotency, position):
+            if earlier := await self._find_earlier(caller.tenant, order, idempotency, position):
                 return earlier
             raise ApiError(503, "the same request is being recorded; try again") from None
 
-    async def _earlier(
+    async def _find_earlier(
         self, tenant: str, order: Order, idempotency: Idempotency | None, position: int
     ) -> Versioned[Workload] | None:
+        """Return the workload that this key has already made, if any. Refuse a key that served another request."""
         if idempotency is None:
             return None
         workload_id = idempotency.workload_id(tenant, position)

@@ -1,23 +1,23 @@
-"""What workers send. A field that is not named here is ignored, as the contract may grow."""
+"""What a worker reports of a remote job: its progress, its status, its lines and its completion.
 
-from typing import Annotated, Any, Literal
+The core reads these as they were decoded, since a copy into types of its own would double the cost of a batch of
+100,000 lines. The messages that carry them belong to the face. A field that is not named here is ignored, as the
+contract may grow.
+"""
+
+from typing import Annotated, Literal
 
 from msgspec import Meta, Raw, Struct, field
 
 from vulcan_events.output import StreamName
 
-WorkerName = Annotated[str, Meta(min_length=1, max_length=128)]
 Amount = Annotated[float, Meta(ge=0, le=2**44)]
 ExitCode = Annotated[int, Meta(ge=-(2**31), le=2**32)]
 Stage = Literal["acknowledged", "preparing", "running", "completed", "failed", "timeout", "cancelled"]
 
 
 class Camel(Struct, rename="camel", kw_only=True):
-    pass
-
-
-class Acknowledgement(Camel):
-    orchestrator_id: WorkerName
+    """The base of the remote workers' messages, whose fields are in camel case."""
 
 
 class JobProgress(Camel):
@@ -25,17 +25,13 @@ class JobProgress(Camel):
     message: str = ""
 
 
-class Renewal(Camel):
-    renewal_token: Annotated[str, Meta(min_length=1)]
-    extension_seconds: Annotated[float, Meta(gt=0, le=86400)]
-    progress: JobProgress | None = None
-
-
 class ResourceUsage(Camel):
+    # This is in bytes.
     peak_memory: Amount | None = None
 
 
 class ExecutionMetrics(Camel):
+    # This is in milliseconds.
     duration: Amount | None = None
     resource_usage: ResourceUsage | None = None
 
@@ -91,24 +87,5 @@ class LogEntry(Camel, gc=False):
     sequence: Annotated[int, Meta(ge=0, le=2**53)]
     line: str
     stream: StreamName = "stdout"
-    # The line goes on in the next entry, or the output ends without a line break.
+    # This is true if the line goes on in the next entry, or if the output ends without a line break.
     partial: bool = False
-
-
-class BatchMetadata(Camel):
-    orchestrator_id: WorkerName | None = None
-    is_complete: bool = False
-
-
-class LogBatch(Camel):
-    entries: list[LogEntry]
-    metadata: BatchMetadata = field(default_factory=BatchMetadata)
-
-
-class HealthReport(Camel):
-    orchestrator_id: WorkerName
-    status: Literal["healthy", "degraded", "unhealthy"]
-    version: Annotated[str, Meta(max_length=128)] = ""
-    uptime: Annotated[float, Meta(ge=0, le=10**9)] = 0
-    components: dict[str, Any] = {}
-    metrics: dict[str, Any] = {}

@@ -1,36 +1,32 @@
 """Polling for jobs, and taking one."""
 
 import base64
-import logging
 from datetime import UTC, datetime, timedelta
-from functools import partial
-from typing import Any, get_args
+from typing import Annotated, Any, get_args
 
 import msgspec
 from litestar import get, post
+from msgspec import Meta
 
-from vulcan.api.core.context import Context, context_of
-from vulcan.api.core.jobs import NextAction, next_action, wire
+from vulcan.api.core.context import context_of
+from vulcan.api.core.jobs import NextAction, next_action, offers, wire
 from vulcan.api.faces.remote import callers
-from vulcan.api.faces.remote.callers import FOR_WORKERS, JobId
-from vulcan.api.http import buffers, inputs
+from vulcan.api.faces.remote.callers import FOR_WORKERS, JobId, WorkerName
+from vulcan.api.http import inputs
 from vulcan.api.http.errors import ApiError, BadRequest
 from vulcan.api.http.identity import identify
 from vulcan.api.http.inputs import HttpRequest
 from vulcan.api.http.openapi import Contract, Parameter
 from vulcan.secrets import http_calls
-from vulcan.secrets.sealing import CannotUnseal
 from vulcan.text.choices import one_of
-from vulcan_events import remote, workload
-from vulcan_events.log.errors import BlobMissing
-from vulcan_events.program import HttpCall, Server
+from vulcan_events import remote
+from vulcan_events.program import HttpCall, Program, Server
 from vulcan_events.workload import Workload
-from vulcan_projections.changes import any_of
 
-_DEFAULT_JOBS, _MAX_JOBS = 10, 50
+_DEFAULT_JOBS = 10
+_MAX_JOBS = 50
+_HIGHEST_PRIORITY = 10
 _MAX_WAIT_S = 30
-_ANSWER_BYTES = 16 << 20
-_LOOK_S = 0.5
 _POLLING = [
     Parameter("orchestratorId", str, "The worker's name."),
     Parameter("limit", int, f"{_DEFAULT_JOBS} by default, at most {_MAX_JOBS}."),
@@ -39,7 +35,15 @@ _POLLING = [
     Parameter("wait", float, f"Seconds to wait for a job, at most {_MAX_WAIT_S}."),
 ]
 
-logger = logging.getLogger(__name__)
+
+class Acknowledgement(wire.Camel):
+    orchestrator_id: WorkerName
+
+
+class Renewal(wire.Camel):
+    renewal_token: Annotated[str, Meta(min_length=1)]
+    extension_seconds: Annotated[float, Meta(gt=0, le=86400)]
+    progress: wire.JobProgress | None = None
 
 
 class QueuedJob(wire.Camel, omit_defaults=True):
@@ -73,23 +77,59 @@ class Leased(wire.Camel):
     success: bool
     lease: JobLease
     next_action: NextAction
-    # By this server's clock, which a worker's need not agree with.
+    # This is by the server's clock, which a worker's need not agree with.
     timestamp: datetime
 
     @classmethod
     def of(cls, job: Workload, token: str) -> "Leased":
         assert job.lease
-        return cls(job.claimed, JobLease(job.lease.expires_at, token), next_action(job), datetime.now(UTC))
+        lease = JobLease(job.lease.expires_at, token)
+        return cls(success=job.claimed, lease=lease, next_action=next_action(job), timestamp=datetime.now(UTC))
+
+
+def _describe(job: Workload, program: Program, secrets: dict[str, str]) -> QueuedJob:
+    return QueuedJob(
+        id=job.id,
+        type=remote.JOB_TYPES[job.runtime],
+        priority=job.priority,
+        created_at=job.created_at,
+        attempts=job.attempt,
+        execution=_execution(job, program, secrets),
+        metadata=job.labels,
+        scheduled_for=job.not_before,
+    )
+
+
+def _execution(job: Workload, program: Program, secrets: dict[str, str]) -> dict[str, Any]:
+    """Return all that a worker needs to run a job."""
+    limits = job.limits
+    retry = job.retry
+    # The SSH key goes with the target. The other secrets are environment variables.
+    variables = {name: value for name, value in secrets.items() if name not in (remote.PRIVATE_KEY, remote.PASSPHRASE)}
+    execution: dict[str, Any] = {
+        "target": _target(program.server, secrets),
+        "environment": program.env | variables,
+        "secretNames": sorted(variables),
+        "timeout": limits.timeout_s,
+        "resources": {"cpuLimit": limits.cpus, "memoryLimit": limits.mem_mb << 20, "diskLimit": limits.disk_mb << 20},
+        "retryPolicy": {"maxAttempts": retry.max_attempts, "backoffType": retry.backoff, "backoffDelay": retry.delay_s},
+    }
+    if program.http:
+        execution["http"] = _http(program.http, variables)
+    elif remote.JOB_TYPES[job.runtime] == "workflow":
+        execution["workflow"] = {"id": program.workflow}
+    else:
+        execution["script"] = _script(job.runtime, program)
+    return execution
 
 
 def _target(server: Server | None, secrets: dict[str, str]) -> dict[str, Any]:
     if server is None:
         return {"type": "local"}
-    details = msgspec.structs.asdict(server) | {
-        "privateKey": base64.b64encode(secrets.pop(remote.PRIVATE_KEY).encode()).decode()
-    }
+    details = msgspec.structs.asdict(server)
+    details["privateKey"] = base64.b64encode(secrets[remote.PRIVATE_KEY].encode()).decode()
     if remote.PASSPHRASE in secrets:
-        details["passphrase"] = secrets.pop(remote.PASSPHRASE)
+        details["passphrase"] = secrets[remote.PASSPHRASE]
     return {"type": "server", "serverId": server.id, "serverDetails": details}
 
 
@@ -101,101 +141,71 @@ def _http(call: HttpCall, secrets: dict[str, str]) -> dict[str, Any]:
     return described
 
 
-async def _queued(context: Context, job: Workload, submitted: workload.Submitted) -> QueuedJob:
-    secrets = await context.jobs.secrets(job)
-    program = await context.log.program(submitted)
-    limits, retry, job_type = job.limits, job.retry, remote.JOB_TYPES[job.runtime]
-    execution: dict[str, Any] = {
-        "target": _target(program.server, secrets),
-        "environment": program.env | secrets,
-        "secretNames": sorted(secrets),
-        "timeout": limits.timeout_s,
-        "resources": {"cpuLimit": limits.cpus, "memoryLimit": limits.mem_mb << 20, "diskLimit": limits.disk_mb << 20},
-        "retryPolicy": {"maxAttempts": retry.max_attempts, "backoffType": retry.backoff, "backoffDelay": retry.delay_s},
-    }
-    if program.http:
-        execution["http"] = _http(program.http, secrets)
-    elif job_type == "workflow":
-        execution["workflow"] = {"id": program.workflow}
-    else:
-        execution["script"] = {"type": job.runtime, "content": program.code} | (
-            {"workingDirectory": program.cwd} if program.cwd else {}
-        )
-    return QueuedJob(job.id, job_type, job.priority, job.created_at, job.attempt, execution, job.labels, job.not_before)
+def _script(runtime: str, program: Program) -> dict[str, str]:
+    script = {"type": runtime, "content": program.code}
+    if program.cwd:
+        script["workingDirectory"] = program.cwd
+    return script
 
 
-async def _due(context: Context, tenant: str, priority: int, types: set[str], limit: int) -> list[QueuedJob]:
-    """Return the jobs that are due, as many as fit one answer. The first is returned however large it is."""
-    jobs, room, has_claim = list[QueuedJob](), _ANSWER_BYTES, False
-    for job in await context.views.remote_queue.due(tenant, datetime.now(UTC), priority, types, limit):
-        submitted = await context.log.submission(job.tenant, job.id)
-        size_bytes = submitted.program_blob.size_bytes if submitted.program_blob else 0
-        if jobs and size_bytes > room:
-            break
-        # The first large program claims room for a whole answer, since a claim that grows must wait again.
-        if size_bytes > buffers.SMALL_BYTES and not has_claim:
-            await buffers.hold_document(_ANSWER_BYTES)
-            has_claim = True
-        try:
-            jobs.append(await _queued(context, job, submitted))
-        except (BlobMissing, http_calls.UnusableCall) as error:
-            await context.workloads.fail(job, str(error))
-            continue
-        except CannotUnseal as error:
-            # Another API node may have the key.
-            logger.warning("cannot offer a job", extra={"workload_id": job.id, "error": str(error)})
-            continue
-        if (room := room - len(msgspec.json.encode(jobs[-1]))) < 0:
-            break
-    if not jobs:
-        buffers.release()
-    return jobs
+def _parse_poll(request: HttpRequest) -> offers.Poll:
+    limit = inputs.whole_number("limit", request.query_params.get("limit") or None)
+    priority = inputs.whole_number("priority", request.query_params.get("priority") or None) or 0
+    if limit == 0 or priority > _HIGHEST_PRIORITY:
+        raise BadRequest(f"limit must be 1 or more, and priority from 0 to {_HIGHEST_PRIORITY}")
+    every_type = get_args(remote.JobType)
+    asked_types = {one_of("type", each, every_type) for each in inputs.several(request, "types", "types[]")}
+    return offers.Poll(
+        tenant=identify(request).tenant,
+        lowest_priority=priority,
+        types=asked_types or set(every_type),
+        limit=min(limit or _DEFAULT_JOBS, _MAX_JOBS),
+        wait_s=inputs.seconds(request, "wait", 0, _MAX_WAIT_S),
+    )
 
 
 @get("/api/internal/jobs/queue", **FOR_WORKERS, contract=Contract({200: Polled}, parameters=_POLLING))
 async def poll_jobs(request: HttpRequest) -> Polled:
-    """The jobs that are due, the most urgent first. Polling claims nothing."""
-    context, tenant, query = context_of(request), identify(request).tenant, request.query_params
-    if not query.get("orchestratorId"):
+    """Get the jobs that are due, the most urgent first. Polling claims nothing."""
+    context = context_of(request)
+    name = request.query_params.get("orchestratorId")
+    if not name:
         raise ApiError(400, "orchestratorId is required", cause="missing")
-    callers.count(request, callers.node_id(query["orchestratorId"]), "polls")
-    limit, priority = (inputs.whole_number(name, query.get(name) or None) for name in ("limit", "priority"))
-    if limit == 0 or (priority or 0) > 10:
-        raise BadRequest("limit must be 1 or more, and priority from 0 to 10")
-    known = get_args(remote.JobType)
-    types = {one_of("type", each, known) for each in inputs.several(request, "types", "types[]")} or set(known)
-    wait_s, views = inputs.seconds(request, "wait", 0, _MAX_WAIT_S), await context.views.current()
-    due = partial(_due, context, tenant, priority or 0, types, min(limit or _DEFAULT_JOBS, _MAX_JOBS))
-    with views.changes.watch(tenant, any_of(workload.KIND.name)) as changed:
-        jobs = await context.streams.wait_for(changed, due, bool, wait_s, _LOOK_S)
-    now, pause = datetime.now(UTC), timedelta(seconds=60 / context.settings.worker_polls_per_minute)
-    return Polled(jobs, QueueMetadata(now, now + pause, await views.remote_queue.size(tenant)))
+    callers.count(request, callers.node_id(name), "polls")
+    poll = _parse_poll(request)
+    jobs = await offers.due(context, poll, _describe)
+    now = datetime.now(UTC)
+    next_poll_after = now + timedelta(minutes=1) / context.settings.worker_polls_per_minute
+    queue_size = await context.views.remote_queue.size(poll.tenant)
+    return Polled(jobs, QueueMetadata(now, next_poll_after, queue_size))
 
 
 @post(
     "/api/internal/jobs/{job_id:str}/acknowledge",
     status_code=200,
     **FOR_WORKERS,
-    contract=Contract({200: Leased}, wire.Acknowledgement),
+    contract=Contract({200: Leased}, Acknowledgement),
 )
 async def acknowledge_job(request: HttpRequest, job_id: JobId) -> Leased:
     """Claim a job. Of several workers, one gets it."""
-    body = await inputs.body(request, wire.Acknowledgement)
+    body = await inputs.body(request, Acknowledgement)
     job, worker = await callers.job_and_worker(request, job_id, named=body.orchestrator_id)
-    return Leased.of(*await context_of(request).jobs.acknowledge(identify(request), job, worker.node_id))
+    job, token = await context_of(request).jobs.acknowledge(identify(request), job, worker.node_id)
+    return Leased.of(job, token)
 
 
 @post(
     "/api/internal/jobs/{job_id:str}/lease/renew",
     status_code=200,
     **FOR_WORKERS,
-    contract=Contract({200: Leased}, wire.Renewal),
+    contract=Contract({200: Leased}, Renewal),
 )
 async def renew_lease(request: HttpRequest, job_id: JobId) -> Leased:
     """Keep a job for at least `extensionSeconds` from now."""
-    body = await inputs.body(request, wire.Renewal)
+    body = await inputs.body(request, Renewal)
     job, worker = await callers.job_and_worker(request, job_id, token=body.renewal_token)
-    return Leased.of(await context_of(request).jobs.renew(identify(request), job, worker, body), body.renewal_token)
+    job = await context_of(request).jobs.renew(identify(request), job, worker, body.extension_seconds, body.progress)
+    return Leased.of(job, body.renewal_token)
 
 
 ROUTES = [poll_jobs, acknowledge_job, renew_lease]

@@ -3,11 +3,12 @@
 from datetime import UTC, datetime
 
 from litestar import post, put
+from msgspec import field
 
 from vulcan.api.core.context import context_of
 from vulcan.api.core.jobs import NextAction, next_action, wire
 from vulcan.api.faces.remote import callers, uploads
-from vulcan.api.faces.remote.callers import FOR_WORKERS, LEASE_TOKEN, JobId
+from vulcan.api.faces.remote.callers import FOR_WORKERS, LEASE_TOKEN, JobId, WorkerName
 from vulcan.api.http import inputs
 from vulcan.api.http.errors import ApiError
 from vulcan.api.http.identity import identify
@@ -15,8 +16,18 @@ from vulcan.api.http.inputs import HttpRequest
 from vulcan.api.http.openapi import Contract
 from vulcan_events.workload import Workload
 
-# Enough for 100,000 entries with all of the contract's fields.
+# This is enough for 100,000 entries with all of the contract's fields.
 _MAX_BATCH_VALUES = 600_000
+
+
+class BatchMetadata(wire.Camel):
+    orchestrator_id: WorkerName | None = None
+    is_complete: bool = False
+
+
+class LogBatch(wire.Camel):
+    entries: list[wire.LogEntry]
+    metadata: BatchMetadata = field(default_factory=BatchMetadata)
 
 
 class Noted(wire.Camel):
@@ -26,16 +37,17 @@ class Noted(wire.Camel):
 
     @classmethod
     def of(cls, job: Workload) -> "Noted":
-        return cls(True, datetime.now(UTC), next_action(job))
+        return cls(success=True, timestamp=datetime.now(UTC), next_action=next_action(job))
 
 
 class Completed(Noted):
-    # The files that came without `content`.
+    # These are the files that came without `content`.
     uploads: list[uploads.Upload]
 
 
 async def require_small_batch(document: bytes) -> None:
     """Refuse a batch of lines that would take too long to decode."""
+    # Every value takes at least a byte, so a short document need not be counted.
     if len(document) > _MAX_BATCH_VALUES and await inputs.count_values(document) > _MAX_BATCH_VALUES:
         raise ApiError(413, f"a batch of lines may hold {_MAX_BATCH_VALUES} JSON values; send fewer entries at a time")
 
@@ -50,20 +62,21 @@ async def update_status(request: HttpRequest, job_id: JobId) -> Noted:
     body = await inputs.body(request, wire.StatusUpdate)
     job, worker = await callers.job_and_worker(request, job_id)
     callers.count(request, job.node_id, "status updates")
-    return Noted.of(await context_of(request).jobs.update(identify(request), job, worker, body))
+    job = await context_of(request).jobs.update(identify(request), job, worker, body)
+    return Noted.of(job)
 
 
 @post(
     "/api/internal/jobs/{job_id:str}/logs",
     status_code=200,
     **FOR_WORKERS,
-    contract=Contract({200: Noted}, wire.LogBatch, [LEASE_TOKEN]),
+    contract=Contract({200: Noted}, LogBatch, [LEASE_TOKEN]),
 )
 async def upload_logs(request: HttpRequest, job_id: JobId) -> Noted:
     """Add lines. Each sequence counts once, and they are shown in its order."""
     document = await inputs.read_body(request, context_of(request).settings.max_request_bytes)
     await require_small_batch(document)
-    body = inputs.parse(document, wire.LogBatch)
+    body = inputs.parse(document, LogBatch)
     job, worker = await callers.job_and_worker(request, job_id, named=body.metadata.orchestrator_id)
     callers.count(request, job.node_id, "log uploads")
     await context_of(request).jobs.add_lines(job, worker, body.entries, final=body.metadata.is_complete)
@@ -81,7 +94,8 @@ async def complete_job(request: HttpRequest, job_id: JobId) -> Completed:
     body = await inputs.body(request, wire.Completion, few_values=True)
     job, worker = await callers.job_and_worker(request, job_id)
     job = await context_of(request).jobs.complete(identify(request), job, worker, body)
-    return Completed(True, datetime.now(UTC), next_action(job), uploads.expected(str(request.base_url), job))
+    expected = uploads.expected(str(request.base_url), job)
+    return Completed(success=True, timestamp=datetime.now(UTC), next_action=next_action(job), uploads=expected)
 
 
 ROUTES = [update_status, upload_logs, complete_job]

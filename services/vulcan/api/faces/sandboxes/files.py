@@ -1,4 +1,8 @@
-"""A sandbox's files."""
+"""A sandbox's files.
+
+The agent in the machine does the work. These routes translate paths, encodings and its errno values. A path is bytes
+throughout, since a name need not be UTF-8.
+"""
 
 import codecs
 import errno
@@ -14,7 +18,7 @@ from litestar.types import ASGIApp
 from msgspec import Struct
 from msgspec.structs import replace
 
-from vulcan.api.core.context import context_of
+from vulcan.api.core.context import node_context_of
 from vulcan.api.faces.sandboxes.finding import OWNED, Id, owned
 from vulcan.api.http import buffers, inputs, long_json
 from vulcan.api.http.errors import ApiError, BadRequest
@@ -29,8 +33,10 @@ from vulcan.text.slices import from_base64, slices_of
 from vulcan_events.long_work import paced
 
 _MAX_PATH_BYTES = 4095
-_DEFAULT_LISTED, _MAX_LISTED = 1000, 10_000
-_STATUS = {
+_DEFAULT_LISTED = 1000
+_MAX_LISTED = 10_000
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_STATUS_OF_ERRNO = {
     errno.ENOENT: 404,
     errno.EACCES: 403,
     errno.EPERM: 403,
@@ -86,7 +92,7 @@ class Entry(Struct, omit_defaults=True):
     type: str
     size: int
     modified_at: datetime
-    # Where the path is not UTF-8: what to put after `?path=`.
+    # If the path is not UTF-8, this is what to put after `?path=`.
     quoted_path: str | None = None
 
 
@@ -99,10 +105,13 @@ class Made(_AtPath):
     created: bool
 
 
-def _path(request: HttpRequest, given: str | None = None) -> bytes:
-    """The exact bytes of the query: a name need not be UTF-8."""
+def _query_path(request: HttpRequest) -> bytes:
+    """Return the exact bytes of the query's `path`. Latin-1 carries each byte through the parser unchanged."""
     query = dict(parse_qsl(request.scope["query_string"].decode("latin-1"), encoding="latin-1"))
-    path = query.get("path", "").encode("latin-1") if given is None else given.encode()
+    return _checked_path(query.get("path", "").encode("latin-1"))
+
+
+def _checked_path(path: bytes) -> bytes:
     if not path.startswith(b"/") or b"\0" in path or len(path) > _MAX_PATH_BYTES:
         raise BadRequest(
             f"path must be absolute, such as /workspace/a.txt, without NUL, and at most {_MAX_PATH_BYTES} bytes"
@@ -125,15 +134,17 @@ def _no_room(sandbox: LiveSandbox, path: bytes) -> ApiError:
 
 @contextmanager
 def _explaining(sandbox: LiveSandbox, path: bytes) -> Iterator[None]:
+    """Turn the agent's errors about a path into HTTP errors."""
     try:
         yield
     except GuestError as error:
-        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        if error.errno in _NO_ROOM:
             raise _no_room(sandbox, path) from None
-        raise ApiError(_STATUS.get(error.errno, 400), f"{_text(path)}: {error}") from None
+        raise ApiError(_STATUS_OF_ERRNO.get(error.errno, 400), f"{_text(path)}: {error}") from None
 
 
 async def _decoded(body: FileRequest) -> AsyncIterator[bytes]:
+    """Yield the bytes of a JSON request's `content`, in pieces."""
     texts = slices_of(body.content)
     if _encoding(body.encoding) == "utf8":
         pieces: Iterator[bytes] = (text.encode() for text in texts)
@@ -147,19 +158,22 @@ async def _decoded(body: FileRequest) -> AsyncIterator[bytes]:
 
 
 async def _read_whole(pieces: Body, path: bytes, max_bytes: int) -> list[bytes]:
-    content, size_bytes, claimed_bytes = [], 0, buffers.SMALL_BYTES
+    """Read a file that is to be sent as JSON, and reserve room for it in the buffers."""
+    content = []
+    size_bytes = 0
+    reserved_bytes = buffers.SMALL_BYTES
     async with aclosing(pieces):
         async for piece in pieces:
             content.append(piece)
             size_bytes += len(piece)
             if size_bytes > max_bytes:
                 raise ApiError(413, f"{_text(path)} exceeds {max_bytes} bytes; ask for it with `Accept: {BYTES}`")
-            if size_bytes > claimed_bytes:
-                # A file's size is not known before it has been read.
-                claimed_bytes = max_bytes
-                await buffers.hold(claimed_bytes)
+            if size_bytes > reserved_bytes:
+                # A file's size is not known before it has been read, so this is for the worst case until then.
+                reserved_bytes = max_bytes
+                await buffers.reserve(reserved_bytes)
     if size_bytes > buffers.SMALL_BYTES:
-        await buffers.hold(size_bytes)
+        await buffers.reserve(size_bytes)
     return content
 
 
@@ -183,16 +197,20 @@ async def _is_utf8(pieces: list[bytes]) -> bool:
 )
 async def write_file(request: HttpRequest, sandbox_id: Id) -> Written:
     """Write a file, and make its parents: the body as it is, or with a JSON content type its `content`."""
-    sandbox, path, append = await owned(request, sandbox_id), _path(request), inputs.flag(request, "append")
+    sandbox = await owned(request, sandbox_id)
+    path = _query_path(request)
+    append = inputs.flag(request, "append")
     if request.content_type[0] == JSON:
         body = await inputs.body(request, FileRequest)
-        pieces, append = _decoded(body), append or body.append
+        pieces = _decoded(body)
+        append = append or body.append
     elif int(request.headers.get("content-length") or 0) > sandbox.state.limits.disk_mb << 20:
         raise _no_room(sandbox, path)
     else:
         pieces = inputs.streamed_body(request)
     with _explaining(sandbox, path):
-        return Written(sandbox_id, _text(path), *await sandbox.machine.files.upload(path, pieces, append=append))
+        written_bytes, file_bytes = await sandbox.machine.files.upload(path, pieces, append=append)
+    return Written(sandbox_id, _text(path), written_bytes, file_bytes)
 
 
 @get(
@@ -203,16 +221,18 @@ async def write_file(request: HttpRequest, sandbox_id: Id) -> Written:
     ),
 )
 async def read_file(request: HttpRequest, sandbox_id: Id) -> ASGIApp:
-    """A file as JSON, or with `Accept: application/octet-stream` as a stream of its bytes."""
-    sandbox, path = await owned(request, sandbox_id), _path(request)
+    """Get a file as JSON, or with `Accept: application/octet-stream` as a stream of its bytes."""
+    sandbox = await owned(request, sandbox_id)
+    path = _query_path(request)
     pieces = sandbox.machine.files.download(path)
     if BYTES in request.headers.get("accept", ""):
         with _explaining(sandbox, path):
             return await download(pieces, _text(posixpath.basename(path)), {"content-type": BYTES})
-    asked = _encoding(name) if (name := request.query_params.get("encoding")) else None
+    encoding_name = request.query_params.get("encoding")
+    asked = _encoding(encoding_name) if encoding_name else None
     with _explaining(sandbox, path):
-        content = await _read_whole(pieces, path, context_of(request).settings.max_request_bytes)
-    shown = File(sandbox_id, _text(path), "file", "utf8", "", sum(map(len, content)))
+        content = await _read_whole(pieces, path, node_context_of(request).settings.max_request_bytes)
+    shown = File(sandbox_id, _text(path), type="file", encoding="utf8", content="", bytes=sum(map(len, content)))
     if asked != "base64" and await _is_utf8(content):
         return as_json(200, replace(shown, content=long_json.long_text(long_json.decoded(content))))
     if asked == "utf8":
@@ -227,7 +247,9 @@ async def read_file(request: HttpRequest, sandbox_id: Id) -> ASGIApp:
 )
 async def delete_file(request: HttpRequest, sandbox_id: Id) -> None:
     """Remove a file, a link or a directory."""
-    sandbox, path, force = await owned(request, sandbox_id), _path(request), inputs.flag(request, "force")
+    sandbox = await owned(request, sandbox_id)
+    path = _query_path(request)
+    force = inputs.flag(request, "force")
     with _explaining(sandbox, path):
         try:
             await sandbox.machine.files.remove(path, recursive=inputs.flag(request, "recursive"))
@@ -238,16 +260,19 @@ async def delete_file(request: HttpRequest, sandbox_id: Id) -> None:
 
 @get("/sandboxes/{sandbox_id:str}/files/stat", **OWNED, contract=Contract({200: Stat}, parameters=[_PATH]))
 async def stat_file(request: HttpRequest, sandbox_id: Id) -> Stat:
-    """What is at a path, if anything. Links are followed."""
-    sandbox, path = await owned(request, sandbox_id), _path(request)
+    """Say what is at a path, if anything. Links are followed."""
+    sandbox = await owned(request, sandbox_id)
+    path = _query_path(request)
     with _explaining(sandbox, path):
         try:
             details = await sandbox.machine.files.stat(path)
         except GuestError as error:
             if error.errno not in (errno.ENOENT, errno.ENOTDIR):
                 raise
-            return Stat(sandbox_id, _text(path), False)
-    return Stat(sandbox_id, _text(path), True, details.type, details.size, details.modified_at)
+            return Stat(sandbox_id, _text(path), exists=False)
+    return Stat(
+        sandbox_id, _text(path), exists=True, type=details.type, size=details.size, modified_at=details.modified_at
+    )
 
 
 @get(
@@ -259,8 +284,9 @@ async def stat_file(request: HttpRequest, sandbox_id: Id) -> Stat:
     ),
 )
 async def list_files(request: HttpRequest, sandbox_id: Id) -> ASGIApp:
-    """A directory's entries, by name. Links are not followed."""
-    sandbox, path = await owned(request, sandbox_id), _path(request)
+    """List a directory's entries, by name. Links are not followed."""
+    sandbox = await owned(request, sandbox_id)
+    path = _query_path(request)
     limit, _ = inputs.page(request, _DEFAULT_LISTED, _MAX_LISTED)
     try:
         after = bytes.fromhex(request.query_params.get("cursor", ""))
@@ -268,13 +294,16 @@ async def list_files(request: HttpRequest, sandbox_id: Id) -> ASGIApp:
         raise BadRequest("cursor must be a next_cursor") from None
     with _explaining(sandbox, path):
         listing = await sandbox.machine.files.list(path, after, limit, recursive=inputs.flag(request, "recursive"))
-    page = Entries(sandbox_id, _text(path), [], listing.entries[-1].path if listing.more and listing.entries else None)
+    next_cursor = listing.entries[-1].path if listing.more and listing.entries else None
+    page = Entries(sandbox_id, _text(path), entries=[], next_cursor=next_cursor)
     return as_json(200, replace(page, entries=long_json.long_list(_entry(path, each) for each in listing.entries)))
 
 
 def _entry(directory: bytes, listed: Listed) -> Entry:
+    # The agent gives a path in hex, relative to the directory.
     path = posixpath.join(directory, bytes.fromhex(listed.path))
-    quoted = None if _text(path).encode() == path else quote(path)
+    is_utf8 = _text(path).encode() == path
+    quoted = None if is_utf8 else quote(path)
     return Entry(_text(posixpath.basename(path)), _text(path), listed.type, listed.size, listed.modified_at, quoted)
 
 
@@ -286,10 +315,13 @@ def _entry(directory: bytes, listed: Listed) -> Entry:
 )
 async def make_directory(request: HttpRequest, sandbox_id: Id) -> Made:
     """Make a directory, and with `recursive` its parents."""
-    sandbox, body = await owned(request, sandbox_id), await inputs.body(request, DirectoryRequest, optional=True)
-    path, parents = _path(request, body.path), body.recursive or inputs.flag(request, "recursive")
+    sandbox = await owned(request, sandbox_id)
+    body = await inputs.body(request, DirectoryRequest, optional=True)
+    path = _query_path(request) if body.path is None else _checked_path(body.path.encode())
+    parents = body.recursive or inputs.flag(request, "recursive")
     with _explaining(sandbox, path):
-        return Made(sandbox_id, _text(path), await sandbox.machine.files.make_directory(path, parents=parents))
+        created = await sandbox.machine.files.make_directory(path, parents=parents)
+    return Made(sandbox_id, _text(path), created)
 
 
 ROUTES = [write_file, read_file, delete_file, stat_file, list_files, make_directory]

@@ -1,7 +1,7 @@
 """Creating, reading, renewing and deleting sandboxes."""
 
-from contextlib import suppress
 from datetime import datetime
+from functools import partial
 from typing import Annotated, get_args
 from urllib.parse import urlencode
 
@@ -9,31 +9,29 @@ from litestar import delete, get, patch, post
 from litestar.types import ASGIApp
 from msgspec import Meta, Struct
 
-from vulcan.api.core.context import context_of
-from vulcan.api.core.placement import Wish
+from vulcan import catalog
+from vulcan.api.core.context import context_of, node_context_of
+from vulcan.api.core.sandboxes import creation
+from vulcan.api.core.sandboxes.placement import Place, SandboxOrder
 from vulcan.api.faces.sandboxes.finding import OWNED, Id, owned
 from vulcan.api.http import inputs, redirects
-from vulcan.api.http.errors import ApiError, BadRequest
+from vulcan.api.http.errors import BadRequest
 from vulcan.api.http.identity import Access, identify
 from vulcan.api.http.inputs import HttpRequest
 from vulcan.api.http.openapi import Contract, Parameter
 from vulcan.api.http.streaming import as_json
 from vulcan.catalog import routing
-from vulcan.sandbox import NoRoom
-from vulcan.telemetry import metrics
 from vulcan.text.choices import one_of
 from vulcan_events import sandbox as model
 from vulcan_events.node import Shape
 
 Text = Annotated[str, Meta(max_length=400)]
+# This is the contract's name for whatever the server chooses, which Vulcan calls `auto`.
 DEFAULT_VIRTUALIZATION = "vetu"
 _DEFAULT_TTL_S = 1800
-_MAX_PLACEMENT_RETRIES = 3
-_DEFAULT_PAGE, _MAX_PAGE = 100, 1000
-_VIRTUALIZATIONS = (DEFAULT_VIRTUALIZATION, routing.AUTO, "microvm", "gvisor", "jail")
+_DEFAULT_PAGE = 100
+_MAX_PAGE = 1000
 _HINTS = [Parameter("placement_retry", int, "Set by a redirect."), Parameter("local_vm_id", str, "Set by a redirect.")]
-
-_retries = metrics.counter("vulcan_broker_placement_retry", "Sandboxes that were sent on by a worker without room.")
 
 
 class SandboxRequest(Struct, forbid_unknown_fields=True):
@@ -51,7 +49,7 @@ class LeaseRequest(Struct, forbid_unknown_fields=True):
 class Sandbox(Struct, kw_only=True):
     sandbox_id: str
     status: model.Status
-    # Why it was lost.
+    # This says why the sandbox was lost, if it was.
     reason: str | None
     virtualization: str
     image: str
@@ -91,20 +89,41 @@ class SandboxPage(Struct):
 
 
 def _ttl_s(request: HttpRequest, asked: int | None) -> int:
-    most = context_of(request).settings.sandbox_max_ttl_s
-    if asked is not None and not 1 <= asked <= most:
+    most = node_context_of(request).settings.sandbox_max_ttl_s
+    if asked is None:
+        return min(_DEFAULT_TTL_S, most)
+    if not 1 <= asked <= most:
         raise BadRequest(f"ttl_seconds must be from 1 to {most}")
-    return asked or min(_DEFAULT_TTL_S, most)
+    return asked
 
 
-def _wish(tenant: str, body: SandboxRequest, max_cpus: int) -> Wish:
-    if (body.virtualization or "").strip().lower() == "tart":
-        raise BadRequest(f"tart runs macOS guests, and Vulcan only Linux; valid: {', '.join(_VIRTUALIZATIONS)}")
-    name = one_of("virtualization", body.virtualization or routing.AUTO, _VIRTUALIZATIONS)
+def _isolation(virtualization: str) -> str:
+    """Return the isolation that a request's `virtualization` asks for, which may be `auto`."""
+    valid = [DEFAULT_VIRTUALIZATION, routing.AUTO, *catalog.sandbox_isolations()]
+    if virtualization.strip().lower() == "tart":
+        raise BadRequest(f"tart runs macOS guests, and Vulcan only Linux; valid: {', '.join(valid)}")
+    name = one_of("virtualization", virtualization, valid)
+    return routing.AUTO if name == DEFAULT_VIRTUALIZATION else name
+
+
+def _to_order(body: SandboxRequest, tenant: str, max_cpus: int) -> SandboxOrder:
+    isolation = _isolation(body.virtualization or routing.AUTO)
     if body.cpu is not None and not 1 <= body.cpu <= max_cpus:
         raise BadRequest(f"cpu must be from 1 to {max_cpus}")
-    shape = Shape(routing.AUTO if name == DEFAULT_VIRTUALIZATION else name, body.image or "", body.cpu or 1)
-    return Wish(tenant, shape, body.hardware_sku or "")
+    return SandboxOrder(tenant, Shape(isolation, body.image or "", body.cpu or 1), body.hardware_sku or "")
+
+
+def _redirects_so_far(request: HttpRequest) -> int:
+    """Return how often the request has been redirected. The first redirect says `placement_retry=0`."""
+    return inputs.lenient_number(request, "placement_retry", default=-1, minimum=0) + 1
+
+
+def _redirect(request: HttpRequest, place: Place) -> ASGIApp:
+    hints: dict[str, object] = {}
+    if place.local_vm_id:
+        hints["local_vm_id"] = place.local_vm_id
+    hints["placement_retry"] = _redirects_so_far(request)
+    return redirects.same_request_at(place.node.url, request.scope, urlencode(hints))
 
 
 @post(
@@ -115,29 +134,20 @@ def _wish(tenant: str, body: SandboxRequest, max_cpus: int) -> Wish:
 )
 async def create_sandbox(request: HttpRequest) -> ASGIApp:
     """Start a sandbox here, or be sent to a worker that has room for it."""
-    context, caller = context_of(request), identify(request)
+    context = node_context_of(request)
+    caller = identify(request)
     body = await inputs.body(request, SandboxRequest, optional=True)
-    wish, ttl_s = _wish(caller.tenant, body, context.settings.max_cpus), _ttl_s(request, body.ttl_seconds)
-    hops = inputs.lenient_number(request, "placement_retry", -1, minimum=0) + 1
-    needs, executor = await context.placement.needs(wish), context.executor
-    workers, shortage = context.placement.workers(caller.tenant, wish.hardware_sku), ""
-    here = next((node for node in workers if node.id == context.node_id), None)
-    if executor and needs and here and here.meets(needs) and not (shortage := executor.shortage(caller.tenant, needs)):
-        await context.gate.spend(request.scope)
-        quota = await context.gate.quotas.get(caller.tenant)
-        with suppress(NoRoom):
-            made = await executor.create_sandbox(
-                caller.tenant, caller.origin, needs, ttl_s, has_quota=quota.limits_running
-            )
-            return as_json(201, Sandbox.of(made.state), location=f"/sandboxes/{made.state.id}")
-        raise ApiError(503, "another request took this worker's last room for a sandbox")
-    if hops > _MAX_PLACEMENT_RETRIES:
-        raise ApiError(503, "no worker kept its room for the sandbox")
-    place = await context.placement.elsewhere(wish, needs, context.node_id, shortage)
-    await context.gate.spend(request.scope, f"redirect {hops}")
-    _retries.inc(bool(hops))
-    hints = ({"local_vm_id": place.local_vm_id} if place.local_vm_id else {}) | {"placement_retry": hops}
-    return redirects.same_request_at(place.node.url, request.scope, urlencode(hints))
+    outcome = await creation.create(
+        context,
+        caller,
+        _to_order(body, caller.tenant, context.settings.max_cpus),
+        ttl_s=_ttl_s(request, body.ttl_seconds),
+        redirects=_redirects_so_far(request),
+        use_token=partial(context.gate.use_token, request.scope),
+    )
+    if isinstance(outcome, Place):
+        return _redirect(request, outcome)
+    return as_json(201, Sandbox.of(outcome.state), location=f"/sandboxes/{outcome.state.id}")
 
 
 @get(
@@ -148,7 +158,10 @@ async def create_sandbox(request: HttpRequest) -> ASGIApp:
     ),
 )
 async def list_sandboxes(request: HttpRequest) -> SandboxPage:
-    """Newest first. Without a status: those that run, and those that were lost before their lease would have ended."""
+    """List sandboxes, newest first.
+
+    Without a status, list those that run, and those that were lost before their lease would have ended.
+    """
     status = inputs.choice(request, "status", get_args(model.Status))
     limit, offset = inputs.page(request, _DEFAULT_PAGE, _MAX_PAGE)
     views = await context_of(request).views.current()
@@ -158,8 +171,9 @@ async def list_sandboxes(request: HttpRequest) -> SandboxPage:
 
 @get("/sandboxes/{sandbox_id:str}", **OWNED, contract=Contract({200: Sandbox}))
 async def get_sandbox(request: HttpRequest, sandbox_id: Id) -> Sandbox:
-    """A sandbox that runs."""
-    return Sandbox.of((await owned(request, sandbox_id)).state)
+    """Get a sandbox that runs."""
+    sandbox = await owned(request, sandbox_id)
+    return Sandbox.of(sandbox.state)
 
 
 @patch(
@@ -169,17 +183,18 @@ async def get_sandbox(request: HttpRequest, sandbox_id: Id) -> Sandbox:
 )
 async def renew_sandbox(request: HttpRequest, sandbox_id: Id) -> Sandbox:
     """Let the sandbox live for `ttl_seconds` from now."""
-    in_body = (await inputs.body(request, LeaseRequest, optional=True)).ttl_seconds
+    body = await inputs.body(request, LeaseRequest, optional=True)
     sandbox = await owned(request, sandbox_id)
     in_query = inputs.whole_number("ttl_seconds", request.query_params.get("ttl_seconds"))
-    ttl_s = _ttl_s(request, in_body if in_query is None else in_query)
+    ttl_s = _ttl_s(request, body.ttl_seconds if in_query is None else in_query)
     return Sandbox.of(await sandbox.renew(identify(request).origin, ttl_s))
 
 
 @delete("/sandboxes/{sandbox_id:str}", **OWNED, contract=Contract({204: None}))
 async def delete_sandbox(request: HttpRequest, sandbox_id: Id) -> None:
     """End every process of the sandbox, and discard its files."""
-    await (await owned(request, sandbox_id)).destroy(identify(request).origin)
+    sandbox = await owned(request, sandbox_id)
+    await sandbox.destroy(identify(request).origin)
 
 
 ROUTES = [create_sandbox, get_sandbox, renew_sandbox, delete_sandbox]

@@ -1,4 +1,4 @@
-"""Reaching a server inside a sandbox."""
+"""Reaching a server inside a sandbox: through the proxy with a credential, or by a signed URL."""
 
 import time
 from datetime import UTC, datetime
@@ -9,7 +9,7 @@ from litestar.params import PathParameter
 from litestar.types import Receive, Scope, Send
 from msgspec import Struct
 
-from vulcan.api.core.context import context_of
+from vulcan.api.core.context import node_context_of
 from vulcan.api.faces.sandboxes.finding import OWNED, Id, owned
 from vulcan.api.http import inputs, proxy
 from vulcan.api.http.errors import BadRequest
@@ -20,6 +20,9 @@ from vulcan.text.choices import one_of
 
 Protocol = Literal["http", "https", "ws", "wss"]
 _PROXY = "/sandboxes/{sandbox_id:str}/proxy/{port:str}"
+# The proxy's own part of a path has this many segments, and one more for the grant of a signed URL.
+_PROXY_SEGMENTS = 4
+_MAX_PORT = 65535
 _DEFAULT_VALIDITY_S = 3600
 _PARAMETERS = [
     Parameter("protocol", Protocol, "The URL's scheme. By default this server's."),
@@ -36,18 +39,30 @@ class PortUrl(Struct):
 
 
 def _port(text: str) -> int:
-    if not (text.isascii() and text.isdigit() and len(text) <= 5 and 0 < int(text) < 1 << 16):
-        raise BadRequest("port must be from 1 to 65535")
+    is_short_number = text.isascii() and text.isdigit() and len(text) <= len(str(_MAX_PORT))
+    if not is_short_number or not 1 <= int(text) <= _MAX_PORT:
+        raise BadRequest(f"port must be from 1 to {_MAX_PORT}")
     return int(text)
+
+
+def _validity_s(request: HttpRequest, most_s: int) -> int:
+    asked_s = inputs.whole_number("expires_in", request.query_params.get("expires_in"))
+    if asked_s is None:
+        return _DEFAULT_VALIDITY_S
+    if not 1 <= asked_s <= most_s:
+        raise BadRequest(f"expires_in must be from 1 to {most_s}")
+    return asked_s
 
 
 @asgi([_PROXY, _PROXY + "/{path:path}"], **OWNED, copy_scope=False)
 async def proxy_to_sandbox(scope: Scope, receive: Receive, send: Send) -> None:
     connection = Connection(scope)
     sandbox = await owned(connection, scope["path_params"]["sandbox_id"])
-    segments = 5 if PRINCIPAL in scope["state"] else 4
+    # Only a signed URL gives a request its principal before the gate.
+    is_signed = PRINCIPAL in scope["state"]
+    segments = _PROXY_SEGMENTS + 1 if is_signed else _PROXY_SEGMENTS
     port = _port(scope["path_params"]["port"])
-    await proxy.forward(context_of(connection), sandbox.machine, port, segments, scope, receive, send)
+    await proxy.forward(node_context_of(connection), sandbox.machine, port, segments, scope, receive, send)
 
 
 @get(
@@ -56,15 +71,19 @@ async def proxy_to_sandbox(scope: Scope, receive: Receive, send: Send) -> None:
     contract=Contract({200: PortUrl}, parameters=_PARAMETERS),
 )
 async def get_port_url(request: HttpRequest, sandbox_id: Id, port: Annotated[str, PathParameter()]) -> PortUrl:
-    """A signed URL of the proxy, which needs no credential. The signature is in its path, so relative links keep it."""
-    sandbox, number, settings = await owned(request, sandbox_id), _port(port), context_of(request).settings
-    scheme, _, host = (settings.advertise_url or str(request.base_url)).rstrip("/").partition("://")
+    """Get a signed URL of the proxy, which needs no credential.
+
+    The signature is in its path, so relative links keep it.
+    """
+    settings = node_context_of(request).settings
+    sandbox = await owned(request, sandbox_id)
+    number = _port(port)
+    base_url = settings.advertise_url or str(request.base_url)
+    scheme, _, host = base_url.rstrip("/").partition("://")
     protocol = one_of("protocol", request.query_params.get("protocol") or scheme, get_args(Protocol))
-    validity_s = inputs.whole_number("expires_in", request.query_params.get("expires_in"))
-    if validity_s is not None and not 1 <= validity_s <= settings.sandbox_max_ttl_s:
-        raise BadRequest(f"expires_in must be from 1 to {settings.sandbox_max_ttl_s}")
-    expires = round(time.time() + (validity_s or _DEFAULT_VALIDITY_S))
-    url = f"{protocol}://{host}/sandboxes/{sandbox_id}/proxy/{number}/~{expires}.{sandbox.sign(number, expires)}/"
+    expires = round(time.time() + _validity_s(request, settings.sandbox_max_ttl_s))
+    grant = f"~{expires}.{sandbox.sign(number, expires)}"
+    url = f"{protocol}://{host}/sandboxes/{sandbox_id}/proxy/{number}/{grant}/"
     return PortUrl(sandbox_id, number, protocol, url, datetime.fromtimestamp(expires, UTC))
 
 

@@ -3,5 +3,5 @@
 from vulcan.api.faces.services import deployments, health, ports, streams
 
 ROUTES = [*deployments.ROUTES, *streams.ROUTES, *health.ROUTES]
-# An executor that listens serves these for its own instances.
+# An executor that listens serves these for its own instances. Their handlers may use no more than a `NodeContext`.
 WORKER_ROUTES = ports.ROUTES

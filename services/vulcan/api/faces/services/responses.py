@@ -1,7 +1,5 @@
 """Services and their events, as this face shows them."""
 
-import asyncio
-from collections import defaultdict
 from collections.abc import Sequence
 from datetime import UTC, datetime
 from typing import Any
@@ -9,13 +7,19 @@ from typing import Any
 import msgspec
 from msgspec import Struct, field
 
+from vulcan import catalog
 from vulcan.api.core import waiting
-from vulcan.api.faces.services.releases import format_of
+from vulcan.api.core.context import Context
 from vulcan_events import service as model
-from vulcan_events.envelope import Recorded
-from vulcan_events.log import Log
-from vulcan_events.log.dispatch import Inspect, Vitals
+from vulcan_events.envelope import Fact, Recorded
+from vulcan_events.log.dispatch import Vitals
 from vulcan_events.workload import Result
+
+# Any other event is named by its type, with `_` for the dot.
+_EVENT_NAMES: dict[type[Fact], str] = {
+    model.LimitExceeded: model.LIMIT_EXCEEDED,
+    model.AtomUsageHigh: "atom_usage_high",
+}
 
 
 class Stamped(Struct, kw_only=True):
@@ -31,23 +35,13 @@ class ServiceEvent(Struct):
 
     @classmethod
     def of(cls, recorded: Recorded) -> "ServiceEvent | None":
-        event, fact = recorded.event, recorded.event.fact()
+        """Return an event as this face shows it, or None for one of a type that this version does not know."""
+        event = recorded.event
+        fact = event.fact()
         if fact is None:
             return None
-        names = {model.LimitExceeded: model.LIMIT_EXCEEDED, model.AtomUsageHigh: "atom_usage_high"}
-        payload = msgspec.structs.asdict(fact)
-        if release := payload.pop("release", None):
-            payload = {"format": format_of(release.runtime), "isolation": release.isolation}
-        if result := payload.pop("result", None):
-            payload |= {
-                "reason": _reason(result),
-                "error": result.error,
-                "exit_code": result.exit_code,
-                "signal": result.signal,
-            }
-        return cls(
-            recorded.sequence, names.get(type(fact), event.type.replace(".", "_")), event.time, event.aggregate, payload
-        )
+        name = _EVENT_NAMES.get(type(fact), event.type.replace(".", "_"))
+        return cls(recorded.sequence, name, event.time, event.aggregate, _payload(fact))
 
 
 class Service(Struct, kw_only=True):
@@ -65,12 +59,12 @@ class Service(Struct, kw_only=True):
     started_at: datetime | None
     crashed_at: datetime | None
     crash_reason: str | None
-    # How the latest instance failed, for people.
+    # This tells people how the latest instance failed.
     error: str
     exit_code: int | None
-    # For people: why no instance runs, while one is to follow.
+    # This tells people why no instance runs, while one is to follow.
     waiting_for: str | None
-    # Empty unless it is alive.
+    # This is what the instance uses now, and is empty unless the service is alive.
     metadata: dict[str, int | None]
 
 
@@ -96,25 +90,22 @@ class Termination(Accepted):
     grace_period_ms: int
 
 
-async def shown(log: Log, tenant: str, services: Sequence[model.Service]) -> list[Service]:
-    by_node = defaultdict(list)
-    for service in services:
-        if service.claimed:
-            by_node[service.node_id].append(service.id)
-    asking = (log.dispatch.ask(node, Inspect(tenant, tuple(ids)), dict[str, Vitals]) for node, ids in by_node.items())
-    vitals = {name: each for answer in await asyncio.gather(*asking) for name, each in (answer or {}).items()}
-    reasons = await waiting.reasons(log.dispatch, services)
+async def summaries(context: Context, tenant: str, services: Sequence[model.Service]) -> list[Service]:
+    """Return the services as this face shows them, with what each uses now and what it waits for."""
+    vitals = await context.services.vitals(tenant, services)
+    reasons = await waiting.reasons(context.log.dispatch, services)
     return [_summary(service, vitals.get(service.id), reasons[service.id]) for service in services]
 
 
 def _summary(service: model.Service, vitals: Vitals | None, waiting_for: str | None) -> Service:
-    crashed, result = service.status == "crashed", service.result or Result()
+    crashed = service.status == "crashed"
+    result = service.result or Result()
     measured = msgspec.structs.asdict(vitals) if vitals else dict.fromkeys(Vitals.__struct_fields__)
     return Service(
         service_id=service.id,
         status=service.status,
         alive=service.claimed,
-        format=format_of(service.runtime),
+        format=_format_of(service.runtime),
         isolation=service.isolation,
         version=service.version,
         port=service.release.port,
@@ -130,6 +121,24 @@ def _summary(service: model.Service, vitals: Vitals | None, waiting_for: str | N
         waiting_for=waiting_for,
         metadata=measured if service.claimed else {},
     )
+
+
+def _payload(fact: Fact) -> dict[str, Any]:
+    """Return a fact's fields. A release and a result are only summarised."""
+    payload = msgspec.structs.asdict(fact)
+    if release := payload.pop("release", None):
+        payload = {"format": _format_of(release.runtime), "isolation": release.isolation}
+    if result := payload.pop("result", None):
+        payload.update(reason=_reason(result), error=result.error, exit_code=result.exit_code, signal=result.signal)
+    return payload
+
+
+def _format_of(runtime: str) -> str:
+    """Return the `format` that asks for a runtime. One that the catalog does not know is shown by its own name."""
+    try:
+        return catalog.runtime(runtime).service_format or runtime
+    except KeyError:
+        return runtime
 
 
 def _reason(result: Result) -> str | None:

@@ -1,8 +1,7 @@
 """Services' events and logs, as they happen."""
 
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator
 from contextlib import aclosing
-from itertools import chain
 
 import msgspec
 from litestar import get
@@ -10,7 +9,8 @@ from litestar.types import ASGIApp
 
 from vulcan.api.core import event_feed
 from vulcan.api.core.context import Context, context_of
-from vulcan.api.faces.services.deployments import OF_A_TENANT, Id, existing
+from vulcan.api.core.services import output
+from vulcan.api.faces.services.requests import OF_A_TENANT, Id
 from vulcan.api.faces.services.responses import ServiceEvent
 from vulcan.api.http import buffers, inputs, long_json
 from vulcan.api.http.identity import identify
@@ -18,11 +18,9 @@ from vulcan.api.http.inputs import HttpRequest
 from vulcan.api.http.openapi import EVENT_STREAM, Contract, Parameter
 from vulcan.api.http.streaming import HEARTBEAT, Body, sse_event, sse_json
 from vulcan_events import service, service_log
-from vulcan_events.content import to_bytes
-from vulcan_events.envelope import Event, Recorded
-from vulcan_events.output import Chunk, Line, LineSplitter
+from vulcan_events.envelope import Recorded
+from vulcan_events.output import Line
 
-_FEW_BYTES = 4 << 10
 _FILTERS = [
     Parameter("service_id", str, "Only this service's."),
     Parameter("since_id", int, "Those after this id. By default all."),
@@ -31,76 +29,67 @@ _FILTERS = [
 ]
 
 
-def _lines(chunk: Chunk) -> Iterator[Line]:
-    """Yield the lines of a service's chunk, which ends where a line does."""
-    splitter = LineSplitter()
-    for batch in chain(splitter.feed(chunk), splitter.close()):
-        assert isinstance(batch, list), "this splitter keeps lines of any length"
-        yield from batch
+@get("/events", **OF_A_TENANT, contract=Contract({200: EVENT_STREAM}, parameters=_FILTERS))
+async def stream_service_events(request: HttpRequest) -> ASGIApp:
+    """Stream the events of the caller's services. Their ids are places in the log, and so are good on every node."""
+    context = context_of(request)
+    tenant = identify(request).tenant
+    after = _last_seen(request)
+    kinds = [service.KIND.name]
+    if inputs.flag(request, "include_logs"):
+        kinds.append(service_log.KIND.name)
+    only_id = request.query_params.get("service_id") or None
+
+    async def body() -> Body:
+        async with aclosing(event_feed.follow(context, tenant, kinds, after)) as feed:
+            async for recorded in feed:
+                if recorded is None:
+                    yield HEARTBEAT
+                    continue
+                async for piece in _render_event(context, recorded, only_id):
+                    yield piece
+
+    return context.streams.sse(body())
 
 
-async def _chunks(context: Context, tenant: str, output_id: str, after: int) -> AsyncIterator[tuple[int, Chunk]]:
-    """Yield a service's chunks after a sequence. Past the first few bytes, each waits for room in the buffers."""
-    size_bytes = 0
-    async for sequence, chunk in context.log.output.read(tenant, output_id, after):
-        size_bytes += sum(len(to_bytes(part.data)) for part in chunk.parts)
-        if size_bytes > _FEW_BYTES:
-            await buffers.before_large_piece()
-        yield sequence, chunk
+def _last_seen(request: HttpRequest) -> int:
+    """Return the id to stream after. A reconnecting EventSource repeats its URL, so the header wins."""
+    in_query = inputs.whole_number("since_id", request.query_params.get("since_id") or None)
+    in_header = inputs.whole_number("Last-Event-ID", request.headers.get("last-event-id") or None)
+    if in_header is not None:
+        return in_header
+    return in_query or 0
 
 
-async def _written_lines(context: Context, event: Event, written: service_log.Written) -> AsyncIterator[object]:
-    async for sequence, chunk in _chunks(context, event.tenant, event.aggregate, written.after):
-        if sequence > written.through:
-            return
-        for each in _lines(chunk):
-            yield {"stream": each.stream, "line": each.line}
-
-
-async def _log_event(context: Context, recorded: Recorded, written: service_log.Written) -> AsyncIterator[bytes]:
-    """Yield the event for some of a service's output, unless that output is no longer kept."""
-    lines = _written_lines(context, recorded.event, written)
-    if (first := await anext(lines, None)) is None:
+async def _render_event(context: Context, recorded: Recorded, only_id: str | None) -> AsyncIterator[bytes]:
+    """Yield an event in pieces, or nothing if it is of another service than `only_id`."""
+    fact = recorded.event.fact()
+    service_id = fact.service_id if isinstance(fact, service_log.Written) else recorded.event.aggregate
+    if only_id is not None and service_id != only_id:
         return
+    if isinstance(fact, service_log.Written):
+        async for piece in long_json.gathered(_render_log_event(context, recorded, fact)):
+            yield piece
+    elif event := ServiceEvent.of(recorded):
+        yield sse_event(msgspec.json.encode(event).decode(), id_=event.id).encode()
 
-    async def all_lines() -> AsyncIterator[object]:
-        yield first
-        async for line in lines:
-            yield line
 
-    payload = {"lines": long_json.long_list(all_lines())}
+async def _render_log_event(context: Context, recorded: Recorded, written: service_log.Written) -> AsyncIterator[bytes]:
+    """Yield the event for some of a service's output, unless that output is no longer retained."""
+    lines = output.written_lines(context.log, recorded.event, written)
+    first = await anext(lines, None)
+    if first is None:
+        return
+    payload = {"lines": long_json.long_list(_shown_lines(first, lines))}
     shown = ServiceEvent(recorded.sequence, "service_log", recorded.event.time, written.service_id, payload)
     async for piece in sse_json(shown, shown.id):
         yield piece
 
 
-@get("/events", **OF_A_TENANT, contract=Contract({200: EVENT_STREAM}, parameters=_FILTERS))
-async def stream_service_events(request: HttpRequest) -> ASGIApp:
-    """The events of the caller's services. Their ids are places in the log, and so are good on every node."""
-    context, tenant, query = context_of(request), identify(request).tenant, request.query_params
-    since = inputs.whole_number("since_id", query.get("since_id") or None) or 0
-    last = inputs.whole_number("Last-Event-ID", request.headers.get("last-event-id") or None)
-    kinds = [service.KIND.name, *[service_log.KIND.name] * inputs.flag(request, "include_logs")]
-    only = query.get("service_id") or None
-
-    async def shown(recorded: Recorded) -> AsyncIterator[bytes]:
-        if isinstance(fact := recorded.event.fact(), service_log.Written):
-            if only in (None, fact.service_id):
-                async for piece in long_json.gathered(_log_event(context, recorded, fact)):
-                    yield piece
-        elif only in (None, recorded.event.aggregate) and (event := ServiceEvent.of(recorded)):
-            yield sse_event(msgspec.json.encode(event).decode(), id_=event.id).encode()
-
-    async def body() -> Body:
-        async with aclosing(event_feed.follow(context, tenant, kinds, since if last is None else last)) as feed:
-            async for recorded in feed:
-                if recorded is None:
-                    yield HEARTBEAT
-                    continue
-                async for piece in shown(recorded):
-                    yield piece
-
-    return context.streams.sse(body())
+async def _shown_lines(first: Line, rest: AsyncIterator[Line]) -> AsyncIterator[object]:
+    yield {"stream": first.stream, "line": first.line}
+    async for line in rest:
+        yield {"stream": line.stream, "line": line.line}
 
 
 @get(
@@ -111,30 +100,34 @@ async def stream_service_events(request: HttpRequest) -> ASGIApp:
     ),
 )
 async def stream_service_logs(request: HttpRequest, service_id: Id) -> ASGIApp:
-    """The lines that are kept, and those that come, until the service has stopped, crashed or been deleted."""
-    context, tenant, first = context_of(request), identify(request).tenant, inputs.resume_from(request) or 0
-    output_id = (await existing(context, tenant, service_id)).state.output_id
-    follows, streams = inputs.truth("follow", request.query_params.get("follow", "true")), context.streams
-    after = max(0, first // service_log.CHUNK_BYTES - 1)
+    """Stream the retained lines and those that come, until the service has stopped, crashed or been deleted."""
+    context = context_of(request)
+    streams = context.streams
+    tenant = identify(request).tenant
+    first = inputs.resume_from(request) or 0
+    found = await context.services.get(tenant, service_id)
+    output_id = found.state.output_id
+    follows = inputs.truth("follow", request.query_params.get("follow", "true"))
+    reader = output.NumberedLines(context.log, tenant, output_id, first)
 
-    async def news() -> AsyncIterator[bytes]:
-        nonlocal after
-        async for after, chunk in _chunks(context, tenant, output_id, after):  # noqa: B020
-            # No count from the first line would survive the dropping of old ones.
-            for number, line in enumerate(_lines(chunk), after * service_log.CHUNK_BYTES):
-                if number >= first:
-                    yield sse_event(line.line, id_=number).encode()
+    async def new_lines() -> AsyncIterator[bytes]:
+        async for number, line in reader.read():
+            yield sse_event(line.line, id_=number).encode()
 
     async def body() -> Body:
         with context.views.changes.watch(tenant, service_id, output_id) as changed:
             while not streams.closing:
-                found = await context.views.services.get(tenant, service_id)
-                async for piece in long_json.gathered(news()):
+                # The state is read first, so that no line can come between the last read and `done`.
+                seen = await context.views.services.get(tenant, service_id)
+                async for piece in long_json.gathered(new_lines()):
                     yield piece
                 buffers.release()
-                state = found.state if found and found.state.output_id == output_id else None
-                if state is None or state.finished or not follows:
-                    yield sse_event(state.status if state else "deleted", name="done").encode()
+                # A service that was deployed again under the same id has another output.
+                if seen is None or seen.state.output_id != output_id:
+                    yield sse_event("deleted", name="done").encode()
+                    return
+                if seen.state.finished or not follows:
+                    yield sse_event(seen.state.status, name="done").encode()
                     return
                 while not await streams.pause(changed, streams.heartbeat_s):
                     yield HEARTBEAT

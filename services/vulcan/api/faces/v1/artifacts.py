@@ -32,7 +32,7 @@ class Artifacts(Struct):
 
 @get("/v1/workloads/{id:str}/artifacts", access=Access.USER, contract=Contract({200: Artifacts}))
 async def list_artifacts(request: HttpRequest, workload_id: Id) -> ASGIApp:
-    """The files that the workload left under /workspace/out."""
+    """List the files that the workload left under /workspace/out."""
     workload = await context_of(request).workloads.get(identify(request).tenant, workload_id)
     listed = (Artifact(each.path, each.blob.size_bytes, each.blob.sha256) for each in workload.result.artifacts)
     return as_json(200, {"workload_id": workload.id, "artifacts": long_list(listed)})
@@ -40,10 +40,10 @@ async def list_artifacts(request: HttpRequest, workload_id: Id) -> ASGIApp:
 
 @get("/v1/workloads/{id:str}/artifacts/{path:path}", access=Access.USER, contract=Contract({200: "*/*"}))
 async def get_artifact(request: HttpRequest, workload_id: Id) -> ASGIApp:
-    """One artifact's bytes."""
+    """Download one artifact's bytes."""
     context = context_of(request)
     workload = await context.workloads.get(identify(request).tenant, workload_id)
-    # From the raw path: the router trims white space, which a file's name may end in.
+    # The router trims white space, which a file's name may end in, so the name comes from the raw path.
     path = unquote(request.scope["raw_path"].decode("latin-1")).partition("/artifacts/")[2]
     blob = next((each.blob for each in workload.result.artifacts if each.path == path), None)
     if blob is None:
@@ -51,11 +51,10 @@ async def get_artifact(request: HttpRequest, workload_id: Id) -> ASGIApp:
     if blob.size_bytes > buffers.SMALL_BYTES:
         await buffers.before_large_piece()
     name = PurePosixPath(path)
-    headers = {
-        "content-type": mimetypes.types_map.get(name.suffix.lower(), BYTES),
-    }
-    # Masking may have changed the size of one that was announced before it was uploaded.
-    headers |= {"content-length": str(blob.size_bytes)} if blob.sha256 else {}
+    headers = {"content-type": mimetypes.types_map.get(name.suffix.lower(), BYTES)}
+    # A blob without a hash was announced before it was uploaded, and masking may have changed its size since.
+    if blob.sha256:
+        headers["content-length"] = str(blob.size_bytes)
     return await download(context.log.blobs.read(blob), name.name, headers)
 
 

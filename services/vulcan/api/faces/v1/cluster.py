@@ -6,18 +6,19 @@ from typing import Any, Literal
 from litestar import get
 from msgspec import Struct
 
+from vulcan import catalog
 from vulcan.api.core.context import context_of
 from vulcan.api.http import inputs
 from vulcan.api.http.errors import BadRequest
 from vulcan.api.http.identity import Access, identify
 from vulcan.api.http.inputs import HttpRequest
 from vulcan.api.http.openapi import Contract, Parameter
-from vulcan.catalog.routing import RUNTIMES
 from vulcan_events import node as model
 from vulcan_projections.activity import Step
 from vulcan_projections.stats import Stats
 
-_STEPS, _MAX_STEP_MINUTES = 60, 1440
+_STEPS = 60
+_MAX_STEP_MINUTES = 1440
 _STEP = Parameter("step_minutes", int, "The length of a step: 1 by default, and at most 1,440.")
 
 
@@ -64,7 +65,7 @@ class Node(Struct, kw_only=True):
     registries: tuple[str, ...]
     started_at: datetime
     lease_expires_at: datetime
-    # A remote worker's latest report.
+    # This is a remote worker's latest report.
     health: dict[str, Any] | None
 
 
@@ -73,16 +74,56 @@ class Nodes(Struct):
 
 
 def _backends(nodes: list[model.Node]) -> list[Backend]:
-    """One entry for each isolation, over all of these nodes."""
-    merged: dict[str, Capabilities] = {}
+    """Return one entry for each isolation, which sums up all of these nodes. Its details are the first node's."""
+    workload_runtimes = catalog.workload_runtimes()
+    by_isolation: dict[str, Capabilities] = {}
     for node in nodes:
-        for each in node.backends:
-            shown = merged.setdefault(each.isolation, Capabilities(each.name, [], [each.isolation], 0, each.details))
-            shown.supported_runtimes = list(
-                dict.fromkeys((*shown.supported_runtimes, *(name for name in each.runtimes if name in RUNTIMES)))
-            )
+        for backend in node.backends:
+            if backend.isolation not in by_isolation:
+                by_isolation[backend.isolation] = Capabilities(
+                    name=backend.name,
+                    supported_runtimes=[],
+                    supported_isolations=[backend.isolation],
+                    max_concurrency=0,
+                    details=backend.details,
+                )
+            shown = by_isolation[backend.isolation]
             shown.max_concurrency += node.slots
-    return [Backend(name, merged[name]) for name in sorted(merged)]
+            for runtime in backend.runtimes:
+                if runtime in workload_runtimes and runtime not in shown.supported_runtimes:
+                    shown.supported_runtimes.append(runtime)
+    return [Backend(name, by_isolation[name]) for name in sorted(by_isolation)]
+
+
+def _public_id(node: model.Node) -> str:
+    """Return the name by which a node's owner knows it. A tenant's worker has a derived id in the log."""
+    if node.role == "remote_worker":
+        return node.hostname
+    return node.name or node.id
+
+
+def _shown_node(node: model.Node, now: datetime, *, shows_images: bool) -> Node:
+    return Node(
+        id=_public_id(node),
+        role=node.role,
+        hostname=node.hostname,
+        url=node.url,
+        hardware_sku=node.hardware_sku,
+        max_live_sandboxes=node.sandbox_slots,
+        max_live_services=node.service_slots,
+        version=node.version,
+        status=node.status(now),
+        max_concurrency=node.slots,
+        cpus=node.cpus,
+        mem_mb=node.mem_mb,
+        backends=_backends([node]),
+        environments=node.environments,
+        images=node.images if shows_images else (),
+        registries=node.registries,
+        started_at=node.started_at,
+        lease_expires_at=node.expires_at,
+        health=node.health,
+    )
 
 
 async def _nodes(request: HttpRequest) -> list[model.Node]:
@@ -94,53 +135,32 @@ async def _nodes(request: HttpRequest) -> list[model.Node]:
 
 @get("/v1/backends", access=Access.USER, contract=Contract({200: list[Backend]}))
 async def list_backends(request: HttpRequest) -> list[Backend]:
-    """The backends that live nodes offer."""
+    """List the backends that live nodes offer."""
     now = datetime.now(UTC)
     return _backends([node for node in await _nodes(request) if node.is_alive(now)])
 
 
 @get("/v1/nodes", access=Access.USER, contract=Contract({200: Nodes}))
 async def list_nodes(request: HttpRequest) -> Nodes:
-    """The cluster's nodes, and the tenant's own workers. Only the operator sees which images they hold."""
-    now, is_operator = datetime.now(UTC), identify(request).is_operator
-    shown = [
-        Node(
-            id=node.hostname if node.role == "remote_worker" else node.name or node.id,
-            role=node.role,
-            hostname=node.hostname,
-            url=node.url,
-            hardware_sku=node.hardware_sku,
-            max_live_sandboxes=node.sandbox_slots,
-            max_live_services=node.service_slots,
-            version=node.version,
-            status=node.status(now),
-            max_concurrency=node.slots,
-            cpus=node.cpus,
-            mem_mb=node.mem_mb,
-            backends=_backends([node]),
-            environments=node.environments,
-            images=node.images if is_operator else (),
-            registries=node.registries,
-            started_at=node.started_at,
-            lease_expires_at=node.expires_at,
-            health=node.health,
-        )
-        for node in await _nodes(request)
-    ]
-    return Nodes(shown)
+    """List the cluster's nodes, and the tenant's own workers. Only the operator sees which images they hold."""
+    now = datetime.now(UTC)
+    is_operator = identify(request).is_operator
+    return Nodes([_shown_node(node, now, shows_images=is_operator) for node in await _nodes(request)])
 
 
 @get("/v1/stats", access=Access.USER, contract=Contract({200: Stats}))
 async def get_stats(request: HttpRequest) -> Stats:
-    """Counts of the caller's workloads."""
-    tenant = identify(request).tenant
-    return await (await context_of(request).views.current()).stats.get(tenant)
+    """Count the caller's workloads."""
+    views = await context_of(request).views.current()
+    return await views.stats.get(identify(request).tenant)
 
 
 @get("/v1/stats/history", access=Access.USER, contract=Contract({200: StatsHistory}, parameters=[_STEP]))
 async def get_stats_history(request: HttpRequest) -> StatsHistory:
-    """How many of the caller's workloads started and ended in each of the last 60 steps."""
-    step = inputs.whole_number("step_minutes", request.query_params.get("step_minutes") or "1") or 0
+    """Count the caller's workloads that started and ended in each of the last 60 steps."""
+    step = inputs.whole_number("step_minutes", request.query_params.get("step_minutes") or None)
+    if step is None:
+        step = 1
     if not 1 <= step <= _MAX_STEP_MINUTES:
         raise BadRequest(f"step_minutes must be from 1 to {_MAX_STEP_MINUTES}")
     views = await context_of(request).views.current()
@@ -149,9 +169,9 @@ async def get_stats_history(request: HttpRequest) -> StatsHistory:
 
 @get("/v1/caller", access=Access.USER, contract=Contract({200: Identity}))
 async def get_caller(request: HttpRequest) -> Identity:
-    """Who the server takes the caller for."""
+    """Say who the server takes the caller for."""
     principal = identify(request).principal
-    return Identity(principal.tenant, principal.user, sorted(principal.scopes), not principal.is_claimed)
+    return Identity(principal.tenant, principal.user, sorted(principal.scopes), authenticated=not principal.is_claimed)
 
 
 ROUTES = [list_backends, list_nodes, get_stats, get_stats_history, get_caller]

@@ -16,7 +16,7 @@ from vulcan.api.http.inputs import RESUME, HttpRequest
 from vulcan.api.http.openapi import EVENT_STREAM, Contract, Parameter
 from vulcan.api.http.streaming import HEARTBEAT, Body, as_json, sse_event
 from vulcan.text.choices import one_of
-from vulcan_events import envelope, key, workflow, workload
+from vulcan_events import envelope, workload
 from vulcan_events.envelope import NumberedEvent
 from vulcan_events.kinds import KINDS
 
@@ -29,8 +29,9 @@ class Events(Struct):
 
 @get("/v1/workloads/{id:str}/events", access=Access.USER, contract=Contract({200: Events}))
 async def workload_events(request: HttpRequest, workload_id: Id) -> ASGIApp:
-    """A workload's history."""
-    log, tenant = context_of(request).log, identify(request).tenant
+    """Get a workload's history."""
+    log = context_of(request).log
+    tenant = identify(request).tenant
     # This raises NotFound, which must come before the answer starts.
     await log.workloads.last_sequence(tenant, workload_id)
     history = log.events.read(tenant, workload.KIND.name, 0, workload_id)
@@ -39,29 +40,38 @@ async def workload_events(request: HttpRequest, workload_id: Id) -> ASGIApp:
 
 @get("/v1/events", access=Access.USER, contract=Contract({200: EVENT_STREAM}, parameters=[*RESUME, *_FILTERS]))
 async def stream_events(request: HttpRequest) -> ASGIApp:
-    """The caller's events from now on, or from the sequence `from`."""
-    context, caller, first = context_of(request), identify(request), inputs.resume_from(request)
+    """Stream the caller's events from now on, or from the sequence `from`."""
+    context = context_of(request)
+    caller = identify(request)
+    first = inputs.resume_from(request)
     kind = inputs.choice(request, "kind", KINDS)
+    kinds = [kind] if kind else []
     types = {one_of("type", each, envelope.known_types()) for each in inputs.several(request, "type")}
-    hidden = set() if caller.is_admin else {key.KIND.name}
-    if context.workflows.enforces and not context.workflows.is_admin(caller):
-        hidden.add(workflow.KIND.name)
+    hidden_kinds = event_feed.hidden_kinds(context, caller)
     head = await context.log.events.head()
+    after = head if first is None else max(0, first - 1)
+
+    def is_shown(event: envelope.Event) -> bool:
+        if event.kind in hidden_kinds:
+            return False
+        return not types or event.type in types
 
     async def body() -> Body:
-        after = head if first is None else max(0, first - 1)
-        # So that a reader who is cut off before its first event still knows where to resume.
+        # This tells a reader who is cut off before its first event where to resume.
         yield b"id: %d\n\n" % after
-        async with aclosing(event_feed.follow(context, caller.tenant, [kind] if kind else [], after)) as feed:
+        async with aclosing(event_feed.follow(context, caller.tenant, kinds, after)) as feed:
             async for recorded in feed:
                 if recorded is None:
                     yield HEARTBEAT
-                elif (not types or recorded.event.type in types) and recorded.event.kind not in hidden:
-                    yield sse_event(
-                        msgspec.json.encode(NumberedEvent.of(recorded)).decode(), id_=recorded.sequence
-                    ).encode()
+                elif is_shown(recorded.event):
+                    yield _render(recorded)
 
     return context.streams.sse(body())
+
+
+def _render(recorded: envelope.Recorded) -> bytes:
+    data = msgspec.json.encode(NumberedEvent.of(recorded)).decode()
+    return sse_event(data, id_=recorded.sequence).encode()
 
 
 ROUTES = [workload_events, stream_events]

@@ -12,48 +12,20 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from vulcan.api.core.context import Context, context_of
+from vulcan.api.core.line_reader import LineReader
 from vulcan.api.faces.v1.workloads import Id
 from vulcan.api.http import buffers, inputs, long_json
 from vulcan.api.http.identity import Access, identify
 from vulcan.api.http.inputs import RESUME, HttpRequest
 from vulcan.api.http.openapi import EVENT_STREAM, Contract
 from vulcan.api.http.streaming import HEARTBEAT, Body, as_json, sse_data, sse_event, sse_json
-from vulcan_events.long_work import paced
-from vulcan_events.output import Chunk, Line, LineSplitter, LongLine
+from vulcan_events.output import Chunk, Line, LongLine
 from vulcan_events.workload import Workload
-
-# A longer line is read a second time when it has ended, so that no reader holds it.
-_LONGEST_KEPT_LINE_BYTES = 16 << 10
 
 
 class History(Struct):
     workload_id: str
     lines: list[Line]
-
-
-class _LineReader:
-    """Reads one workload's lines from `first` on. Each call goes on where the one before ended."""
-
-    def __init__(self, context: Context, first: int) -> None:
-        self._view = context.views.output
-        self._cursor = self._view.cursor(buffers.before_large_piece)
-        self._splitter = LineSplitter(first, _LONGEST_KEPT_LINE_BYTES)
-
-    @property
-    def count(self) -> int:
-        """How many lines have ended in what has been read."""
-        return self._splitter.count
-
-    async def read(self, workload: Workload) -> AsyncIterator[list[Line] | LongLine]:
-        async for chunk in self._cursor.read(workload):
-            async for batch in paced(self._splitter.feed(chunk, self._cursor.sequence)):
-                yield batch
-        if workload.finished:
-            for batch in self._splitter.close():
-                yield batch
-
-    def text(self, workload: Workload, long: LongLine) -> AsyncIterator[str]:
-        return long_json.decoded(self._view.long_line(workload, long, buffers.before_large_piece))
 
 
 def _in_pieces(chunk: Chunk) -> Chunk:
@@ -79,6 +51,7 @@ async def _follow(
             async with aclosing(long_json.gathered(news(workload))) as pieces:
                 async for piece in pieces:
                     yield piece
+                    # It may be large, and the next may be long in coming.
                     del piece
             buffers.release()
             if workload.finished and says_done:
@@ -91,11 +64,13 @@ async def _follow(
 
 @get("/v1/workloads/{id:str}/logs", access=Access.USER, contract=Contract({200: EVENT_STREAM}, parameters=RESUME))
 async def stream_logs(request: HttpRequest, workload_id: Id) -> ASGIApp:
-    """The lines of an unfinished workload. With `from` or Last-Event-ID, of a finished one too, then `done`."""
-    context, first = context_of(request), inputs.resume_from(request)
+    """Stream the lines of an unfinished workload. With `from` or Last-Event-ID, a finished one's too, then `done`."""
+    context = context_of(request)
+    first = inputs.resume_from(request)
     workload = await context.workloads.get(identify(request).tenant, workload_id)
-
-    reader = _LineReader(context, first or 0)
+    if workload.finished and first is None:
+        return context.streams.sse(_nothing())
+    reader = LineReader(context.views, first or 0)
 
     async def news(workload: Workload) -> AsyncIterator[bytes]:
         async for batch in reader.read(workload):
@@ -107,22 +82,22 @@ async def stream_logs(request: HttpRequest, workload_id: Id) -> ASGIApp:
             else:
                 yield "".join([sse_event(line.line, id_=line.seq) for line in batch]).encode()
 
-    if workload.finished and first is None:
-        return context.streams.sse(_nothing())
     return context.streams.sse(_follow(context, workload, news, says_done=first is not None))
 
 
 @get("/v1/workloads/{id:str}/output", access=Access.USER, contract=Contract({200: EVENT_STREAM}, parameters=RESUME))
 async def stream_output(request: HttpRequest, workload_id: Id) -> ASGIApp:
-    """The exact bytes of stdout and stderr in chunks, without waiting for lines to end, then `done`."""
-    context, first = context_of(request), inputs.resume_from(request) or 0
+    """Stream the exact bytes of stdout and stderr in chunks, without waiting for lines to end, then `done`."""
+    context = context_of(request)
+    first = inputs.resume_from(request) or 0
     workload = await context.workloads.get(identify(request).tenant, workload_id)
-
-    cursor, numbers = context.views.output.cursor(buffers.before_large_piece), itertools.count()
+    cursor = context.views.output.cursor(buffers.before_large_piece)
+    numbers = itertools.count()
 
     async def news(workload: Workload) -> AsyncIterator[bytes]:
         async for chunk in cursor.read(workload):
-            if (number := next(numbers)) >= first:
+            number = next(numbers)
+            if number >= first:
                 async for piece in sse_json(_in_pieces(chunk), number):
                     yield piece
 
@@ -135,12 +110,13 @@ async def stream_output(request: HttpRequest, workload_id: Id) -> ASGIApp:
     contract=Contract({200: History}, parameters=[RESUME[0], inputs.PAGING[0]]),
 )
 async def log_history(request: HttpRequest, workload_id: Id) -> ASGIApp:
-    """The lines so far."""
-    context, first = context_of(request), inputs.whole_number("from", request.query_params.get("from")) or 0
+    """Get the lines so far."""
+    context = context_of(request)
+    first = inputs.whole_number("from", request.query_params.get("from")) or 0
     limit = inputs.whole_number("limit", request.query_params.get("limit"))
     workload = await context.workloads.get(identify(request).tenant, workload_id)
-
-    reader, end = _LineReader(context, first), math.inf if limit is None else first + limit
+    reader = LineReader(context.views, first)
+    end = math.inf if limit is None else first + limit
 
     async def items() -> AsyncIterator[object]:
         async for batch in reader.read(workload):
@@ -148,7 +124,7 @@ async def log_history(request: HttpRequest, workload_id: Id) -> ASGIApp:
                 if batch.line.seq < end:
                     yield replace(batch.line, line=long_json.long_text(reader.text(workload, batch)))
             elif lines := [line for line in batch if line.seq < end]:
-                # Many lines pass as one item, which saves encoding each alone.
+                # Without its brackets, a list of many lines passes as one item, which saves encoding each alone.
                 yield msgspec.Raw(msgspec.json.encode(lines)[1:-1])
             if reader.count >= end:
                 return

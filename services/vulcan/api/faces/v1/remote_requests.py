@@ -2,8 +2,7 @@
 
 import base64
 import re
-from contextlib import suppress
-from typing import Annotated, Literal
+from typing import Annotated, Literal, NamedTuple
 
 import msgspec
 from msgspec import Meta, Raw, Struct, field
@@ -18,7 +17,13 @@ from vulcan_events.program import HttpCall, Program, Server
 Text = Annotated[str, Meta(min_length=1, max_length=255, pattern=r"^[^\x00-\x1f]*(?!\n)$")]
 _URL = re.compile(r"https?://[^\s/?#]\S*", re.IGNORECASE)
 _HEADER_NAME = re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII)
+# A header's value may have a tab, and no other control character.
+_CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0a-\x1f]")
 _MAX_HEAD_CHARACTERS = 128 << 10
+_REMOTE_ONLY_FIELDS = ("http", "target", "workflow", "working_directory")
+_REMOTE_ONLY_RUNTIMES = ("http", "workflow")
+# A worker that keeps to the contract would silently ignore these, as it would `input`.
+_LOCAL_ONLY_FIELDS = ("args", "files", "environment", "image", "command")
 _NULL = Raw(b"null")
 
 
@@ -53,66 +58,95 @@ class RemoteRequest(programs.ProgramRequest, kw_only=True):
     working_directory: Text | None = None
 
 
+class RemoteJob(NamedTuple):
+    runtime: str
+    program: Program
+    # An SSH key and its passphrase are among these.
+    secrets: dict[str, str]
+
+
 def require_local(request: RemoteRequest, runtime: str) -> None:
-    given = [name for name in ("http", "target", "workflow", "working_directory") if getattr(request, name)]
-    if given or runtime.strip().lower() in ("http", "workflow"):
-        raise BadRequest(f'{given[0] if given else f"the runtime {runtime}"} needs "queue": "remote"')
+    """Refuse a request for the local queue that only a remote worker could run."""
+    for name in _REMOTE_ONLY_FIELDS:
+        if getattr(request, name):
+            raise BadRequest(f'{name} needs "queue": "remote"')
+    if runtime.strip().lower() in _REMOTE_ONLY_RUNTIMES:
+        raise BadRequest(f'the runtime {runtime} needs "queue": "remote"')
 
 
-def job(request: RemoteRequest, runtime: str, *, has_input: bool) -> tuple[str, Program, dict[str, str]]:
-    """The runtime, the program, and the secrets with an SSH key among them."""
+def to_job(request: RemoteRequest, runtime: str, *, has_input: bool) -> RemoteJob:
+    """Return the remote job that a request stands for, or refuse it."""
     runtime = routing.runtime_name(runtime, remote.JOB_TYPES)
-    job_type, target = remote.JOB_TYPES[runtime], request.target or Target("local")
-    # A worker that keeps to the contract would silently ignore these.
-    unsent = [name for name in ("args", "files", "environment", "image", "command") if getattr(request, name)] + [
-        "input"
-    ] * has_input
-    problems = {
-        f"a remote job cannot have {', '.join(unsent)}": unsent,
-        "a remote job's isolation is its worker's choice": (request.isolation or routing.AUTO).lower() != routing.AUTO,
-        "the runtime http, and no other, takes `http`": (job_type == "http") != bool(request.http),
-        "the runtime workflow, and no other, takes `workflow`": (job_type == "workflow") != bool(request.workflow),
-        "only a script has code or a target": job_type != "script" and (request.code or target.type == "server"),
-        "a target of the type server, and no other, takes serverDetails": (target.type == "server")
-        != bool(target.server_details),
-    }
-    if problem := next((text for text, found in problems.items() if found), None):
-        raise BadRequest(problem)
-    program, secrets = programs.program(request, runtime), dict(request.secrets or {})
+    target = request.target or Target("local")
+    _refuse_local_fields(request, has_input=has_input)
+    _check_fields_of_type(request, remote.JOB_TYPES[runtime], target)
     program = replace(
-        program,
-        http=_call(request.http) if request.http else None,
+        programs.program(request, runtime),
+        http=_http_call(request.http) if request.http else None,
         workflow=request.workflow,
         cwd=request.working_directory or "",
     )
+    secrets = dict(request.secrets or {})
     if details := target.server_details:
-        server = Server(
-            details.id or target.server_id or details.host,
-            details.name or details.host,
-            details.host,
-            details.port,
-            details.username,
-        )
-        program = replace(program, server=server)
-        secrets |= {remote.PRIVATE_KEY: _private_key(details.private_key)} | (
-            {remote.PASSPHRASE: details.passphrase} if details.passphrase else {}
-        )
-    return runtime, program, secrets
+        program = replace(program, server=_server(details, target.server_id))
+        secrets[remote.PRIVATE_KEY] = _private_key(details.private_key)
+        if details.passphrase:
+            secrets[remote.PASSPHRASE] = details.passphrase
+    return RemoteJob(runtime, program, secrets)
 
 
-def _call(spec: HttpRequestSpec) -> HttpCall:
-    if len(spec.url) + sum(map(len, spec.headers)) + sum(map(len, spec.headers.values())) > _MAX_HEAD_CHARACTERS:
+def _refuse_local_fields(request: RemoteRequest, *, has_input: bool) -> None:
+    given = [name for name in _LOCAL_ONLY_FIELDS if getattr(request, name)]
+    if has_input:
+        given.append("input")
+    if given:
+        raise BadRequest(f"a remote job cannot have {', '.join(given)}")
+    if request.isolation and request.isolation.lower() != routing.AUTO:
+        raise BadRequest("a remote job's isolation is its worker's choice")
+
+
+def _check_fields_of_type(request: RemoteRequest, job_type: remote.JobType, target: Target) -> None:
+    is_on_server = target.type == "server"
+    if (job_type == "http") != bool(request.http):
+        raise BadRequest("the runtime http, and no other, takes `http`")
+    if (job_type == "workflow") != bool(request.workflow):
+        raise BadRequest("the runtime workflow, and no other, takes `workflow`")
+    if job_type != "script" and (request.code or is_on_server):
+        raise BadRequest("only a script has code or a target")
+    if is_on_server != bool(target.server_details):
+        raise BadRequest("a target of the type server, and no other, takes serverDetails")
+
+
+def _http_call(spec: HttpRequestSpec) -> HttpCall:
+    header_characters = sum(len(name) + len(value) for name, value in spec.headers.items())
+    if len(spec.url) + header_characters > _MAX_HEAD_CHARACTERS:
         raise BadRequest(f"http.url and http.headers together exceed {_MAX_HEAD_CHARACTERS} characters")
     if not _URL.fullmatch(spec.url):
         raise BadRequest("http.url must be an http:// or https:// URL")
     for name, value in spec.headers.items():
-        if not _HEADER_NAME.fullmatch(name) or re.search(r"[\x00-\x08\x0a-\x1f]", value):
+        if not _HEADER_NAME.fullmatch(name) or _CONTROL_CHARACTER.search(value):
             raise BadRequest(f"http.headers: {name[:80]!r} is not a header's name with a value of one line")
-    body = msgspec.json.format(spec.body, indent=-1).decode()
-    return HttpCall(spec.method.upper(), spec.url, spec.headers, "" if body == "null" else body)
+    compact_body = msgspec.json.format(spec.body, indent=-1).decode()
+    return HttpCall(spec.method.upper(), spec.url, spec.headers, "" if compact_body == "null" else compact_body)
+
+
+def _server(details: ServerDetails, server_id: str | None) -> Server:
+    """Return the SSH server. Its host stands in for an id or a name that was not given."""
+    given_id = details.id or server_id
+    return Server(
+        id=given_id or details.host,
+        name=details.name or details.host,
+        host=details.host,
+        port=details.port,
+        username=details.username,
+    )
 
 
 def _private_key(given: str) -> str:
-    with suppress(ValueError):
-        return given if "-----BEGIN" in given else base64.b64decode("".join(given.split()), validate=True).decode()
-    raise BadRequest("target.serverDetails.privateKey must be a key file's text, as it is or in base64")
+    """Return the text of a key file, which may have been given in base64."""
+    if "-----BEGIN" in given:
+        return given
+    try:
+        return base64.b64decode("".join(given.split()), validate=True).decode()
+    except ValueError:
+        raise BadRequest("target.serverDetails.privateKey must be a key file's text, as it is or in base64") from None

@@ -1,5 +1,6 @@
-"""The body that asks for a workload, and its validation."""
+"""The body that asks for a workload, its translation to an order, and the hash that makes it idempotent."""
 
+import hashlib
 import re
 from datetime import UTC, datetime
 from typing import Annotated
@@ -19,6 +20,7 @@ from vulcan_events.envelope import Instant
 from vulcan_events.log.blobs import sha256_of
 from vulcan_events.node import Needs
 from vulcan_events.order import Order
+from vulcan_events.program import Limits, Program
 from vulcan_events.work import DEFAULT_PRIORITY
 from vulcan_events.workload import REMOTE, LabelKey, LabelValue, Priority, Retry
 
@@ -40,7 +42,7 @@ class RetryRequest(Retry, frozen=True, forbid_unknown_fields=True):
 
 class WorkloadRequest(remote_requests.RemoteRequest, kw_only=True):
     runtime: str
-    # Kept as it was written, so that no number loses digits on its way to stdin.
+    # This stays as it was written, so that no number loses digits on its way to stdin.
     input: Raw = msgspec.field(default_factory=lambda: _NO_INPUT)
     resources: Resources | None = None
     labels: dict[str, str] | None = None
@@ -54,24 +56,21 @@ class BatchRequest(Struct, forbid_unknown_fields=True):
 
 
 def to_order(request: WorkloadRequest, tenant: str, admission: Admission, *, held: bool = False) -> Order:
-    resources = request.resources or Resources()
+    """Return the order that a request stands for, or refuse it."""
     if request.queue == "remote":
-        runtime, program, secrets = remote_requests.job(request, request.runtime, has_input=bool(_stdin(request.input)))
+        has_input = bool(_stdin(request.input))
+        runtime, program, secrets = remote_requests.to_job(request, request.runtime, has_input=has_input)
         needs = Needs(REMOTE, runtime)
     else:
         remote_requests.require_local(request, request.runtime)
-        runtime, secrets = routing.runtime_name(request.runtime), request.secrets or {}
+        runtime = routing.runtime_name(request.runtime)
         needs = programs.needs(request, runtime, held=held)
         program = programs.program(request, runtime, _stdin(request.input))
+        secrets = request.secrets or {}
     return Order(
         needs=needs,
         program=program,
-        # A whole graph would hardly fit the default time.
-        limits=admission.limits(
-            resources.cpus,
-            resources.mem_mb,
-            admission.max_timeout_s if program.workflow and resources.timeout_s is None else resources.timeout_s,
-        ),
+        limits=_limits(request.resources or Resources(), program, admission),
         labels=checked_labels(request.labels or {}),
         sealed=admission.seal(tenant, secrets),
         secrets=secrets,
@@ -83,6 +82,7 @@ def to_order(request: WorkloadRequest, tenant: str, admission: Admission, *, hel
 
 
 def idempotency_key(request: HttpRequest) -> str | None:
+    """Return the request's Idempotency-Key, if it has one."""
     key = request.headers.get("idempotency-key")
     if key is not None and not _IDEMPOTENCY_KEY.fullmatch(key):
         raise BadRequest("Idempotency-Key must be 1 to 255 printable ASCII characters")
@@ -95,19 +95,44 @@ def canonical(meaning: object) -> bytes:
 
 
 async def idempotency(request: HttpRequest, meaning: object) -> Idempotency | None:
-    if (key := idempotency_key(request)) is None:
+    """Return the request's Idempotency-Key with the hash of what the request means, or None if it has no key."""
+    key = idempotency_key(request)
+    if key is None:
         return None
     await buffers.give_way()
     return Idempotency(key, await sha256_of(canonical(meaning)))
 
 
 def meaning(request: WorkloadRequest, order: Order) -> object:
-    """Leaves out the operator's defaults, which may change between a request and its repeat."""
+    """Return the parts of a request that its hash covers.
+
+    The operator's defaults are left out, since they may change between a request and its repeat. The hash is in the
+    log, so the order and the nesting of these parts must never change.
+    """
     schedule = order.priority, order.not_before, order.retry
     return (order.needs, order.program, order.labels, order.held, schedule, request.resources or Resources())
 
 
+class BatchHash:
+    """The hash of a batch, which is that of the JSON list of its workloads' meanings, taken one workload at a time."""
+
+    def __init__(self) -> None:
+        self._digest = hashlib.sha256(b"[")
+        self._separator = b""
+
+    def add(self, meaning: object) -> None:
+        self._digest.update(self._separator)
+        self._digest.update(canonical(meaning))
+        self._separator = b","
+
+    def hexdigest(self) -> str:
+        closed = self._digest.copy()
+        closed.update(b"]")
+        return closed.hexdigest()
+
+
 def checked_labels(labels: dict[str, str]) -> dict[str, str]:
+    """Return the labels if an event could hold them, and otherwise refuse them."""
     if len(labels) > _MAX_LABELS:
         raise BadRequest(f"labels: at most {_MAX_LABELS} are allowed")
     for key, value in labels.items():
@@ -118,6 +143,14 @@ def checked_labels(labels: dict[str, str]) -> dict[str, str]:
         if not _fits(value, LabelValue):
             raise BadRequest(f"label {key!r} must be at most 256 characters, none of them a control character")
     return labels
+
+
+def _limits(resources: Resources, program: Program, admission: Admission) -> Limits:
+    timeout_s = resources.timeout_s
+    if program.workflow and timeout_s is None:
+        # A whole graph would hardly fit the default time.
+        timeout_s = admission.max_timeout_s
+    return admission.limits(resources.cpus, resources.mem_mb, timeout_s)
 
 
 def _in_utc(instant: datetime) -> datetime:
@@ -136,7 +169,9 @@ def _fits(value: object, shape: object) -> bool:
 
 
 def _stdin(given: Raw) -> str:
-    if bytes(memoryview(given)[:1]) == b'"':
+    """Return what a program reads for an `input`: a string's text, nothing for null, and otherwise compact JSON."""
+    is_string = bytes(memoryview(given)[:1]) == b'"'
+    if is_string:
         return msgspec.json.decode(given, type=str)
     compact = msgspec.json.format(given, indent=-1)
     return "" if compact == b"null" else compact.decode()

@@ -55,7 +55,7 @@ class Workload(Struct, kw_only=True):
     queue: Literal["local", "remote"]
     progress: model.Progress | None
     variables: dict[str, Raw]
-    # For people: why it is not running now. Null while it runs, and once it has finished.
+    # This tells people why it is not running now. It is null while it runs, and once it has finished.
     waiting_for: str | None
 
 
@@ -64,7 +64,7 @@ class Program(Struct):
     command: tuple[str, ...]
     args: tuple[str, ...]
     env: dict[str, str]
-    # Their paths.
+    # Only the files' paths are shown.
     files: list[str]
 
 
@@ -80,7 +80,7 @@ class WorkloadBatch(Struct):
 
 
 def summary(workload: model.Workload) -> Workload:
-    """Without its output."""
+    """Return a workload as /v1 shows it, without its output."""
     result = workload.result
     return Workload(
         id=workload.id,
@@ -126,25 +126,35 @@ def summary(workload: model.Workload) -> Workload:
 
 async def whole(workload: model.Workload, context: Context) -> Workload:
     """Return a workload with its output, for `as_json`. Large output is read only while the answer is sent."""
-    shown, view = summary(workload), context.views.output
+    view = context.views.output
+    # The view returns None if the output is too large to be read at once.
     small = await view.streams(workload) if workload.attempt else (b"", b"")
-    instead = await _stored_streams(workload, context)
-    if small is not None and not instead:
-        stdout, stderr = small
-        shown.output = stdout if workload.attempt else None
-        shown.stdout, shown.stderr = stdout.decode(errors="replace"), stderr.decode(errors="replace")
-        shown.output_expired = not (stdout or stderr) and await view.has_expired(workload)
-        return shown
+    stored = await _stored_streams(workload, context)
+    if small is None or stored:
+        return await _with_long_output(workload, stored, context)
+    stdout, stderr = small
+    shown = summary(workload)
+    if workload.attempt:
+        shown.output = stdout
+    shown.stdout = stdout.decode(errors="replace")
+    shown.stderr = stderr.decode(errors="replace")
+    if not stdout and not stderr:
+        shown.output_expired = await view.has_expired(workload)
+    return shown
+
+
+async def _with_long_output(workload: model.Workload, stored: dict[StreamName, Blob], context: Context) -> Workload:
+    view = context.views.output
     # A running workload's three fields are to show the same moment.
     through = await view.last_sequence(workload)
 
     def read(name: StreamName) -> AsyncIterator[bytes]:
-        if name in instead:
-            return context.log.blobs.read(instead[name])
+        if name in stored:
+            return context.log.blobs.read(stored[name])
         return view.stream(workload, name, through, buffers.before_large_piece)
 
     return replace(
-        shown,
+        summary(workload),
         output=long_base64(read("stdout")),
         stdout=long_text(decoded(read("stdout"))),
         stderr=long_text(decoded(read("stderr"))),

@@ -1,6 +1,5 @@
 """Creating, reading, starting and killing workloads."""
 
-import hashlib
 import re
 from typing import Annotated
 
@@ -10,6 +9,7 @@ from litestar.params import PathParameter
 from litestar.types import ASGIApp
 from msgspec.structs import replace
 
+from vulcan import catalog
 from vulcan.api.core.context import Context, context_of
 from vulcan.api.core.workloads import Idempotency
 from vulcan.api.faces.v1 import bodies, requests
@@ -23,7 +23,6 @@ from vulcan.api.http.inputs import HttpRequest
 from vulcan.api.http.openapi import Contract, Parameter
 from vulcan.api.http.streaming import as_json
 from vulcan.catalog import routing
-from vulcan.server.settings import SUPPORTED
 from vulcan.text.choices import BadChoice
 from vulcan_events import workload as model
 from vulcan_events.log.events import Versioned
@@ -35,7 +34,8 @@ Id = Annotated[str, PathParameter(name="id")]
 
 _MAX_WAIT_S = 3600
 _DEFAULT_RUN_WAIT_S = 60
-_DEFAULT_PAGE, _MAX_PAGE = 20, 100
+_DEFAULT_PAGE = 20
+_MAX_PAGE = 100
 _MAX_LABEL_FILTERS = 8
 _WAIT = Parameter("wait", Annotated[float, msgspec.Meta(ge=0, le=_MAX_WAIT_S)], "Seconds to wait for the end.")
 _KEY = Parameter("Idempotency-Key", str, "The same key and body give the same workload.", "header")
@@ -49,8 +49,9 @@ _FILTERS = [
 
 
 async def _submit(request: HttpRequest, *, held: bool) -> Versioned[model.Workload]:
-    """Record the workload of a request. Its body is gone afterwards, and holds no room while the request waits."""
-    context, caller = context_of(request), identify(request)
+    """Record the workload of a request. Its body is gone afterwards, and takes no room while the request waits."""
+    context = context_of(request)
+    caller = identify(request)
     body = await bodies.workload(request)
     order = requests.to_order(body, caller.tenant, context.admission, held=held)
     idempotency = await requests.idempotency(request, requests.meaning(body, order))
@@ -62,34 +63,39 @@ async def _submit(request: HttpRequest, *, held: bool) -> Versioned[model.Worklo
 
 
 async def _submit_batch(request: HttpRequest) -> list[Versioned[model.Workload]]:
-    context, caller, key = context_of(request), identify(request), requests.idempotency_key(request)
-    # The request's hash is that of the JSON list of its workloads' meanings.
-    orders, digest, position = PackedOrders(), hashlib.sha256(b"["), 0
+    """Record the workloads of a batch. A refusal names the position of the workload that caused it."""
+    context = context_of(request)
+    caller = identify(request)
+    key = requests.idempotency_key(request)
+    orders = PackedOrders()
+    batch_hash = requests.BatchHash()
     async for body in bodies.batch(request):
         try:
             order = requests.to_order(body, caller.tenant, context.admission)
             await context.workloads.route(caller, order)
         except (ApiError, BadChoice, routing.Unroutable) as error:
-            raise BadRequest(f"workloads[{position}]: {error}") from None
+            raise BadRequest(f"workloads[{len(orders)}]: {error}") from None
         await buffers.give_way()
         orders.append(order)
         if key:
-            digest.update(b"," if position else b"")
-            digest.update(requests.canonical(requests.meaning(body, order)))
-        position += 1
-    digest.update(b"]")
-    created = await context.workloads.submit(caller, orders, Idempotency(key, digest.hexdigest()) if key else None)
+            batch_hash.add(requests.meaning(body, order))
+    idempotency = Idempotency(key, batch_hash.hexdigest()) if key else None
+    created = await context.workloads.submit(caller, orders, idempotency)
     buffers.release()
     return created
 
 
 async def _accepted(context: Context, written: Versioned[model.Workload], status: int) -> ASGIApp:
-    # A repeated request may find its workload under way, and its output is in the views.
-    workload = await context.workloads.settle(written, 0) if written.state.attempt else written.state
+    """Render a workload that has just been submitted."""
+    workload = written.state
+    if workload.attempt:
+        # A repeated request has found its workload under way, and its output is in the views.
+        workload = await context.workloads.settle(written)
     return await _answer(context, workload, status)
 
 
 async def _answer(context: Context, workload: model.Workload, status: int, *, explained: bool = False) -> ASGIApp:
+    """Render a workload with its output. With `explained`, ask the scheduler what it waits for."""
     headers = {} if status == 200 else {"location": f"/v1/workloads/{workload.id}"}
     shown = await whole(workload, context)
     if explained:
@@ -129,54 +135,73 @@ async def run_workload(request: HttpRequest) -> ASGIApp:
 )
 async def queue_batch(request: HttpRequest) -> ASGIApp:
     """Queue up to 1,000 workloads, or none if any is invalid."""
-    context, wait_s = context_of(request), inputs.seconds(request, "wait", 0, _MAX_WAIT_S)
+    context = context_of(request)
+    wait_s = inputs.seconds(request, "wait", 0, _MAX_WAIT_S)
     workloads = await context.workloads.settle_all(await _submit_batch(request), wait_s)
-    finished = wait_s and all(workload.finished for workload in workloads)
+    finished = wait_s > 0 and all(workload.finished for workload in workloads)
     shown = long_json.long_list(await whole(workload, context) for workload in workloads)
     return as_json(200 if finished else 202, {"workloads": shown})
 
 
 @get("/v1/workloads", access=Access.USER, contract=Contract({200: WorkloadPage}, parameters=_FILTERS))
 async def list_workloads(request: HttpRequest) -> WorkloadPage:
-    """A page of workloads, newest first, without their output."""
-    tenant, where = identify(request).tenant, _filter(request)
+    """List a page of workloads, newest first, without their output."""
+    context = context_of(request)
+    where = _filter(request)
     limit, offset = inputs.page(request, _DEFAULT_PAGE, _MAX_PAGE)
-    views = await context_of(request).views.current()
-    workloads, total = await views.workloads.page(tenant, where, limit, offset)
+    views = await context.views.current()
+    workloads, total = await views.workloads.page(identify(request).tenant, where, limit, offset)
     shown = list(map(summary, workloads))
-    await explain_waits(shown, workloads, context_of(request))
+    await explain_waits(shown, workloads, context)
     return WorkloadPage(shown, total, limit, offset)
 
 
 def _filter(request: HttpRequest) -> Filter:
-    query, runtimes = request.query_params, sorted({*routing.RUNTIMES, *JOB_TYPES})
+    labels = _label_filters(request)
+    return Filter(
+        status=inputs.choice(request, "status", model.TRANSITIONS),
+        runtime=_runtime_filter(request),
+        isolation=inputs.choice(request, "isolation", (*catalog.isolation_names(), model.REMOTE)),
+        labels=labels,
+    )
+
+
+def _runtime_filter(request: HttpRequest) -> str | None:
+    asked = request.query_params.get("runtime")
+    if not asked:
+        return None
+    return routing.runtime_name(asked, sorted({*catalog.workload_runtimes(), *JOB_TYPES}))
+
+
+def _label_filters(request: HttpRequest) -> tuple[str, ...]:
+    """Return the labels that a list is to have, as the view stores them. Each is given as key=value or key:value."""
     labels: list[str] = []
-    for text in filter(None, query.getall("label", [])):
+    for text in request.query_params.getall("label", []):
+        if not text:
+            continue
         pair = re.split("[=:]", text, maxsplit=1)
         if len(pair) < 2 or len(labels) == _MAX_LABEL_FILTERS:
             raise BadRequest(f"label must be key=value, at most {_MAX_LABEL_FILTERS} times")
-        labels += label_texts(requests.checked_labels({pair[0]: pair[1]}))
-    return Filter(
-        status=inputs.choice(request, "status", model.TRANSITIONS),
-        runtime=routing.runtime_name(query["runtime"], runtimes) if query.get("runtime") else None,
-        isolation=inputs.choice(request, "isolation", (*SUPPORTED, model.REMOTE)),
-        labels=tuple(labels),
-    )
+        key, value = pair
+        labels += label_texts(requests.checked_labels({key: value}))
+    return tuple(labels)
 
 
 @get("/v1/workloads/{id:str}", access=Access.USER, contract=Contract({200: Workload}, parameters=[_WAIT]))
 async def get_workload(request: HttpRequest, workload_id: Id) -> ASGIApp:
-    """One workload, with its output so far."""
-    context, wait_s = context_of(request), inputs.seconds(request, "wait", 0, _MAX_WAIT_S)
+    """Get one workload, with its output so far."""
+    context = context_of(request)
+    wait_s = inputs.seconds(request, "wait", 0, _MAX_WAIT_S)
     workload = await context.workloads.get(identify(request).tenant, workload_id, wait_s)
     return await _answer(context, workload, 200, explained=True)
 
 
 @get("/v1/workloads/{id:str}/program", access=Access.USER, contract=Contract({200: Program}))
 async def get_program(request: HttpRequest, workload_id: Id) -> ASGIApp:
-    """What a workload was asked to run."""
+    """Get what a workload was asked to run."""
     context = context_of(request)
-    program = await context.workloads.program(await context.log.submission(identify(request).tenant, workload_id))
+    submitted = await context.log.submission(identify(request).tenant, workload_id)
+    program = await context.workloads.program(submitted)
     shown = Program(program.code, program.command, program.args, program.env, [*program.files, *program.inputs])
     return as_json(200, replace(shown, code=long_json.text(program.code)))
 
@@ -185,22 +210,27 @@ async def get_program(request: HttpRequest, workload_id: Id) -> ASGIApp:
 async def kill_workload(request: HttpRequest, workload_id: Id) -> ASGIApp:
     """Kill a workload and every process that it started."""
     context = context_of(request)
-    return await _answer(context, await context.workloads.kill(identify(request), workload_id), 200)
+    killed = await context.workloads.kill(identify(request), workload_id)
+    return await _answer(context, killed, 200)
 
 
 @post("/v1/workloads/{id:str}/start", access=Access.USER, contract=Contract({202: Workload}))
 async def start_workload(request: HttpRequest, workload_id: Id) -> ASGIApp:
     """Queue a held workload."""
     context = context_of(request)
-    return await _answer(context, await context.workloads.start(identify(request), workload_id), 202)
+    queued = await context.workloads.start(identify(request), workload_id)
+    return await _answer(context, queued, 202)
 
 
 @post("/v1/workloads/{id:str}/rerun", access=Access.USER, contract=Contract({202: Workload}, parameters=[_KEY]))
 async def rerun_workload(request: HttpRequest, workload_id: Id) -> ASGIApp:
     """Queue a new workload from the same request."""
-    context, caller = context_of(request), identify(request)
-    order = await context.workloads.reorder(caller, workload_id)
-    [created] = await context.workloads.submit(caller, [order], await requests.idempotency(request, workload_id))
+    context = context_of(request)
+    caller = identify(request)
+    order = await context.workloads.order_for_rerun(caller, workload_id)
+    idempotency = await requests.idempotency(request, meaning=workload_id)
+    [created] = await context.workloads.submit(caller, [order], idempotency)
+    # Its program may be large, and the room for it is released next.
     del order
     buffers.release()
     return await _accepted(context, created, 202)
