@@ -1,3 +1,5 @@
+"""What /v1 makes of bodies, queries and headers that are malformed, too large or merely unusual."""
+
 import json
 
 import pytest
@@ -7,6 +9,7 @@ def body(**fields):
     return json.dumps({"runtime": "python"} | fields)
 
 
+# Each case is a body, and some words that its refusal must have.
 REFUSED = {
     "empty": ("", "empty"),
     "truncated": ('{"runtime": "py', "invalid JSON"),
@@ -98,19 +101,22 @@ def test_a_bad_body_is_refused_with_its_cause(server, name):
 )
 def test_a_bad_query_or_header_is_refused_with_its_cause(server, path, headers, cause):
     response = server.http.get(path, headers=headers)
-    assert (response.status_code, cause in response.json()["error"]) == (400, True)
+    assert response.status_code == 400
+    assert cause in response.json()["error"]
 
 
 @pytest.mark.parametrize("chunked", [False, True])
 def test_an_oversize_body_is_refused(server, chunked):
     content = body(code="#" * (16 << 20)).encode()
     response = server.http.post("/v1/workloads", content=iter([content]) if chunked else content)
-    assert (response.status_code, "16777216 bytes" in response.json()["error"]) == (413, True)
+    assert response.status_code == 413
+    assert "16777216 bytes" in response.json()["error"]
 
 
 def test_an_oversize_batch_is_refused(server):
     response = server.http.post("/v1/workloads/batch", json={"workloads": [{"runtime": "bash"}] * 1001})
-    assert (response.status_code, "1000" in response.json()["error"]) == (400, True)
+    assert response.status_code == 400
+    assert "1000" in response.json()["error"]
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"])

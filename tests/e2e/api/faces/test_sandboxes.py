@@ -33,31 +33,31 @@ def events_of(server, box):
     return json.loads(server.operate("audit", "show", box.id))["events"]
 
 
-def test_a_sandboxs_life_is_in_the_log_and_the_list(server):
-    mine = server.client(headers={"X-Tenant-ID": "lifetime", "X-Remote-User": "ann"})
+def test_a_sandbox_is_listed_as_it_was_made_until_it_is_deleted(server):
+    mine = server.client(headers={"X-Tenant-ID": "listed-sandbox"})
     with Box.create(mine, virtualization="vetu", ttl_seconds=60) as box:
         assert re.fullmatch(r"sbx-\w+-\w+-[0-9a-f]{8}-[0-9a-f]{4}-4[0-9a-f]{3}-[0-9a-f]{4}-[0-9a-f]{12}", box.id)
         assert box.ok("GET") == box.made == mine.get("/sandboxes").json()["sandboxes"][0]
         assert [box.made[name] for name in ("virtualization", "cpu", "image", "status")] == ["jail", 1, "", "running"]
+    assert box.call("GET").status_code == 404
+    assert box.call("DELETE").status_code == 404
+    assert mine.get("/sandboxes?status=").json()["total"] == 0
+    assert mine.get("/sandboxes?status=destroyed").json()["total"] == 1
+
+
+def test_a_sandboxs_renewals_and_execs_are_in_the_log_without_their_environment(server):
+    mine = server.client(headers={"X-Tenant-ID": "lifetime", "X-Remote-User": "ann"})
+    with Box.create(mine, virtualization="vetu", ttl_seconds=60) as box:
         for options in ({"params": {"ttl_seconds": 500}}, {"json": {"ttl_seconds": 500}}):
             left = datetime.fromisoformat(box.ok("PATCH", "/lease", **options)["expires_at"]) - datetime.now(UTC)
             assert 480 < left.total_seconds() <= 500
         box.run("exit 3", env={"TOKEN": "not for the log"})
-    assert [box.call(method).status_code for method in ("GET", "DELETE")] == [404, 404]
-    assert [mine.get(f"/sandboxes?status={each}").json()["total"] for each in ("", "destroyed")] == [0, 1]
     events = events_of(server, box)
-    assert [each["type"][8:] for each in events] == [
-        "created",
-        *["lease_changed"] * 2,
-        "exec_started",
-        "exec_ended",
-        "destroyed",
-    ]
-    assert ({each["actor"] for each in events}, events[3]["data"]["command"], events[4]["data"]["exit_code"]) == (
-        {"user:ann"},
-        "exit 3",
-        3,
-    )
+    types = [each["type"].removeprefix("sandbox.") for each in events]
+    assert types == ["created", "lease_changed", "lease_changed", "exec_started", "exec_ended", "destroyed"]
+    assert {each["actor"] for each in events} == {"user:ann"}
+    assert events[3]["data"]["command"] == "exit 3"
+    assert events[4]["data"]["exit_code"] == 3
     assert "not for the log" not in str(events)
 
 
@@ -66,7 +66,9 @@ def test_an_expired_lease_destroys_the_sandbox_and_a_renewed_one_does_not(server
     with Box.create(server.http, ttl_seconds=1) as renewed, Box.create(server.http, ttl_seconds=1) as left:
         renewed.ok("PATCH", "/lease?ttl_seconds=60")
         assert left.run("echo up; sleep 7301")["reason"] == "lost"
-        assert (left.call("GET").status_code, "expired" in left.call("GET").text) == (404, True)
+        gone = left.call("GET")
+        assert gone.status_code == 404
+        assert "expired" in gone.text
         assert renewed.prints("echo here") == "here\n"
     assert events_of(server, left)[-1]["type"] == "sandbox.expired"
     assert not server.sleeping(7301)
@@ -90,23 +92,29 @@ def test_an_expired_lease_destroys_the_sandbox_and_a_renewed_one_does_not(server
 )
 def test_a_sandbox_that_cannot_be_had_says_why(server, fields, status, cause):
     refused = server.http.post("/sandboxes", json=fields)
-    assert (refused.status_code, cause in refused.json()["error"]) == (status, True), refused.text
+    assert refused.status_code == status, refused.text
+    assert cause in refused.json()["error"]
 
 
-def test_a_full_worker_and_a_full_quota_refuse_even_in_a_race(roomy):
-    def create(client):
-        with ThreadPoolExecutor(6) as pool:
-            answers = list(pool.map(lambda _: client.post("/sandboxes"), range(6)))
-        assert roomy.run("bash", "")["status"] == "completed"
-        for each in answers:
-            if each.is_success:
-                client.delete(each.headers["location"])
-        return sorted(each.status_code for each in answers)
+def race_for_sandboxes(server, client):
+    """Ask for six sandboxes at once, and return the statuses, sorted. Workloads must still run meanwhile."""
+    with ThreadPoolExecutor(6) as pool:
+        answers = list(pool.map(lambda _: client.post("/sandboxes"), range(6)))
+    assert server.run("bash", "")["status"] == "completed"
+    for each in answers:
+        if each.is_success:
+            client.delete(each.headers["location"])
+    return sorted(each.status_code for each in answers)
 
-    assert create(roomy.http) == [201] * 2 + [503] * 4
+
+def test_a_full_worker_refuses_even_in_a_race(roomy):
+    assert race_for_sandboxes(roomy, roomy.http) == [201] * 2 + [503] * 4
+
+
+def test_a_full_quota_refuses_even_in_a_race_and_makes_workloads_wait(roomy):
     roomy.operate("quotas", "set", "one", "--running", "1")
     limited = roomy.client(headers={"X-Tenant-ID": "one"})
-    assert create(limited).count(201) == 1
+    assert race_for_sandboxes(roomy, limited).count(201) == 1
     with Box.create(limited):
         assert "quota of 1 running" in limited.post("/sandboxes").text
         waiting = roomy.queue("bash", "", headers=limited.headers)
@@ -114,24 +122,21 @@ def test_a_full_worker_and_a_full_quota_refuse_even_in_a_race(roomy):
     assert limited.get(f"/v1/workloads/{waiting}?wait=30").json()["status"] == "completed"
 
 
-def test_files_as_json(box):
+def test_a_file_is_written_appended_to_and_read_as_json(box):
     def put(**body):
         return box.file("PUT", "/workspace/a/b.txt", json=body).json()
 
     common = {"sandbox_id": box.id, "path": "/workspace/a/b.txt"}
     assert put(content="é") == common | {"bytes_written": 2, "bytes": 2}
-    assert box.file("GET", common["path"]).json() == common | {
-        "type": "file",
-        "encoding": "utf8",
-        "content": "é",
-        "bytes": 2,
-    }
+    as_text = {"type": "file", "encoding": "utf8", "content": "é", "bytes": 2}
+    assert box.file("GET", common["path"]).json() == common | as_text
     assert put(content="/w==", encoding="base64", append=True) == common | {"bytes_written": 1, "bytes": 3}
     assert base64.b64decode(box.file("GET", common["path"]).json()["content"]) == "é".encode() + b"\xff"
     assert "not UTF-8" in box.file("GET", common["path"], query="encoding=utf8").text
     assert "not base64" in put(content="!", encoding="base64")["error"]
     stat = box.file("GET", common["path"], "/stat").json()
-    assert (stat["exists"], stat["type"], stat["size"], "modified_at" in stat) == (True, "file", 3, True)
+    assert (stat["exists"], stat["type"], stat["size"]) == (True, "file", 3)
+    assert "modified_at" in stat
     assert box.file("GET", "/none", "/stat").json() == common | {"path": "/none", "exists": False}
 
 
@@ -145,15 +150,24 @@ def test_directories_are_made_listed_in_pages_and_removed(box):
     def mkdir(**body):
         return box.call("POST", "/files/mkdir", json={"path": "/tmp/d/a"} | body)
 
-    assert (mkdir().status_code, [mkdir(recursive=True).json()["created"] for _ in range(2)]) == (404, [True, False])
+    def remove(query):
+        return box.file("DELETE", "/tmp/d", query=query).status_code
+
+    assert mkdir().status_code == 404
+    assert mkdir(recursive=True).json()["created"] is True
+    assert mkdir(recursive=True).json()["created"] is False
     box.prints("cd /tmp/d; mkdir -p a/b a-b; touch a/b/c a/z a.txt b; ln -s /usr c")
-    listed, cursor = [], ""
+    listed = []
+    cursor = ""
     while cursor is not None:
         page = box.file("GET", "/tmp/d", "/list", f"recursive=true&limit=2&cursor={cursor}").json()
-        listed, cursor = listed + [each["path"][7:] for each in page["entries"]], page["next_cursor"]
+        listed += [each["path"].removeprefix("/tmp/d/") for each in page["entries"]]
+        cursor = page["next_cursor"]
     assert listed == ["a", "a/b", "a/b/c", "a/z", "a-b", "a.txt", "b", "c"]
-    queries = ("", "recursive=true", "", "force=true")
-    assert [box.file("DELETE", "/tmp/d", query=each).status_code for each in queries] == [409, 204, 404, 204]
+    assert remove("") == 409
+    assert remove("recursive=true") == 204
+    assert remove("") == 404
+    assert remove("force=true") == 204
 
 
 @pytest.mark.parametrize(
@@ -181,19 +195,18 @@ def test_a_very_deep_tree_does_not_end_the_sandbox(box):
 def test_500_mb_stream_both_ways_in_constant_memory(roomy):
     def pieces():
         for number in range(500):
-            sent.update(piece := bytes([number % 251]) * 1_000_000)
+            piece = bytes([number % 251]) * 1_000_000
+            sent.update(piece)
             yield piece
 
     def watch():
         while not done.wait(0.05):
             sizes.append(roomy.process.memory_info().rss)
 
-    sent, received, done, sizes = (
-        hashlib.sha256(),
-        hashlib.sha256(),
-        threading.Event(),
-        [roomy.process.memory_info().rss],
-    )
+    sent = hashlib.sha256()
+    received = hashlib.sha256()
+    done = threading.Event()
+    sizes = [roomy.process.memory_info().rss]
     with Box.create(roomy.http) as box, ThreadPoolExecutor() as pool:
         pool.submit(watch)
         try:
@@ -204,7 +217,8 @@ def test_500_mb_stream_both_ways_in_constant_memory(roomy):
             assert "Accept: application/octet-stream" in box.file("GET", "/workspace/large").text
         finally:
             done.set()
-    assert (received.digest(), max(sizes) - sizes[0] < 64 << 20) == (sent.digest(), True)
+    assert received.digest() == sent.digest()
+    assert max(sizes) - sizes[0] < 64 << 20
 
 
 def test_an_upload_that_stalls_or_breaks_off_changes_nothing(roomy):
@@ -223,11 +237,20 @@ def test_a_flood_is_cut_and_text_is_never_split_inside_a_character(roomy):
     with Box.create(roomy.http) as box:
         ran = box.run("printf '\\xe2\\x82'; sleep 0.1; printf '\\xac'; head -c 5M /dev/zero >&2; echo end")
         assert (ran["stdout"], len(ran["stderr"]), ran["truncated"], ran["exit_code"]) == ("€end\n", 100_000, True, 0)
+
+
+def test_a_shell_line_may_be_longer_than_an_argument(roomy):
+    with Box.create(roomy.http) as box:
         assert box.prints(f"wc -c <<EOF\n{'x' * 300_000}\nEOF") == "300001\n"
+
+
+def test_a_missing_directory_and_a_missing_exec_are_reported(roomy):
+    with Box.create(roomy.http) as box:
         assert "No such file" in box.run("true", cwd="/none")["stderr"]
         assert box.call("GET", "/exec/none").status_code == 404
 
 
+# For each runtime: code that works, code with a syntax error, and code that fails only when it runs.
 CODE = {
     "python": ("import mine\nprint(mine.N)", "print('ran')\nif\n", "compile('(', 'x', 'exec')"),
     "node": (
@@ -239,29 +262,33 @@ CODE = {
 }
 
 
-@pytest.mark.parametrize("runtime", CODE)
-def test_code_runs_and_a_syntax_error_is_a_422(box, runtime):
-    def run(code, **fields):
-        return box.call("POST", "/exec/code", json={"runtime": runtime, "code": code, **fields})
+def run_code(box, runtime, code, **fields):
+    return box.call("POST", "/exec/code", json={"runtime": runtime, "code": code, **fields})
 
-    good, malformed, failing = CODE[runtime]
+
+@pytest.mark.parametrize("runtime", CODE)
+def test_code_runs_beside_the_sandboxs_files_with_or_without_waiting(box, runtime):
+    good, _, _ = CODE[runtime]
     box.put("/workspace/mine.py", b"N = 42")
-    ran = run(good).json()
-    assert [ran[name] for name in ("runtime", "status", "stdout", "output", "exit_code")] == [
-        runtime,
-        "exited",
-        "42\n",
-        "42\n",
-        0,
-    ]
+    ran = run_code(box, runtime, good).json()
+    assert (ran["runtime"], ran["status"], ran["exit_code"]) == (runtime, "exited", 0)
+    assert ran["stdout"] == ran["output"] == "42\n"
+    started = run_code(box, runtime, good, wait=False)
+    poll_url = started.json()["poll_url"]
+    assert started.status_code == 202
+    assert started.json()["frames_url"] == f"{poll_url}/frames"
+    assert box.client.get(poll_url, params={"wait": 30}).json()["stdout"] == "42\n"
+
+
+@pytest.mark.parametrize("runtime", CODE)
+def test_a_syntax_error_is_a_422_and_a_failure_at_run_time_is_not(box, runtime):
+    _, malformed, failing = CODE[runtime]
     for wait in (True, False):
-        refused = run(malformed, wait=wait)
+        refused = run_code(box, runtime, malformed, wait=wait)
         assert (refused.status_code, refused.json()["error"]) == (422, "syntax_error")
         assert re.match("Line [23]: .", refused.json()["message"]), refused.text
-    assert (run(failing).json()["exit_code"], box.file("GET", "/workspace/ran").status_code) == (1, 404)
-    started = run(good, wait=False)
-    assert (started.status_code, started.json()["frames_url"]) == (202, started.json()["poll_url"] + "/frames")
-    assert box.client.get(started.json()["poll_url"], params={"wait": 30}).json()["stdout"] == "42\n"
+    assert run_code(box, runtime, failing).json()["exit_code"] == 1
+    assert box.file("GET", "/workspace/ran").status_code == 404
 
 
 def test_code_has_a_time_limit(box):

@@ -1,3 +1,5 @@
+"""The /services face: deploying, supervising, replacing and deleting services, and their events and logs."""
+
 import itertools
 import json
 import subprocess
@@ -18,16 +20,19 @@ _TENANTS = itertools.count()
 
 @pytest.fixture
 def services(server):
-    yield (made := Services(server, f"services-{next(_TENANTS)}"))
+    """Yield the services of a tenant that no other test uses."""
+    made = Services(server, f"services-{next(_TENANTS)}")
+    yield made
     made.delete_all()
 
 
 def error_of(answer):
+    """Return an error's status and code, having checked its envelope."""
     assert {"error", "message", "timestamp", "request_id"} <= set(answer.json())
     return answer.status_code, answer.json()["error"]
 
 
-def test_a_service_is_deployed_listed_shown_and_deleted(services):
+def test_a_service_gets_its_environment_secrets_and_files(services):
     deployed = services.deploy(
         "a",
         "echo $TENANT_ID $SERVICE_ID $A $B; cat in/f; exec sleep 9000",
@@ -36,24 +41,48 @@ def test_a_service_is_deployed_listed_shown_and_deleted(services):
         files={"in/f": "file\n"},
     )
     assert (deployed["status"], deployed["message"]) == ("deployed", "Service deployed successfully")
-    services.deploy("b", "echo -n done")
     services.until_printed("a", "file")
     assert services.lines("a") == [f"{services.http.headers['x-tenant-id']} a a ***", "file"]
+
+
+@pytest.fixture
+def running_and_stopped(services):
+    """Deploy `a`, which goes on running, and then `b`, which stops."""
+    services.deploy("a")
+    services.deploy("b", "echo -n done")
+    services.until_printed("a", "up")
+    services.until("b", status="stopped")
+
+
+@pytest.mark.usefixtures("running_and_stopped")
+def test_only_a_running_service_shows_what_it_uses(services):
     shown = services.get("a")
-    assert (shown["status"], shown["alive"], services.history("a")) == ("running", True, ["deployed", "started"])
-    assert (shown["metadata"]["memory_bytes"] > 100_000, shown["metadata"]["reductions"]) == (True, None)
-    assert (services.until("b", status="stopped")["metadata"], services.lines("b")) == ({}, ["done"])
+    assert (shown["status"], shown["alive"]) == ("running", True)
+    assert services.history("a") == ["deployed", "started"]
+    assert shown["metadata"]["memory_bytes"] > 100_000
+    assert shown["metadata"]["reductions"] is None
+    assert services.get("b")["metadata"] == {}
+    assert services.lines("b") == ["done"]
+
+
+@pytest.mark.usefixtures("running_and_stopped")
+def test_services_are_listed_in_pages_and_are_no_workloads(services):
     pages = {"": ["b", "a"], "status=running": ["a"], "limit=1&offset=1": ["a"], "status=crashed": []}
     for query, expected in pages.items():
         assert [each["service_id"] for each in services.http.get(f"/services?{query}").json()["services"]] == expected
     assert services.http.get("/services?limit=9999").json()["limit"] == 1000
     assert services.server.get("/v1/stats", headers=services.http.headers)["total"] == 0
-    for name in "ab":
+
+
+@pytest.mark.usefixtures("running_and_stopped")
+def test_a_deleted_services_id_is_free_for_one_with_no_past(services):
+    for name in ("a", "b"):
         assert services.http.delete(f"/services/{name}").json()["grace_period_ms"] == 5000
         services.until(name, error="not_found")
     services.deploy("a", "echo anew; exec sleep 9000")
     services.until_printed("a", "anew")
-    assert (services.lines("a"), services.history("a")) == (["anew"], ["deployed", "started"])
+    assert services.lines("a") == ["anew"]
+    assert services.history("a") == ["deployed", "started"]
 
 
 def test_every_error_has_its_code(services, server):
@@ -86,6 +115,7 @@ def test_of_concurrent_deploys_of_one_id_one_wins(services):
         services.delete_all()
 
 
+# For each format: code with a fault on its third line, and some words that its refusal must have.
 BROKEN = {
     "python_source": ("x = 1\n\nreturn x\n", "'return' outside function"),
     "node_source": ("import x from 'fs'\n\nlet x\n", "already been declared"),
@@ -102,29 +132,40 @@ def test_code_that_does_not_compile_is_refused_with_its_line(services, language)
     code, cause = BROKEN[language]
     refused = services.post("a", code, language)
     body = refused.json()
-    assert (error_of(refused), body["message"]) == ((400, "invalid_request"), "Service code compilation failed")
-    assert (body["line"], body["details"].startswith("Line 3: "), cause in body["details"]) == (3, True, True), body
+    assert error_of(refused) == (400, "invalid_request")
+    assert body["message"] == "Service code compilation failed"
+    assert body["line"] == 3, body
+    assert body["details"].startswith("Line 3: ")
+    assert cause in body["details"]
     assert services.get("a")["error"] == "not_found"
 
 
-def test_delete_sends_sigterm_and_kills_after_the_grace(services):
+IGNORES_SIGTERM = "trap '' TERM; echo up; sleep 9000"
+
+
+def test_delete_sends_sigterm(services):
     services.deploy("polite", "trap 'echo bye; exit' TERM; echo up; sleep 9000 & wait")
-    for name in ("deaf", "forced"):
-        services.deploy(name, "trap '' TERM; echo up; sleep 9000")
-    for name in ("polite", "deaf", "forced"):
-        services.until_printed(name, "up")
+    services.until_printed("polite", "up")
     with services.http.stream("GET", "/services/polite/logs") as logs:
         services.http.delete("/services/polite?grace_ms=600000")
         assert [each.data for each in sse.parse(logs.iter_bytes())] == ["up", "bye", "deleted"]
-    services.http.delete("/services/forced?grace_ms=600000")
+
+
+def test_delete_kills_after_the_grace_period_which_may_be_in_the_body(services):
+    services.deploy("deaf", IGNORES_SIGTERM)
+    services.until_printed("deaf", "up")
     asked_at = time.monotonic()
     assert services.http.request("DELETE", "/services/deaf", content="?grace_ms=700").json()["grace_period_ms"] == 700
     services.until("deaf", error="not_found")
     assert time.monotonic() - asked_at >= 0.7
-    assert (services.get("forced")["status"], error_of(services.http.delete("/services/forced"))) == (
-        "terminating",
-        (409, "already_terminating"),
-    )
+
+
+def test_only_force_cuts_a_grace_period_short(services):
+    services.deploy("forced", IGNORES_SIGTERM)
+    services.until_printed("forced", "up")
+    services.http.delete("/services/forced?grace_ms=600000")
+    assert services.get("forced")["status"] == "terminating"
+    assert error_of(services.http.delete("/services/forced")) == (409, "already_terminating")
     assert services.http.delete("/services/forced?force=true").status_code == 202
     services.until("forced", error="not_found")
 
@@ -152,7 +193,9 @@ def test_a_killed_service_comes_back_once(services, server):
 def test_put_replaces_the_code_unless_it_does_not_compile(services):
     def version():
         answer = services.http.get("/services/web/proxy/a/b?c")
-        return answer.is_success and (answer.json()["version"], answer.json()["path"])
+        if not answer.is_success:
+            return None
+        return answer.json()["version"], answer.json()["path"]
 
     def put(code, name):
         return services.http.put(
@@ -161,14 +204,15 @@ def test_put_replaces_the_code_unless_it_does_not_compile(services):
 
     services.deploy("web", INNER_SERVER, "python_source", port=9000, env={"VERSION": "one"})
     assert until(version) == ("one", "/a/b?c")
-    assert (put("def", "broken").status_code, version()[0], services.history("web")) == (
-        400,
-        "one",
-        ["deployed", "started"],
-    )
+    assert put("def", "broken").status_code == 400
+    assert version()[0] == "one"
+    assert services.history("web") == ["deployed", "started"]
     assert put(INNER_SERVER, "two").status_code == 200
     until(lambda: version() == ("two", "/a/b?c"))
     assert services.history("web") == ["deployed", "started", "updated", "replaced", "started"]
+
+
+def test_the_proxy_says_when_a_service_has_no_port(services):
     services.deploy("closed")
     assert "declares no port" in services.http.get("/services/closed/proxy/").text
 
@@ -183,15 +227,18 @@ def test_events_resume_without_gap_or_repeat_and_can_carry_logs(services):
         live = until_stopped(events)
     assert [line["line"] for each in live for line in each["payload"].get("lines", [])] == list("12345678")
     assert [each["id"] for each in live] == sorted({each["sse_id"] for each in live})
-    resumed = [
-        {"query": f"since_id={live[2]['id']}"},
-        {"query": "since_id=0", "headers": {"Last-Event-ID": str(live[2]["id"])}},
-    ]
-    for options in resumed:
-        with services.events(**options | {"query": f"service_id=a&include_logs=true&{options['query']}"}) as events:
-            assert until_stopped(events) == live[3:]
+    last_seen = live[2]["id"]
+    with services.events(f"service_id=a&include_logs=true&since_id={last_seen}") as events:
+        assert until_stopped(events) == live[3:]
+    resuming = {"Last-Event-ID": str(last_seen)}
+    with services.events("service_id=a&include_logs=true&since_id=0", headers=resuming) as events:
+        assert until_stopped(events) == live[3:]
     with services.events() as events:
         assert [each["event_type"] for each in until_stopped(events)] == ["service_deployed", "service_started"] * 2
+
+
+def test_logs_resume_after_the_last_event_id(services):
+    services.deploy("a", "for n in {1..8}; do echo $n; sleep 0.1; done")
     lines = list(sse.parse([services.http.get("/services/a/logs").content]))
     again = services.http.get("/services/a/logs", headers={"Last-Event-ID": lines[4].id})
     assert list(sse.parse([again.content])) == lines[5:]
@@ -203,21 +250,19 @@ def test_a_flood_is_slowed_and_loses_no_line(services):
     with services.http.stream("GET", "/services/flood/logs") as logs:
         lines = [each.data for each in itertools.islice(sse.parse(logs.iter_bytes()), 170_000)]
     assert lines == [str(number) for number in range(1, 170_001)]
-    assert sum(len(line) + 1 for line in services.lines("flood")) < (1.5 + (time.monotonic() - started) / 8) * 2**20
+    printed_bytes = sum(len(line) + 1 for line in services.lines("flood"))
+    allowed_mb = 1.5 + (time.monotonic() - started) / 8
+    assert printed_bytes < allowed_mb * 2**20
 
 
 def test_health_asks_every_part(services, server):
     services.deploy("a")
     services.until("a", status="running")
     health = server.get("/health")
-    assert (health["status"], health["components"]) == (
-        "healthy",
-        dict.fromkeys(("event_store", "registry", "deployer", "gateway"), "ok"),
-    )
-    assert (
-        min(health["metrics"][name] for name in ("total_services", "active_services", "total_events", "memory_used_mb"))
-        >= 1
-    )
+    assert health["status"] == "healthy"
+    assert health["components"] == {"event_store": "ok", "registry": "ok", "deployer": "ok", "gateway": "ok"}
+    for name in ("total_services", "active_services", "total_events", "memory_used_mb"):
+        assert health["metrics"][name] >= 1
 
 
 def test_an_elixir_service_runs_as_its_curl_example_has_it(services, server):
@@ -226,6 +271,18 @@ def test_an_elixir_service_runs_as_its_curl_example_has_it(services, server):
     body = json.dumps({"service_id": "my-agent", "code": code, "format": "elixir_source"})
     curl = ["curl", "-s", "--noproxy", "*", "-H", f"X-Tenant-ID: {services.http.headers['x-tenant-id']}"]
     assert json.loads(subprocess.check_output([*curl, f"{server.url}/services", "-d", body]))["status"] == "deployed"
+
+    def reported_vitals():
+        vitals = services.get("my-agent")["metadata"]
+        return vitals if vitals.get("reductions") else None
+
+    assert until(reported_vitals, 60)["atom_count"] > 5000
+    assert server.get("/health")["metrics"]["atom_count"] > 5000
+    assert services.history("my-agent") == ["deployed", "started"]
+
+
+def test_an_elixir_service_gets_its_names_and_shows_its_message_queue(services):
+    system.require("elixir")
     code = """
     defmodule Outer do
       defmodule Inner, do: nil
@@ -239,13 +296,18 @@ def test_an_elixir_service_runs_as_its_curl_example_has_it(services, server):
     """
     services.deploy("queued", code, "elixir_source")
     until(lambda: services.get("queued")["metadata"].get("message_queue_len") == 3, 60)
-    vitals = until(lambda: (found := services.get("my-agent")["metadata"]).get("reductions") and found)
-    assert (vitals["atom_count"] > 5000, server.get("/health")["metrics"]["atom_count"] > 5000) == (True, True)
-    assert (services.lines("queued"), services.history("my-agent")) == (['"queued"'], ["deployed", "started"])
-    assert (
-        "does not export start_link/1" in services.post("b", "defmodule B do\nend", "elixir_source").json()["details"]
-    )
-    services.deploy(
-        "raises", "defmodule C do\ndef start_link(_), do: {:ok, spawn(fn -> exit(:boom) end)}\nend", "elixir_source"
-    )
+    services.until_printed("queued", '"queued"')
+    assert services.lines("queued") == ['"queued"']
+
+
+def test_an_elixir_service_needs_start_link(services):
+    system.require("elixir")
+    refused = services.post("b", "defmodule B do\nend", "elixir_source")
+    assert "does not export start_link/1" in refused.json()["details"]
+
+
+def test_an_elixir_service_whose_process_exits_is_restarted(services):
+    system.require("elixir")
+    code = "defmodule C do\ndef start_link(_), do: {:ok, spawn(fn -> exit(:boom) end)}\nend"
+    services.deploy("raises", code, "elixir_source")
     until(lambda: services.get("raises")["restarts"])

@@ -1,6 +1,10 @@
+"""The streams of /v1: a workload's lines, and a tenant's events."""
+
 import json
 import socket
 from itertools import islice
+
+import pytest
 
 from tests.support.server import Server
 from tests.support.waiting import until
@@ -15,25 +19,36 @@ def test_logs_are_live_from_the_first_line_and_end_with_the_workload(server):
         assert list(events) == [("", "2", "unended")]
 
 
-def test_a_finished_workloads_stream_is_empty_unless_a_replay_is_asked_for(server):
+@pytest.fixture(scope="module")
+def finished_logs(server):
+    """Return the path of the logs of a workload that has printed three lines and finished."""
     workload_id = server.run("bash", r"printf 'a\n\nc\r\n'")["id"]
-    path = f"/v1/workloads/{workload_id}/logs"
-    empty = server.http.get(path)
+    return f"/v1/workloads/{workload_id}/logs"
+
+
+def test_a_finished_workloads_stream_is_empty(server, finished_logs):
+    empty = server.http.get(finished_logs)
     assert (empty.status_code, empty.text) == (200, "")
     headers = [empty.headers[name] for name in ("content-type", "cache-control", "connection")]
     assert headers == ["text/event-stream", "no-cache", "keep-alive"]
+
+
+def test_a_finished_workloads_lines_are_replayed_from_a_given_line(server, finished_logs):
     replay = "id: 0\ndata: a\n\nid: 1\ndata: \n\nid: 2\ndata: c\n\nevent: done\ndata: completed\n\n"
-    assert server.http.get(f"{path}?from=0").text == replay
-    assert [event.data for event in server.streamed(f"{path}?from=2")] == ["c", "completed"]
-    resumed = server.streamed(f"{path}?from=0", headers={"Last-Event-ID": "1"})
+    assert server.http.get(f"{finished_logs}?from=0").text == replay
+    assert [event.data for event in server.streamed(f"{finished_logs}?from=2")] == ["c", "completed"]
+
+
+def test_last_event_id_wins_over_from(server, finished_logs):
+    resumed = server.streamed(f"{finished_logs}?from=0", headers={"Last-Event-ID": "1"})
     assert [event.data for event in resumed] == ["c", "completed"]
 
 
 def test_history_has_the_specified_shape(server):
     held = server.hold()
     assert server.get(f"/v1/workloads/{held}/logs/history") == {"workload_id": held, "lines": []}
-    path = f"/v1/workloads/{server.run('bash', 'seq 0 9 >&2')['id']}/logs/history"
-    [line] = server.get(f"{path}?from=4&limit=1")["lines"]
+    ran = server.run("bash", "seq 0 9 >&2")["id"]
+    [line] = server.get(f"/v1/workloads/{ran}/logs/history?from=4&limit=1")["lines"]
     assert line.pop("created_at").endswith("Z")
     assert line == {"seq": 4, "line": "4", "stream": "stderr", "attempt": 1}
 
@@ -43,7 +58,8 @@ def test_a_silent_stream_has_heartbeats(server):
         assert next(response.iter_lines()).startswith(":")
     with server.http.stream("GET", "/v1/events", headers={"X-Tenant-ID": "silent"}) as response:
         place, _, heartbeat = islice(response.iter_lines(), 3)
-        assert (place.startswith("id: "), heartbeat.startswith(":")) == (True, True)
+        assert place.startswith("id: ")
+        assert heartbeat.startswith(":")
 
 
 def test_a_reader_that_stalls_past_the_write_timeout_loses_no_line(directory):

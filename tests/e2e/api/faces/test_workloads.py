@@ -1,3 +1,5 @@
+"""Creating, reading, listing, killing and repeating workloads through /v1."""
+
 import re
 from concurrent.futures import ThreadPoolExecutor
 
@@ -11,21 +13,29 @@ SPECIFIED = {
 
 @pytest.fixture
 def tenant(request):
-    """Headers of a tenant that no other test uses."""
+    """Return the headers of a tenant that no other test uses."""
     return {"X-Tenant-ID": request.node.originalname[-60:]}
 
 
-def test_a_created_workload_is_held_until_it_is_started(server):
+@pytest.fixture
+def created(server):
+    """Return a workload that has been created, and so is held."""
     resources = {"cpus": 1, "mem_mb": 128, "timeout_s": 20}
-    created = server.post("/v1/workloads", 201, "node", "console.log(1)", isolation="isolate", resources=resources)
+    return server.post("/v1/workloads", 201, "node", "console.log(1)", isolation="isolate", resources=resources)
+
+
+def test_a_created_workload_has_the_specified_fields_and_is_held(server, created):
     assert set(created) >= SPECIFIED
     assert re.fullmatch("[0-7][0-9A-HJKMNP-TV-Z]{25}", created["id"])
     assert [created[name] for name in ("status", "cpu_limit", "mem_limit", "timeout_s")] == ["pending", 1, 128, 20]
     assert {created[name] for name in ("output", "exit_code", "duration_ms", "started_at", "finished_at")} == {None}
     assert server.workload(created["id"], wait=0.3) == created
 
+
+def test_a_held_workload_is_started_once_and_runs_to_its_end(server, created):
     path = f"/v1/workloads/{created['id']}"
-    assert [server.http.post(f"{path}/start").status_code for _ in range(2)] == [202, 409]
+    assert server.http.post(f"{path}/start").status_code == 202
+    assert server.http.post(f"{path}/start").status_code == 409
     finished = server.workload(created["id"], wait=60)
     assert (finished["status"], finished["output"], finished["attempt"]) == ("completed", "MQo=", 1)
     assert finished["node_id"] == server.get("/v1/nodes")["nodes"][0]["id"]
@@ -52,8 +62,10 @@ def test_run_answers_202_when_the_wait_is_over_and_the_output_so_far_can_be_read
 def test_a_held_workload_can_be_killed_once(server):
     path = f"/v1/workloads/{server.hold()}"
     killed = server.http.delete(path).json()
-    assert (killed["status"], killed["started_at"], bool(killed["finished_at"])) == ("killed", None, True)
-    assert (server.http.delete(path).status_code, server.http.post(f"{path}/start").status_code) == (409, 409)
+    assert (killed["status"], killed["started_at"]) == ("killed", None)
+    assert killed["finished_at"]
+    assert server.http.delete(path).status_code == 409
+    assert server.http.post(f"{path}/start").status_code == 409
 
 
 def test_a_kill_at_any_moment_ends_in_one_killed_event(server):
@@ -122,7 +134,8 @@ def test_another_tenants_workload_and_an_unknown_one_do_not_exist(server, tenant
 def test_a_batch_runs_in_order_or_not_at_all(server, tenant):
     good = [{"runtime": "bash", "code": f"echo {n}"} for n in range(30)]
     refused = server.http.post("/v1/workloads/batch", json={"workloads": [*good, {"runtime": "cobol"}]}, headers=tenant)
-    assert (refused.status_code, "workloads[30]" in refused.json()["error"]) == (400, True)
+    assert refused.status_code == 400
+    assert "workloads[30]" in refused.json()["error"]
     assert server.get("/v1/stats", headers=tenant)["total"] == 0
     ran = server.http.post("/v1/workloads/batch?wait=100", json={"workloads": good}, headers=tenant)
     assert ran.status_code == 200
@@ -133,10 +146,9 @@ def test_a_batch_runs_in_order_or_not_at_all(server, tenant):
 
 def test_an_idempotency_key_makes_one_workload(server, tenant):
     headers = tenant | {"Idempotency-Key": "order 66.*"}
+    code = "import os; print(os.urandom(9))"
     with ThreadPoolExecutor(8) as pool:
-        ran = list(
-            pool.map(lambda _: server.run("python", "import os; print(os.urandom(9))", headers=headers), range(8))
-        )
+        ran = list(pool.map(lambda _: server.run("python", code, headers=headers), range(8)))
     assert all(each == ran[0] for each in ran)
     reordered = '{ "code": "import os; print(os.urandom(9))", "runtime": "python" }'
     assert server.http.post("/v1/workloads/async", content=reordered, headers=headers).json() == ran[0]
@@ -151,7 +163,8 @@ def test_a_batch_with_an_idempotency_key_is_queued_once(server, tenant):
         return server.http.post("/v1/workloads/batch?wait=60", json=batch, headers=tenant | {"Idempotency-Key": "k"})
 
     assert send(3).json() == send(3).json()
-    assert (send(4).status_code, server.get("/v1/stats", headers=tenant)["total"]) == (409, 3)
+    assert send(4).status_code == 409
+    assert server.get("/v1/stats", headers=tenant)["total"] == 3
 
 
 def test_a_rerun_repeats_even_a_large_request(server):
@@ -164,11 +177,13 @@ def test_a_rerun_repeats_even_a_large_request(server):
 
 
 def test_events_name_their_actor_and_carry_the_trace(server):
-    traceparent = f"00-{'1' * 32}-{'2' * 16}-01"
+    version_and_trace = f"00-{'1' * 32}"
+    traceparent = f"{version_and_trace}-{'2' * 16}-01"
     workload = server.run("bash", "true", headers={"X-Remote-User": "builder", "traceparent": traceparent})
     events = server.get(f"/v1/workloads/{workload['id']}/events")["events"]
-    assert [event["actor"] for event in events] == ["user:builder", *[f"node:{workload['node_id']}"] * 2]
-    assert {event["trace"]["traceparent"][:35] for event in events} == {traceparent[:35]}
+    node = f"node:{workload['node_id']}"
+    assert [event["actor"] for event in events] == ["user:builder", node, node]
+    assert all(event["trace"]["traceparent"].startswith(version_and_trace) for event in events)
     assert events[0]["data"]["program"] == {"code": "true"}
 
 
