@@ -1,8 +1,11 @@
-"""Aggregates with long histories, kept in memory so that each use reads only what is new.
+"""Caches aggregates with long histories in memory, so that each use reads only the events that are new.
 
-Each has a lock, which is held while it is read from the log, decided on or changed. Only the holder of that lock may
-hand the state to a thread. So a state that changes in place is safe to use inside `holding` and `changing`, and after
-`get` or `execute` until the caller's next await.
+Each aggregate has a lock, which is held while it is read from the log, decided on or changed. Only the holder of that
+lock may hand the state to a thread. So a state that changes in place is safe to use inside `holding` and `changing`,
+and after `get` or `execute` until the caller's next await.
+
+A command first decides on the cached state without reading the log, since its conditional append shows whether that
+state was current. If it refuses, or has nothing to append, a read shows that instead.
 """
 
 import asyncio
@@ -22,22 +25,31 @@ from vulcan_events.long_work import in_thread, paced
 
 F = TypeVar("F", bound=Fact)
 # Many workers may be claiming from one workflow through several nodes.
-_MAX_CONFLICTS = 200
-_MAX_KEPT = 2000
+_MAX_TRIES = 200
+# The random pause after a conflict may be a millisecond longer with each try, up to this.
+_MAX_PAUSE_MS = 10
+_MAX_CACHED = 2000
 # A larger event than this is not folded on the event loop.
 _SMALL_EVENT_BYTES = 8 << 10
 
 
 @dataclass
 class Slot(Generic[State]):
+    """The place of one aggregate in the cache."""
+
+    tenant: str
+    aggregate: str
+    # This is None until the aggregate has been read, and while its state is being changed in place.
     known: Versioned[State] | None = None
-    turn: asyncio.Lock = field(default_factory=asyncio.Lock)
-    # How many callers hold the lock or wait for it.
+    lock: asyncio.Lock = field(default_factory=asyncio.Lock)
+    # This counts the callers that hold the lock or wait for it. A slot with any is never evicted.
     users: int = 0
     weight: int = 0
 
 
 class AggregateCache(Generic[State]):
+    """The states of the aggregates of one kind that were used most recently."""
+
     def __init__(
         self,
         aggregates: Aggregates[State],
@@ -64,20 +76,21 @@ class AggregateCache(Generic[State]):
     ) -> State:
         """Append what `decide` says, and return the state after it. It runs on the event loop, so it must be quick."""
 
-        async def decided(state: State) -> Fact | None:
+        async def decide_at_once(state: State) -> Fact | None:
             return decide(state)
 
         async def record(slot: Slot[State], known: Versioned[State], fact: Fact) -> None:
             slot.known = await self._aggregates.append(tenant, aggregate, origin, fact, known)
 
-        async with self.changing(tenant, aggregate, decided, record) as state:
+        async with self.changing(tenant, aggregate, decide_at_once, record) as state:
             return state
 
     @asynccontextmanager
     async def holding(self, tenant: str, aggregate: str) -> AsyncIterator[State]:
         """Yield the current state, which nothing changes until the block ends."""
-        async with self._turn(tenant, aggregate) as slot:
-            yield (await self._refresh(slot, tenant, aggregate)).state
+        async with self._locked(tenant, aggregate) as slot:
+            known = await self._refresh(slot)
+            yield known.state
 
     @asynccontextmanager
     async def changing(
@@ -89,45 +102,58 @@ class AggregateCache(Generic[State]):
     ) -> AsyncIterator[State]:
         """Decide, record, and yield the state after that, which nothing changes until the block ends.
 
-        It decides on what is kept. The append shows whether that was current, and a refusal is checked by a read.
         `record` appends the fact and leaves the new state in the slot, or raises Conflict.
         """
-        async with self._turn(tenant, aggregate) as slot:
-            must_read = slot.known is None
-            for conflicts in range(_MAX_CONFLICTS):
-                known = await self._refresh(slot, tenant, aggregate) if must_read or not slot.known else slot.known
-                try:
-                    fact = await decide(known.state)
-                except Exception:
-                    if must_read or not await self._has_moved(slot, tenant, aggregate, known):
-                        raise
-                    must_read = True
-                    continue
-                if fact is None:
-                    if must_read or not await self._has_moved(slot, tenant, aggregate, known):
-                        break
-                else:
-                    try:
-                        await record(slot, known, fact)
-                        break
-                    except Conflict:
-                        await asyncio.sleep(random.random() * min(conflicts, 10) / 1000)
-                must_read = True
+        async with self._locked(tenant, aggregate) as slot:
+            await self._change(slot, decide, record)
+            assert slot.known is not None
+            yield slot.known.state
+
+    async def _change(
+        self,
+        slot: Slot[State],
+        decide: Callable[[State], Awaitable[F | None]],
+        record: Callable[[Slot[State], Versioned[State], F], Awaitable[None]],
+    ) -> None:
+        """Decide until a decision has been recorded, or has proved to be made on the current state."""
+        for tries in range(_MAX_TRIES):
+            if tries == 0 and slot.known is not None:
+                known = slot.known
+                may_be_stale = True
             else:
-                raise LogUnavailable("it is being changed by too many commands at once")
-            yield (slot.known or known).state
+                known = await self._refresh(slot)
+                may_be_stale = False
+            try:
+                fact = await decide(known.state)
+            except Exception:
+                if may_be_stale and await self._has_moved(slot, known):
+                    continue
+                raise
+            if fact is None:
+                if may_be_stale and await self._has_moved(slot, known):
+                    continue
+                return
+            try:
+                await record(slot, known, fact)
+                return
+            except Conflict:
+                await asyncio.sleep(random.random() * min(tries, _MAX_PAUSE_MS) / 1000)
+        raise LogUnavailable("it is being changed by too many commands at once")
 
-    async def _has_moved(self, slot: Slot[State], tenant: str, aggregate: str, known: Versioned[State]) -> bool:
-        return (await self._refresh(slot, tenant, aggregate)).sequence != known.sequence
+    async def _has_moved(self, slot: Slot[State], known: Versioned[State]) -> bool:
+        """Return whether the log has events of the aggregate that came after `known`."""
+        current = await self._refresh(slot)
+        return current.sequence != known.sequence
 
-    async def _refresh(self, slot: Slot[State], tenant: str, aggregate: str) -> Versioned[State]:
+    async def _refresh(self, slot: Slot[State]) -> Versioned[State]:
+        """Fold the aggregate's new events into its slot, and return the result. Raises NotFound."""
         after = slot.known.sequence if slot.known else 0
-        async with aclosing(self._aggregates.batches(tenant, aggregate, after)) as batches:
+        async with aclosing(self._aggregates.batches(slot.tenant, slot.aggregate, after)) as batches:
             async for batch in batches:
                 state = slot.known.state if slot.known else None
-                # A state that was left half changed must be read afresh.
+                # If folding fails, the half-changed state must not stay in the cache.
                 slot.known = None
-                state = await self._fold(tenant, state, batch.events)
+                state = await self._fold(slot.tenant, state, batch.events)
                 if state is not None:
                     slot.known = Versioned(state, batch.last_sequence)
                     self._reweigh(slot)
@@ -144,12 +170,16 @@ class AggregateCache(Generic[State]):
         return state
 
     @asynccontextmanager
-    async def _turn(self, tenant: str, aggregate: str) -> AsyncIterator[Slot[State]]:
-        slot = self._slots.setdefault((tenant, aggregate), Slot())
-        self._slots.move_to_end((tenant, aggregate))
+    async def _locked(self, tenant: str, aggregate: str) -> AsyncIterator[Slot[State]]:
+        """Yield an aggregate's slot under its lock."""
+        key = (tenant, aggregate)
+        if key not in self._slots:
+            self._slots[key] = Slot(tenant, aggregate)
+        self._slots.move_to_end(key)
+        slot = self._slots[key]
         slot.users += 1
         try:
-            async with slot.turn:
+            async with slot.lock:
                 try:
                     yield slot
                 finally:
@@ -158,12 +188,12 @@ class AggregateCache(Generic[State]):
             slot.users -= 1
 
     def _reweigh(self, slot: Slot[State]) -> None:
-        """Note the slot's weight, and forget the states that were used longest ago until the rest fit."""
+        """Note the slot's weight, and evict the states that were used longest ago until the rest fit."""
         weight = self._weigh(slot.known.state) if slot.known else 0
         self.weight += weight - slot.weight
         slot.weight = weight
-        while self.weight > self.max_weight or len(self._slots) > _MAX_KEPT:
-            idle = next((name for name, each in self._slots.items() if not each.users), None)
-            if idle is None:
+        while self.weight > self.max_weight or len(self._slots) > _MAX_CACHED:
+            idle_key = next((key for key, each in self._slots.items() if not each.users), None)
+            if idle_key is None:
                 return
-            self.weight -= self._slots.pop(idle).weight
+            self.weight -= self._slots.pop(idle_key).weight

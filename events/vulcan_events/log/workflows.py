@@ -1,6 +1,8 @@
-"""Workflows in the log. Their ids are numbers, and are unique across tenants.
+"""Reads and changes workflows in the log. Their ids are numbers, and are unique across tenants.
 
-Work on a small workflow is done on the event loop. Work on a large one goes to a thread, under the workflow's lock.
+The workflows in use are cached, and each has a lock. Work on a small workflow is done on the event loop. Work on a
+large one goes to a thread, under that lock. A change that may be short is first tried on the event loop with a budget
+of steps, and is worked out again in a thread if it runs out of them.
 """
 
 from collections.abc import Callable
@@ -21,8 +23,11 @@ from vulcan_events.workflow.sizes import DEFAULT_BOUNDS, Bounds
 
 T = TypeVar("T")
 U = TypeVar("U")
-_TENANTS_REMEMBERED = 10_000
-_MAX_CONFLICTS = 1000
+_MAX_CACHED_TENANTS = 10_000
+_MAX_IDS_TRIED = 1000
+# Until `configure` is called, the cache has room for this many full workflows.
+_DEFAULT_CACHED_WORKFLOWS = 3
+# A step is about a microsecond.
 STEPS_ON_THE_LOOP = 15_000
 
 
@@ -37,27 +42,30 @@ class Effort(Enum):
     LONG = auto()
 
     def is_long(self, state: Workflow) -> bool:
+        """Return whether the work must go straight to a thread."""
         return self is Effort.LONG or (self is Effort.BY_SIZE and state.is_large)
 
 
 class Workflows:
+    """The workflows of all tenants. It checks nobody's access."""
+
     def __init__(self, events: EventLog) -> None:
         self._events = events
         self._aggregates = Aggregates(events.stream, workflow.KIND)
-        self._kept = AggregateCache(
+        self._cache = AggregateCache(
             self._aggregates, weigh=lambda each: each.weight_in_memory, is_large=lambda each: each.is_large
         )
         self._tenants: dict[int, str] = {}
-        self.configure(DEFAULT_BOUNDS, cache_bytes=3 * DEFAULT_BOUNDS.max_bytes)
+        self.configure(DEFAULT_BOUNDS, cache_bytes=_DEFAULT_CACHED_WORKFLOWS * DEFAULT_BOUNDS.max_bytes)
 
     def configure(self, bounds: Bounds, cache_bytes: int) -> None:
-        """Set what one workflow may grow to, and what all those that are kept in memory may weigh together."""
+        """Set what one workflow may grow to, and what all the cached ones may weigh together."""
         self.bounds = bounds
-        self._kept.max_weight = cache_bytes
+        self._cache.max_weight = cache_bytes
 
     async def create(self, tenant: str, origin: Origin, header: facts.Header, at_least: int) -> int:
-        """Takes the first free id from `at_least` on."""
-        for workflow_id in range(at_least, at_least + _MAX_CONFLICTS):
+        """Create a workflow under the first free id from `at_least` on, and return that id."""
+        for workflow_id in range(at_least, at_least + _MAX_IDS_TRIED):
             try:
                 await self._aggregates.create(
                     tenant, str(workflow_id), origin, facts.Created(header=header), in_any_tenant=True
@@ -68,34 +76,37 @@ class Workflows:
         raise LogUnavailable("too many workflows are being created at once")
 
     async def tenant_of(self, workflow_id: int) -> str:
+        """Return the tenant that a workflow belongs to. Raises NotFound."""
         if workflow_id not in self._tenants:
             try:
                 _, tenant = await self._events.locate(str(workflow_id), workflow.KIND.name)
             except NotFound:
                 raise not_found(workflow_id) from None
-            if len(self._tenants) >= _TENANTS_REMEMBERED:
+            if len(self._tenants) >= _MAX_CACHED_TENANTS:
                 self._tenants.clear()
             self._tenants[workflow_id] = tenant
         return self._tenants[workflow_id]
 
     async def get(self, tenant: str, workflow_id: int) -> Workflow:
         """Return the workflow for a quick look. It changes in place, so use it before the next await."""
-        return _existing(await self._kept.get(tenant, str(workflow_id)))
+        return _existing(await self._cache.get(tenant, str(workflow_id)))
 
     async def look(
         self, tenant: str, workflow_id: int, look: Callable[[Workflow], T], effort: Effort = Effort.BY_SIZE
     ) -> T:
-        """Return what `look` makes of the workflow. That may hold records, which never change, but no index."""
-        async with self._kept.holding(tenant, str(workflow_id)) as state:
+        """Return what `look` makes of the workflow. That may have records, which never change, but no index."""
+        async with self._cache.holding(tenant, str(workflow_id)) as state:
             work = partial(look, _existing(state))
-            return await in_thread(tenant, work) if effort.is_long(state) else work()
+            if effort.is_long(state):
+                return await in_thread(tenant, work)
+            return work()
 
     async def change(
         self,
         tenant: str,
         workflow_id: int,
         origin: Origin,
-        kind: type[facts.Edited],
+        fact_type: type[facts.Edited],
         work: Callable[[Draft], T],
         show: Callable[[Workflow, T], U],
         effort: Effort = Effort.BY_SIZE,
@@ -104,8 +115,8 @@ class Workflows:
 
         `work` may be called several times. `show` is given its last result, and must not be much more work than it.
         """
-        command = _Command(self._aggregates, origin, kind, work, self.bounds, effort)
-        async with self._kept.changing(tenant, str(workflow_id), command.decide, command.record) as state:
+        command = _Command(self._aggregates, origin, fact_type, work, self.bounds, effort)
+        async with self._cache.changing(tenant, str(workflow_id), command.decide, command.record) as state:
             return await command.run(tenant, partial(show, state, command.result))
 
     async def delete(
@@ -117,34 +128,39 @@ class Workflows:
             check(_existing(state))
             return facts.Deleted()
 
-        return await self._kept.execute(tenant, str(workflow_id), origin, decide)
+        return await self._cache.execute(tenant, str(workflow_id), origin, decide)
 
 
 class _Command(Generic[T]):
     """One change. It starts on the event loop where it may, and stays in threads once it has proved to be long."""
 
+    # This is what the work returned when it was last called.
     result: T
 
     def __init__(
         self,
         aggregates: Aggregates[Workflow],
         origin: Origin,
-        kind: type[facts.Edited],
+        fact_type: type[facts.Edited],
         work: Callable[[Draft], T],
         bounds: Bounds,
         effort: Effort,
     ) -> None:
         self._aggregates = aggregates
         self._origin = origin
-        self._kind = kind
+        self._fact_type = fact_type
         self._work = work
         self._bounds = bounds
         self._effort = effort
 
     async def run(self, tenant: str, work: Callable[[], U]) -> U:
-        return await in_thread(tenant, work) if self._effort is Effort.LONG else work()
+        """Do a part of the change: in a thread if the change is long, and otherwise at once."""
+        if self._effort is Effort.LONG:
+            return await in_thread(tenant, work)
+        return work()
 
     async def decide(self, state: Workflow) -> facts.Edited | None:
+        """Work out the change, and return its fact, or None if nothing changes."""
         if not self._effort.is_long(_existing(state)):
             with suppress(OutOfSteps):
                 return self._work_out(Draft(state, self._bounds, STEPS_ON_THE_LOOP))
@@ -152,20 +168,23 @@ class _Command(Generic[T]):
         return await in_thread(state.tenant, partial(self._work_out, Draft(state, self._bounds)))
 
     async def record(self, slot: Slot[Workflow], known: Versioned[Workflow], change: facts.Edited) -> None:
-        state, sequence, unwritten = known.state, known.sequence, pieces.in_pieces(change)
+        """Append the change, in pieces if it is large, and then apply it to the cached state. Raises Conflict."""
+        state = known.state
+        sequence = known.sequence
+        unwritten = pieces.in_pieces(change)
         while True:
             fact = await self.run(state.tenant, partial(next, unwritten))
             sequence = await self._aggregates.write(state.tenant, str(state.id), self._origin, fact, sequence)
             if not isinstance(fact, facts.Staged):
                 break
-        # A state that was left half changed must be read afresh.
+        # If applying fails, the half-changed state must not stay in the cache.
         slot.known = None
         await self.run(state.tenant, partial(state.apply, change))
         slot.known = Versioned(state, sequence)
 
     def _work_out(self, draft: Draft) -> facts.Edited | None:
         self.result = self._work(draft)
-        return draft.fact(self._kind)
+        return draft.fact(self._fact_type)
 
 
 def its_result(_: Workflow, result: T) -> T:

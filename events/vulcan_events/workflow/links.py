@@ -1,8 +1,10 @@
-"""Who depends on whom.
+"""The index of which jobs depend on which.
 
 A job depends on the jobs that it names, and on those that write a file or user data that it reads. The second kind is
 never stored: 2,000 writers and 2,000 readers of one file are 4,000 entries here, and not four million. Two jobs can be
 joined for several reasons, and then count as several dependencies.
+
+An *item* is a file or a piece of user data. Its *producers* are the jobs that write it, and its *consumers* read it.
 """
 
 from collections.abc import Callable, Collection, Iterable, Iterator
@@ -14,11 +16,14 @@ Index = dict[int, list[int]]
 
 
 class Links:
+    """The dependencies between the jobs of one workflow."""
+
     def __init__(self) -> None:
-        # The jobs that name a job, and those that write or read a file or user data.
+        # For each job, these are the jobs that name it in `depends_on_job_ids`.
         self.dependents: Index = {}
         self.producers: Index = {}
         self.consumers: Index = {}
+        # This counts all dependencies, with those that follow from items.
         self.count = 0
 
     def upstream(self, job: Job) -> Iterable[int]:
@@ -54,7 +59,9 @@ class Links:
         named = {key for job in jobs for key in job.depends_on_job_ids}
         items = {item for job in jobs for item in job.inputs + job.outputs}
         for job in jobs:
-            self.count += len(set(job.inputs) & set(job.outputs)) - len(job.depends_on_job_ids)
+            self.count -= len(job.depends_on_job_ids)
+            # The products below also pair a job with itself, which was never counted as a dependency.
+            self.count += len(set(job.inputs) & set(job.outputs))
         for key in named:
             _drop(self.dependents, key, gone)
         for item in items:
@@ -88,7 +95,7 @@ def have_same_links(one: Job, other: Job) -> bool:
 
 
 def _others(job: Job, items: tuple[int, ...], index: Index) -> Iterator[int]:
-    """A job may read and write the same file, and does not wait for itself."""
+    """Yield the other jobs that the index lists for these items. A job never waits for itself."""
     for item in dict.fromkeys(items):
         for each in index.get(item, ()):
             if each != job.id:
@@ -104,7 +111,8 @@ def _enter(index: Index, keys: Iterable[int], job_id: int) -> None:
 
 
 def _drop(index: Index, key: int, gone: set[int]) -> None:
-    if left := [each for each in index.get(key, ()) if each not in gone]:
+    left = [each for each in index.get(key, ()) if each not in gone]
+    if left:
         index[key] = left
     else:
         index.pop(key, None)

@@ -15,9 +15,11 @@ import msgspec
 from vulcan_events.envelope import Fact
 from vulcan_events.workflow.facts import Attempt, Edited, Staged
 
-# Escaped as a JSON string it may double, and a message must stay under 1 MiB.
+# A piece may double when it is escaped as a JSON string, and a message must stay under 1 MiB.
 _PIECE_BYTES = 240_000
+# A change of up to this size is recorded as one event.
 _WHOLE_BYTES = 500_000
+# A change without records, and with no more ids and attempts than this, may be encoded in one call.
 _FEW_PARTS = 100
 _encode = msgspec.json.Encoder().encode
 _decode_at = json.JSONDecoder().raw_decode
@@ -25,35 +27,44 @@ _decode_at = json.JSONDecoder().raw_decode
 
 def in_pieces(change: Edited) -> Iterator[Fact]:
     """Yield the facts that record the change: itself if it fits, or else its pieces and the fact that ends them."""
-    if _count_parts(change) <= _FEW_PARTS and not change.put and len(_encode(change)) <= _WHOLE_BYTES:
+    if _is_plainly_small(change):
         yield change
         return
-    unsent, index = bytearray(), 0
-    # It holds back a character that a cut has split.
+    unsent = bytearray()
+    index = 0
+    max_unsent_bytes = _WHOLE_BYTES
+    # The decoder carries a character that a cut has split over to the next piece.
     decoder = codecs.getincrementaldecoder("utf-8")()
     for part in _encoded(change):
         unsent += part
-        while len(unsent) > (_PIECE_BYTES if index else _WHOLE_BYTES):
+        while len(unsent) > max_unsent_bytes:
             yield Staged(index, decoder.decode(unsent[:_PIECE_BYTES]))
             del unsent[:_PIECE_BYTES]
             index += 1
-    if not index:
+            max_unsent_bytes = _PIECE_BYTES
+    if index == 0:
         yield change
         return
     yield Staged(index, decoder.decode(unsent, final=True))
     yield type(change)(header=change.header, staged=True)
 
 
-def _count_parts(change: Edited) -> int:
-    return len(change.attempts) + sum(map(len, (*change.deleted.values(), *change.statuses.values())))
+def _is_plainly_small(change: Edited) -> bool:
+    if change.put:
+        return False
+    parts = len(change.attempts) + sum(map(len, change.deleted.values())) + sum(map(len, change.statuses.values()))
+    return parts <= _FEW_PARTS and len(_encode(change)) <= _WHOLE_BYTES
 
 
 def _encoded(change: Edited) -> Iterator[bytes]:
+    """Yield the JSON of a change, in parts that have at most one record each."""
     yield b'{"header":%s' % _encode(change.header)
     for field in ("put", "deleted", "statuses"):
         yield b',"%s":{' % field.encode()
         for position, (name, items) in enumerate(getattr(change, field).items()):
-            yield b"%s%s:[" % (b"," if position else b"", _encode(name))
+            if position:
+                yield b","
+            yield b"%s:[" % _encode(name)
             yield from _with_commas(map(_encode, items))
             yield b"]"
         yield b"}"
@@ -72,9 +83,12 @@ def _with_commas(parts: Iterable[bytes]) -> Iterator[bytes]:
 def from_pieces(texts: deque[str], to_record: Callable[[str, Any], object]) -> Edited:
     """Read a change, and take each piece out of `texts` as it is used. Raises ValueError if it cannot be read.
 
-    `to_record` is given the kind and the plain value of each record, and returns what to keep of it.
+    `to_record` is given the kind and the plain value of each record, and returns the record.
     """
-    reader, small, put, attempts = _Reader(texts), dict[str, Any](), dict[str, list[Any]](), dict[int, Attempt]()
+    reader = _Reader(texts)
+    put: dict[str, list[Any]] = {}
+    attempts: dict[int, Attempt] = {}
+    other_fields: dict[str, Any] = {}
     for field in reader.members():
         if field == "put":
             for kind in reader.members():
@@ -83,12 +97,12 @@ def from_pieces(texts: deque[str], to_record: Callable[[str, Any], object]) -> E
             for job_id in reader.members():
                 attempts[int(job_id)] = msgspec.convert(reader.value(), Attempt)
         else:
-            small[field] = reader.value()
-    return msgspec.structs.replace(msgspec.convert(small, Edited), put=put, attempts=attempts)
+            other_fields[field] = reader.value()
+    return msgspec.structs.replace(msgspec.convert(other_fields, Edited), put=put, attempts=attempts)
 
 
 class _Reader:
-    """Walks through JSON that comes in pieces. It holds only as much text as the value that it is reading needs."""
+    """A reader of JSON that comes in pieces. It joins only as much text as the value that it is reading needs."""
 
     def __init__(self, texts: deque[str]) -> None:
         self._texts = texts
@@ -105,10 +119,12 @@ class _Reader:
             yield name
 
     def elements(self) -> Iterator[Any]:
+        """Yield each value of a list."""
         for _ in self._items("[", "]"):
             yield self.value()
 
     def value(self) -> Any:
+        """Read one whole value, with as many further pieces as that takes."""
         self._peek()
         while True:
             try:
@@ -124,6 +140,7 @@ class _Reader:
             self._read_on()
 
     def _items(self, opening: str, closing: str) -> Iterator[None]:
+        """Pass the brackets and commas of a list or object, and yield wherever an item begins."""
         self._expect(opening)
         is_first = True
         while self._peek() != closing:
@@ -157,4 +174,5 @@ class _Reader:
         while self._texts and wanted >= 0:
             parts.append(self._texts.popleft())
             wanted -= len(parts[-1])
-        self._text, self._at = "".join(parts), 0
+        self._text = "".join(parts)
+        self._at = 0

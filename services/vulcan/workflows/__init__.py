@@ -1,1 +1,5 @@
-"""Running graphs in Vulcan's own sandboxes: their definitions, and their jobs as programs."""
+"""What it takes to run a workflow's jobs in Vulcan's own machines.
+
+A `definition` is swept out into records (`expansion`, `sweeps`, `names`) and checked whole (`plan`). Later each job
+becomes a program (`programs`), and that program's end becomes the job's (`outcomes`).
+"""

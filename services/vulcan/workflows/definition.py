@@ -12,20 +12,26 @@ Parallel = Annotated[int, Meta(ge=1, le=1000)]
 
 
 class BadDefinition(Exception):
-    pass
+    """A definition cannot be accepted. The message names the entry and the field."""
 
 
 class Entry(Struct, forbid_unknown_fields=True, kw_only=True):
+    """An entry of one of a definition's lists, after its parameters have been filled in."""
+
     name: Name
 
 
 class SweepFields(Struct):
+    """The fields with which any entry can stand for many."""
+
     parameters: dict[str, Any] = {}
     use_parameters: list[str] = []
     parameter_mode: Literal["product", "zip"] = "product"
 
 
 class JobEntry(Entry):
+    """A job. It has either a shell line as `command`, or `code` for its runtime."""
+
     command: str | None = None
     code: str | None = None
     runtime: str = "bash"
@@ -33,6 +39,7 @@ class JobEntry(Entry):
     environment: str | None = None
     image: str | None = None
     env: dict[str, str | int | float] = {}
+    # Each of these five lists has names, or patterns such as `train-*`.
     depends_on: list[str] = []
     input_files: list[str] = []
     output_files: list[str] = []
@@ -45,6 +52,8 @@ class JobEntry(Entry):
 
 
 class FileEntry(Entry):
+    """A file, whose path is its name unless it gives another."""
+
     path: str | None = None
     content: str | Binary | None = None
 
@@ -67,7 +76,7 @@ class HandlerEntry(Entry):
 
 
 class Definition(Struct, forbid_unknown_fields=True):
-    """Its entries are checked one by one after their sweeps, so that an error can name them."""
+    """A workflow's definition. Its entries are checked one by one after their sweeps, so an error can name them."""
 
     name: Name
     jobs: Annotated[list[dict[str, Any]], Meta(min_length=1)]

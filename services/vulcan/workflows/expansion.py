@@ -1,6 +1,7 @@
 """Turns a definition into records: it sweeps the entries out, and puts ids in place of names.
 
-All entries are counted and weighed first, so a definition that is too large is refused before any is made.
+An entry as it is written, with its parameters, is a *template*. All the entries that the templates stand for are
+counted and weighed first, so a definition that is too large is refused before any is made.
 """
 
 from collections.abc import Callable, Iterator
@@ -30,7 +31,7 @@ from vulcan_events.workflow import records, sizes
 from vulcan_events.workflow.draft import Draft
 
 E = TypeVar("E", bound=Entry)
-# By kind of record: what an error calls it, and the shape of its entries.
+# Each kind of record is listed with what an error calls it, and with the shape of its entries.
 _KINDS: dict[str, tuple[str, type[Entry]]] = {
     "files": ("file", FileEntry),
     "user_data": ("user data", DataEntry),
@@ -38,30 +39,34 @@ _KINDS: dict[str, tuple[str, type[Entry]]] = {
     "failure_handlers": ("failure handler", HandlerEntry),
     "jobs": ("job", JobEntry),
 }
-# It weighs what the real one will.
+# This stands in for a file's content until that is stored, and weighs as much as the real reference will.
 _NOT_STORED_YET = Blob("-" * 64, 0, "-" * 64)
 _WEIGHT_PER_STEP = 10
+_WEIGHT_PER_FILLED_CHARACTER = 2
+# An error quotes no more than this of a name, and of its cause.
+_MAX_NAME_CHARACTERS = 1024
+_MAX_CAUSE_CHARACTERS = 1200
 
 
 class Expansion:
-    """Writes a definition to a draft. It empties the definition as it goes, so that both are not held at once."""
+    """The writing of one definition to a draft. It empties the definition as it goes, so as not to have both whole."""
 
     def __init__(self, definition: Definition, draft: Draft) -> None:
         self._definition = definition
         self._draft = draft
         self._names = {kind: Names(draft) for kind in _KINDS}
-        self._recovering: set[str] = set()
-        self._sandboxing = records.Sandboxing()
-        # By the id of the file.
+        self._handlers_with_scripts: set[str] = set()
+        self._last_sandboxing = records.Sandboxing()
+        # These are the bytes that the definition brings, by the id of their file.
         self.contents: dict[int, bytes] = {}
         try:
             self._shared = sweeps.parse_parameters(definition.parameters, draft.bounds)
         except (ValueError, Refused) as error:
             raise BadDefinition(str(error)[:500]) from None
-        self._places = {name: place for place, name in enumerate(self._shared)}
+        self._position_of_shared = {name: position for position, name in enumerate(self._shared)}
 
     def write(self) -> None:
-        """Raises BadDefinition."""
+        """Write every entry to the draft, each kind before those that refer to it. Raises BadDefinition."""
         self._require_room()
         self._write_each("files", FileEntry, self._write_file)
         self._write_each("user_data", DataEntry, self._write_data)
@@ -72,6 +77,7 @@ class Expansion:
         self._write_each("jobs", JobEntry, self._write_job)
 
     def _require_room(self) -> None:
+        """Count and weigh the entries that the templates stand for, without making any."""
         weight = 0
         for kind in _KINDS:
             count = 0
@@ -82,24 +88,32 @@ class Expansion:
                     count += sweep.count
                     if count > sweeps.MAX_ENTRIES:
                         raise ValueError(f"there are more than {sweeps.MAX_ENTRIES}")
-                    each = sizes.RECORD_BYTES + sizes.weigh_text(msgspec.json.encode(fields))
-                    weight += sweep.count * each + 2 * sweep.filled_characters
+                    unfilled_weight = sizes.RECORD_BYTES + sizes.weigh_text(msgspec.json.encode(fields))
+                    weight += sweep.count * unfilled_weight + _WEIGHT_PER_FILLED_CHARACTER * sweep.filled_characters
                     self._draft.bounds.require_bytes(weight)
         self._draft.spend(weight // _WEIGHT_PER_STEP)
 
     def _sweep(self, template: dict[str, Any], fields: dict[str, Any]) -> Sweep:
-        """A shared parameter is swept where an entry's name has it. One with a single value is filled in everywhere."""
-        how, name = msgspec.convert(template, SweepFields), template.get("name")
-        if unknown := [each for each in how.use_parameters if each not in self._shared]:
-            raise ValueError(f"use_parameters: the workflow has no parameter {min(unknown)!r}")
-        named = sweeps.names_in(name) if isinstance(name, str) and self._shared else set()
-        used = sorted(filter(self._shared.__contains__, named.union(how.use_parameters)), key=self._places.__getitem__)
-        swept = {each: self._shared[each] for each in used}
+        """Return the sweep of some fields of a template, over its own parameters and the shared ones that it uses."""
+        how = msgspec.convert(template, SweepFields)
+        swept = {name: self._shared[name] for name in self._shared_to_sweep(template, how)}
         if how.parameters:
             swept |= sweeps.parse_parameters(how.parameters, self._draft.bounds)
         return Sweep(fields, swept, how.parameter_mode, self._shared)
 
+    def _shared_to_sweep(self, template: dict[str, Any], how: SweepFields) -> list[str]:
+        """Return the shared parameters that a template's name or `use_parameters` has, in the definition's order."""
+        unknown = [each for each in how.use_parameters if each not in self._shared]
+        if unknown:
+            raise ValueError(f"use_parameters: the workflow has no parameter {min(unknown)!r}")
+        used = set(how.use_parameters)
+        name = template.get("name")
+        if self._shared and isinstance(name, str):
+            used.update(each for each in sweeps.names_in(name) if each in self._shared)
+        return sorted(used, key=self._position_of_shared.__getitem__)
+
     def _name_jobs(self) -> None:
+        """Give each job an id, by sweeping out only the names."""
         for position, template in enumerate(self._definition.jobs, 1):
             with _naming("jobs", position, template):
                 only_name = {"name": template["name"]} if "name" in template else {}
@@ -114,6 +128,7 @@ class Expansion:
         return ids[name]
 
     def _write_each(self, kind: str, shape: type[E], write: Callable[[E], None]) -> None:
+        """Take the templates of one kind out of the definition, first to last, and write their entries."""
         templates: list[dict[str, Any]] = getattr(self._definition, kind)
         templates.reverse()
         for position in range(1, len(templates) + 1):
@@ -130,35 +145,41 @@ class Expansion:
             raise BadDefinition(f"file {entry.name!r}: path: {error}") from None
         content = None
         if entry.content is not None:
-            content, self.contents[file_id] = _NOT_STORED_YET, to_bytes(entry.content)
+            content = _NOT_STORED_YET
+            self.contents[file_id] = to_bytes(entry.content)
+            # The bytes are in memory until the definition has been recorded.
             self._draft.weight += len(self.contents[file_id])
-        self._draft.keep("files", records.File(id=file_id, name=entry.name, path=path, content=content))
+        self._draft.store_valid("files", records.File(id=file_id, name=entry.name, path=path, content=content))
 
     def _write_data(self, entry: DataEntry) -> None:
-        self._draft.keep("user_data", records.UserData(id=self._new_id("user_data", entry.name), **asdict(entry)))
+        record = records.UserData(id=self._new_id("user_data", entry.name), **asdict(entry))
+        self._draft.store_valid("user_data", record)
 
     def _write_requirements(self, entry: RequirementsEntry) -> None:
-        # They are parsed again for each job.
-        entry.memory, entry.runtime = entry.memory.strip(), entry.runtime.strip()
+        # These texts are parsed again for each job, so they must not stay padded to any length.
+        entry.memory = entry.memory.strip()
+        entry.runtime = entry.runtime.strip()
         record = records.Requirements(id=self._new_id("resource_requirements", entry.name), **asdict(entry))
         record.check()
-        self._draft.keep("resource_requirements", record)
+        self._draft.store_valid("resource_requirements", record)
 
     def _write_handler(self, entry: HandlerEntry) -> None:
-        handler_id, rules = self._new_id("failure_handlers", entry.name), msgspec.json.encode(entry.rules).decode()
-        self._draft.keep("failure_handlers", records.FailureHandler(id=handler_id, name=entry.name, rules=rules))
+        handler_id = self._new_id("failure_handlers", entry.name)
+        rules = msgspec.json.encode(entry.rules).decode()
+        self._draft.store_valid("failure_handlers", records.FailureHandler(id=handler_id, name=entry.name, rules=rules))
         if any(rule.recovery_script for rule in entry.rules):
-            self._recovering.add(entry.name)
+            self._handlers_with_scripts.add(entry.name)
 
     def _write_job(self, entry: JobEntry) -> None:
-        self._check(entry)
-        # The jobs of a sweep mostly have the same, and then share one.
-        if (sandboxing := _sandboxing(entry)) != self._sandboxing:
-            self._sandboxing = sandboxing
+        command = self._command_of(entry)
+        # The jobs of a sweep mostly have the same sandboxing, and then share one object.
+        sandboxing = _sandboxing(entry)
+        if sandboxing != self._last_sandboxing:
+            self._last_sandboxing = sandboxing
         job = records.Job(
             id=self._names["jobs"].ids[entry.name],
             name=entry.name,
-            command=entry.command or entry.code or "",
+            command=command,
             priority=entry.priority,
             cancel_on_blocking_job_failure=entry.cancel_on_blocking_job_failure,
             depends_on_job_ids=self._named(entry, "depends_on", "jobs"),
@@ -168,30 +189,39 @@ class Expansion:
             output_user_data_ids=self._named(entry, "output_user_data", "user_data"),
             resource_requirements_id=self._one_named(entry, "resource_requirements", "resource_requirements"),
             failure_handler_id=self._one_named(entry, "failure_handler", "failure_handlers"),
-            sandboxing=self._sandboxing,
+            sandboxing=self._last_sandboxing,
         )
-        self._draft.keep("jobs", job)
+        self._draft.store_valid("jobs", job)
 
-    def _check(self, entry: JobEntry) -> None:
-        if (entry.command is None) == (entry.code is None):
-            raise BadDefinition(f"job {entry.name!r}: command: give either that or `code`")
-        if entry.command is not None and entry.runtime not in ("bash", "oci"):
-            raise BadDefinition(f"job {entry.name!r}: command is a shell line; for {entry.runtime[:80]}, give `code`")
-        if entry.command is None and entry.failure_handler in self._recovering:
-            raise BadDefinition(f"job {entry.name!r}: failure_handler: a recovery_script needs a job with a `command`")
+    def _command_of(self, entry: JobEntry) -> str:
+        """Return a job's shell line or its code, of which it must have exactly one."""
+        if entry.command is not None and entry.code is None:
+            if not programs.takes_shell_line(entry.runtime):
+                runtime = entry.runtime[:80]
+                raise BadDefinition(f"job {entry.name!r}: command is a shell line; for {runtime}, give `code`")
+            return entry.command
+        if entry.code is not None and entry.command is None:
+            if entry.failure_handler in self._handlers_with_scripts:
+                raise BadDefinition(
+                    f"job {entry.name!r}: failure_handler: a recovery_script needs a job with a `command`"
+                )
+            return entry.code
+        raise BadDefinition(f"job {entry.name!r}: command: give either that or `code`")
 
     def _one_named(self, entry: JobEntry, field: str, kind: str) -> int | None:
+        """Return the id of the entry that a field of a job names, if it names any."""
         name = getattr(entry, field)
         return None if name is None else self._find(entry, field, kind, name)[0]
 
     def _named(self, entry: JobEntry, field: str, kind: str) -> tuple[int, ...]:
+        """Return the ids of the entries that a list in a job names, each once."""
         ids: dict[int, None] = {}
         for name in getattr(entry, field):
             ids.update(dict.fromkeys(self._find(entry, field, kind, name)))
         return tuple(ids)
 
     def _find(self, entry: JobEntry, field: str, kind: str, name: str) -> list[int]:
-        """A name that is not known is tried as a pattern, which never makes a job depend on itself."""
+        """Return the id of a name, or else the ids that match it as a pattern, which never has the job's own."""
         names = self._names[kind]
         if name in names.ids:
             return [names.ids[name]]
@@ -200,11 +230,12 @@ class Expansion:
             own_id = names.ids[entry.name]
             found = [each for each in found if each != own_id]
         if not found:
-            raise BadDefinition(f"job {entry.name!r}: {field}: nothing is named {name[:1024]!r}")
+            raise BadDefinition(f"job {entry.name!r}: {field}: nothing is named {name[:_MAX_NAME_CHARACTERS]!r}")
         return found
 
 
 def _own_fields(template: dict[str, Any]) -> dict[str, Any]:
+    """Return a template without the fields that say how it is swept."""
     return {name: value for name, value in template.items() if name not in SweepFields.__struct_fields__}
 
 
@@ -214,9 +245,11 @@ def _naming(kind: str, position: int, template: dict[str, Any]) -> Iterator[None
     try:
         yield
     except (ValueError, Refused) as error:
-        (noun, shape), name = _KINDS[kind], template.get("name")
-        label = f"{noun} {name[:1024]!r}" if isinstance(name, str) else f"{noun} number {position}"
-        cause = str(error)[:1200].replace("`$.", "`")
+        noun, shape = _KINDS[kind]
+        name = template.get("name")
+        label = f"{noun} {name[:_MAX_NAME_CHARACTERS]!r}" if isinstance(name, str) else f"{noun} number {position}"
+        # msgspec starts the path of a field with `$.`, which means nothing to a user.
+        cause = str(error)[:_MAX_CAUSE_CHARACTERS].replace("`$.", "`")
         if "unknown field" in cause:
             cause += f"; valid: {', '.join(shape.__struct_fields__)}, parameters"
         raise BadDefinition(f"{label}: {cause}") from None
@@ -224,7 +257,7 @@ def _naming(kind: str, position: int, template: dict[str, Any]) -> Iterator[None
 
 def _sandboxing(entry: JobEntry) -> records.Sandboxing:
     env = {name: str(value) for name, value in entry.env.items()}
-    runtime = "oci" if entry.image else entry.runtime
+    runtime = programs.image_runtime() if entry.image else entry.runtime
     return records.Sandboxing(
         runtime=runtime, isolation=entry.isolation, environment=entry.environment, image=entry.image, env=env
     )

@@ -1,4 +1,8 @@
-"""Finds the entries of a definition by name, or by a pattern such as `train-*`."""
+"""Finds the entries of a definition by name, or by a pattern such as `train-*`.
+
+Trying each pattern on each name would be quadratic. So the names are sorted, by their starts and by their ends, and a
+pattern is tried only on those that start or end as it does. The comparisons that remain are counted and bounded.
+"""
 
 import bisect
 import fnmatch
@@ -10,10 +14,14 @@ from vulcan_events.workflow.draft import Draft
 from vulcan_events.workflow.sorting import first_in_order
 
 _MAX_PATTERN_CHARACTERS = 4096
-_LITERAL_START, _LITERAL_END = re.compile(r"[^*?\[]*"), re.compile(r"[^*?\]]*")
+# These match the plain text at the start of a pattern, and at the start of a reversed pattern.
+_LITERAL_START = re.compile(r"[^*?\[]*")
+_LITERAL_END = re.compile(r"[^*?\]]*")
 _COMPARISONS_PER_DEPENDENCY = 10
+# Matching may compare each character of a name with each of the pattern. So many such pairs count as one comparison.
+_PAIRS_PER_COMPARISON = 1000
 _STEPS_PER_COMPILED_CHARACTER = 20
-_PATTERNS_REMEMBERED = 1000
+_MAX_CACHED_PATTERNS = 1000
 
 
 class Names:
@@ -28,23 +36,25 @@ class Names:
     def matching(self, pattern: str) -> list[int]:
         """Return the ids of the names that match, in the order of the definition. Raises ValueError."""
         if pattern not in self._matches:
-            if len(self._matches) >= _PATTERNS_REMEMBERED:
+            if len(self._matches) >= _MAX_CACHED_PATTERNS:
                 self._matches.clear()
             self._matches[pattern] = self._search(pattern)
-        self._compare(len(self._matches[pattern]))
+        self._count_comparisons(len(self._matches[pattern]))
         return self._matches[pattern]
 
     def _search(self, pattern: str) -> list[int]:
         if len(pattern) > _MAX_PATTERN_CHARACTERS:
             return []
-        start, reversed_end = _literal(_LITERAL_START, pattern), _literal(_LITERAL_END, pattern[::-1])
+        start = _literal(_LITERAL_START, pattern)
         if start == pattern:
+            # It has no wildcard, and the caller has already looked for it as a name.
             return []
+        reversed_end = _literal(_LITERAL_END, pattern[::-1])
         candidates = self._candidates(start, reversed_end)
-        matches = self._test(pattern, start, reversed_end[::-1])
+        matches = self._matcher(pattern, start, reversed_end[::-1])
         found = []
         for name in candidates:
-            self._compare(1 + len(name) * len(pattern) // 1000)
+            self._count_comparisons(1 + len(name) * len(pattern) // _PAIRS_PER_COMPARISON)
             if matches(name):
                 found.append(self.ids[name])
         return first_in_order(found, len(found))
@@ -58,17 +68,21 @@ class Names:
                 return self._by_their_ends[by_end.start : by_end.stop]
         return self._in_order[by_start.start : by_start.stop]
 
-    def _test(self, pattern: str, start: str, end: str) -> Callable[[str], object]:
+    def _matcher(self, pattern: str, start: str, end: str) -> Callable[[str], object]:
+        """Return a test of names. The usual pattern, with a single `*`, needs no regular expression."""
         if pattern == f"{start}*{end}":
-            return lambda name: len(name) >= len(pattern) - 1 and name.startswith(start) and name.endswith(end)
+            shortest = len(start) + len(end)
+            return lambda name: len(name) >= shortest and name.startswith(start) and name.endswith(end)
         self._draft.spend(len(pattern) * _STEPS_PER_COMPILED_CHARACTER)
-        self._compare(len(pattern))
+        self._count_comparisons(len(pattern))
         return re.compile(fnmatch.translate(pattern)).match
 
-    def _compare(self, count: int) -> None:
+    def _count_comparisons(self, count: int) -> None:
+        """Count comparisons before they are made, and raise ValueError once they are too many."""
         self._draft.spend(count)
         self._comparisons += count
-        if self._comparisons > (most := _COMPARISONS_PER_DEPENDENCY * self._draft.bounds.max_dependencies):
+        most = _COMPARISONS_PER_DEPENDENCY * self._draft.bounds.max_dependencies
+        if self._comparisons > most:
             raise ValueError(
                 f"the patterns take more than {most} comparisons; let them start or end with more of a name,"
                 " or raise VULCAN_WORKFLOW_MAX_DEPENDENCIES"
@@ -90,4 +104,5 @@ def _literal(plain: re.Pattern[str], pattern: str) -> str:
 
 
 def _span(names: list[str], wanted: str, key: Callable[[str], str]) -> range:
+    """Return the positions of the names whose key is `wanted`. The names must be in the order of their keys."""
     return range(bisect.bisect_left(names, wanted, key=key), bisect.bisect_right(names, wanted, key=key))

@@ -1,4 +1,8 @@
-"""Parameter sweeps: one entry of a definition stands for many. They are counted and measured before they are made."""
+"""Parameter sweeps, in which one template of a definition stands for many entries.
+
+The entries are counted and measured before they are made, and no list of combinations is ever built. The entry at a
+position takes from each parameter the value at `position // stride % count`, as the digits of a number do.
+"""
 
 import math
 import re
@@ -14,14 +18,17 @@ from vulcan_events.workflow.sizes import Bounds
 
 Value = str | int | float | bool
 MAX_ENTRIES = 200_000
+# This matches `{name}` and `{name:03d}`, but not `${name}`. Its groups are name, format, width and precision.
 _PLACEHOLDER = re.compile(r"\{(?<!\$\{)(\w{1,1024})(?::([<>^]?([0-9]{0,2})(?:\.([0-9]{1,2}))?[a-z%]?))?\}")
 _NUMBER = r"-?[0-9]{1,12}(?:\.[0-9]{1,12})?"
+# A range is `first:last` or `first:last:step`.
 _RANGE = re.compile(rf"({_NUMBER}):({_NUMBER})(?::({_NUMBER}))?")
 # One search holds the interpreter's lock, so a long text is searched in windows.
 _WINDOW_CHARACTERS = 1 << 16
+_MAX_BYTES_PER_CHARACTER = 4
 
 
-class Listed:
+class ValueList:
     """The values of a parameter that names each of them."""
 
     def __init__(self, values: Sequence[Value]) -> None:
@@ -36,16 +43,19 @@ class Listed:
         return sum(len(str(each)) for each in self._values) / self.count
 
 
-class Range:
+class ValueRange:
     """The values of a parameter from one end to the other, with both. None is made until it is asked for."""
 
+    # This is a lower bound, which spares making the values.
     mean_characters = 1.0
 
     def __init__(self, first: Decimal, last: Decimal, step: Decimal) -> None:
-        if not step or (count := math.floor((last - first) / step) + 1) > MAX_ENTRIES:
+        count = math.floor((last - first) / step) + 1 if step else 0
+        if not step or count > MAX_ENTRIES:
             raise ValueError(f"its step is 0, or it has more than {MAX_ENTRIES} values")
         self.count = max(0, count)
-        self._first, self._step = first, step
+        self._first = first
+        self._step = step
         self._is_whole = all(each.as_tuple().exponent == 0 for each in (first, last, step))
 
     def at(self, position: int) -> Value:
@@ -53,11 +63,11 @@ class Range:
         return int(value) if self._is_whole else float(value)
 
 
-Values = Listed | Range
+Values = ValueList | ValueRange
 
 
 def parse_parameters(given: Mapping[str, object], bounds: Bounds) -> dict[str, Values]:
-    """Raises ValueError, starting with the field's name, or Refused."""
+    """Return the values of each parameter. Raises ValueError, starting with the field's name, or Refused."""
     # A list may be written inside a string, where the limit on a request's values has not seen it.
     bounds.require_parsable("".join(map(_as_json_list, given.values())).encode())
     return {name: _values(name, each) for name, each in given.items()}
@@ -65,18 +75,14 @@ def parse_parameters(given: Mapping[str, object], bounds: Bounds) -> dict[str, V
 
 def _as_json_list(given: object) -> str:
     """Return the JSON of a list that is written inside a string, or "" for any other value."""
-    return given.replace("'", '"') if isinstance(given, str) and given.lstrip().startswith("[") else ""
+    if isinstance(given, str) and given.lstrip().startswith("["):
+        return given.replace("'", '"')
+    return ""
 
 
 def _values(name: str, given: object) -> Values:
-    values: Values
     try:
-        if isinstance(given, str) and (span := _RANGE.fullmatch(given.replace(" ", ""))):
-            values = Range(*(Decimal(each or 1) for each in span.groups()))
-        elif text := _as_json_list(given):
-            values = Listed(msgspec.json.decode(text, type=list[Value]))
-        else:
-            values = Listed(msgspec.convert(given if isinstance(given, list) else [given], list[Value]))
+        values = _parse_values(given)
     except (InvalidOperation, ValueError) as error:
         raise ValueError(f'parameters.{name}: expected a list of values, or a range such as "1:10": {error}') from None
     if not values.count:
@@ -84,15 +90,39 @@ def _values(name: str, given: object) -> Values:
     return values
 
 
+def _parse_values(given: object) -> Values:
+    """Parse a range, a list inside a string, a list, or a single value."""
+    if isinstance(given, str):
+        if found := _RANGE.fullmatch(given.replace(" ", "")):
+            first, last, step = found.groups(default="1")
+            return ValueRange(Decimal(first), Decimal(last), Decimal(step))
+        if text := _as_json_list(given):
+            return ValueList(msgspec.json.decode(text, type=list[Value]))
+    if not isinstance(given, list):
+        given = [given]
+    return ValueList(msgspec.convert(given, list[Value]))
+
+
 class _Placeholder(NamedTuple):
-    # As it is written, with its braces.
+    """One way in which a template writes a parameter, such as `{n:03d}`."""
+
+    # This is the placeholder as it is written, with its braces.
     text: str
+    # The template has it so many times.
     uses: int
     values: Values
-    # How many entries in a row have the same value.
+    # So many entries in a row have the same value.
     stride: int
     format_spec: str
     mean_characters: float
+
+    def filled(self, position: int) -> str:
+        """Return the text that takes its place in the entry at a position."""
+        value = self.values.at(position // self.stride % self.values.count)
+        try:
+            return format(value, self.format_spec)
+        except OverflowError as error:
+            raise ValueError(f"parameters: {error}") from None
 
 
 class Sweep:
@@ -105,35 +135,39 @@ class Sweep:
         self._placeholders: list[_Placeholder] = []
         if not (swept or shared):
             return
-        uses = Counter(
-            found[0] for text in _texts(template) for found in _search(text) if found[1] in swept or found[1] in shared
-        )
-        for text, count in uses.items():
-            name, format_spec, width, precision = next(_search(text)).groups("")
-            values = swept.get(name) or shared[name]
+        for text, uses in _count_placeholders(template, swept, shared).items():
+            name, format_spec, width, precision = next(_search(text)).groups(default="")
+            values = swept[name] if name in swept else shared[name]
             if name in swept or values.count == 1:
-                shortened = min(values.mean_characters, int(precision)) if precision else values.mean_characters
-                characters = max(shortened, int(width or 0))
-                self._placeholders.append(
-                    _Placeholder(text, count, values, strides.get(name, 1), format_spec, characters)
-                )
+                characters = _mean_characters(values, width, precision)
+                stride = strides.get(name, 1)
+                self._placeholders.append(_Placeholder(text, uses, values, stride, format_spec, characters))
 
     @property
     def filled_characters(self) -> int:
-        """At least about how many characters are filled into all the entries together."""
+        """A low estimate of how many characters are filled into all the entries together."""
         return round(self.count * sum(each.uses * each.mean_characters for each in self._placeholders))
 
     def entries(self, bounds: Bounds) -> Iterator[Any]:
         """Yield each entry, after measuring it. Raises ValueError or Refused."""
         for position in range(self.count):
-            texts, characters = {}, 0
-            for each in self._placeholders:
-                text = _formatted(each.values.at(position // each.stride % each.values.count), each.format_spec)
-                characters += each.uses * len(text) * (1 if text.isascii() else 4)
-                if characters > bounds.max_entry_bytes:
-                    raise bounds.too_heavy("with its parameters filled in, one entry", bounds.max_entry_bytes)
-                texts[each.text] = text
-            yield _filled(self._template, texts) if texts else self._template
+            if self._placeholders:
+                yield _filled(self._template, self._texts_at(position, bounds))
+            else:
+                yield self._template
+
+    def _texts_at(self, position: int, bounds: Bounds) -> dict[str, str]:
+        """Return the text for each placeholder in one entry, unless they would make that entry too large."""
+        texts = {}
+        size_bytes = 0
+        for placeholder in self._placeholders:
+            text = placeholder.filled(position)
+            bytes_per_character = 1 if text.isascii() else _MAX_BYTES_PER_CHARACTER
+            size_bytes += placeholder.uses * len(text) * bytes_per_character
+            if size_bytes > bounds.max_entry_bytes:
+                raise bounds.too_heavy("with its parameters filled in, one entry", bounds.max_entry_bytes)
+            texts[placeholder.text] = text
+        return texts
 
 
 def names_in(text: str) -> set[str]:
@@ -148,7 +182,8 @@ def _count(swept: Mapping[str, Values], mode: str) -> tuple[int, dict[str, int]]
         if len(counts) > 1:
             raise ValueError("parameters: with parameter_mode zip, all need the same number of values")
         return max(counts, default=1), {}
-    count, strides = 1, {}
+    count = 1
+    strides = {}
     for name in reversed(list(swept)):
         strides[name] = count
         count *= swept[name].count
@@ -157,23 +192,39 @@ def _count(swept: Mapping[str, Values], mode: str) -> tuple[int, dict[str, int]]
     return count, strides
 
 
-def _formatted(value: Value, format_spec: str) -> str:
-    try:
-        return format(value, format_spec)
-    except OverflowError as error:
-        raise ValueError(f"parameters: {error}") from None
+def _count_placeholders(template: Any, swept: Mapping[str, Values], shared: Mapping[str, Values]) -> Counter[str]:
+    """Return how often a template has each placeholder of a known parameter."""
+    matches = (found for text in _texts(template) for found in _search(text))
+    return Counter(found[0] for found in matches if found[1] in swept or found[1] in shared)
+
+
+def _mean_characters(values: Values, width: str, precision: str) -> float:
+    """Return about how long a value is in a format, whose precision may shorten it and whose width may pad it."""
+    characters = values.mean_characters
+    if precision:
+        characters = min(characters, int(precision))
+    if width:
+        characters = max(characters, int(width))
+    return characters
 
 
 def _texts(template: Any) -> Iterator[str]:
+    """Yield every string among a template's values, however deep it lies."""
     if isinstance(template, str):
         yield template
-    elif isinstance(template, dict | list):
-        for each in template.values() if isinstance(template, dict) else template:
+    elif isinstance(template, dict):
+        for each in template.values():
+            yield from _texts(each)
+    elif isinstance(template, list):
+        for each in template:
             yield from _texts(each)
 
 
 def _search(text: str) -> Iterator[re.Match[str]]:
-    for window in _windows(text) if "{" in text else ():
+    """Yield the placeholders in a text."""
+    if "{" not in text:
+        return
+    for window in _windows(text):
         yield from _PLACEHOLDER.finditer(window)
 
 
@@ -189,13 +240,18 @@ def _windows(text: str) -> Iterator[str]:
 
 
 def _filled(template: Any, texts: Mapping[str, str]) -> Any:
-    """Only a parameter's own name is replaced, so code keeps its braces, and a shell its ${variables}."""
+    """Return a template with these placeholders replaced. Code keeps its other braces, and a shell its ${variables}."""
     if isinstance(template, dict):
         return {name: _filled(each, texts) for name, each in template.items()}
     if isinstance(template, list):
         return [_filled(each, texts) for each in template]
     if isinstance(template, str) and "{" in template:
-        return "".join(
-            [_PLACEHOLDER.sub(lambda found: texts.get(found[0], found[0]), each) for each in _windows(template)]
-        )
+        return _filled_text(template, texts)
     return template
+
+
+def _filled_text(text: str, texts: Mapping[str, str]) -> str:
+    def replacement(found: re.Match[str]) -> str:
+        return texts.get(found[0], found[0])
+
+    return "".join([_PLACEHOLDER.sub(replacement, window) for window in _windows(text)])

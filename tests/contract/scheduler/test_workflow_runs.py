@@ -10,7 +10,7 @@ from vulcan.server.settings import Settings
 from vulcan_events.envelope import Origin
 from vulcan_events.log import open_log
 from vulcan_events.log.workflows import its_result
-from vulcan_events.workflow import facts, graph, records
+from vulcan_events.workflow import claims, facts, graph, records, runs
 from vulcan_events.workflow.sizes import DEFAULT_BOUNDS
 
 ORIGIN = Origin("test")
@@ -44,29 +44,32 @@ async def conducted(log, workflow_id, quota_of=lambda _: Settings().default_quot
 
 
 def failing(monkeypatch, calls):
-    """Make those calls of `graph.claimable` fail whose numbers are among `calls`."""
-    real, numbers = graph.claimable, itertools.count()
+    """Make those calls of `claims.claimable` fail whose numbers are among `calls`."""
+    real = claims.claimable
+    numbers = itertools.count()
 
     def claimable(draft):
         if next(numbers) in calls:
             raise ZeroDivisionError
         return real(draft)
 
-    monkeypatch.setattr(graph, "claimable", claimable)
+    monkeypatch.setattr(claims, "claimable", claimable)
     monkeypatch.setattr(conductor, "RETRY_DELAY_S", 0.001)
 
 
 async def test_a_run_outlasts_unexpected_errors(log, monkeypatch, caplog):
     failing(monkeypatch, range(3))
     [(status, error)] = await conducted(log, await started(log, sandboxing=records.Sandboxing(runtime="cobol")))
-    assert (status, "cobol" in error) == ("failed", True)
+    assert status == "failed"
+    assert "cobol" in error
     assert caplog.messages.count("cannot advance a workflow") == 3
 
 
 async def test_a_run_that_can_never_advance_ends_with_the_cause(log, monkeypatch):
     failing(monkeypatch, range(1, 1000))
     [(status, error)] = await conducted(log, await started(log))
-    assert (status, "the run was ended by an internal error (ZeroDivisionError)" in error) == ("failed", True)
+    assert status == "failed"
+    assert "the run was ended by an internal error (ZeroDivisionError)" in error
 
 
 async def test_jobs_that_cannot_be_started_fail_with_the_cause(log):
@@ -75,7 +78,10 @@ async def test_jobs_that_cannot_be_started_fail_with_the_cause(log):
 
     # Their programs are too large to be made all at once.
     outcomes = await conducted(log, await started(log, 6, command="#" * 1_500_000), no_quota)
-    assert [(status, "internal error (KeyError)" in error) for status, error in outcomes] == [("failed", True)] * 6
+    assert len(outcomes) == 6
+    for status, error in outcomes:
+        assert status == "failed"
+        assert "internal error (KeyError)" in error
 
 
 async def test_the_cache_is_bounded_in_bytes_and_a_forgotten_workflow_is_read_again(log):
@@ -89,15 +95,19 @@ async def test_the_cache_is_bounded_in_bytes_and_a_forgotten_workflow_is_read_ag
 
 
 async def test_no_reader_sees_half_of_a_large_change(log, nats_url):
-    workflow_id, seen = await started(log, 5000), set()
+    workflow_id = await started(log, 5000)
+    seen = set()
     async with open_log(nats_url) as other:
         canceling = asyncio.create_task(
-            log.workflows.change("t", workflow_id, ORIGIN, facts.Canceled, graph.cancel, its_result)
+            log.workflows.change("t", workflow_id, ORIGIN, facts.Canceled, runs.cancel, its_result)
         )
 
         async def watch(reader):
-            while (canceled := (await reader.workflows.get("t", workflow_id)).counts["canceled"]) < 5000:
-                seen.add(canceled)
+            while True:
+                workflow = await reader.workflows.get("t", workflow_id)
+                if workflow.counts["canceled"] >= 5000:
+                    return
+                seen.add(workflow.counts["canceled"])
 
         await asyncio.gather(canceling, watch(log), watch(other))
     assert seen <= {0}
@@ -109,5 +119,6 @@ async def test_the_view_counts_and_pages_only_the_workflows_that_can_be_seen(log
     ids = [await log.workflows.create("t", ORIGIN, replace(header, is_hidden=each % 2 == 1), 1) for each in range(50)]
     await log.workflows.delete("t", ids[0], ORIGIN, lambda _: None)
     await views.current()
-    assert (await views.workflows.ids("t"), await views.workflows.count("t")) == (ids[2::2], 24)
+    assert await views.workflows.ids("t") == ids[2::2]
+    assert await views.workflows.count("t") == 24
     assert [each.id async for each in views.workflows.with_ids(ids[::-1])] == ids[:0:-1]

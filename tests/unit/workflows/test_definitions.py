@@ -19,7 +19,9 @@ from vulcan_events.workflow.sizes import DEFAULT_BOUNDS, Bounds
 
 
 def expanded(*jobs, bounds=DEFAULT_BOUNDS, **fields):
-    return plan.expand(msgspec.convert({"name": "w", "jobs": jobs, **fields}, Definition), bounds)[0]
+    definition = msgspec.convert({"name": "w", "jobs": jobs, **fields}, Definition)
+    trial, _ = plan.expand(definition, bounds)
+    return trial
 
 
 def commands(*jobs, **fields):
@@ -36,6 +38,9 @@ def test_sweeps_fill_in_only_their_own_names():
     assert commands(job, parameters=parameters) == [
         f"{n} {rate} ${{n}} {{other}} {{unswept}} x" for n in ("001", "002") for rate in (0.1, 0.3)
     ]
+
+
+def test_a_zipped_sweep_takes_its_parameters_row_by_row():
     zipped = {"name": "{a}", "command": "{a}{b}", "parameter_mode": "zip"}
     assert commands(zipped | {"parameters": {"a": [1, 2], "b": "['x', 'y']"}}) == ["1x", "2y"]
 
@@ -93,6 +98,7 @@ def test_a_pattern_finds_what_fnmatch_finds(known, pattern):
 
 
 def _levels(template):
+    """Return YAML in which each level is the template, with an alias of the level before in place of each X."""
     return "".join(f"l{n}: &l{n} " + template.replace("X", f"*l{n - 1}") + "\n" for n in range(1, 40))
 
 

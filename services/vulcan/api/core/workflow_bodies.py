@@ -15,6 +15,8 @@ _LARGE_BYTES = 32 << 10
 
 
 class RequestBody:
+    """The bytes of a request's body, which are decoded only after their values have been counted."""
+
     def __init__(self, request: HttpRequest, content: bytes) -> None:
         self._bounds = context_of(request).settings.workflow_bounds
         self._content = content
@@ -23,12 +25,14 @@ class RequestBody:
 
     @classmethod
     async def of(cls, request: HttpRequest) -> "RequestBody":
+        """Read the whole body of a request."""
         return cls(request, await inputs.read_body(request, context_of(request).settings.max_request_bytes))
 
     def decode(self, shape: type[T]) -> T:
         """Count the values, and decode them unless they are too many. A large body can be decoded only once."""
         content = self._content
         if self.is_large:
+            # The bytes are freed as soon as they have been decoded.
             self._content = b""
         try:
             self._bounds.require_parsable(content)
@@ -37,5 +41,7 @@ class RequestBody:
         return inputs.parse(content, shape)
 
     async def run(self, tenant: str, work: Callable[[], T]) -> T:
-        """Do work that grows with the body: in a thread if that is large."""
-        return await in_thread(tenant, work) if self.is_large else work()
+        """Do work that grows with the body: in a thread if the body is large, and otherwise at once."""
+        if self.is_large:
+            return await in_thread(tenant, work)
+        return work()

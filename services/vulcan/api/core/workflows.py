@@ -1,27 +1,26 @@
-"""Reaching a workflow as a caller, beneath every face: its tenant always, and its owner and groups if enforced."""
+"""Reads and changes workflows on behalf of a caller, beneath every face.
+
+A caller only ever reaches the workflows of its own tenant. Where access control is enforced, it must also be the
+workflow's owner, an administrator, or a member of a group that the workflow is shared with.
+"""
 
 import asyncio
 from collections import Counter
 from collections.abc import AsyncGenerator, AsyncIterator, Callable
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager
 from datetime import UTC, datetime
 from typing import TypeVar
 from weakref import WeakValueDictionary
 
-from msgspec.structs import replace
-
+from vulcan.api.core.workflow_groups import GroupStore
 from vulcan.api.http.errors import ApiError
 from vulcan.api.http.identity import Caller
 from vulcan.api.http.identity.caller import ANONYMOUS
 from vulcan.server.settings import Settings, listed
-from vulcan_events.envelope import Fact
-from vulcan_events.groups import Groups
+from vulcan_events.groups import Group
 from vulcan_events.log import Log
-from vulcan_events.log.aggregate_cache import AggregateCache
-from vulcan_events.log.errors import Conflict
-from vulcan_events.log.events import NotFound
 from vulcan_events.log.workflows import Effort, not_found
-from vulcan_events.workflow import Workflow, facts, records
+from vulcan_events.workflow import Workflow, facts, headers, records
 from vulcan_events.workflow.draft import Draft
 from vulcan_events.workflow.facts import Header
 from vulcan_projections.views import Views
@@ -32,67 +31,69 @@ U = TypeVar("U")
 
 
 class Forbidden(ApiError):
+    """The caller may not do this."""
+
     def __init__(self, message: str) -> None:
         super().__init__(403, message)
 
 
 class Foreign(Forbidden):
-    """Another tenant's. /v1 does not admit that it exists."""
+    """The workflow belongs to another tenant. /v1 does not admit that it exists."""
 
 
 class Workflows:
+    """The commands and queries on workflows, each with its check of the caller's access."""
+
     def __init__(self, settings: Settings, log: Log, views: Views) -> None:
         self._settings = settings
         self._log = log
         self._views = views
         self._admins = frozenset(listed(settings.admins))
         self.enforces = settings.enforce_access_control
-        self._groups = AggregateCache(
-            log.groups, weigh=lambda each: each.weight, max_weight=settings.workflow_bounds.max_bytes
-        )
-        # By tenant: the definitions that this process is recording, which the views do not count yet.
+        self.groups = GroupStore(log, max_cached_bytes=settings.workflow_bounds.max_bytes)
+        # This counts, by tenant, the workflows that this process is making and the views do not count yet.
         self._under_way: Counter[str] = Counter()
-        self._turns: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
+        self._large_input_locks: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
         log.workflows.configure(settings.workflow_bounds, settings.workflow_cache_bytes)
 
     def is_admin(self, caller: Caller) -> bool:
-        """Without authentication everyone has every scope, so there it goes by the name."""
-        return self.names_admin(caller.tenant, caller.principal.user) or (
-            caller.is_admin and not caller.principal.is_claimed
-        )
+        """Return whether the caller is an administrator, by the operator's list or by a proven scope."""
+        if self._is_listed_admin(caller.tenant, caller.principal.user):
+            return True
+        # Without authentication everyone has every scope, so there only the list counts.
+        return caller.is_admin and not caller.principal.is_claimed
 
-    def names_admin(self, tenant: str, user: str) -> bool:
-        return f"{tenant}/{user}" in self._admins or (user in self._admins and tenant in (user, "default"))
+    def _is_listed_admin(self, tenant: str, user: str) -> bool:
+        if f"{tenant}/{user}" in self._admins:
+            return True
+        # A name without a tenant holds in the default tenant, and in the tenant of that name.
+        return user in self._admins and tenant in (user, "default")
 
-    def grounds(self, header: Header, user: str, member_of: set[int], *, is_admin: bool) -> str:
-        """Why a user of its tenant may use a workflow, or ""."""
-        reasons = {
-            "access control is not enforced": not self.enforces,
-            "owner": user == header.owner,
-            "administrator": is_admin,
-            "shared with a group of the user": not member_of.isdisjoint(header.groups),
-        }
-        return next((reason for reason, holds in reasons.items() if holds), "")
+    def require_owner(self, caller: Caller, header: Header) -> None:
+        """Raise Forbidden unless the caller may delete or share the workflow."""
+        if not self._reason_for_access(header, caller.principal.user, set(), is_admin=self.is_admin(caller)):
+            raise Forbidden("only the workflow's owner or an administrator may do this")
 
-    async def groups(self, tenant: str) -> Groups:
-        try:
-            return await self._groups.get(tenant, tenant)
-        except NotFound:
-            return Groups()
+    def require_admin(self, caller: Caller, group: Group | None = None) -> None:
+        """Raise Forbidden unless the caller may change the tenant's groups, or who is in the given group."""
+        if not self.enforces or self.is_admin(caller):
+            return
+        member = group.members.get(caller.principal.user) if group else None
+        if member is None or member.role != "admin":
+            raise Forbidden("only an administrator may do this")
 
-    async def change_groups(self, caller: Caller, decide: Callable[[Groups], Fact]) -> Groups:
-        tenant = caller.tenant
-        if not (await self.groups(tenant)).last_id:
-            with suppress(Conflict):
-                return (await self._log.groups.create(tenant, tenant, caller.origin, decide(Groups()))).state
-        return await self._groups.execute(tenant, tenant, caller.origin, decide)
+    async def explain_access(self, tenant: str, header: Header, user: str) -> str:
+        """Return why a user may use a workflow, or "". An administrator's key or token is not known here."""
+        member_of = await self._group_ids_of(tenant, user)
+        return self._reason_for_access(header, user, member_of, is_admin=self._is_listed_admin(tenant, user))
 
     async def visible(self, caller: Caller) -> AsyncGenerator[Listed, None]:
         """Yield the workflows that the caller may use, oldest first."""
         await self._views.current()
-        allows = await self._test(caller)
-        async for each in self._views.workflows.with_ids(await self._views.workflows.ids(caller.tenant)):
-            if allows(each.header):
+        may_use = await self._access_test(caller)
+        ids = await self._views.workflows.ids(caller.tenant)
+        async for each in self._views.workflows.with_ids(ids):
+            if may_use(each.header):
                 yield each
 
     async def visible_ids(self, caller: Caller) -> list[int]:
@@ -104,10 +105,11 @@ class Workflows:
 
     @asynccontextmanager
     async def room_for_one(self, tenant: str) -> AsyncIterator[None]:
-        """Hold a place in the tenant's quota while a workflow is made, or refuse."""
+        """Reserve a place in the tenant's quota while a workflow is made, or refuse."""
         await self._views.current()
         count = await self._views.workflows.count(tenant) + self._under_way[tenant]
-        if count >= (most := self._settings.tenant_max_workflows):
+        most = self._settings.tenant_max_workflows
+        if count >= most:
             raise ApiError(429, f"the tenant already has its limit of {most} workflows; delete some")
         self._under_way[tenant] += 1
         try:
@@ -119,74 +121,98 @@ class Workflows:
 
     def turn_for_large_input(self, tenant: str) -> asyncio.Lock:
         """Return the lock that a tenant's request holds for as long as a large input of it is decoded in memory."""
-        return self._turns.setdefault(tenant, asyncio.Lock())
+        return self._large_input_locks.setdefault(tenant, asyncio.Lock())
 
     async def create(self, caller: Caller, settings: records.Settings, *, hidden: bool = False) -> int:
-        """Create an empty workflow, inside `room_for_one`. A hidden one only holds its id, and counts for nothing."""
+        """Create an empty workflow, inside `room_for_one`, and return its id. A hidden one only reserves that id."""
         owner = caller.principal.user
-        user = owner if (self.enforces and owner != ANONYMOUS) or not settings.user else settings.user
-        header = Header(
-            settings=replace(settings, user=user, timestamp=settings.timestamp or datetime.now(UTC).isoformat()),
-            owner=owner,
-            is_hidden=hidden,
-        )
-        return await self._log.workflows.create(
-            caller.tenant, caller.origin, header, await self._views.workflows.last_id() + 1
-        )
+        may_name_user = not self.enforces or owner == ANONYMOUS
+        header = headers.new(settings, owner, datetime.now(UTC), may_name_user=may_name_user, is_hidden=hidden)
+        next_id = await self._views.workflows.last_id() + 1
+        return await self._log.workflows.create(caller.tenant, caller.origin, header, at_least=next_id)
 
     async def read(self, caller: Caller, workflow_id: int) -> Workflow:
         """Return the workflow for a quick look. It changes in place, so use it before the next await."""
-        require = await self._guard(caller, workflow_id)
-        return require(await self._log.workflows.get(caller.tenant, workflow_id))
+        require_access = await self._guard(caller, workflow_id)
+        workflow = await self._log.workflows.get(caller.tenant, workflow_id)
+        require_access(workflow)
+        return workflow
 
     async def look(self, caller: Caller, workflow_id: int, look: Callable[[Workflow], T]) -> T:
         """Return what `look` makes of the workflow. It may go through all of it."""
-        require = await self._guard(caller, workflow_id)
-        return await self._log.workflows.look(caller.tenant, workflow_id, lambda each: look(require(each)))
+        require_access = await self._guard(caller, workflow_id)
+
+        def checked(workflow: Workflow) -> T:
+            require_access(workflow)
+            return look(workflow)
+
+        return await self._log.workflows.look(caller.tenant, workflow_id, checked)
 
     async def change(
         self,
         caller: Caller,
         workflow_id: int,
-        kind: type[facts.Edited],
+        fact_type: type[facts.Edited],
         work: Callable[[Draft], T],
         show: Callable[[Workflow, T], U],
         effort: Effort = Effort.BY_SIZE,
     ) -> U:
         """Record what `work` writes to a draft, and return what `show` makes of the workflow and of work's result."""
-        require = await self._guard(caller, workflow_id)
+        require_access = await self._guard(caller, workflow_id)
 
         def checked(draft: Draft) -> T:
-            require(draft.workflow)
+            require_access(draft.workflow)
             return work(draft)
 
-        return await self._log.workflows.change(caller.tenant, workflow_id, caller.origin, kind, checked, show, effort)
-
-    async def delete(self, caller: Caller, workflow_id: int) -> Workflow:
-        require = await self._guard(caller, workflow_id)
-        return await self._log.workflows.delete(
-            caller.tenant, workflow_id, caller.origin, lambda each: self.require_owner(caller, require(each).header)
+        return await self._log.workflows.change(
+            caller.tenant, workflow_id, caller.origin, fact_type, checked, show, effort
         )
 
-    def require_owner(self, caller: Caller, header: Header) -> None:
-        if not self.grounds(header, caller.principal.user, set(), is_admin=self.is_admin(caller)):
-            raise Forbidden("only the workflow's owner or an administrator may do this")
+    async def delete(self, caller: Caller, workflow_id: int) -> Workflow:
+        """Delete a workflow, and return it without its records."""
+        require_access = await self._guard(caller, workflow_id)
 
-    async def _guard(self, caller: Caller, workflow_id: int) -> Callable[[Workflow], Workflow]:
+        def check(workflow: Workflow) -> None:
+            require_access(workflow)
+            self.require_owner(caller, workflow.header)
+
+        return await self._log.workflows.delete(caller.tenant, workflow_id, caller.origin, check)
+
+    async def _guard(self, caller: Caller, workflow_id: int) -> Callable[[Workflow], None]:
+        """Refuse another tenant's workflow, and return the rest of the check, to be run on the workflow's state."""
         if await self._log.workflows.tenant_of(workflow_id) != caller.tenant:
             raise Foreign(f"Workflow {workflow_id} belongs to another tenant")
-        allows = await self._test(caller)
+        may_use = await self._access_test(caller)
 
-        def require(workflow: Workflow) -> Workflow:
+        def require_access(workflow: Workflow) -> None:
             if workflow.header.is_hidden:
                 raise not_found(workflow_id)
-            if not allows(workflow.header):
+            if not may_use(workflow.header):
                 raise Forbidden(f"the user {caller.principal.user} has no access to workflow {workflow_id}")
-            return workflow
 
-        return require
+        return require_access
 
-    async def _test(self, caller: Caller) -> Callable[[Header], str]:
-        user, is_admin = caller.principal.user, self.is_admin(caller)
-        member_of = {group.id for group in (await self.groups(caller.tenant)).of(user)} if self.enforces else set()
-        return lambda header: self.grounds(header, user, member_of, is_admin=is_admin)
+    async def _access_test(self, caller: Caller) -> Callable[[Header], bool]:
+        """Read the caller's groups once, and return a test of whether it may use a workflow of its tenant."""
+        user = caller.principal.user
+        is_admin = self.is_admin(caller)
+        member_of: set[int] = set()
+        if self.enforces:
+            member_of = await self._group_ids_of(caller.tenant, user)
+        return lambda header: bool(self._reason_for_access(header, user, member_of, is_admin=is_admin))
+
+    async def _group_ids_of(self, tenant: str, user: str) -> set[int]:
+        groups = await self.groups.get(tenant)
+        return {group.id for group in groups.of(user)}
+
+    def _reason_for_access(self, header: Header, user: str, member_of: set[int], *, is_admin: bool) -> str:
+        """Return why a user of its tenant may use a workflow, or "" if the user may not."""
+        if not self.enforces:
+            return "access control is not enforced"
+        if user == header.owner:
+            return "owner"
+        if is_admin:
+            return "administrator"
+        if not member_of.isdisjoint(header.groups):
+            return "shared with a group of the user"
+        return ""

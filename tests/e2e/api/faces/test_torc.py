@@ -38,15 +38,22 @@ def test_lists_are_paged_filtered_and_sorted(flow):
     assert "priority" in flow.call("GET", f"{flow.path}/jobs?sort_by=nothing", 400)["error"]["message"]
 
 
-def test_errors_have_the_envelope_and_name_their_cause(flow):
+def test_what_is_missing_has_the_envelope(flow):
     missing = flow.call("GET", "/workflows/999999", 404)["error"]
     assert missing == {"error": "NotFound", "message": "Workflow 999999 not found"}
+
+
+def test_a_refused_transition_has_the_envelope(flow):
     flow.job("a")
     flow.act("initialize_jobs")
     flow.complete("a")
     refused = flow.call("POST", f"/jobs/{flow.ids['a']}/manage_status_change", 422, status="ready")
-    assert (refused["error"]["error"], refused["code"]) == ("ValidationError", 422)
+    assert refused["error"]["error"] == "ValidationError"
+    assert refused["code"] == 422
     assert refused["errorMessage"] == "Cannot transition from 'completed' to 'ready'"
+
+
+def test_a_bad_request_names_its_cause(flow):
     for status, cause, path, body in [
         (400, "workflow_id", "/jobs", {"name": "b", "command": ""}),
         (400, "64-bit", f"/workflows/{2**63}/cancel", {}),
@@ -57,7 +64,10 @@ def test_errors_have_the_envelope_and_name_their_cause(flow):
         (422, "trigger_type", f"{flow.path}/actions", {"trigger_type": "never", "action_type": "a"}),
     ]:
         assert cause in json.dumps(flow.call("POST", path, status, **body)), body
-    assert flow.http.post(f"{TORC}/workflows", content="{").status_code == 400
+
+
+def test_a_body_that_is_not_json_is_refused(server):
+    assert server.http.post(f"{TORC}/workflows", content="{").status_code == 400
 
 
 def test_a_cycle_is_named(flow):
@@ -78,7 +88,9 @@ def test_a_cycle_is_named(flow):
 def test_a_bulk_with_one_bad_job_creates_none(flow, status, bad, field):
     good = {"workflow_id": flow.id, "name": "good", "command": "true"}
     shown = json.dumps(flow.call("POST", "/bulk_jobs", status, jobs=[good, good | {"name": "odd"} | bad]))
-    assert (field in shown, bad.get("name", "odd") in shown, flow.statuses()) == (True, True, {})
+    assert field in shown
+    assert bad.get("name", "odd") in shown
+    assert flow.statuses() == {}
 
 
 def test_the_stream_tells_every_change_and_resumes(server, flow):
@@ -93,55 +105,96 @@ def test_the_stream_tells_every_change_and_resumes(server, flow):
         assert [json.loads(each.data)["event_type"] for each in events] == ["workflow.deleted"]
 
 
-def test_enforced_access_is_by_owner_group_and_administrator(directory):
-    with Server(directory, enforce_access_control=True, admins="root") as server:
-        ann, bob, root = (server.client(headers={"X-Remote-User": name}) for name in ("ann", "bob", "root"))
-        flow = Torc(ann, user="someone else")
-        job = f"{TORC}/jobs/{flow.job('a')}"
-
-        def sees(client):
-            paths = (job, TORC + flow.path, f"/v1/workflows/{flow.id}")
-            statuses = {client.get(path).status_code for path in paths}
-            assert statuses in ({200}, {403})
-            assert client.get(f"{TORC}/workflows").json()["total_count"] == (statuses == {200})
-            return statuses == {200}
-
-        assert (sees(ann), sees(bob), sees(root), flow.call("GET", flow.path)["user"]) == (True, False, True, "ann")
-        assert ann.post(f"{TORC}/access_groups", json={"name": "team"}).status_code == 403
-        group = root.post(f"{TORC}/access_groups", json={"name": "team"}).json()["id"]
-        members = f"{TORC}/access_groups/{group}/members"
-        assert [each.post(members, json={"user_name": "bob"}).status_code for each in (bob, root)] == [403, 200]
-        flow.act(f"access_groups/{group}")
-        assert (sees(bob), bob.delete(TORC + flow.path).status_code) == (True, 403)
-        root.delete(f"{members}/bob")
-        assert (sees(bob), flow.call("GET", f"/access_check/{flow.id}/bob")["has_access"]) == (False, False)
+@pytest.fixture(scope="module")
+def users(scratch):
+    """The clients of ann, bob and the administrator root, on a server that enforces access control."""
+    with scratch() as directory, Server(directory, enforce_access_control=True, admins="root") as server:
+        yield [server.client(headers={"X-Remote-User": name}) for name in ("ann", "bob", "root")]
 
 
-def test_sixteen_workers_on_two_nodes_claim_each_of_5000_jobs_once(directory, scratch):
-    with Server(directory) as first, scratch() as other:
-        with Server(
-            other, roles=["api", "projector"], nats_url=(first.data / "nats-url").read_text().strip()
-        ) as second:
-            flow = Torc(first.http)
-            jobs = flow.many(5000)
-            flow.act("initialize_jobs")
+@pytest.fixture
+def anns_flow(users):
+    flow = Torc(users[0], user="someone else")
+    flow.job("a")
+    yield flow
+    flow.call("DELETE", flow.path)
 
-            def work(number):
-                path, claimed = f"{TORC}{flow.path}/claim_next_jobs?limit={1 + number}", []
-                with (first, second)[number % 2].client() as client:
-                    while got := client.post(path).json()["jobs"]:
-                        claimed += [each["id"] for each in got]
-                return claimed
 
-            with ThreadPoolExecutor(16) as pool:
-                shares = list(pool.map(work, range(16)))
-                made = list(
-                    pool.map(
-                        lambda n: Torc((first, second)[n % 2].client(headers={"X-Tenant-ID": f"t{n}"})).id, range(16)
-                    )
-                )
-        assert (sorted(itertools.chain(*shares)), any(shares[::2]), any(shares[1::2])) == (jobs, True, True)
-        assert len(set(made)) == 16
+def sees(client, flow):
+    """Return whether a client may use the server's only workflow, on which every route must agree."""
+    paths = (f"{TORC}/jobs/{flow.ids['a']}", TORC + flow.path, f"/v1/workflows/{flow.id}")
+    statuses = {client.get(path).status_code for path in paths}
+    assert statuses in ({200}, {403})
+    is_seen = statuses == {200}
+    assert client.get(f"{TORC}/workflows").json()["total_count"] == int(is_seen)
+    return is_seen
+
+
+def test_an_enforced_workflow_is_seen_by_its_owner_and_by_administrators(users, anns_flow):
+    ann, bob, root = users
+    assert sees(ann, anns_flow)
+    assert not sees(bob, anns_flow)
+    assert sees(root, anns_flow)
+    assert anns_flow.call("GET", anns_flow.path)["user"] == "ann"
+
+
+def test_only_an_administrator_makes_groups_and_adds_members(users):
+    ann, bob, root = users
+    assert ann.post(f"{TORC}/access_groups", json={"name": "staff"}).status_code == 403
+    group = root.post(f"{TORC}/access_groups", json={"name": "staff"}).json()["id"]
+    members = f"{TORC}/access_groups/{group}/members"
+    assert bob.post(members, json={"user_name": "bob"}).status_code == 403
+    assert root.post(members, json={"user_name": "bob"}).status_code == 200
+
+
+def test_a_member_of_a_group_sees_what_is_shared_with_it_and_cannot_delete_that(users, anns_flow):
+    _, bob, root = users
+    group = root.post(f"{TORC}/access_groups", json={"name": "team"}).json()["id"]
+    members = f"{TORC}/access_groups/{group}/members"
+    root.post(members, json={"user_name": "bob"})
+    anns_flow.act(f"access_groups/{group}")
+    assert sees(bob, anns_flow)
+    assert bob.delete(TORC + anns_flow.path).status_code == 403
+    root.delete(f"{members}/bob")
+    assert not sees(bob, anns_flow)
+    assert anns_flow.call("GET", f"/access_check/{anns_flow.id}/bob")["has_access"] is False
+
+
+@pytest.fixture(scope="module")
+def two_nodes(scratch):
+    with scratch() as one, scratch() as other, Server(one) as first:
+        nats_url = (first.data / "nats-url").read_text().strip()
+        with Server(other, roles=["api", "projector"], nats_url=nats_url) as second:
+            yield first, second
+
+
+def test_sixteen_workers_on_two_nodes_claim_each_of_5000_jobs_once(two_nodes):
+    flow = Torc(two_nodes[0].http)
+    jobs = flow.many(5000)
+    flow.act("initialize_jobs")
+
+    def work(number):
+        path = f"{TORC}{flow.path}/claim_next_jobs?limit={1 + number}"
+        claimed = []
+        with two_nodes[number % 2].client() as client:
+            while got := client.post(path).json()["jobs"]:
+                claimed += [each["id"] for each in got]
+        return claimed
+
+    with ThreadPoolExecutor(16) as pool:
+        shares = list(pool.map(work, range(16)))
+    assert sorted(itertools.chain(*shares)) == jobs
+    assert any(shares[::2]), "nothing was claimed through the first node"
+    assert any(shares[1::2]), "nothing was claimed through the second node"
+
+
+def test_workflows_that_are_made_at_once_on_two_nodes_get_different_ids(two_nodes):
+    def make(number):
+        with two_nodes[number % 2].client(headers={"X-Tenant-ID": f"t{number}"}) as client:
+            return Torc(client).id
+
+    with ThreadPoolExecutor(16) as pool:
+        assert len(set(pool.map(make, range(16)))) == 16
 
 
 def test_a_crash_in_a_large_bulk_leaves_none_of_it(directory):

@@ -49,7 +49,8 @@ def test_dependencies_are_counted_on_every_way_in_and_across_requests(client):
     file = flow.add("files", name="f", path="f")
     writers = flow.many(10, output_file_ids=[file])
     flow.many(10, input_file_ids=[file])
-    idle, reader = flow.job("idle"), JOB | {"workflow_id": flow.id, "input_file_ids": [file]}
+    idle = flow.job("idle")
+    reader = JOB | {"workflow_id": flow.id, "input_file_ids": [file]}
     for method, path, body in [
         ("POST", "/jobs", reader),
         ("POST", "/bulk_jobs", {"jobs": [reader]}),
@@ -65,11 +66,16 @@ def test_dependencies_are_counted_on_every_way_in_and_across_requests(client):
 
 
 def test_bytes_are_counted_across_requests_and_given_back(client):
-    flow, data = Torc(client), {"name": "d", "data": "x" * 300_000}
+    flow = Torc(client)
+    data = {"name": "d", "data": "x" * 300_000}
     first = flow.add("user_data", **data)
     assert "VULCAN_WORKFLOW_MAX_MB" in flow.call("POST", f"{flow.path}/user_data", 422, **data)["errorMessage"]
     flow.call("DELETE", f"/user_data/{first}")
     flow.add("user_data", **data)
+
+
+def test_a_request_is_weighed_by_its_values_and_not_by_its_text(client):
+    flow = Torc(client)
     assert "many values" in flow.call("POST", f"{flow.path}/events", 413, data=[[]] * 5000)["errorMessage"]
     flow.add("events", data="[]," * 5000)
 
@@ -100,11 +106,16 @@ def test_a_workflow_that_was_left_hidden_does_not_count(small):
 
 
 def test_a_stored_workflow_above_the_limits_opens_and_runs(directory):
-    write = {"name": "write", "command": "cat user_data/d.json | wc -c > f", "input_user_data": ["d"]}
-    jobs = write | {"output_files": ["f"]}, JOB | {"name": "j{n}", "parameters": {"n": "1:3"}, "input_files": ["f"]}
+    writer = {
+        "name": "write",
+        "command": "cat user_data/d.json | wc -c > f",
+        "input_user_data": ["d"],
+        "output_files": ["f"],
+    }
+    readers = JOB | {"name": "j{n}", "parameters": {"n": "1:3"}, "input_files": ["f"]}
     with Server(directory) as server:
         data = [{"name": "d", "data": "x" * 900_000}]
-        made = define(server.http, *jobs, files=[{"name": "f"}], user_data=data, query="?run=false")
+        made = define(server.http, writer, readers, files=[{"name": "f"}], user_data=data, query="?run=false")
     with Server(directory, workflow_max_mb=1, workflow_max_dependencies=1) as server:
         assert server.http.post(f"/v1/workflows/{made['id']}/run").status_code == 202
         assert finished(server.http, made)["by_status"] == {"completed": 4}
@@ -135,21 +146,22 @@ def test_a_large_definition_is_recorded_whole_and_paged(server):
 def test_workflows_are_listed_in_pages(server):
     with server.client(headers={"X-Tenant-ID": "listed"}) as client:
         ids = [Torc(client, description=f"{number % 7}").id for number in range(45)]
-        assert [each["id"] for each in client.get("/v1/workflows?offset=2&limit=30").json()["workflows"]] == ids[::-1][
-            2:32
-        ]
+        listed = client.get("/v1/workflows?offset=2&limit=30").json()["workflows"]
+        assert [each["id"] for each in listed] == ids[::-1][2:32]
         page = client.get(f"{TORC}/workflows?sort_by=description&offset=5&limit=4").json()
-        assert ([each["id"] for each in page["items"]], page["count"]) == ([ids[35], ids[42], ids[1], ids[8]], 4)
+        assert [each["id"] for each in page["items"]] == [ids[35], ids[42], ids[1], ids[8]]
+        assert page["count"] == 4
         assert client.get(f"{TORC}/workflows?description=3").json()["total_count"] == 6
 
 
 class Steps:
-    """A remote worker that holds a `workflow` job."""
+    """A remote worker that has leased a `workflow` job."""
 
     def __init__(self, client, made):
         order = {"runtime": "workflow", "workflow": made["id"], "queue": "remote"}
         queued = client.post("/v1/workloads/async", json=order).json()
-        self._client, self._path = client, f"{JOBS}/{queued['id']}/workflow"
+        self._client = client
+        self._path = f"{JOBS}/{queued['id']}/workflow"
         Worker(client).take(queued["id"])
 
     def claim(self, **body):

@@ -14,8 +14,12 @@ def statuses(state):
 
 
 def test_files_and_data_of_a_sweep_reach_the_jobs_that_need_them(server):
-    square = {"name": "square-{n}", "command": "echo $(({n} * {n} * $(cat base))) > {n}.txt"}
-    square |= {"input_files": ["base"], "output_files": ["square-{n}"]}
+    square = {
+        "name": "square-{n}",
+        "command": "echo $(({n} * {n} * $(cat base))) > {n}.txt",
+        "input_files": ["base"],
+        "output_files": ["square-{n}"],
+    }
     code = (
         "import glob; print(sum(int(open(f).read()) for f in glob.glob('*.txt')), file=open('user_data/sum.json', 'w'))"
     )
@@ -26,8 +30,12 @@ def test_files_and_data_of_a_sweep_reach_the_jobs_that_need_them(server):
         "input_files": ["square-*"],
         "output_user_data": ["sum"],
     }
-    report = {"name": "report", "command": "echo $TORC_JOB_NAME $(cat user_data/sum.json) > deep/report"}
-    report |= {"input_user_data": ["sum"], "output_files": ["deep/report"]}
+    report = {
+        "name": "report",
+        "command": "echo $TORC_JOB_NAME $(cat user_data/sum.json) > deep/report",
+        "input_user_data": ["sum"],
+        "output_files": ["deep/report"],
+    }
     files = [{"name": "base", "content": "10"}, {"name": "square-{n}", "path": "{n}.txt"}, {"name": "deep/report"}]
     made = define(server.http, report, total, square, parameters={"n": "1:3"}, files=files, user_data=[{"name": "sum"}])
     state = finished(server.http, made)
@@ -52,7 +60,9 @@ def test_a_failure_is_retried_by_its_handler_or_cancels_what_follows(server):
     )
     state = finished(server.http, made)
     assert list(statuses(state).values()) == ["completed", "failed", "canceled", "completed", "failed"]
-    assert (state["status"], state["jobs"]["flaky"]["attempt"], state["jobs"]["broken"]["attempt"]) == ("failed", 2, 1)
+    assert state["status"] == "failed"
+    assert state["jobs"]["flaky"]["attempt"] == 2
+    assert state["jobs"]["broken"]["attempt"] == 1
     assert "left no file at f" in state["jobs"]["forgetful"]["error"]
 
 
@@ -61,7 +71,8 @@ def test_cancel_kills_and_resume_runs_only_what_is_left(server):
     flow.job("done")
     slow = flow.job("slow", "done", command="sleep 7901")
     flow.job("last", "slow")
-    path, made = f"/v1/workflows/{flow.id}", {"id": flow.id}
+    path = f"/v1/workflows/{flow.id}"
+    made = {"id": flow.id}
     assert server.http.post(f"{path}/run").status_code == 202
     until(lambda: server.sleeping(7901))
     assert server.http.post(f"{path}/run").status_code == 409
@@ -72,7 +83,8 @@ def test_cancel_kills_and_resume_runs_only_what_is_left(server):
     flow.call("PATCH", f"/jobs/{slow}", command="true")
     server.http.post(f"{path}/run")
     after = finished(server.http, made)
-    assert (after["status"], after["jobs"]["done"]) == ("completed", before["jobs"]["done"])
+    assert after["status"] == "completed"
+    assert after["jobs"]["done"] == before["jobs"]["done"]
 
 
 @pytest.mark.parametrize(
@@ -90,14 +102,16 @@ def test_cancel_kills_and_resume_runs_only_what_is_left(server):
     ],
 )
 def test_a_bad_definition_is_refused_whole(server, job, named):
-    before, good = server.get("/v1/workflows")["total"], {"name": "good", "command": "true"}
+    before = server.get("/v1/workflows")["total"]
+    good = {"name": "good", "command": "true"}
     refused = define(server.http, good, good | {"name": "odd"} | job, files=[{"name": "f"}], expect=400)
     assert named in refused["error"]
     assert server.get("/v1/workflows")["total"] == before
 
 
 def test_a_run_goes_on_after_a_crash_and_no_job_runs_twice(directory):
-    steps = [{"name": f"{n}", "command": "true", "depends_on": [f"{n - 1}"] * bool(n)} for n in range(30)]
+    steps = [{"name": "0", "command": "true"}]
+    steps += [{"name": f"{n}", "command": "true", "depends_on": [f"{n - 1}"]} for n in range(1, 30)]
     with Server(directory) as server:
         made = define(server.http, *steps)
         until(lambda: server.get(f"/v1/workflows/{made['id']}")["by_status"].get("completed", 0) > 3)

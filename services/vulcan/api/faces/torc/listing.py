@@ -1,27 +1,33 @@
-"""Filtering, sorting and paging, the same for every list. Only the rows of the page are ever held."""
+"""Sorts and pages every list of this face in the same way.
+
+A list may have millions of rows, so it is never copied. An unsorted page is cut out of one pass over the rows. For a
+sorted page, only small keys are sorted, and a further pass then picks out the rows whose keys are on the page.
+"""
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Sized
 from itertools import islice
 from typing import Any, Generic, TypeVar
 
-from vulcan.api.faces.torc import forms
-from vulcan.api.faces.torc.routing import Call
+from vulcan.api.faces.torc import rendering
+from vulcan.api.faces.torc.call import Call
 from vulcan.api.http.errors import BadRequest
 from vulcan.api.http.long_json import LongValue
 from vulcan_events.workflow.sorting import first_in_order
 
 T = TypeVar("T")
-S = TypeVar("S")
+# A rank is the place of a value's type in the order (null, number, text), followed by the value.
 Rank = tuple[int, Any]
+# A key is a rank followed by the item's position, which keeps equal items in order.
+_Key = tuple[int, Any, int]
 MAX_LIMIT = 10_000
-PAGING = "offset limit sort_by reverse_sort"
+PAGING = ("offset", "limit", "sort_by", "reverse_sort")
 # A page that lies deeper in a sorted list than this takes several passes.
 _SORTED_AT_ONCE = 210_000
 _SORTED_CHARACTERS = 1024
 
 
 class Generated(Generic[T]):
-    """Rows that are too many to hold, and are made again for each pass over them."""
+    """Rows that are too many to have in memory, and are made again for each pass over them."""
 
     def __init__(self, generate: Callable[[], Iterator[T]]) -> None:
         self._generate = generate
@@ -31,32 +37,38 @@ class Generated(Generic[T]):
 
 
 class Paging:
-    """Which page of a list a request asks for."""
+    """The page of a list that a request asks for."""
 
     def __init__(self, call: Call) -> None:
-        self.offset, self.limit = call.number("offset", 0), min(call.number("limit", MAX_LIMIT), MAX_LIMIT)
+        self.offset = call.number("offset", 0)
+        self.limit = min(call.number("limit", MAX_LIMIT), MAX_LIMIT)
         if self.offset < 0 or self.limit < 0:
             raise BadRequest("offset and limit cannot be negative")
-        self.sort_by, self._reverse = call.text("sort_by"), call.flag("reverse_sort")
+        self.sort_by = call.text("sort_by")
+        self._reverse = call.flag("reverse_sort")
 
     def field_among(self, valid: Collection[str]) -> str:
-        """Return the field to sort by."""
-        if self.sort_by not in valid:
+        """Return the field to sort by, which must be a valid one. Statuses are sorted by their numbers."""
+        if self.sort_by is None or self.sort_by not in valid:
             raise BadRequest(f"sort_by must be one of {', '.join(sorted(valid))}")
-        return "status_code" if self.sort_by == "status" and "status_code" in valid else str(self.sort_by)
+        if self.sort_by == "status" and "status_code" in valid:
+            return "status_code"
+        return self.sort_by
 
-    def choose(self, items: Iterable[T], total: int, rank: Callable[[T], Rank] | None) -> list[T]:
-        """Return the items of the page. It may go through `items` several times."""
-        start, end = min(self.offset, total), min(self.offset + self.limit, total)
+    def choose(self, items: Iterable[T], total: int, rank: Callable[[T], Rank] | None = None) -> list[T]:
+        """Return the items of the page, sorted if `rank` is given. It may go through `items` several times."""
+        start = min(self.offset, total)
+        end = min(self.offset + self.limit, total)
         if start == end:
             return []
         if rank:
-            return self._sorted(items, rank, start, end)
+            return _at_positions(items, self._sorted_positions(items, rank, start, end))
         if self._reverse:
             return list(islice(items, total - end, total - start))[::-1]
         return list(islice(items, start, end))
 
     def answer(self, items: LongValue, count: int, total: int) -> dict[str, Any]:
+        """Return the envelope of a page that has `count` items."""
         return {
             "items": items,
             "offset": self.offset,
@@ -67,23 +79,32 @@ class Paging:
             "has_more": self.offset + count < total,
         }
 
-    def _sorted(self, items: Iterable[T], rank: Callable[[T], Rank], start: int, end: int) -> list[T]:
-        """Sort ranks with their positions, which keep equal items in order, and then fetch the items of the page."""
-        passed, last = 0, None
-        while True:
-            keys = ((*rank(item), position) for position, item in enumerate(items))
-            unpassed = (key for key in keys if last is None or (key < last if self._reverse else key > last))
-            if end - passed <= _SORTED_AT_ONCE:
-                break
-            count = min(_SORTED_AT_ONCE, start - passed)
-            last = first_in_order(unpassed, count, reverse=self._reverse)[-1]
-            passed += count
-        chosen = first_in_order(unpassed, end - passed, reverse=self._reverse)[start - passed :]
-        by_position: dict[int, Any] = dict.fromkeys(position for *_, position in chosen)
-        for position, item in enumerate(items):
-            if position in by_position:
-                by_position[position] = item
-        return list(by_position.values())
+    def _sorted_positions(self, items: Iterable[T], rank: Callable[[T], Rank], start: int, end: int) -> list[int]:
+        """Return the positions of the items that sorting would put from `start` up to `end`."""
+        skipped = 0
+        last_skipped = None
+        while end - skipped > _SORTED_AT_ONCE:
+            count = min(_SORTED_AT_ONCE, start - skipped)
+            last_skipped = self._first_keys(items, rank, count, after=last_skipped)[-1]
+            skipped += count
+        keys = self._first_keys(items, rank, end - skipped, after=last_skipped)
+        return [position for _, _, position in keys[start - skipped :]]
+
+    def _first_keys(self, items: Iterable[T], rank: Callable[[T], Rank], count: int, after: _Key | None) -> list[_Key]:
+        """Return the first keys in the requested order, or the first that come after a given one."""
+        keys = ((*rank(item), position) for position, item in enumerate(items))
+        if after is None:
+            return first_in_order(keys, count, reverse=self._reverse)
+        if self._reverse:
+            return first_in_order((key for key in keys if key < after), count, reverse=True)
+        return first_in_order((key for key in keys if key > after), count)
+
+
+def _at_positions(items: Iterable[T], positions: list[int]) -> list[T]:
+    """Return the items at these positions, in the order of `positions`."""
+    wanted = set(positions)
+    by_position = {position: item for position, item in enumerate(items) if position in wanted}
+    return [by_position[position] for position in positions]
 
 
 def page(
@@ -101,21 +122,16 @@ def page(
     paging = Paging(call)
     total = len(items) if isinstance(items, Sized) else sum(1 for _ in items)
     if paging.sort_by:
-        valid = {*fields, *(name for item in islice(items, 1) for name in show(snapshot(item)))}
-        field = paging.field_among(valid or {paging.sort_by})
+        valid = set(fields)
+        for first in islice(items, 1):
+            valid.update(show(snapshot(first)))
+        # Where nothing tells the fields of an empty list, any name will do.
+        field = paging.field_among(valid) if valid else paging.sort_by
         chosen = paging.choose(items, total, lambda item: rank_of(show(snapshot(item)).get(field)))
     else:
-        chosen = paging.choose(items, total, None)
-    return paging.answer(forms.as_list(map(show, [snapshot(item) for item in chosen])), len(chosen), total)
-
-
-def matches(value: object, wanted: str, field: str) -> bool:
-    """Names, paths and descriptions match by part, and all else as a whole."""
-    if field in ("name", "description", "path"):
-        return wanted in str(value or "")
-    if isinstance(value, bool) or field.startswith("is_"):
-        return bool(value) == (wanted.lower() in ("true", "1", "yes"))
-    return str(value) == wanted
+        chosen = paging.choose(items, total)
+    snapshots = [snapshot(item) for item in chosen]
+    return paging.answer(rendering.as_list(map(show, snapshots)), len(chosen), total)
 
 
 def rank_of(value: object) -> Rank:

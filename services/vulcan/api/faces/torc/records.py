@@ -1,286 +1,136 @@
-"""Create, read, list, update and delete, for every kind of record from one table."""
+"""The routes that create, list, read, update and delete records. Every kind in `FILTERS` gets the same ones."""
 
-from collections.abc import Callable, Collection
 from functools import partial
-from typing import Any, NamedTuple, cast
+from typing import Any
 
 from msgspec.structs import asdict, replace
 
-from vulcan.api.faces.torc import forms, listing
-from vulcan.api.faces.torc.routing import Call, Routes, converted, find, job_status
-from vulcan.api.http.errors import BadRequest
+from vulcan.api.faces.torc import filters, listing, parsing, rendering
+from vulcan.api.faces.torc.call import Call, Handler
+from vulcan.api.faces.torc.rendering import Snapshot
+from vulcan.api.faces.torc.routing import Routes
 from vulcan_events.aggregate import Refused
 from vulcan_events.log.workflows import Effort, its_result
-from vulcan_events.workflow import Workflow, facts, graph
+from vulcan_events.workflow import Workflow, edits, facts
 from vulcan_events.workflow.draft import Draft
-from vulcan_events.workflow.records import RECORDS, Job, Record
+from vulcan_events.workflow.records import JOB_LINKS, RECORDS, Job, Record, UserData
 
 ROUTES = Routes()
-# Makes a test of records from a filter's name.
-Filter = Callable[[Call, Workflow, str], Callable[[Any], object]]
-_LINKS = tuple(field for field in RECORDS["jobs"].references if field.endswith("_ids"))
+# An update leaves these fields as they are unless it gives a value, even if it is a PUT. A job from a list may lack its
+# links, and the client knows nothing of its sandboxing.
+_STICKY_FIELDS = {"jobs": (*JOB_LINKS, "sandboxing"), "events": ("timestamp",)}
 
 
-def _by_field(call: Call, _: Workflow, name: str) -> Callable[[Any], object]:
-    wanted = call.text(name) or ""
-    return lambda record: listing.matches(getattr(record, name), wanted, name)
+class _Handlers:
+    """The handlers of one kind of record."""
 
+    def __init__(self, kind: str) -> None:
+        self._kind = kind
+        self._noun = RECORDS[kind].noun.lower()
+        self._sortable = {*RECORDS[kind].shape.__struct_fields__, "workflow_id"}
+        if kind == "jobs":
+            self._sortable |= {"status", "status_code", "attempt_id"}
 
-def _of_job(field: str) -> Filter:
-    """Those that a job refers to."""
+    def declare(self) -> None:
+        """Add the kind's routes. Its collection is at `/KIND?workflow_id=` and also at `/workflows/{id}/KIND`."""
+        kind = self._kind
+        shape = RECORDS[kind].shape
+        flat = f"/{kind}"
+        nested = f"/workflows/{{id}}/{kind}"
+        one = f"/{kind}/{{id}}"
+        list_query = ("workflow_id", *listing.PAGING, *filters.FILTERS[kind])
+        self._add("Create", self.create, f"POST {flat}", f"POST {nested}", body=shape, query=("workflow_id",))
+        self._add("List", self.list_page, f"GET {flat}", f"GET {nested}", query=list_query)
+        self._add("Delete all", self.delete_all, f"DELETE {flat}", f"DELETE {nested}", query=("workflow_id",))
+        self._add("Get", self.get, f"GET {one}")
+        self._add("Update", self.update, f"PUT {one}", f"PATCH {one}", body=shape)
+        self._add("Delete", self.delete, f"DELETE {one}")
 
-    def make(call: Call, workflow: Workflow, name: str) -> Callable[[Any], object]:
-        ids = getattr(workflow.jobs.get(call.number(name)), field, ())
-        wanted = set(ids) if isinstance(ids, tuple) else {ids}
-        return lambda record: record.id in wanted
+    def _add(self, verb: str, handle: Handler, *forms: str, body: object = None, query: tuple[str, ...] = ()) -> None:
+        name = f"{verb} {self._kind}".lower().replace(" ", "_")
+        ROUTES.add(*forms, body=body, query=query, name=name, summary=f"{verb}: {self._noun}.")(handle)
 
-    return make
-
-
-def _by_number(test: Callable[[Workflow, Any, int], object]) -> Filter:
-    return lambda call, workflow, name: partial(
-        lambda number, record: test(workflow, record, number), call.number(name)
-    )
-
-
-def _by_status(call: Call, workflow: Workflow, name: str) -> Callable[[Any], object]:
-    wanted = job_status(call.text(name))
-    return lambda record: (workflow.status[record.id] if isinstance(record, Job) else record.status) == wanted
-
-
-def _inside(field: str, key: str) -> Filter:
-    return lambda call, _, name: (
-        lambda r: isinstance(held := getattr(r, field), dict) and str(held.get(key)) == call.text(name)
-    )
-
-
-def _after_job(call: Call, workflow: Workflow, name: str) -> Callable[[Any], object]:
-    dependents = set(workflow.downstream(call.number(name)))
-    return lambda job: job.id in dependents
-
-
-def _is_on_node(workflow: Workflow, job: Job, node_id: int) -> bool:
-    return job.id in workflow.active and workflow.attempt(job.id).compute_node_id == node_id
-
-
-def _plain(names: str) -> dict[str, Filter]:
-    return dict.fromkeys(names.split(), _by_field)
-
-
-_FILTERS: dict[str, dict[str, Filter]] = {
-    "jobs": _plain("name")
-    | {
-        "status": _by_status,
-        "needs_file_id": _by_number(lambda _, job, file_id: file_id in job.input_file_ids),
-        "upstream_job_id": _after_job,
-        "active_compute_node_id": _by_number(_is_on_node),
-    },
-    "files": _plain("name path")
-    | {
-        "produced_by_job_id": _of_job("output_file_ids"),
-        "is_output": lambda call, workflow, name: lambda file: (file.id in workflow.links.producers) == call.flag(name),
-    },
-    "user_data": _plain("name is_ephemeral")
-    | {"consumer_job_id": _of_job("input_user_data_ids"), "producer_job_id": _of_job("output_user_data_ids")},
-    "events": {
-        "category": _inside("data", "category"),
-        "after_timestamp": _by_number(lambda _, note, after: note.timestamp > after),
-    },
-    "resource_requirements": _plain("name memory num_cpus num_gpus num_nodes runtime")
-    | {"job_id": _of_job("resource_requirements_id")},
-    "results": _plain("job_id run_id return_code compute_node_id") | {"status": _by_status},
-    "compute_nodes": _plain("hostname is_active") | {"scheduled_compute_node_id": _inside("scheduler", "scheduler_id")},
-    "scheduled_compute_nodes": _plain("scheduler_id scheduler_config_id status"),
-    "local_schedulers": _plain("name memory num_cpus"),
-    "slurm_schedulers": _plain("name account"),
-    "slurm_stats": _plain("job_id run_id attempt_id"),
-    "failure_handlers": _plain("name"),
-    "ro_crate_entities": _plain("entity_id entity_type file_id"),
-}
-
-
-def _workflow_id(call: Call) -> int:
-    return call.number("id" if "id" in call.request.path_params else "workflow_id")
-
-
-def _listed(call: Call, workflow: Workflow, kind: str) -> Collection[Record]:
-    found: Collection[Any] = workflow.records[kind].values()
-    if kind == "results" and not (call.flag("all_runs") or call.text("run_id")):
-        found = {each.job_id: each for each in found}.values()
-    for name, make in _FILTERS[kind].items():
-        if call.request.query_params.get(name):
-            found = list(filter(make(call, workflow, name), found))
-    return found
-
-
-def _is_disabled(given: dict[str, Any]) -> bool:
-    return given.get("status") is not None and job_status(given["status"]) == "disabled"
-
-
-def _add(draft: Draft, kind: str, record: Record, *, is_disabled: bool) -> Record:
-    added = draft.add(kind, record)
-    if is_disabled:
-        draft.set_status(added.id, "disabled")
-    return added
-
-
-def _link_data(call: Call, draft: Draft, data_id: int) -> None:
-    for name, field in (("consumer_job_id", "input_user_data_ids"), ("producer_job_id", "output_user_data_ids")):
-        if (job_id := call.optional_number(name)) is not None:
-            job = draft.put["jobs"].get(job_id) or find(draft.workflow, "jobs", job_id)
-            _update_job(draft, job, replace(job, **{field: (*getattr(job, field), data_id)}), None)
-
-
-def _update_job(draft: Draft, before: Job, after: Job, status: object) -> None:
-    draft.store("jobs", after)
-    if status is not None:
-        graph.move(draft, after.id, job_status(status))
-    # Whether it is ready, and whether there is now a cycle, is for the next initialization to say.
-    affected = []
-    if (before.depends_on_job_ids, before.inputs) != (after.depends_on_job_ids, after.inputs):
-        affected.append(after.id)
-    for item in set(before.outputs) ^ set(after.outputs):
-        affected += [each for each in draft.workflow.links.consumers.get(item, ()) if each != after.id]
-    for job_id in (each for each in affected if draft.status(each) in ("blocked", "ready")):
-        draft.set_status(job_id, "uninitialized")
-
-
-def _updated(call: Call, kind: str, before: Any) -> Any:
-    given = call.body
-    if kind == "events" and not (
-        isinstance(given, dict) and "data" in given and (call.request.method == "PATCH" or "workflow_id" in given)
-    ):
-        return replace(before, data=given)
-    # A job from a list may lack its links, and the client knows nothing of its sandboxing.
-    kept = (*_LINKS, "sandboxing") if kind == "jobs" else ("timestamp",) if kind == "events" else ()
-    base = {name: value for name, value in asdict(before).items() if call.request.method == "PATCH" or name in kept}
-    fields = {name: value for name, value in call.fields.items() if value is not None or name not in kept}
-    after = replace(forms.parsed(kind, base | fields), id=before.id)
-    return replace(after, content=before.content) if kind == "files" and after.st_mtime == before.st_mtime else after
-
-
-def _declare(kind: str) -> None:
-    shape, noun = RECORDS[kind].shape, RECORDS[kind].noun.lower()
-    sortable = {
-        *shape.__struct_fields__,
-        "workflow_id",
-        *(("status", "status_code", "attempt_id") if kind == "jobs" else ()),
-    }
-
-    async def create(call: Call) -> object:
-        record = await call.run(lambda: forms.parsed(kind, call.fields))
+    async def create(self, call: Call) -> object:
+        record = await call.run(lambda: parsing.record(self._kind, call.fields))
 
         def work(draft: Draft) -> Record:
-            added = _add(draft, kind, record, is_disabled=kind == "jobs" and _is_disabled(call.fields))
-            if kind == "user_data":
-                _link_data(call, draft, added.id)
-            return added
+            if isinstance(record, Job):
+                return edits.add_job(draft, record, is_disabled=parsing.given_status(call.fields) == "disabled")
+            if isinstance(record, UserData):
+                consumer_id = call.optional_number("consumer_job_id")
+                producer_id = call.optional_number("producer_job_id")
+                return edits.add_user_data(draft, record, consumer_id=consumer_id, producer_id=producer_id)
+            return edits.add(draft, self._kind, record)
 
-        return await call.change(facts.Edited, work, forms.shown, _workflow_id(call), Effort.ANNOUNCED)
+        return await call.change(facts.Edited, work, rendering.shown, _workflow_id(call), Effort.ANNOUNCED)
 
-    async def list_(call: Call) -> object:
+    async def list_page(self, call: Call) -> object:
         def page(workflow: Workflow) -> object:
-            found, snapshot = _listed(call, workflow, kind), partial(forms.Snapshot.of, workflow)
-            return listing.page(call, found, forms.Snapshot.shown, sortable, snapshot)
+            found = filters.filtered(call, workflow, self._kind)
+            return listing.page(call, found, Snapshot.shown, self._sortable, partial(Snapshot.of, workflow))
 
         return await call.look(page, _workflow_id(call))
 
-    async def get(call: Call) -> object:
-        return forms.shown(*await call.read_record(kind))
+    async def get(self, call: Call) -> object:
+        workflow, record = await call.read_record(self._kind)
+        return rendering.shown(workflow, record)
 
-    async def update(call: Call) -> object:
-        def work(draft: Draft, before: Any) -> Record:
-            if (
-                isinstance(call.body, dict)
-                and call.body.get("workflow_id") not in (None, draft.workflow.id)
-                and kind != "events"
-            ):
-                raise Refused("a record cannot be moved to another workflow")
-            after = _updated(call, kind, before)
-            if kind == "jobs":
-                _update_job(draft, before, after, call.fields.get("status"))
-            else:
-                # A worker that has written a file notes its time.
-                draft.store(
-                    kind, after, is_outcome=kind == "files" and (after.name, after.path) == (before.name, before.path)
-                )
-            return cast(Record, after)
+    async def update(self, call: Call) -> object:
+        def work(draft: Draft, before: Record) -> Record:
+            # The body for an event may be its free data, in which a `workflow_id` means nothing.
+            if self._kind != "events":
+                _require_same_workflow(call, draft.workflow)
+            after = _parse_update(call, self._kind, before)
+            if isinstance(after, Job):
+                return edits.update_job(draft, after, parsing.given_status(call.fields))
+            return edits.update(draft, self._kind, after)
 
-        return await call.change_record(kind, facts.Edited, work, forms.shown)
+        return await call.change_record(self._kind, facts.Edited, work, rendering.shown)
 
-    async def delete(call: Call) -> object:
+    async def delete(self, call: Call) -> object:
         def work(draft: Draft, record: Record) -> object:
-            graph.remove(draft, kind, {record.id})
-            return forms.shown(draft.workflow, record) | {"message": f"Deleted {noun} {record.id}"}
+            edits.remove(draft, self._kind, {record.id})
+            # It is shown now, while the workflow still has its status.
+            return rendering.shown(draft.workflow, record) | {"message": f"Deleted {self._noun} {record.id}"}
 
-        return await call.change_record(kind, facts.Edited, work, its_result)
+        return await call.change_record(self._kind, facts.Edited, work, its_result)
 
-    async def delete_all(call: Call) -> object:
-        def work(draft: Draft) -> int:
-            graph.remove(draft, kind, set(draft.workflow.records[kind]))
-            return len(draft.workflow.records[kind])
-
+    async def delete_all(self, call: Call) -> object:
+        work = partial(edits.remove_all, kind=self._kind)
         count = await call.change(facts.Edited, work, its_result, _workflow_id(call))
         return {"count": count, "deleted_count": count, "message": f"Deleted {count}"}
 
-    every, one, nested = f"/{kind}", f"/{kind}/{{id}}", f"/workflows/{{id}}/{kind}"
-    filters = f"workflow_id {listing.PAGING} {' '.join(_FILTERS[kind])}"
-    for handle, verb, paths, options in (
-        (create, "create", (f"POST {every}", f"POST {nested}"), {"body": shape, "query": "workflow_id"}),
-        (list_, "list", (f"GET {every}", f"GET {nested}"), {"query": filters}),
-        (delete_all, "delete_all", (f"DELETE {every}", f"DELETE {nested}"), {"query": "workflow_id"}),
-        (get, "get", (f"GET {one}",), {}),
-        (update, "update", (f"PUT {one}", f"PATCH {one}"), {"body": shape}),
-        (delete, "delete", (f"DELETE {one}",), {}),
-    ):
-        handle.__doc__ = f"{verb.replace('_', ' ').capitalize()}: {noun}."
-        ROUTES.add(*paths, name=f"{verb}_{kind}", **options)(handle)
+
+def _workflow_id(call: Call) -> int:
+    """Return the id of the workflow whose collection a request is about, in either form of the route."""
+    if "id" in call.request.path_params:
+        return call.number("id")
+    return call.number("workflow_id")
 
 
-for _kind in _FILTERS:
-    _declare(_kind)
+def _require_same_workflow(call: Call, workflow: Workflow) -> None:
+    if isinstance(call.body, dict) and call.body.get("workflow_id") not in (None, workflow.id):
+        raise Refused("a record cannot be moved to another workflow")
 
 
-class _Bulk(NamedTuple):
-    workflow_id: int
-    jobs: list[Job]
-    # The positions of the jobs that start disabled.
-    disabled: set[int]
+def _parse_update(call: Call, kind: str, before: Any) -> Any:
+    """Return the record that a PUT or a PATCH asks for in the place of `before`."""
+    if kind == "events" and not _is_whole_event(call):
+        return replace(before, data=call.body)
+    sticky = _STICKY_FIELDS.get(kind, ())
+    fields = asdict(before) if call.is_patch else {name: getattr(before, name) for name in sticky}
+    for name, value in call.fields.items():
+        if value is not None or name not in sticky:
+            fields[name] = value
+    return replace(parsing.record(kind, fields), id=before.id)
 
 
-def _parse_bulk(call: Call) -> _Bulk | None:
-    """Take each job out of the body as it is parsed, so that the two forms are not both held."""
-    given = converted(call.fields.pop("jobs", None), list[Any], "jobs: ")
-    if not given:
-        return None
-    first = converted(given[0], dict[str, Any], "jobs[0]: ")
-    bulk, names = _Bulk(converted(first.get("workflow_id"), int, "jobs[0].workflow_id: "), [], set()), set[str]()
-    given.reverse()
-    for at in range(len(given)):
-        fields = converted(given.pop(), dict[str, Any], f"jobs[{at}]: ")
-        name = fields.get("name")
-        job = forms.parsed(
-            "jobs", fields, f"jobs[{at}] ({name[:80]!r}): " if isinstance(name, str) else f"jobs[{at}]: "
-        )
-        if fields.get("workflow_id") != bulk.workflow_id:
-            raise BadRequest("all jobs must have the same workflow_id")
-        if job.name in names:
-            raise Refused(f"Job {job.name!r}: name: it is a duplicate")
-        if _is_disabled(fields):
-            bulk.disabled.add(at)
-        names.add(job.name)
-        bulk.jobs.append(job)
-    return bulk
+def _is_whole_event(call: Call) -> bool:
+    """Return whether the body has an event's own fields. The client sends only the new data."""
+    if not isinstance(call.body, dict) or "data" not in call.body:
+        return False
+    return call.is_patch or "workflow_id" in call.body
 
 
-@ROUTES.add("POST /bulk_jobs", body=dict[str, list[Job]])
-async def create_jobs_in_bulk(call: Call) -> object:
-    """Create many jobs of one workflow: all of them, or none."""
-    bulk = await call.run(partial(_parse_bulk, call))
-    if bulk is None:
-        return {"jobs": []}
-
-    def work(draft: Draft) -> list[Record]:
-        return [_add(draft, "jobs", job, is_disabled=at in bulk.disabled) for at, job in enumerate(bulk.jobs)]
-
-    return {"jobs": await call.change(facts.Edited, work, forms.all_shown, bulk.workflow_id, Effort.ANNOUNCED)}
+for _kind in filters.FILTERS:
+    _Handlers(_kind).declare()

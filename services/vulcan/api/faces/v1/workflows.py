@@ -1,55 +1,62 @@
-"""Workflows that Vulcan runs itself: from a definition, or one that was built record by record."""
+"""The routes for workflows that Vulcan runs itself: from a definition, or built record by record."""
 
-import math
-from collections.abc import AsyncIterator, Awaitable
-from contextlib import asynccontextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from datetime import datetime
 from functools import partial
 from itertools import islice
-from typing import Annotated, TypeVar
+from typing import Annotated
 
 from litestar import get, post
 from litestar.params import PathParameter
 from litestar.types import ASGIApp
 from msgspec import Struct
-from msgspec.structs import asdict, replace
+from msgspec.structs import asdict
 
+from vulcan.api.core import workflow_definitions
 from vulcan.api.core.context import Context, context_of
 from vulcan.api.core.workflow_bodies import RequestBody
 from vulcan.api.core.workflows import Foreign
 from vulcan.api.http import buffers, inputs
-from vulcan.api.http.errors import ApiError, BadRequest
+from vulcan.api.http.errors import ApiError
 from vulcan.api.http.identity import Access, Caller, identify
 from vulcan.api.http.inputs import HttpRequest
 from vulcan.api.http.long_json import long_list
 from vulcan.api.http.openapi import BYTES, Contract, Parameter
 from vulcan.api.http.streaming import as_json, download
-from vulcan.catalog.routing import Unroutable
-from vulcan.workflows.definition import DEFAULT_PARALLEL, BadDefinition, Definition, Parallel
-from vulcan.workflows.plan import Plan
-from vulcan_events.aggregate import Refused
-from vulcan_events.content import Blob
+from vulcan.workflows.definition import DEFAULT_PARALLEL, Definition, Parallel
 from vulcan_events.log.events import NotFound
-from vulcan_events.log.workflows import STEPS_ON_THE_LOOP, Effort, not_found
-from vulcan_events.long_work import in_thread, paced
-from vulcan_events.workflow import Workflow, facts, graph, records
-from vulcan_events.workflow.draft import Draft, OutOfSteps
+from vulcan_events.log.workflows import not_found
+from vulcan_events.workflow import Workflow, facts, queries, runs
+from vulcan_events.workflow.draft import Draft
+from vulcan_events.workflow.records import Job
 from vulcan_events.workflow.state import Summary
+from vulcan_events.workflow.statuses import JobStatus
 from vulcan_projections.workflows import Listed, header_topic
 
-T = TypeVar("T")
 Id = Annotated[str, PathParameter(name="id")]
-_DEFAULT_PAGE, _MAX_PAGE = 20, 100
+# A number with this many digits always fits in 64 bits.
+_MAX_ID_DIGITS = 18
+_DEFAULT_PAGE = 20
+_MAX_PAGE = 100
+_DEFAULT_JOBS = 1000
+_MAX_JOBS = 10_000
+_MAX_FILES = 10_000
 _MAX_WAIT_S = 3600
-_DEFAULT_JOBS, _MAX_JOBS = 1000, 10_000
-_BYTES_PER_JOB, _WHOLE_ANSWER_BYTES = 200, 20_000
+# An answer takes about this much memory for each job or file, and for each dependency.
+_BYTES_PER_ENTRY = 200
+_BYTES_PER_DEPENDENCY = 8
+# A larger answer is encoded while it is sent.
+_WHOLE_ANSWER_BYTES = 20_000
 _WAIT = Parameter("wait", float, "Seconds to wait for the end of its run, at most 3,600.")
 
 
 class JobState(Struct):
+    """One job of a workflow, with its latest attempt."""
+
     id: int
     name: str
-    status: records.JobStatus
+    status: JobStatus
     attempt: int
     depends_on: list[int]
     workload_id: str | None
@@ -57,21 +64,25 @@ class JobState(Struct):
 
 
 class WorkflowSummary(Struct):
+    """A workflow as a list shows it."""
+
     id: int
     name: str
     description: str | None
     user: str
     created_at: datetime
-    # Whether Vulcan is running its jobs.
+    # This is true while Vulcan is running its jobs.
     running: bool
 
 
 class WorkflowState(WorkflowSummary):
+    """A workflow with the counts of its jobs, and one page of them."""
+
     status: Summary
     total: int
     by_status: dict[str, int]
     jobs: list[JobState]
-    # Those that Vulcan has the content of.
+    # These are the names of the files whose content Vulcan has.
     files: list[str]
 
 
@@ -86,126 +97,87 @@ class RunRequest(Struct, forbid_unknown_fields=True):
     max_parallel: Parallel = DEFAULT_PARALLEL
 
 
-def _job(workflow: Workflow, job: records.Job) -> JobState:
-    attempt, status = workflow.attempt(job.id), workflow.status[job.id]
-    upstream = list(dict.fromkeys(workflow.upstream(job.id)))
-    return JobState(job.id, job.name, status, attempt.number, upstream, attempt.workload_id or None, attempt.error)
+def _job_state(workflow: Workflow, job: Job) -> JobState:
+    attempt = workflow.attempt(job.id)
+    return JobState(
+        id=job.id,
+        name=job.name,
+        status=workflow.status[job.id],
+        attempt=attempt.number,
+        depends_on=list(dict.fromkeys(workflow.upstream(job.id))),
+        workload_id=attempt.workload_id or None,
+        error=attempt.error,
+    )
 
 
-def _summary(of: Workflow | Listed) -> WorkflowSummary:
-    settings, running = of.header.settings, bool(of.header.conducted)
-    return WorkflowSummary(of.id, settings.name, settings.description, settings.user, of.created_at, running)
+def _summary(workflow: Workflow | Listed) -> WorkflowSummary:
+    settings = workflow.header.settings
+    return WorkflowSummary(
+        id=workflow.id,
+        name=settings.name,
+        description=settings.description,
+        user=settings.user,
+        created_at=workflow.created_at,
+        running=bool(workflow.header.conducted),
+    )
 
 
-def _shown(workflow: Workflow, limit: int = _DEFAULT_JOBS, offset: int = 0) -> WorkflowState:
+def _state(workflow: Workflow, limit: int = _DEFAULT_JOBS, offset: int = 0) -> WorkflowState:
+    file_names = (file.name for file in workflow.records["files"].values() if file.content)
     return WorkflowState(
         **asdict(_summary(workflow)),
         status=workflow.summary,
         total=len(workflow.jobs),
         by_status={status: count for status, count in workflow.counts.items() if count},
-        jobs=[_job(workflow, job) for job in islice(workflow.jobs.values(), offset, offset + limit)],
-        files=list(islice((each.name for each in workflow.records["files"].values() if each.content), _MAX_JOBS)),
+        jobs=[_job_state(workflow, job) for job in islice(workflow.jobs.values(), offset, offset + limit)],
+        files=list(islice(file_names, _MAX_FILES)),
     )
 
 
-def _shown_after(workflow: Workflow, _: None) -> WorkflowState:
-    return _shown(workflow)
-
-
 def _answer(status: int, state: WorkflowState, **headers: str) -> ASGIApp:
-    if _held_bytes(state) <= _WHOLE_ANSWER_BYTES:
+    if _memory_bytes(state) <= _WHOLE_ANSWER_BYTES:
         return as_json(status, state, **headers)
     return as_json(status, asdict(state) | {"jobs": long_list(state.jobs), "files": long_list(state.files)}, **headers)
 
 
-def _held_bytes(state: WorkflowState) -> int:
+def _memory_bytes(state: WorkflowState) -> int:
     """Return about how much memory a state takes, besides the names, which are its workflow's own."""
-    return _BYTES_PER_JOB * (len(state.jobs) + len(state.files)) + 8 * sum(len(each.depends_on) for each in state.jobs)
+    dependencies = sum(len(job.depends_on) for job in state.jobs)
+    return _BYTES_PER_ENTRY * (len(state.jobs) + len(state.files)) + _BYTES_PER_DEPENDENCY * dependencies
 
 
-def _number(text: str) -> int:
-    if not (text.isascii() and text.isdecimal() and len(text) < 19):
+def _parse_id(text: str) -> int:
+    if not (text.isascii() and text.isdecimal() and len(text) <= _MAX_ID_DIGITS):
         raise NotFound("workflow not found")
     return int(text)
 
 
-async def _mine(workflow_id: int, work: Awaitable[T]) -> T:
+@contextmanager
+def _hiding_other_tenants(workflow_id: int) -> Iterator[None]:
+    """Answer for another tenant's workflow as for one that does not exist."""
     try:
-        return await work
+        yield
     except Foreign:
         raise not_found(workflow_id) from None
 
 
-def _start(draft: Draft, max_parallel: int) -> None:
-    """What failed, was canceled or has other inputs now runs again, and so does what a lost remote worker had."""
-    workflow = draft.workflow
-    if workflow.header.conducted and not workflow.header.standing.is_canceled:
-        raise Refused("the workflow is already running")
-    for job_id in (each for each in workflow.active if workflow.attempt(each).holder):
-        draft.set_status(job_id, "ready")
-    draft.set_standing(is_canceled=False)
-    graph.initialize(draft, again=graph.with_changed_inputs(workflow))
-    draft.header = replace(draft.header, conducted=max_parallel, has_started=True)
+async def _change(
+    request: HttpRequest, workflow_id: int, fact_type: type[facts.Edited], command: Callable[[Draft], None]
+) -> WorkflowState:
+    """Run a command on a workflow, and return its state after that."""
+    with _hiding_other_tenants(workflow_id):
+        return await context_of(request).workflows.change(
+            identify(request), workflow_id, fact_type, command, lambda workflow, _: _state(workflow)
+        )
 
 
-@asynccontextmanager
-async def _planned(context: Context, caller: Caller, body: RequestBody) -> AsyncIterator[tuple[Plan, Effort]]:
-    """Check a definition whole, so that a bad one leaves nothing behind. A small one is done on the event loop.
+async def _wait_for_end_of_run(context: Context, caller: Caller, workflow_id: int, wait_s: float) -> None:
+    async def read_header() -> facts.Header:
+        workflow = await context.workflows.read(caller, workflow_id)
+        return workflow.header
 
-    A tenant's large ones take turns until the block ends, so that only one at a time is swept out in memory.
-    """
-
-    def plan(steps: float) -> Plan:
-        try:
-            return Plan(body.decode(Definition), context.settings, steps)
-        except BadDefinition as error:
-            raise BadRequest(str(error)) from None
-
-    small = None
-    if not body.is_large:
-        with suppress(OutOfSteps):
-            small = plan(STEPS_ON_THE_LOOP)
-    if small:
-        yield small, Effort.BY_SIZE
-        return
-    async with context.workflows.turn_for_large_input(caller.tenant):
-        yield await in_thread(caller.tenant, partial(plan, math.inf)), Effort.LONG
-
-
-async def _require_routes(context: Context, caller: Caller, plan: Plan) -> None:
-    async for (needs, limits), job_name in paced(plan.machines.items()):
-        try:
-            await context.admission.route(caller.tenant, needs, limits)
-        except (Unroutable, BadRequest) as error:
-            raise BadRequest(f"job {job_name!r}: {error}") from None
-
-
-async def _record(context: Context, caller: Caller, plan: Plan, effort: Effort, *, runs: bool) -> WorkflowState:
-    """Record a plan. Only its last event makes the workflow exist: the id and the pieces before it are void alone."""
-    tenant, blobs, stored = caller.tenant, context.log.blobs, dict[int, Blob]()
-    try:
-        while plan.contents:
-            file_id, content = plan.contents.popitem()
-            stored[file_id] = await blobs.put(tenant, content)
-        workflow_id = await context.workflows.create(caller, plan.settings, hidden=True)
-    except Exception:
-        # No event names them yet, so they go even if the log has failed.
-        await blobs.discard(*stored.values())
-        raise
-    async with blobs.discarding_if_refused() as unused:
-        unused += stored.values()
-        renumber = partial(plan.renumber, workflow_id, stored)
-        if effort is Effort.LONG:
-            await in_thread(tenant, renumber)
-        else:
-            renumber()
-
-        def show(workflow: Workflow, _: None) -> WorkflowState:
-            unused.clear()
-            return _shown(workflow)
-
-        kind, write = facts.RunStarted if runs else facts.Initialized, partial(plan.write_to, runs=runs)
-        return await context.log.workflows.change(tenant, workflow_id, caller.origin, kind, write, show, effort)
+    with context.views.changes.watch(caller.tenant, header_topic(workflow_id)) as changed:
+        await context.streams.wait_for(changed, read_header, lambda header: not header.conducted, wait_s)
 
 
 @post(
@@ -215,21 +187,23 @@ async def _record(context: Context, caller: Caller, plan: Plan, effort: Effort, 
 )
 async def define_workflow(request: HttpRequest) -> ASGIApp:
     """Record a definition, whole or not at all, and run it."""
-    context, caller, body = context_of(request), identify(request), await RequestBody.of(request)
-    runs = inputs.truth("run", request.query_params.get("run", "true"))
-    async with context.workflows.room_for_one(caller.tenant), _planned(context, caller, body) as (plan, effort):
-        await _require_routes(context, caller, plan)
-        shown = await _record(context, caller, plan, effort, runs=runs)
-    return _answer(201, shown, location=f"/v1/workflows/{shown.id}")
+    caller = identify(request)
+    body = await RequestBody.of(request)
+    is_to_run = inputs.truth("run", request.query_params.get("run", "true"))
+    state = await workflow_definitions.define(context_of(request), caller, body, _state, runs=is_to_run)
+    return _answer(201, state, location=f"/v1/workflows/{state.id}")
 
 
 @get("/v1/workflows", access=Access.USER, contract=Contract({200: WorkflowPage}, parameters=inputs.PAGING))
 async def list_workflows(request: HttpRequest) -> ASGIApp:
-    """Newest first."""
-    context, (limit, offset) = context_of(request), inputs.page(request, _DEFAULT_PAGE, _MAX_PAGE)
+    """List the workflows, newest first."""
+    context = context_of(request)
+    limit, offset = inputs.page(request, _DEFAULT_PAGE, _MAX_PAGE)
     ids = await context.workflows.visible_ids(identify(request))
-    shown = (_summary(each) async for each in context.views.workflows.with_ids(ids[::-1][offset : offset + limit]))
-    return as_json(200, {"workflows": long_list(shown), "total": len(ids), "limit": limit, "offset": offset})
+    newest_first = ids[::-1]
+    page = context.views.workflows.with_ids(newest_first[offset : offset + limit])
+    summaries = (_summary(each) async for each in page)
+    return as_json(200, {"workflows": long_list(summaries), "total": len(ids), "limit": limit, "offset": offset})
 
 
 @get(
@@ -238,20 +212,19 @@ async def list_workflows(request: HttpRequest) -> ASGIApp:
     contract=Contract({200: WorkflowState}, parameters=[_WAIT, *inputs.PAGING]),
 )
 async def get_workflow(request: HttpRequest, workflow_id: Id) -> ASGIApp:
-    """How a workflow stands, with a page of its jobs."""
-    context, caller, number = context_of(request), identify(request), _number(workflow_id)
+    """Show how a workflow stands, with a page of its jobs."""
+    context = context_of(request)
+    caller = identify(request)
+    number = _parse_id(workflow_id)
     limit, offset = inputs.page(request, _DEFAULT_JOBS, _MAX_JOBS)
-    if wait_s := inputs.seconds(request, "wait", 0, _MAX_WAIT_S):
-
-        async def header() -> facts.Header:
-            return (await _mine(number, context.workflows.read(caller, number))).header
-
-        with context.views.changes.watch(caller.tenant, header_topic(number)) as changed:
-            await context.streams.wait_for(changed, header, lambda seen: not seen.conducted, wait_s)
-    looking = context.workflows.look(caller, number, lambda workflow: _shown(workflow, limit, offset))
-    state = await _mine(number, looking)
-    if (held_bytes := _held_bytes(state)) > buffers.SMALL_BYTES:
-        await buffers.hold(held_bytes)
+    wait_s = inputs.seconds(request, "wait", 0, _MAX_WAIT_S)
+    with _hiding_other_tenants(number):
+        if wait_s:
+            await _wait_for_end_of_run(context, caller, number, wait_s)
+        state = await context.workflows.look(caller, number, partial(_state, limit=limit, offset=offset))
+    memory_bytes = _memory_bytes(state)
+    if memory_bytes > buffers.SMALL_BYTES:
+        await buffers.hold(memory_bytes)
     return _answer(200, state)
 
 
@@ -263,39 +236,33 @@ async def get_workflow(request: HttpRequest, workflow_id: Id) -> ASGIApp:
 )
 async def run_workflow(request: HttpRequest, workflow_id: Id) -> ASGIApp:
     """Run what has not succeeded yet, and what has other inputs now."""
-    body, number = await inputs.body(request, RunRequest, optional=True), _number(workflow_id)
-    starting = context_of(request).workflows.change(
-        identify(request), number, facts.RunStarted, lambda draft: _start(draft, body.max_parallel), _shown_after
-    )
-    return _answer(202, await _mine(number, starting))
+    body = await inputs.body(request, RunRequest, optional=True)
+    start = partial(runs.start, max_parallel=body.max_parallel)
+    return _answer(202, await _change(request, _parse_id(workflow_id), facts.RunStarted, start))
 
 
 @post("/v1/workflows/{id:str}/cancel", status_code=200, access=Access.USER, contract=Contract({200: WorkflowState}))
 async def cancel_workflow(request: HttpRequest, workflow_id: Id) -> ASGIApp:
     """Cancel every job that has not finished, and kill those that Vulcan runs."""
-    number = _number(workflow_id)
-    canceling = context_of(request).workflows.change(
-        identify(request), number, facts.Canceled, graph.cancel, _shown_after
-    )
-    return _answer(200, await _mine(number, canceling))
+    return _answer(200, await _change(request, _parse_id(workflow_id), facts.Canceled, runs.cancel))
 
 
 @get(
     "/v1/workflows/{id:str}/files",
     access=Access.USER,
-    contract=Contract({200: {BYTES: bytes}}, parameters=[Parameter("name", str, "The file's.")]),
+    contract=Contract({200: {BYTES: bytes}}, parameters=[Parameter("name", str, "The name of the file.")]),
 )
 async def get_workflow_file(request: HttpRequest, workflow_id: Id) -> ASGIApp:
-    """The bytes of a file that a job wrote, or that the definition brought."""
-    context, number, name = context_of(request), _number(workflow_id), request.query_params.get("name", "")
-
-    def find(workflow: Workflow) -> records.File | None:
-        return next((each for each in workflow.records["files"].values() if each.name == name and each.content), None)
-
-    file = await _mine(number, context.workflows.look(identify(request), number, find))
+    """Download a file that a job wrote, or that the definition brought."""
+    context = context_of(request)
+    number = _parse_id(workflow_id)
+    name = request.query_params.get("name", "")
+    with _hiding_other_tenants(number):
+        file = await context.workflows.look(identify(request), number, partial(queries.file_with_content, name=name))
     if file is None or file.content is None:
         raise ApiError(404, f"the workflow has no file named {name[:80]!r} with content")
-    return await download(context.log.blobs.read(file.content), file.path.rpartition("/")[2], {"content-type": BYTES})
+    _, _, base_name = file.path.rpartition("/")
+    return await download(context.log.blobs.read(file.content), base_name, {"content-type": BYTES})
 
 
 ROUTES = [define_workflow, list_workflows, get_workflow, run_workflow, cancel_workflow, get_workflow_file]
