@@ -60,7 +60,7 @@ class Claimant(ABC):
 
     @abstractmethod
     def sign(self, draft: Draft, job_id: int) -> None:
-        """Write into a job's attempt who owns it now."""
+        """Write into a job's attempt who owns it now, in the place of any earlier owner."""
 
 
 @dataclass(frozen=True)
@@ -143,7 +143,7 @@ class Conductor(Claimant):
     new_workload_id: Callable[[], str]
 
     def sign(self, draft: Draft, job_id: int) -> None:
-        draft.update_attempt(job_id, workload_id=self.new_workload_id())
+        draft.update_attempt(job_id, workload_id=self.new_workload_id(), holder="")
 
 
 def workload_owns(workflow: Workflow, workload_id: str, job_id: int) -> bool:

@@ -91,6 +91,16 @@ def test_a_job_that_was_put_back_is_no_longer_its_workloads(claimant):
     assert not claims.workload_owns(workflow, "w1", job)
 
 
+def test_a_job_that_a_run_has_taken_over_is_no_longer_the_remote_workers():
+    workflow, (job,) = with_ready_jobs(1)
+    change(workflow, claims.claim, RemoteJob("r", 1), 1)
+    change(workflow, runs.start, max_parallel=1)
+    change(workflow, runs.advance, conductor())
+    assert not RemoteJob("r", 1).owns(workflow, job)
+    assert change(workflow, claims.claim, RemoteJob("r", 2), 1) == []
+    assert claims.workload_owns(workflow, "w1", job)
+
+
 def test_claims_go_by_priority_and_by_what_fits_together():
     workflow = empty()
     needs = change(workflow, Draft.add, "resource_requirements", records.Requirements(name="r", num_cpus=3)).id
