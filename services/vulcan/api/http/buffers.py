@@ -260,7 +260,5 @@ def begin_answer_in_pieces() -> None:
     reservation.may_refuse_answer = False
 
 
-# Former names, which some callers still use.
-Claim = Reservation
+# A former name, which some callers still use.
 hold = reserve
-hold_document = reserve_for_document

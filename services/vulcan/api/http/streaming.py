@@ -147,9 +147,6 @@ class Streams:
             if not self._open_by_tenant[tenant]:
                 del self._open_by_tenant[tenant]
 
-    # A former name, which some callers still use.
-    held_by = opened_by
-
     def _require_room(self, tenant: str) -> None:
         settings = self._settings
         if self._open_by_tenant[tenant] >= settings.tenant_max_streams:

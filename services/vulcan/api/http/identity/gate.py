@@ -124,9 +124,6 @@ class Gate:
         """
         await self.authenticator.use_token(scope["state"][CALLER].principal, _address(scope), purpose)
 
-    # A former name, which some callers still use.
-    spend = use_token
-
     async def tenant_of(self, scope: Scope) -> str:
         """Return the tenant of a request that is to be redirected. Its credential is checked, and stays unused."""
         principal = await self._principal(scope, Access.USER, token="", uses_token=False)
