@@ -23,7 +23,8 @@ class Feature(Enum):
     COPIED_SYSTEM = auto()
     # An OCI image as the machine's root.
     IMAGE = auto()
-    # A language engine that confines its program in its own right, as V8 and wasmtime do.
+    # A language engine that confines its program in its own right, as V8 and wasmtime do. For a runtime that has only
+    # this, the toolchain is a Python package, which the jail's backend loads for the standby "@<runtime>".
     LANGUAGE_ENGINE = auto()
 
 

@@ -18,7 +18,6 @@ from vulcan_events.node import IDLE, Capabilities, Needs, Node
 from vulcan_events.quota import Quota
 
 AUTO = "auto"
-RUNTIMES = tuple(catalog.workload_runtimes())
 
 
 class Unroutable(Exception):

@@ -1,3 +1,4 @@
+import pkgutil
 import subprocess
 import sys
 
@@ -45,6 +46,11 @@ def test_no_two_runtimes_share_a_name_an_alias_or_an_extension():
 
 def test_the_scripts_of_remote_jobs_are_those_of_the_workers_contract():
     assert set(catalog.remote_interpreters()) == {name for name, kind in JOB_TYPES.items() if kind == "script"}
+
+
+@pytest.mark.parametrize("name", catalog.isolation_names())
+def test_an_isolation_names_an_opener_that_exists(name):
+    assert callable(pkgutil.resolve_name(catalog.isolation(name).opener))
 
 
 @EACH_RUNTIME

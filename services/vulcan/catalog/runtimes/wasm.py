@@ -4,8 +4,7 @@ from vulcan.catalog.entries import Feature, Runtime, Toolchain
 from vulcan.catalog.plans import Build, Inputs, Plan, Step
 from vulcan.text.slices import from_base64, slices_of
 
-STANDBY = ("@wasm",)
-
+_STANDBY = ("@wasm",)
 _ENTRY_FILE = "main.wasm"
 _COMPILED = "/tmp/main.cwasm"
 
@@ -14,8 +13,8 @@ def _plan(program: Inputs) -> Plan:
     module = program.files.get(_ENTRY_FILE)
     if module is None:
         module = _module_from(program.code)
-    compile_ = Step(files={_ENTRY_FILE: module}, argv=("compile", _ENTRY_FILE, _COMPILED), standby=STANDBY)
-    run = Step(files={}, argv=("run", _COMPILED, *program.args), standby=STANDBY, reusable=True)
+    compile_ = Step(files={_ENTRY_FILE: module}, argv=("compile", _ENTRY_FILE, _COMPILED), standby=_STANDBY)
+    run = Step(files={}, argv=("run", _COMPILED, *program.args), standby=_STANDBY, reusable=True)
     return Plan(build=Build(step=compile_, product=_COMPILED, toolchain=program.version), run=run)
 
 
