@@ -50,7 +50,7 @@ class Confinement(Protocol):
         """Return how many of the machine's processes the host has killed for want of memory."""
 
     async def destroy(self) -> None:
-        """End every process of the machine, and free what it held."""
+        """End every process of the machine, and free its resources."""
 
 
 class _MemoryUse(Struct):

@@ -7,10 +7,9 @@ pass through no other node. Those routes reach the executor as a `LocalExecutor`
 from vulcan.sandbox.errors import BadSyntax, CannotStart, NoRoom, OverQuota
 from vulcan.sandbox.execs import TooManyExecs
 from vulcan.sandbox.live import LiveSandbox
-from vulcan.sandbox.local_executor import LANGUAGES, LocalExecutor, Snippet
+from vulcan.sandbox.local_executor import LocalExecutor, Snippet
 
 __all__ = [
-    "LANGUAGES",
     "BadSyntax",
     "CannotStart",
     "LiveSandbox",

@@ -5,15 +5,12 @@ from typing import Protocol
 
 from msgspec import Struct
 
-from vulcan import catalog
 from vulcan.buffering.spool import Payload
 from vulcan.machine import Command, Machine
 from vulcan.sandbox.live import LiveSandbox
 from vulcan_events.envelope import Origin
 from vulcan_events.node import Needs
 from vulcan_events.sandbox import Sandbox
-
-LANGUAGES = tuple(catalog.snippet_runtimes())
 
 
 class Snippet(Struct, frozen=True, kw_only=True):
