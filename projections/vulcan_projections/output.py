@@ -1,4 +1,4 @@
-"""The output view: a workload's chunks, read as exact bytes or as numbered lines."""
+"""The output view. It stores each workload's chunks as they are in the log, and reads them back a few at a time."""
 
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 
@@ -8,45 +8,40 @@ from vulcan_events.log.errors import BlobMissing
 from vulcan_events.log.output import StoredChunk
 from vulcan_events.output import Chunk, ChunkOrder, LongLine, StreamName, decode_chunk
 from vulcan_events.workload import Workload
-from vulcan_projections.database import Database, Write
+from vulcan_projections.database import UNBOUNDED, Database, Row, Write, fetch_number
 
-_INSERT = "INSERT INTO output_chunks VALUES ($1, $2, $3, $4)"
-# A chunk of more than $6 bytes is left out, to be fetched alone.
-_READ = """
-    SELECT sequence, LENGTH(chunk), CASE WHEN LENGTH(chunk) <= $6 THEN chunk END FROM output_chunks
+_INSERT = "INSERT INTO @output_chunks (tenant, aggregate_id, sequence, chunk) VALUES ($1, $2, $3, $4)"
+_NEXT_CHUNKS = """
+    SELECT sequence, LENGTH(chunk), CASE WHEN LENGTH(chunk) <= $6 THEN chunk END
+    FROM @output_chunks
     WHERE tenant = $1 AND aggregate_id = $2 AND sequence > $3 AND sequence <= $4
     ORDER BY sequence LIMIT $5
 """
-_READ_ONE = "SELECT chunk FROM output_chunks WHERE sequence = $1"
-_LAST = "SELECT COALESCE(MAX(sequence), 0) FROM output_chunks WHERE tenant = $1 AND aggregate_id = $2"
-_EXPIRE = """
-    DELETE FROM output_chunks
-    WHERE sequence IN (SELECT sequence FROM output_chunks WHERE sequence < $1 ORDER BY sequence LIMIT 200)
+_ONE_CHUNK = "SELECT chunk FROM @output_chunks WHERE sequence = $1"
+_LAST_SEQUENCE = "SELECT COALESCE(MAX(sequence), 0) FROM @output_chunks WHERE tenant = $1 AND aggregate_id = $2"
+_EXPIRE_SOME = """
+    DELETE FROM @output_chunks
+    WHERE sequence IN (SELECT sequence FROM @output_chunks WHERE sequence < $1 ORDER BY sequence LIMIT 200)
 """
+# A cursor fetches this many small chunks at once, and each larger one alone.
 _CHUNKS_AT_ONCE = 8
 _SMALL_CHUNK_BYTES = 4 << 10
 # Output up to this size, as it is stored, is read without a pause.
-_LITTLE_BYTES, _FEW_CHUNKS = 32 << 10, 64
-_NO_END = 2**62
+_LITTLE_OUTPUT_BYTES = 32 << 10
+_LITTLE_OUTPUT_CHUNKS = 64
 
 # A reader awaits this before each step through much output, so that its caller can make it wait.
 Pace = Callable[[], Awaitable[None]]
 
 
 def viewed(chunks: Sequence[StoredChunk]) -> list[StoredChunk]:
+    """Return the chunks that belong in this view, which are all but the output of services."""
     return [chunk for chunk in chunks if not chunk.aggregate.startswith(service_log.OUTPUT_PREFIX)]
 
 
 def project(chunks: Sequence[StoredChunk]) -> Write:
-    return Write(_INSERT, [(each.tenant, each.aggregate, each.sequence, each.payload) for each in viewed(chunks)])
-
-
-def _end(workload: Workload) -> int:
-    return workload.result.output_sequence if workload.finished else _NO_END
-
-
-def _bytes_of(chunk: Chunk, stream: StreamName) -> bytes:
-    return b"".join([to_bytes(part.data) for part in chunk.parts if part.stream == stream])
+    """Return the write that stores a batch of chunks."""
+    return Write(_INSERT, [(chunk.tenant, chunk.aggregate, chunk.sequence, chunk.payload) for chunk in viewed(chunks)])
 
 
 class OutputCursor:
@@ -56,21 +51,28 @@ class OutputCursor:
         self._database = database
         self._pace = pace
         self._order = ChunkOrder()
-        # The sequence of the latest chunk.
+        # This is the sequence of the latest chunk that was read.
         self.sequence = after
 
-    async def read(self, workload: Workload, through: int = _NO_END) -> AsyncIterator[Chunk]:
-        """Yield the chunks that have arrived since the last call."""
-        end, read_bytes = min(through, _end(workload)), 0
+    async def read(self, workload: Workload, through: int = UNBOUNDED) -> AsyncIterator[Chunk]:
+        """Yield the chunks that have arrived since the last call, up to the sequence `through`."""
+        end = min(through, _end_of_output(workload))
+        read_bytes = 0
         while self.sequence < end:
-            rows = await self._database.fetch(
-                _READ, workload.tenant, workload.id, self.sequence, end, _CHUNKS_AT_ONCE, _SMALL_CHUNK_BYTES
+            rows = await _next_chunks(
+                self._database,
+                workload,
+                after=self.sequence,
+                through=end,
+                limit=_CHUNKS_AT_ONCE,
+                max_bytes=_SMALL_CHUNK_BYTES,
             )
-            for sequence, size_bytes, payload in rows:
+            for position, (sequence, size_bytes, payload) in enumerate(rows):
                 read_bytes += size_bytes
-                if read_bytes > _LITTLE_BYTES and (payload is None or sequence == rows[0][0]):
+                is_large = payload is None
+                if read_bytes > _LITTLE_OUTPUT_BYTES and (is_large or position == 0):
                     await self._pace()
-                chunk = await self._large_chunk(sequence) if payload is None else decode_chunk(payload)
+                chunk = await self._large_chunk(sequence) if is_large else decode_chunk(payload)
                 self.sequence = sequence
                 if chunk and self._order.admits(chunk):
                     yield chunk
@@ -78,8 +80,11 @@ class OutputCursor:
                 return
 
     async def _large_chunk(self, sequence: int) -> Chunk | None:
-        rows = await self._database.fetch(_READ_ONE, sequence)
-        return decode_chunk(rows[0][0]) if rows else None
+        rows = await self._database.fetch(_ONE_CHUNK, sequence)
+        if not rows:
+            # It has expired since it was listed.
+            return None
+        return decode_chunk(rows[0][0])
 
 
 class OutputView:
@@ -87,32 +92,45 @@ class OutputView:
         self._database = database
 
     def cursor(self, pace: Pace) -> OutputCursor:
+        """Return a cursor at the start of the output."""
         return OutputCursor(self._database, pace)
 
     async def has_expired(self, workload: Workload) -> bool:
+        """Return whether the workload had output, of which none is retained."""
         last = workload.result.output_sequence
-        return bool(last) and not await self._database.fetch(_READ, workload.tenant, workload.id, 0, last, 1, 0)
+        if not last:
+            return False
+        return not await _next_chunks(self._database, workload, after=0, through=last, limit=1, max_bytes=0)
 
     async def expire(self, before: int) -> bool:
-        """Drop some of the chunks that the stream no longer has. False once there are none."""
-        return await self._database.commit(_EXPIRE, (before,), ())
+        """Drop some of the chunks whose sequence is below `before`. Return False if there were none."""
+        return await self._database.commit(_EXPIRE_SOME, (before,), ())
 
     async def streams(self, workload: Workload) -> tuple[bytes, bytes] | None:
         """Return the stdout and stderr of the latest attempt so far, or None if there is too much to read at once."""
-        rows = await self._database.fetch(
-            _READ, workload.tenant, workload.id, 0, _end(workload), _FEW_CHUNKS + 1, _LITTLE_BYTES
+        rows = await _next_chunks(
+            self._database,
+            workload,
+            after=0,
+            through=_end_of_output(workload),
+            limit=_LITTLE_OUTPUT_CHUNKS + 1,
+            max_bytes=_LITTLE_OUTPUT_BYTES,
         )
-        if len(rows) > _FEW_CHUNKS or sum(size_bytes for _, size_bytes, _ in rows) > _LITTLE_BYTES:
+        total_bytes = sum(size_bytes for _, size_bytes, _ in rows)
+        if len(rows) > _LITTLE_OUTPUT_CHUNKS or total_bytes > _LITTLE_OUTPUT_BYTES:
             return None
-        order, stdout, stderr = ChunkOrder(), b"", b""
+        order = ChunkOrder()
+        stdout = stderr = b""
         for _, _, payload in rows:
-            if (chunk := decode_chunk(payload)) and order.admits(chunk) and chunk.attempt == workload.attempt:
+            chunk = decode_chunk(payload)
+            if chunk and order.admits(chunk) and chunk.attempt == workload.attempt:
                 stdout += _bytes_of(chunk, "stdout")
                 stderr += _bytes_of(chunk, "stderr")
         return stdout, stderr
 
     async def last_sequence(self, workload: Workload) -> int:
-        return int((await self._database.fetch(_LAST, workload.tenant, workload.id))[0][0])
+        """Return the sequence of the workload's latest chunk, or 0 if it has none."""
+        return await fetch_number(self._database, _LAST_SEQUENCE, workload.tenant, workload.id)
 
     async def stream(self, workload: Workload, name: StreamName, through: int, pace: Pace) -> AsyncIterator[bytes]:
         """Yield one stream of the latest attempt, up to the chunk whose sequence is `through`."""
@@ -121,15 +139,35 @@ class OutputView:
                 yield _bytes_of(chunk, name)
 
     async def long_line(self, workload: Workload, long: LongLine, pace: Pace) -> AsyncIterator[bytes]:
-        """Yield the bytes of a line that its splitter did not keep."""
+        """Yield the bytes of a line that was too long to be held in memory when the output was cut into lines."""
         cursor = OutputCursor(self._database, pace, after=long.start.sequence - 1)
-        offset, left_bytes = long.start.offset, long.size_bytes
+        offset = long.start.offset
+        left_bytes = long.size_bytes
         async for chunk in cursor.read(workload):
-            if left_bytes == long.size_bytes and cursor.sequence != long.start.sequence:
+            is_at_start = left_bytes == long.size_bytes
+            if is_at_start and cursor.sequence != long.start.sequence:
+                # The chunk in which the line starts is gone.
                 break
             data = _bytes_of(chunk, long.line.stream)[offset : offset + left_bytes]
-            offset, left_bytes = 0, left_bytes - len(data)
+            offset = 0
+            left_bytes -= len(data)
             yield data
             if not left_bytes:
                 return
         raise BlobMissing("the output expired while it was being read")
+
+
+async def _next_chunks(
+    database: Database, workload: Workload, *, after: int, through: int, limit: int, max_bytes: int
+) -> Sequence[Row]:
+    """Return each chunk's sequence, size and payload. The payload is None if it is larger than `max_bytes`."""
+    return await database.fetch(_NEXT_CHUNKS, workload.tenant, workload.id, after, through, limit, max_bytes)
+
+
+def _end_of_output(workload: Workload) -> int:
+    """Return the last sequence that counts. A finished workload's output is final, whatever arrives later."""
+    return workload.result.output_sequence if workload.finished else UNBOUNDED
+
+
+def _bytes_of(chunk: Chunk, stream: StreamName) -> bytes:
+    return b"".join([to_bytes(part.data) for part in chunk.parts if part.stream == stream])

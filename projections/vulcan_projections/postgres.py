@@ -9,6 +9,7 @@ import asyncpg
 from vulcan_projections.database import (
     APPLIED_VERSION,
     MIGRATIONS_TABLE,
+    TABLE_MARK,
     Row,
     ViewsUnavailable,
     Write,
@@ -22,6 +23,7 @@ _CONNECTIONS = 8
 _CONNECT_TIMEOUT_S = 3
 _READ_TIMEOUT_S = 5
 _WRITE_TIMEOUT_S = 60
+# Processes that start together take turns to migrate, under this advisory lock. The number is "vulc" in ASCII.
 _MIGRATION_LOCK = 0x76756C63
 
 
@@ -33,15 +35,21 @@ def _translating_errors() -> Iterator[None]:
         raise ViewsUnavailable(f"the database is unavailable: {error or type(error).__name__}") from error
 
 
+async def _skip_reset(_: object) -> None:
+    """Leave a connection as it is when it goes back to the pool. Nothing is set on it, so a reset would be wasted."""
+
+
+def _unmarked(sql: str) -> str:
+    return sql.replace(TABLE_MARK, "")
+
+
 class Postgres:
     def __init__(self, pool: "asyncpg.Pool[asyncpg.Record]") -> None:
         self._pool = pool
 
     @classmethod
     async def open(cls, url: str) -> "Postgres":
-        async def keep_session(_: object) -> None:
-            """We set nothing on a connection, so it needs no round trip to reset it."""
-
+        """Connect to the database, and apply the migrations that it lacks."""
         with _translating_errors():
             pool = await asyncpg.create_pool(
                 url,
@@ -49,7 +57,7 @@ class Postgres:
                 max_size=_CONNECTIONS,
                 timeout=_CONNECT_TIMEOUT_S,
                 command_timeout=_WRITE_TIMEOUT_S,
-                reset=keep_session,
+                reset=_skip_reset,
             )
         database = cls(pool)
         try:
@@ -61,15 +69,18 @@ class Postgres:
 
     async def fetch(self, sql: str, *parameters: object) -> Sequence[Row]:
         async with self._connection() as connection:
-            return cast(Sequence[Row], await connection.fetch(sql, *parameters, timeout=_READ_TIMEOUT_S))
+            rows = await connection.fetch(_unmarked(sql), *parameters, timeout=_READ_TIMEOUT_S)
+        return cast(Sequence[Row], rows)
 
     async def commit(self, guard: str, parameters: Row, writes: Sequence[Write]) -> bool:
         async with self._connection() as connection, connection.transaction():
-            if (await connection.execute(guard, *parameters)).endswith(" 0"):
+            # The status ends with the number of rows changed, as in "UPDATE 0".
+            status = await connection.execute(_unmarked(guard), *parameters)
+            if status.endswith(" 0"):
                 return False
             for sql, rows in writes:
                 if rows:
-                    await connection.executemany(sql, rows)
+                    await connection.executemany(_unmarked(sql), rows)
             return True
 
     async def close(self) -> None:

@@ -17,21 +17,24 @@ from vulcan_events.workload import Workload
 from vulcan_projections.database import ViewsUnavailable
 from vulcan_projections.views import Views
 
-_SHORTEST_ROUND_S, _LONGEST_ROUND_S = 1, 3600
+# Between these bounds, there are ten rounds in each retention time.
+_ROUNDS_PER_RETENTION = 10
+_SHORTEST_ROUND_S = 1
+_LONGEST_ROUND_S = 3600
 _ROUND_WITHOUT_RETENTION_S = 60
 
 logger = logging.getLogger(__name__)
 
 
 async def keep_expiring_blobs(log: Log, views: Views) -> None:
-    """Run beside the leading projector, for ever."""
+    """Delete expired blobs in rounds, until cancelled. Run this beside the leading projector."""
     while True:
         round_s: float = _ROUND_WITHOUT_RETENTION_S
         try:
             # Servers of format 1 had NATS expire every blob by its age.
             await log.blobs.stream.configure(max_age=0)
             if retention_s := await log.retention_s():
-                round_s = min(max(retention_s / 10, _SHORTEST_ROUND_S), _LONGEST_ROUND_S)
+                round_s = min(max(retention_s / _ROUNDS_PER_RETENTION, _SHORTEST_ROUND_S), _LONGEST_ROUND_S)
                 await _expire(log, views, datetime.now(UTC) - timedelta(seconds=retention_s))
         except (LogUnavailable, ViewsUnavailable) as error:
             logger.warning("cannot expire blobs", extra={"error": str(error)})
@@ -39,6 +42,7 @@ async def keep_expiring_blobs(log: Log, views: Views) -> None:
 
 
 async def _expire(log: Log, views: Views, cutoff: datetime) -> None:
+    """Delete the blobs that were stored before `cutoff` and are not in use."""
     in_use: dict[str, set[str]] = {}
     async with aclosing(blob_listing.stored_before(log.blobs, cutoff)) as old_blobs:
         async for tenant, name in old_blobs:
@@ -49,19 +53,20 @@ async def _expire(log: Log, views: Views, cutoff: datetime) -> None:
 
 
 async def _names_in_use(log: Log, views: Views, tenant: str, cutoff: datetime) -> set[str]:
+    """Return the names of the blobs that the tenant's workloads, services and workflows still need."""
     names: set[str] = set()
     async for workload in views.workloads.unfinished(tenant):
-        names |= await _of_workload(log, workload)
+        names |= await _needed_by_workload(log, workload)
     async for service in views.services.listed(tenant):
         if service.release.program_blob:
             names.add(service.release.program_blob.name)
     for workflow_id in await views.workflows.ids(tenant):
         with suppress(NotFound):
-            names |= await _of_workflow(log, tenant, workflow_id, cutoff)
+            names |= await _needed_by_workflow(log, tenant, workflow_id, cutoff)
     return names
 
 
-async def _of_workload(log: Log, workload: Workload) -> set[str]:
+async def _needed_by_workload(log: Log, workload: Workload) -> set[str]:
     names: set[str] = set()
     with suppress(BlobMissing, NotFound):
         submitted = await log.submission(workload.tenant, workload.id)
@@ -69,12 +74,13 @@ async def _of_workload(log: Log, workload: Workload) -> set[str]:
             names.add(submitted.program_blob.name)
         # Only a workflow's job, or a rerun of one, has inputs.
         if "workflow" in workload.labels:
-            names.update(blob.name for blob in (await log.program(submitted)).inputs.values())
+            program = await log.program(submitted)
+            names.update(blob.name for blob in program.inputs.values())
     return names
 
 
-async def _of_workflow(log: Log, tenant: str, workflow_id: int, cutoff: datetime) -> set[str]:
-    """A workflow keeps its files until it is complete, and for the retention time after its last change."""
+async def _needed_by_workflow(log: Log, tenant: str, workflow_id: int, cutoff: datetime) -> set[str]:
+    """Return the blobs of its files, unless it is complete and has not changed since `cutoff`."""
     last_change = await Aggregates(log.events.stream, workflow.KIND).last(tenant, str(workflow_id))
     state = await log.workflows.get(tenant, workflow_id)
     if state.is_complete and last_change.time < cutoff:

@@ -18,15 +18,19 @@ from pathlib import Path
 from vulcan_projections.database import (
     APPLIED_VERSION,
     MIGRATIONS_TABLE,
+    TABLE_MARK,
     Row,
     ViewsUnavailable,
     Write,
     migrations_after,
 )
 
+_IN_MEMORY = ":memory:"
 _LOCK_TIMEOUT_S = 0.2
 _LONGEST_ON_LOOP_S = 0.01
+# After this many steps of its virtual machine, SQLite asks whether a query should stop.
 _STEPS_BETWEEN_CHECKS = 2000
+
 _threads = ThreadPoolExecutor(max_workers=2, thread_name_prefix="long-query")
 
 
@@ -40,14 +44,18 @@ def _translating_errors(path: str) -> Iterator[None]:
 
 class SQLite:
     def __init__(self, path: str) -> None:
-        self._path = path if path == ":memory:" else os.path.abspath(path)
+        """Open the database, making it if need be, and apply the migrations that it lacks."""
+        is_file = path != _IN_MEMORY
+        self._path = os.path.abspath(path) if is_file else path
         self._name = Path(path).name
+        # The query that is running is stopped at this time. A write has no deadline.
         self._deadline = math.inf
         with _translating_errors(path):
-            if path != ":memory:" and not os.path.exists(path):
+            if is_file and not os.path.exists(path):
                 _create_private(path)
             self._connection = sqlite3.connect(path, isolation_level=None, timeout=_LOCK_TIMEOUT_S)
-            if path != ":memory:":
+            # A thread needs a connection of its own, which only a file can give it.
+            if is_file:
                 self._connection.set_progress_handler(self._is_overdue, _STEPS_BETWEEN_CHECKS)
             try:
                 self._migrate()
@@ -59,22 +67,23 @@ class SQLite:
         with _translating_errors(self._name):
             self._deadline = time.monotonic() + _LONGEST_ON_LOOP_S
             try:
-                return self._connection.execute(_numbered(sql), parameters).fetchall()
+                return self._connection.execute(_in_dialect(sql), parameters).fetchall()
             except sqlite3.OperationalError as error:
                 if error.sqlite_errorcode != sqlite3.SQLITE_INTERRUPT:
                     raise
             finally:
                 self._deadline = math.inf
-            return await asyncio.get_running_loop().run_in_executor(_threads, self._fetch_apart, sql, parameters)
+            return await asyncio.get_running_loop().run_in_executor(_threads, self._fetch_in_thread, sql, parameters)
 
     async def commit(self, guard: str, parameters: Row, writes: Sequence[Write]) -> bool:
         with _translating_errors(self._name), self._connection as connection:
             connection.execute("BEGIN IMMEDIATE")
-            if not connection.execute(_numbered(guard), parameters).rowcount:
+            guarded_rows = connection.execute(_in_dialect(guard), parameters).rowcount
+            if not guarded_rows:
                 return False
             for sql, rows in writes:
                 if rows:
-                    connection.executemany(_numbered(sql), rows)
+                    connection.executemany(_in_dialect(sql), rows)
             return True
 
     async def close(self) -> None:
@@ -83,25 +92,28 @@ class SQLite:
     def _is_overdue(self) -> bool:
         return time.monotonic() > self._deadline
 
-    def _fetch_apart(self, sql: str, parameters: Row) -> Sequence[Row]:
+    def _fetch_in_thread(self, sql: str, parameters: Row) -> Sequence[Row]:
         read_only = f"{Path(self._path).as_uri()}?mode=ro"
         with closing(sqlite3.connect(read_only, uri=True, timeout=_LOCK_TIMEOUT_S)) as connection:
-            return connection.execute(_numbered(sql), parameters).fetchall()
+            return connection.execute(_in_dialect(sql), parameters).fetchall()
 
     def _migrate(self) -> None:
-        # A power cut may undo the last commits, whole; the log has them.
+        # With these settings a power cut may undo the last commits, each of them whole. The log still has their events.
         self._connection.executescript(f"PRAGMA journal_mode=WAL; PRAGMA synchronous=NORMAL; {MIGRATIONS_TABLE}")
-        for script in migrations_after(self._connection.execute(APPLIED_VERSION).fetchone()[0]):
+        [(applied,)] = self._connection.execute(APPLIED_VERSION)
+        for script in migrations_after(applied):
             self._connection.executescript(f"BEGIN; {script} COMMIT;")
 
 
 def _create_private(path: str) -> None:
+    """Make an empty database file that only its owner can read."""
     Path(path).parent.mkdir(parents=True, exist_ok=True)
-    # Left by a database that was deleted after a crash.
+    # A database that was deleted after a crash may have left these.
     for suffix in ("-wal", "-shm"):
         Path(path + suffix).unlink(missing_ok=True)
     Path(path).touch(0o600)
 
 
-def _numbered(sql: str) -> str:
-    return sql.replace("$", "?")
+def _in_dialect(sql: str) -> str:
+    """Return a statement as SQLite takes it: with `?1` for `$1`, and without the marks on its tables."""
+    return sql.replace("$", "?").replace(TABLE_MARK, "")

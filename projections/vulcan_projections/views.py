@@ -1,4 +1,4 @@
-"""All the views of one database."""
+"""Opens a database, checks that it belongs to the log, and puts all of its views together."""
 
 import asyncio
 from collections.abc import AsyncIterator
@@ -23,13 +23,19 @@ from vulcan_projections.workflows import WorkflowsView
 from vulcan_projections.workloads import WorkloadsView
 
 CATCH_UP_TIMEOUT_S = 5
-_NAME = "INSERT INTO identity VALUES (1, $1) ON CONFLICT DO NOTHING"
-_REACHED = "SELECT sequence FROM checkpoints WHERE stream = $1 AND stream_id = $2"
+
+_SET_IDENTITY_ONCE = "INSERT INTO identity (only_row, id) VALUES (1, $1) ON CONFLICT DO NOTHING"
+_IDENTITY = "SELECT id FROM identity"
+_REACHED = "SELECT sequence FROM @checkpoints WHERE stream = $1 AND stream_id = $2"
 
 
 class Views:
-    def __init__(self, database: Database, log: Log) -> None:
+    """All the views of one database, with their checkpoints."""
+
+    def __init__(self, database: Database, log: Log, identity: str) -> None:
         self.database = database
+        # It names the database, so that the processes which share it can find each other.
+        self.identity = identity
         self._head = log.events.head
         self.workloads = WorkloadsView(database)
         self.sandboxes = listings.sandboxes(database)
@@ -41,17 +47,16 @@ class Views:
         self.activity = ActivityView(database)
         self.omissions = OmissionsView(database)
         self.changes = Changes()
-        self.identity = ""
         self.events_applied = Checkpoint(database, log.events.stream.name)
         self.output_applied = Checkpoint(database, log.output.stream.name)
 
     async def current(self) -> "Views":
-        """These views, once they hold every write acknowledged so far."""
+        """Wait until the views hold every write that has been acknowledged so far, and return them."""
         await self.catch_up(await self._head())
         return self
 
     async def catch_up(self, sequence: int) -> None:
-        """Wait until the views hold every event up to `sequence`. A reader never gets older data."""
+        """Wait until the views hold every event up to `sequence`. Raise ViewsUnavailable if that takes too long."""
         if self.events_applied.sequence >= sequence:
             return
         try:
@@ -64,14 +69,16 @@ class Views:
 
 @asynccontextmanager
 async def open_views(log: Log, *, database_url: str = "", path: str = "") -> AsyncIterator[Views]:
-    """On Postgres where a URL is given, else on SQLite at `path`."""
+    """Yield the views of the database that `open_database` opens."""
     async with open_database(database_url, path) as database:
         yield await adopt(database, log)
 
 
 @asynccontextmanager
 async def open_database(database_url: str, path: str) -> AsyncIterator[Database]:
+    """Yield the Postgres database at `database_url` or, if that is empty, the SQLite database at `path`."""
     if database_url:
+        # A server that uses SQLite is spared the time and memory that asyncpg takes to load.
         from vulcan_projections.postgres import Postgres
 
         database: Database = await Postgres.open(database_url)
@@ -85,10 +92,10 @@ async def open_database(database_url: str, path: str) -> AsyncIterator[Database]
 
 async def adopt(database: Database, log: Log) -> Views:
     """Return the database's views. It must be empty, or built from this log and not ahead of it."""
-    views = Views(database, log)
-    await database.commit(_NAME, (str(ULID()),), ())
-    [(views.identity,)] = await database.fetch("SELECT id FROM identity")
+    await database.commit(_SET_IDENTITY_ONCE, (str(ULID()),), ())
+    [(identity,)] = await database.fetch(_IDENTITY)
     await require_not_ahead(database, log)
+    views = Views(database, log, identity)
     await views.events_applied.adopt(await log.events.stream.info())
     await views.output_applied.adopt(await log.output.stream.info())
     return views
@@ -108,6 +115,7 @@ async def require_not_ahead(database: Database, log: Log) -> None:
         if reached <= last:
             continue
         problem = f"the database is ahead of the stream {stream.name}: it has reached {reached}, and the stream {last}"
-        if (await integrity.read_mark(log)).restored:
+        mark = await integrity.read_mark(log)
+        if mark.restored:
             raise WrongDatabase(f"{problem}. The log was restored from a backup, so run `vulcan projections rebuild`")
         raise LogDamaged(f"the log has gone backwards, since {problem}. {integrity.REPAIR_ADVICE}")

@@ -1,4 +1,4 @@
-"""The workloads view: each workload's state, as the fold of its events."""
+"""The workloads view. It has a row for each workload, which holds the state that its events fold to."""
 
 from collections.abc import AsyncIterator, Sequence
 
@@ -11,19 +11,31 @@ from vulcan_events.long_work import paced
 from vulcan_events.passed_over import Report
 from vulcan_events.workload import Workload
 from vulcan_projections import activity, remote_queue, stats
-from vulcan_projections.database import Database, Write, among
+from vulcan_projections.database import Database, Row, Write, fetch_number, in_list
 
-_INSERT = "INSERT INTO workloads VALUES ($1, $2, $3, $4, $5, $6, $7)"
-_UPDATE = "UPDATE workloads SET status = $3, state = $4 WHERE tenant = $1 AND id = $2"
-_LABEL = "INSERT INTO workload_labels VALUES ($1, $2, $3)"
-_GET = "SELECT state FROM workloads WHERE tenant = $1 AND id = $2"
+# A key is a tenant and an id.
+Key = tuple[str, str]
 
-_WITH_STATUS = """
-    SELECT sequence, state FROM workloads WHERE tenant = $1 AND status = $2 AND sequence > $3
+_INSERT = """
+    INSERT INTO @workloads (sequence, tenant, id, status, runtime, isolation, state)
+    VALUES ($1, $2, $3, $4, $5, $6, $7)
+"""
+_INSERT_LABEL = "INSERT INTO @workload_labels (tenant, label, sequence) VALUES ($1, $2, $3)"
+_UPDATE = "UPDATE @workloads SET status = $3, state = $4 WHERE tenant = $1 AND id = $2"
+_GET = "SELECT state FROM @workloads WHERE tenant = $1 AND id = $2"
+_WITH_IDS = "SELECT tenant, id, state FROM @workloads WHERE id IN ({ids})"
+_NEXT_WITH_STATUS = """
+    SELECT sequence, state FROM @workloads
+    WHERE tenant = $1 AND status = $2 AND sequence > $3
     ORDER BY sequence LIMIT 100
 """
+_COUNT_MATCHING = "SELECT COUNT(*) FROM {tables} WHERE {conditions}"
+_PAGE_MATCHING = """
+    SELECT workload.state FROM {tables} WHERE {conditions}
+    ORDER BY {first_table}.sequence DESC LIMIT {limit} OFFSET {offset}
+"""
+
 _decode = msgspec.json.Decoder(Workload).decode
-Key = tuple[str, str]
 
 
 class Filter(Struct, frozen=True, kw_only=True):
@@ -36,89 +48,149 @@ class Filter(Struct, frozen=True, kw_only=True):
 
 class Projected(Struct, frozen=True):
     writes: list[Write]
-    # The output that must be readable before these rows are.
+    # The output up to this sequence must be readable before the writes are committed.
     output_sequence: int
-
-
-def _encode(workload: Workload) -> str:
-    return msgspec.json.encode(workload).decode()
 
 
 class WorkloadsView:
     def __init__(self, database: Database) -> None:
         self._database = database
+        self._stats = stats.StatsView(database)
 
     async def project(self, batch: Sequence[Recorded], report: Report) -> Projected:
-        batch = [recorded for recorded in batch if recorded.event.kind == model.KIND.name]
-        before = await self.several({recorded.event.aggregate for recorded in batch})
+        """Return the writes that apply a batch to this view, and to those that follow from workloads' states.
+
+        `report` gets the events that cannot be used.
+        """
+        own_events = [recorded for recorded in batch if recorded.event.kind == model.KIND.name]
+        before = await self.several({recorded.event.aggregate for recorded in own_events})
         after: dict[Key, Workload] = {}
-        created: dict[Key, int] = {}
-        steps = []
-        for recorded in batch:
+        first_sequences: dict[Key, int] = {}
+        transitions: list[tuple[Workload, Workload]] = []
+        for recorded in own_events:
             key = (recorded.event.tenant, recorded.event.aggregate)
-            previous = after.get(key) or before.get(key)
-            if state := model.KIND.apply(previous, recorded.event, report):
-                after[key] = state
-                steps.append((previous, state))
-                if previous is None:
-                    created[key] = recorded.sequence
-        new = [(created[key], state) for key, state in after.items() if key in created]
+            previous = after[key] if key in after else before.get(key)
+            state = model.KIND.apply(previous, recorded.event, report)
+            if state is None:
+                continue
+            after[key] = state
+            if previous is None:
+                first_sequences[key] = recorded.sequence
+            else:
+                transitions.append((previous, state))
         writes = [
-            Write(_INSERT, [(at, w.tenant, w.id, w.status, w.runtime, w.isolation, _encode(w)) for at, w in new]),
-            Write(_LABEL, [(w.tenant, label, at) for at, w in new for label in stats.label_texts(w.labels)]),
-            Write(_UPDATE, [(*key, w.status, _encode(w)) for key, w in after.items() if key not in created]),
+            *_store(after, first_sequences),
             stats.project((before.get(key), state) for key, state in after.items()),
-            activity.project(steps),
+            activity.project(transitions),
             *remote_queue.project(after.values()),
         ]
-        return Projected(writes, max((w.result.output_sequence for w in after.values()), default=0))
+        output_sequence = max((state.result.output_sequence for state in after.values()), default=0)
+        return Projected(writes, output_sequence)
 
     async def get(self, tenant: str, workload_id: str) -> Workload | None:
         rows = await self._database.fetch(_GET, tenant, workload_id)
-        return _decode(rows[0][0]) if rows else None
+        if not rows:
+            return None
+        [(state,)] = rows
+        return _decode(state)
+
+    async def several(self, ids: set[str]) -> dict[Key, Workload]:
+        """Return the workloads that have these ids, whatever their tenant."""
+        if not ids:
+            return {}
+        id_list, parameters = in_list(1, ids)
+        rows = await self._database.fetch(_WITH_IDS.format(ids=id_list), *parameters)
+        return {(tenant, workload_id): _decode(state) for tenant, workload_id, state in rows}
 
     async def page(self, tenant: str, where: Filter, limit: int, offset: int) -> tuple[list[Workload], int]:
-        """Newest first, and how many match in all."""
-        source, order, parameters = _matching(tenant, where)
+        """Return one page of the workloads that match, newest first, and how many match in all."""
+        search = _Search(tenant, where)
         if len(where.labels) > 1:
-            # No counter can be kept for every combination of labels.
-            [(total,)] = await self._database.fetch(f"SELECT COUNT(*) FROM {source}", *parameters)
+            # There cannot be a counter for every combination of labels.
+            total = await fetch_number(self._database, search.count_sql(), *search.parameters)
         else:
             label = where.labels[0] if where.labels else stats.EVERY_LABEL
-            counts = stats.StatsView(self._database)
-            total = await counts.count(tenant, label, where.status, where.runtime, where.isolation)
+            total = await self._stats.count(tenant, label, where.status, where.runtime, where.isolation)
         if offset >= total:
             return [], total
-        window = f"LIMIT ${len(parameters) + 1} OFFSET ${len(parameters) + 2}"
-        sql = f"SELECT w.state FROM {source} ORDER BY {order} DESC {window}"
-        rows = await self._database.fetch(sql, *parameters, min(limit, total - offset), offset)
+        # With the exact number as its limit, the database stops at the last match.
+        limit = min(limit, total - offset)
+        rows = await self._database.fetch(search.page_sql(), *search.parameters, limit, offset)
         return [_decode(state) async for (state,) in paced(rows)], total
 
     async def unfinished(self, tenant: str) -> AsyncIterator[Workload]:
         """Yield the pending workloads and then the running ones, so that one which starts meanwhile is not missed."""
         for status in ("pending", "running"):
             after = 0
-            while rows := await self._database.fetch(_WITH_STATUS, tenant, status, after):
-                after = rows[-1][0]
-                async for _, state in paced(rows):
+            while rows := await self._database.fetch(_NEXT_WITH_STATUS, tenant, status, after):
+                async for sequence, state in paced(rows):
+                    after = sequence
                     yield _decode(state)
 
-    async def several(self, ids: set[str]) -> dict[Key, Workload]:
-        if not ids:
-            return {}
-        condition, padded = among("id", 1, ids)
-        sql = f"SELECT tenant, id, state FROM workloads WHERE {condition}"
-        return {(tenant, id_): _decode(state) for tenant, id_, state in await self._database.fetch(sql, *padded)}
+
+def _store(states: dict[Key, Workload], first_sequences: dict[Key, int]) -> list[Write]:
+    """Return the writes that store the states. A workload that is in `first_sequences` has no row yet."""
+    inserted: list[Row] = []
+    labels: list[Row] = []
+    updated: list[Row] = []
+    for key, state in states.items():
+        encoded = msgspec.json.encode(state).decode()
+        if key in first_sequences:
+            sequence = first_sequences[key]
+            inserted.append((sequence, state.tenant, state.id, state.status, state.runtime, state.isolation, encoded))
+            labels += [(state.tenant, label, sequence) for label in stats.label_texts(state.labels)]
+        else:
+            updated.append((*key, state.status, encoded))
+    return [Write(_INSERT, inserted), Write(_INSERT_LABEL, labels), Write(_UPDATE, updated)]
 
 
-def _matching(tenant: str, where: Filter) -> tuple[str, str, list[str]]:
-    """The FROM and WHERE of a filter, the column to order by, and the parameters."""
-    tables = [f"workload_labels l{n}" for n in range(len(where.labels))]
-    order = "l0.sequence" if where.labels else "w.sequence"
-    equal = {f"l{n}.label": label for n, label in enumerate(where.labels)}
-    equal |= {"w.status": where.status or "", "w.runtime": where.runtime or "", "w.isolation": where.isolation or ""}
-    equal = {column: value for column, value in equal.items() if value}
-    conditions = ["w.tenant = $1", *(f"{column} = ${n}" for n, column in enumerate(equal, 2))]
-    conditions += [f"l{n}.tenant = $1 AND l{n}.sequence = w.sequence" for n in range(len(where.labels))]
-    source = f"{' CROSS JOIN '.join([*tables, 'workloads w'])} WHERE {' AND '.join(conditions)}"
-    return source, order, [tenant, *equal.values()]
+class _Search:
+    """The SQL that finds the workloads which match a filter. For a label and a status, it comes to:
+
+        FROM @workload_labels label_0 CROSS JOIN @workloads workload
+        WHERE workload.tenant = $1
+            AND label_0.tenant = $1 AND label_0.label = $2 AND label_0.sequence = workload.sequence
+            AND workload.status = $3
+
+    CROSS JOIN makes SQLite go through the tables in the order given, so it starts from the first label's index.
+    """
+
+    def __init__(self, tenant: str, where: Filter) -> None:
+        self.parameters = [tenant]
+        self._first_table = "label_0" if where.labels else "workload"
+        tables = []
+        conditions = ["workload.tenant = $1"]
+        for number, label in enumerate(where.labels):
+            alias = f"label_{number}"
+            tables.append(f"@workload_labels {alias}")
+            conditions.append(
+                f"{alias}.tenant = $1 AND {alias}.label = {self._bind(label)} AND {alias}.sequence = workload.sequence"
+            )
+        tables.append("@workloads workload")
+        if where.status:
+            conditions.append(f"workload.status = {self._bind(where.status)}")
+        if where.runtime:
+            conditions.append(f"workload.runtime = {self._bind(where.runtime)}")
+        if where.isolation:
+            conditions.append(f"workload.isolation = {self._bind(where.isolation)}")
+        self._tables = " CROSS JOIN ".join(tables)
+        self._conditions = " AND ".join(conditions)
+
+    def count_sql(self) -> str:
+        return _COUNT_MATCHING.format(tables=self._tables, conditions=self._conditions)
+
+    def page_sql(self) -> str:
+        """Return the query for one page. It takes a limit and an offset after `parameters`."""
+        bound = len(self.parameters)
+        return _PAGE_MATCHING.format(
+            tables=self._tables,
+            conditions=self._conditions,
+            first_table=self._first_table,
+            limit=f"${bound + 1}",
+            offset=f"${bound + 2}",
+        )
+
+    def _bind(self, value: str) -> str:
+        """Add a parameter, and return its placeholder."""
+        self.parameters.append(value)
+        return f"${len(self.parameters)}"
