@@ -2,7 +2,8 @@
 
 The views' SQL is the same for both adapters. Parameters are written `$1`, `$2` and so on. The table of a view is
 written with a mark, as in `SELECT state FROM @workloads`, because it exists twice during a rebuild. An adapter takes
-the mark to mean the table in use, and `PrefixedTables` takes it to mean the one that is being built.
+the mark to mean the table in use, and `PrefixedTables` takes it to mean the one that is being built. Every
+`$` and `@` is read in this way, so a value that holds one must be passed as a parameter.
 """
 
 from collections.abc import Collection, Sequence

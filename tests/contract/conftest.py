@@ -1,4 +1,5 @@
 import asyncio
+import itertools
 from contextlib import asynccontextmanager
 
 import pytest
@@ -26,15 +27,18 @@ async def log(nats_url):
 
 @pytest.fixture(params=["sqlite", "postgres"])
 def new_database(request, directory):
-    """Makes the arguments for `open_views` on an empty database."""
+    """Return a function that makes an empty database, and gives the arguments for `open_views` on it."""
     if request.param == "postgres":
         postgres = request.getfixturevalue("postgres")
         return lambda: {"database_url": postgres.new_database()}
-    return lambda: {"path": str(directory / f"{len(list(directory.iterdir()))}.db")}
+    numbers = itertools.count()
+    return lambda: {"path": str(directory / f"{next(numbers)}.db")}
 
 
 @pytest.fixture
 def projecting(log):
+    """Return a context manager that yields a database's views, with a projector running on them."""
+
     @asynccontextmanager
     async def project(database):
         async with open_views(log, **database) as views:

@@ -62,7 +62,8 @@ async def test_the_views_heal_after_an_upgrade(log, projecting, new_database, ol
     database = new_database()
     async with projecting(database) as views:
         await submit_and_kill(log)
-        assert (await (await views.current()).workloads.get("acme", "W")).status == "pending"
+        await views.current()
+        assert (await views.workloads.get("acme", "W")).status == "pending"
     monkeypatch.undo()
     async with projecting(database) as views:
         assert await status_after_healing(log, views) == "killed"

@@ -21,7 +21,7 @@ from vulcan_projections.workloads import Filter
 
 
 async def record(log, workload_id, result=None, tenant="acme", **fields):
-    """A workload that is pending or, given a result, has ended with it."""
+    """Record a workload that is pending or, given a result, has ended with it. Return its state."""
     written = await log.workloads.create(tenant, workload_id, ORIGIN, submitted(**fields))
     if result:
         for decide in (partial(model.Workload.claim, node_id="n1"), partial(model.finish, attempt=1, result=result)):
@@ -30,6 +30,7 @@ async def record(log, workload_id, result=None, tenant="acme", **fields):
 
 
 async def ids(views, limit=20, offset=0, **where):
+    """Return the one-letter ids of a page as one word, and how many workloads match in all."""
     workloads, total = await views.workloads.page("acme", Filter(**where), limit, offset)
     return "".join(workload.id for workload in workloads), total
 
@@ -90,7 +91,8 @@ async def test_an_ending_is_not_visible_before_its_output(log, new_database, mon
             await views.current()
         monkeypatch.undo()
         tasks.append(asyncio.create_task(projector.project_output()))
-        assert (await (await views.current()).workloads.get("acme", "A")).status == "completed"
+        await views.current()
+        assert (await views.workloads.get("acme", "A")).status == "completed"
         for task in tasks:
             task.cancel()
         await asyncio.wait(tasks)
@@ -98,23 +100,17 @@ async def test_an_ending_is_not_visible_before_its_output(log, new_database, mon
 
 async def test_no_message_wedges_the_projector(log, views):
     good = json.loads(msgspec.json.encode(event_of(submitted(), "X")))
-    poison = [
-        b"not json",
-        b"\xff",
-        b"[" * 50_000,
-        msgspec.json.encode(event_of(model.Completed(1, Result()), "X")),
-        *(
-            json.dumps(good | change).encode()
-            for change in (
-                {"type": "workload.from_the_future"},
-                {"tenant": "a\0b"},
-                {"aggregate": "Elsewhere"},
-                {"actor": "\ud800"},
-                {"data": good["data"] | {"runtime": "a\0b"}},
-                {"data": good["data"] | {"labels": {"k": "\0"}}},
-            )
-        ),
+    changes = [
+        {"type": "workload.from_the_future"},
+        {"tenant": "a\0b"},
+        {"aggregate": "Elsewhere"},
+        {"actor": "\ud800"},
+        {"data": good["data"] | {"runtime": "a\0b"}},
+        {"data": good["data"] | {"labels": {"k": "\0"}}},
     ]
+    end_without_a_start = msgspec.json.encode(event_of(model.Completed(1, Result()), "X"))
+    poison = [b"not json", b"\xff", b"[" * 50_000, end_without_a_start]
+    poison += [json.dumps(good | change).encode() for change in changes]
     for payload in poison:
         await log.events.stream.append("vulcan.events.workload.acme.X", payload)
     await log.output.stream.append("vulcan.logs.acme.A", b"\xff not a chunk")
@@ -126,7 +122,8 @@ async def test_no_message_wedges_the_projector(log, views):
 
 async def test_rows_and_checkpoint_commit_together_or_not_at_all(log, new_database):
     async with open_views(log, **new_database()) as views:
-        twice = Write("INSERT INTO workload_labels VALUES ($1, $2, $3)", [("acme", "a=b", 1)] * 2)
+        insert = "INSERT INTO workload_labels (tenant, label, sequence) VALUES ($1, $2, $3)"
+        twice = Write(insert, [("acme", "a=b", 1)] * 2)
         with pytest.raises(ViewsUnavailable):
             await views.events_applied.advance(0, 5, [twice])
         await views.events_applied.reload()
@@ -139,10 +136,12 @@ async def test_two_projectors_and_a_restart_apply_each_event_once(log, projectin
     async with projecting(database) as first, projecting(database) as second:
         for number in range(20):
             await record(log, f"W{number}", Result())
-            await (first, second)[number % 2].current()
+            reader = second if number % 2 else first
+            await reader.current()
     await record(log, "Later", Result())
     async with projecting(database) as views:
-        assert (await (await views.current()).stats.get("acme")).by_status == {"completed": 21}
+        await views.current()
+        assert (await views.stats.get("acme")).by_status == {"completed": 21}
 
 
 async def test_a_database_from_another_log_is_refused(log, nats_url, new_database):
@@ -156,7 +155,10 @@ async def test_a_database_from_another_log_is_refused(log, nats_url, new_databas
 
 @pytest.mark.parametrize(
     ("change", "refusal"),
-    [("UPDATE checkpoints SET sequence = 99", "ahead of the stream"), ("INSERT INTO migrations VALUES (999)", "later")],
+    [
+        ("UPDATE checkpoints SET sequence = 99", "ahead of the stream"),
+        ("INSERT INTO migrations (version) VALUES (999)", "later"),
+    ],
 )
 async def test_a_database_from_the_future_is_refused(log, new_database, change, refusal):
     database = new_database()

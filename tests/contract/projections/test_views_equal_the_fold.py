@@ -1,3 +1,5 @@
+"""Whatever commands are given, and however they fall into batches, the views equal the fold of the log."""
+
 import asyncio
 import itertools
 from collections import Counter
@@ -50,12 +52,17 @@ async def play(log, views, tenant, sequence):
                 await log.workloads.execute(tenant, workload_id, ORIGIN, command)
 
 
-async def assert_views_equal_the_fold(log, views, tenant):
+async def fold_of(log, tenant):
+    """Return the tenant's workloads as their events leave them, newest first."""
     states = {}
     async for recorded in log.events.read(tenant, model.KIND.name, 0):
         event = recorded.event
         states[event.aggregate] = model.evolve(states.get(event.aggregate), event, event.fact())
-    fold = list(states.values())[::-1]
+    return list(reversed(states.values()))
+
+
+async def assert_views_equal_the_fold(log, views, tenant):
+    fold = await fold_of(log, tenant)
     await views.current()
     for status, label in itertools.product([None, *model.TRANSITIONS], [None, ("k", "v"), ("l", "")]):
         expected = [w for w in fold if status in (None, w.status) and label in (None, *w.labels.items())]
@@ -72,18 +79,23 @@ async def assert_views_equal_the_fold(log, views, tenant):
 
 
 async def test_for_any_commands_the_views_equal_the_fold_of_the_log(log, views, projecting, new_database):
-    loop, tenants, statuses = asyncio.get_running_loop(), [], set()
+    loop = asyncio.get_running_loop()
+    tenants = []
+    statuses = set()
 
     async def example(sequence):
-        tenants.append(f"t{len(tenants)}")
-        await play(log, views, tenants[-1], sequence)
-        statuses.update(w.status for w in await assert_views_equal_the_fold(log, views, tenants[-1]))
+        tenant = f"t{len(tenants)}"
+        tenants.append(tenant)
+        await play(log, views, tenant, sequence)
+        fold = await assert_views_equal_the_fold(log, views, tenant)
+        statuses.update(workload.status for workload in fold)
 
     @settings(max_examples=40)
     @given(commands)
     def check(sequence):
         asyncio.run_coroutine_threadsafe(example(sequence), loop).result()
 
+    # Hypothesis calls only plain functions, so it runs in a thread and hands each example to this loop.
     await asyncio.to_thread(check)
     assert statuses == set(model.TRANSITIONS)
     async with projecting(new_database()) as rebuilt:
