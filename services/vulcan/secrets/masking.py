@@ -1,4 +1,8 @@
-"""Keeps secrets out of what a program prints or leaves, wherever the pieces of it happen to be cut."""
+"""Keeps secrets out of what a program prints or leaves, wherever the pieces of it happen to be cut.
+
+Each secret has several *forms*: itself, and what it becomes when a program encodes it in a common way. A `Masker`
+replaces every form with "***". In a stream, bytes that could be the start of a form are withheld until more arrive.
+"""
 
 import base64
 import json
@@ -12,30 +16,35 @@ from vulcan_events.output import StreamName
 
 # Anything shorter turns up by chance: in other encodings of a secret, and in binary files.
 DISTINCT_BYTES = 8
-# The worst data takes a few milliseconds for this much.
+# Masking this much takes a few milliseconds at worst.
 _SLICE_BYTES = 8 << 10
+_MAX_BYTES_PER_CHARACTER = 4
 
 
 def forms_of(secret: str) -> set[bytes]:
-    """Return the secret, and what it becomes by the usual accidents."""
+    """Return the byte strings to mask for a secret: itself and, unless they are short, its lines and encodings."""
     plain = secret.encode()
+    if not plain:
+        return set()
     if len(plain) < DISTINCT_BYTES:
-        return {plain} - {b""}
-    derived = {
-        *map(str.strip, secret.splitlines()),
-        json.dumps(secret)[1:-1],
-        repr(secret)[1:-1],
-        quote(secret, safe=""),
-    }
-    encoded = {form.encode() for form in derived} | {base64.b64encode(plain).rstrip(b"=")}
-    return {plain, *(form for form in encoded if len(form) >= DISTINCT_BYTES)}
+        return {plain}
+    texts = [line.strip() for line in secret.splitlines()]
+    texts += [_unquoted(json.dumps(secret)), _unquoted(repr(secret)), quote(secret, safe="")]
+    derived = [text.encode() for text in texts]
+    derived.append(base64.b64encode(plain).rstrip(b"="))
+    return {plain} | {form for form in derived if len(form) >= DISTINCT_BYTES}
+
+
+def _unquoted(literal: str) -> str:
+    return literal[1:-1]
 
 
 class Masker:
-    """Masks one set of secrets. Its coroutines let other tasks run while they work on large data."""
+    """The mask for one set of secrets. Its coroutines let other tasks run while they work on large data."""
 
     def __init__(self, forms: set[bytes], automaton: Automaton | None) -> None:
         self._forms = forms
+        # There is no automaton if there is nothing to mask.
         self._automaton = automaton
         self._for_files: Masker | None = None
         # Its memory is proportional to this.
@@ -43,7 +52,7 @@ class Masker:
 
     @classmethod
     async def of(cls, secrets: Iterable[str], *, in_urls: bool = False) -> "Masker":
-        """With `in_urls`, it also masks what a secret becomes in the URL of an http job."""
+        """Return a masker for the secrets. With `in_urls`, it also masks what they become in an http job's URL."""
         forms: set[bytes] = set()
         async for secret in paced(secrets):
             forms |= forms_of(secret)
@@ -69,8 +78,8 @@ class Masker:
         """Mask data that is complete. With `max_bytes`, return only that much of the result, and stop there."""
         if self._automaton is None:
             return data[:max_bytes]
-        # A batch of lines is very many short texts, for which pacing would cost more than masking.
         shown = bytearray()
+        # The first slice is not paced. A batch of lines is very many short texts, and pacing costs more than masking.
         state = self._automaton.feed(START, data[:_SLICE_BYTES], shown)
         if len(data) > _SLICE_BYTES:
             async for start in paced(range(_SLICE_BYTES, len(data), _SLICE_BYTES)):
@@ -84,34 +93,34 @@ class Masker:
         """Mask text that is complete. With `max_characters`, return only that much of the result."""
         if self._automaton is None:
             return text[:max_characters]
-        # A character takes at most four bytes.
-        max_bytes = None if max_characters is None else 4 * max_characters
+        max_bytes = None if max_characters is None else _MAX_BYTES_PER_CHARACTER * max_characters
         masked = await self.whole(text.encode(errors="replace"), max_bytes)
         return masked.decode(errors="replace")[:max_characters]
 
     async def pieces(self, pieces: AsyncIterable[bytes]) -> AsyncIterator[bytes]:
-        """Mask data that comes in pieces."""
+        """Yield the masked form of data that comes in pieces."""
+        if self._automaton is None:
+            async for piece in pieces:
+                yield piece
+            return
         state = START
         async for piece in pieces:
-            if self._automaton is None:
-                yield piece
-                continue
             async for start in paced(range(0, len(piece), _SLICE_BYTES)):
                 shown = bytearray()
                 state = self._automaton.feed(state, piece[start : start + _SLICE_BYTES], shown)
                 yield bytes(shown)
-        if self._automaton:
-            shown = bytearray()
-            self._automaton.finish(state, shown)
-            yield bytes(shown)
+        shown = bytearray()
+        self._automaton.finish(state, shown)
+        yield bytes(shown)
 
     @classmethod
     async def _of_forms(cls, forms: set[bytes]) -> "Masker":
-        return cls(forms, await Automaton.of(forms) if forms else None)
+        automaton = await Automaton.of(forms) if forms else None
+        return cls(forms, automaton)
 
 
 class MaskedOutput:
-    """Masks a program's two streams as they are written."""
+    """A filter that masks a program's two streams as they are written."""
 
     def __init__(self, automaton: Automaton | None, on_output: Callable[[StreamName, bytes], None]) -> None:
         self._automaton = automaton
@@ -129,7 +138,7 @@ class MaskedOutput:
             self._on_output(stream, bytes(shown))
 
     def close(self, *, cut_short: bool) -> None:
-        """Pass on what was held back. Output that was cut may have been cut in a secret, so then that is masked."""
+        """Pass on what was withheld. If the output was cut short, that may be part of a secret, and is masked."""
         for stream, state in self._states.items():
             if self._automaton and state != START:
                 shown = bytearray()
@@ -139,8 +148,12 @@ class MaskedOutput:
 
 
 def unused_name(name: str, taken: Collection[str]) -> str:
-    """Tell apart names that masking has made equal. A later one gets "~" and its position, counted from 1."""
-    unused, position = name, len(taken)
+    """Return `name`, changed if need be so that it is not among those taken.
+
+    Masking can make two names equal. The later one then gets "~" and its position among all, counted from 1.
+    """
+    unused = name
+    position = len(taken)
     while unused in taken:
         position += 1
         unused = f"{name}~{position}"

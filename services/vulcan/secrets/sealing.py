@@ -1,19 +1,21 @@
 """Seals secrets with AES-GCM, under keys in a file that is no part of the log.
 
-The file has a key on each line, in base64. The first seals, and all of them open.
+The file has a key on each line, in base64. The first one seals, and any of them opens what it has sealed. So a rotation
+puts a new key first. The tenant's name is authenticated with the secrets, so that no other tenant can use them.
 """
 
 import base64
 import fcntl
 import hashlib
 import os
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import msgspec
 
+from vulcan.server.private_files import write_durably
 from vulcan.server.settings import BadSetting
 from vulcan.server.watched_file import WatchedFile
 from vulcan_events.program import Sealed
@@ -21,57 +23,75 @@ from vulcan_events.program import Sealed
 if TYPE_CHECKING:
     from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
-_KEY_BYTES, _NONCE_BYTES = 32, 12
-# So that the log does not tell how long a secret is.
+_KEY_BYTES = 32
+_NONCE_BYTES = 12
+_KEY_ID_CHARACTERS = 12
+# Secrets are padded to a multiple of this size, so that the log does not tell how long they are.
 _PADDING_BYTES = 128
 
+# These are the keys by their ids, in the order of the file.
 Keys = dict[str, bytes]
 
 
 class CannotUnseal(Exception):
-    pass
+    """The secrets cannot be opened on this node. The message says why."""
 
 
 class SealingKeys:
+    """The keys in one file. A change of the file takes effect at once."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
         self._file = WatchedFile(path, "the file of secret keys", self._parse)
 
     def ids(self) -> tuple[str, ...]:
-        """The one that seals comes first."""
+        """Return the ids of the keys. The one that seals comes first."""
         return tuple(self._keys())
 
     def seal(self, tenant: str, secrets: Mapping[str, str]) -> Sealed:
+        """Encrypt a tenant's secrets. If there is no key yet, make one."""
         if not self._keys():
-            self._change(lambda keys: keys or _new_key())
+            self._change(_with_a_first_key)
         key_id, key = next(iter(self._keys().items()))
-        nonce, plain = os.urandom(_NONCE_BYTES), msgspec.json.encode(secrets)
-        padded = plain + b" " * (-len(plain) % _PADDING_BYTES)
-        return Sealed(key_id, tuple(sorted(secrets)), nonce + _cipher(key).encrypt(nonce, padded, tenant.encode()))
+        nonce = os.urandom(_NONCE_BYTES)
+        encrypted = _cipher(key).encrypt(nonce, _padded(msgspec.json.encode(secrets)), tenant.encode())
+        return Sealed(key_id, tuple(sorted(secrets)), nonce + encrypted)
 
     def open(self, tenant: str, sealed: Sealed) -> dict[str, str]:
+        """Return the secrets by name, or raise CannotUnseal."""
         from cryptography.exceptions import InvalidTag
 
-        if (key := self._keys().get(sealed.key_id)) is None:
+        key = self._keys().get(sealed.key_id)
+        if key is None:
             raise CannotUnseal(f"its secrets are sealed with the key {sealed.key_id}, which this node does not have")
-        nonce, data = sealed.data[:_NONCE_BYTES], sealed.data[_NONCE_BYTES:]
+        nonce = sealed.data[:_NONCE_BYTES]
+        encrypted = sealed.data[_NONCE_BYTES:]
         try:
-            return msgspec.json.decode(_cipher(key).decrypt(nonce, data, tenant.encode()), type=dict[str, str])
+            plain = _cipher(key).decrypt(nonce, encrypted, tenant.encode())
+            return msgspec.json.decode(plain, type=dict[str, str])
         except (InvalidTag, ValueError):
             raise CannotUnseal("its secrets are damaged, or were sealed for another tenant") from None
 
     def holds(self, tenant: str, sealed: Sealed | None, secrets: Mapping[str, str]) -> bool:
-        """Whether these are the secrets in it. A hash in the log could tell that too, but also to one who guesses."""
-        with suppress(CannotUnseal):
-            return (self.open(tenant, sealed) if sealed else {}) == secrets
-        return False
+        """Return whether `sealed` contains exactly these secrets.
+
+        A hash in the log could answer that without a key, but it would also let a reader of the log test guesses.
+        """
+        if sealed is None:
+            return not secrets
+        try:
+            return self.open(tenant, sealed) == secrets
+        except CannotUnseal:
+            return False
 
     def rotate(self) -> str:
+        """Add a new key, which seals from now on, and return its id."""
         self._change(lambda keys: _new_key() | keys)
         return self.ids()[0]
 
     def retire(self, key_id: str) -> None:
-        self._change(lambda keys: {name: key for name, key in keys.items() if name != key_id})
+        """Remove a key. What it has sealed can then no longer be opened."""
+        self._change(lambda keys: {other_id: key for other_id, key in keys.items() if other_id != key_id})
 
     def _keys(self) -> Keys:
         return self._file.read() if os.path.exists(self.path) else {}
@@ -79,51 +99,66 @@ class SealingKeys:
     def _parse(self, lines: list[tuple[int, str]]) -> Keys:
         keys = {}
         for number, line in lines:
-            key = b""
-            with suppress(ValueError):
-                key = base64.b64decode(line, validate=True)
-            if len(key) != _KEY_BYTES:
+            key = _decode_key(line)
+            if key is None:
                 raise BadSetting(f"line {number} of {self.path} is not a key: expected {_KEY_BYTES} bytes in base64")
             keys[_id_of(key)] = key
         return keys
 
     def _change(self, change: Callable[[Keys], Keys]) -> None:
-        """Whole and on disk before anything is sealed with it: a lost key loses what it sealed."""
+        """Rewrite the file with the keys that `change` makes of the present ones.
+
+        The file is whole and on disk before anything is sealed with it, since a lost key loses all that it has sealed.
+        """
         try:
             self.path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-            directory = os.open(self.path.parent, os.O_RDONLY)
-            try:
-                fcntl.flock(directory, fcntl.LOCK_EX)
-                self._replace(b"".join(base64.b64encode(key) + b"\n" for key in change(self._keys()).values()))
-                os.fsync(directory)
-            finally:
-                os.close(directory)
+            with _locked(self.path.parent):
+                keys = change(self._keys())
+                write_durably(self.path, b"".join(base64.b64encode(key) + b"\n" for key in keys.values()))
         except OSError as error:
             raise BadSetting(f"cannot write {self.path}: {error.strerror}. See VULCAN_SECRET_KEYS_FILE") from error
 
-    def _replace(self, content: bytes) -> None:
-        unfinished = self.path.with_name(f"{self.path.name}.unfinished")
-        unfinished.touch(0o600)
-        with unfinished.open("wb") as file:
-            file.write(content)
-            file.flush()
-            # An operator who rotates as root must not lock the server out.
-            if os.getuid() == 0:
-                owner = (self.path if self.path.exists() else self.path.parent).stat()
-                os.fchown(file.fileno(), owner.st_uid, owner.st_gid)
-            os.fsync(file.fileno())
-        unfinished.replace(self.path)
+
+@contextmanager
+def _locked(directory: Path) -> Iterator[None]:
+    """Keep other processes from changing the keys. The lock is on the directory, because the file gets replaced."""
+    descriptor = os.open(directory, os.O_RDONLY)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield
+    finally:
+        os.close(descriptor)
+
+
+def _with_a_first_key(keys: Keys) -> Keys:
+    """Return a new key, unless another process has made one meanwhile."""
+    return keys or _new_key()
+
+
+def _padded(encoded: bytes) -> bytes:
+    """Return JSON with spaces after it, up to a multiple of _PADDING_BYTES."""
+    lacking_bytes = -len(encoded) % _PADDING_BYTES
+    return encoded + b" " * lacking_bytes
+
+
+def _decode_key(line: str) -> bytes | None:
+    """Return the key that a line of the file holds, or None if it holds none."""
+    try:
+        key = base64.b64decode(line, validate=True)
+    except ValueError:
+        return None
+    return key if len(key) == _KEY_BYTES else None
 
 
 def _cipher(key: bytes) -> "AESGCM":
-    """Loaded on first use: it takes megabytes that a server without secrets can spare."""
+    # The library is loaded on first use, since it takes megabytes that a server without secrets can spare.
     from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
     return AESGCM(key)
 
 
 def _id_of(key: bytes) -> str:
-    return hashlib.sha256(b"vulcan key id" + key).hexdigest()[:12]
+    return hashlib.sha256(b"vulcan key id" + key).hexdigest()[:_KEY_ID_CHARACTERS]
 
 
 def _new_key() -> Keys:

@@ -1,4 +1,4 @@
-"""Finds a program: the one that a setting names, else a recent one on PATH, else the packaged one."""
+"""Finds the external programs that Vulcan needs, and helps to start them."""
 
 import asyncio
 import ctypes
@@ -14,7 +14,8 @@ from typing import NamedTuple, TypeVar
 
 T = TypeVar("T")
 _ANSWER_TIMEOUT_S = 20
-_SET_PARENT_DEATH_SIGNAL = 1
+_VERSION = re.compile(r"\d+(\.\d+)+")
+_PR_SET_PDEATHSIG = 1
 
 
 class Missing(Exception):
@@ -27,6 +28,7 @@ class Binary(NamedTuple):
 
 
 async def or_missing(finding: Awaitable[T]) -> T | Missing:
+    """Return the result of `finding`, or the Missing that it raises."""
     try:
         return await finding
     except Missing as error:
@@ -34,9 +36,18 @@ async def or_missing(finding: Awaitable[T]) -> T | Missing:
 
 
 async def find(name: str, setting: str, configured: str, minimum: tuple[int, ...], packaged: Path) -> Binary:
+    """Return the program `name`, of version `minimum` or later, or raise Missing.
+
+    `configured` is the value of the setting that is called `setting`. If it names a program, only that one is tried.
+    Otherwise the one on PATH is preferred to the `packaged` one.
+    """
     candidates = [shutil.which(configured)] if configured else [shutil.which(name), str(packaged)]
-    for path in (Path(candidate).absolute() for candidate in candidates if candidate):
-        if (version := await version_of(path)) >= minimum:
+    for candidate in candidates:
+        if not candidate:
+            continue
+        path = Path(candidate).absolute()
+        version = await version_of(path)
+        if version >= minimum:
             return Binary(path, dotted(version))
     needed = f"{name} {dotted(minimum)} or later"
     if configured:
@@ -45,13 +56,16 @@ async def find(name: str, setting: str, configured: str, minimum: tuple[int, ...
 
 
 async def version_of(path: Path) -> tuple[int, ...]:
-    """Empty where it does not run."""
-    found = re.search(r"\d+(\.\d+)+", await output(str(path), "--version") or "")
-    return tuple(map(int, found[0].split("."))) if found else ()
+    """Return the version that a program prints for `--version`, or () if it does not run or prints none."""
+    printed = await output(str(path), "--version")
+    found = _VERSION.search(printed or "")
+    if not found:
+        return ()
+    return tuple(int(number) for number in found[0].split("."))
 
 
 async def output(*argv: str, env: Mapping[str, str] | None = None) -> str | None:
-    """What a command prints, or None where it fails."""
+    """Run a command and return what it prints, or None if it fails or takes too long."""
     null = asyncio.subprocess.DEVNULL
     try:
         process = await asyncio.create_subprocess_exec(
@@ -70,11 +84,13 @@ async def output(*argv: str, env: Mapping[str, str] | None = None) -> str | None
 
 
 def dying_with_us(signal_number: int = signal.SIGKILL) -> Callable[[], None]:
-    """A `preexec_fn` after which the child gets this signal when we end, even by SIGKILL."""
-    prctl, parent = ctypes.CDLL(None).prctl, os.getpid()
+    """Return a `preexec_fn` after which the child gets the signal when this process ends, even by SIGKILL."""
+    prctl = ctypes.CDLL(None).prctl
+    parent = os.getpid()
 
     def arrange() -> None:
-        prctl(_SET_PARENT_DEATH_SIGNAL, signal_number)
+        prctl(_PR_SET_PDEATHSIG, signal_number)
+        # No signal comes if the parent has already ended.
         if os.getppid() != parent:
             os._exit(1)
 
@@ -82,10 +98,13 @@ def dying_with_us(signal_number: int = signal.SIGKILL) -> Callable[[], None]:
 
 
 def package_directory(name: str) -> Path:
-    """Where a Python package is, without importing it."""
+    """Return a Python package's directory without importing it, or a path that does not exist if it has none."""
     spec = importlib.util.find_spec(name)
-    return Path(spec.origin).parent if spec and spec.origin else Path("/nonexistent", name)
+    if spec and spec.origin:
+        return Path(spec.origin).parent
+    return Path("/nonexistent", name)
 
 
 def dotted(version: tuple[int, ...]) -> str:
+    """Return a version as text, such as "2.12"."""
     return ".".join(map(str, version))

@@ -11,13 +11,18 @@ from pathlib import Path
 from vulcan.server.settings import BadSetting
 from vulcan_events.log.stream import is_token
 
+_LOCK_FILE = "lock"
+_NODE_ID_FILE = "node-id"
+_MAX_HOST_CHARACTERS = 40
+
 
 @contextmanager
 def claim(directory: Path) -> Iterator[None]:
+    """Make the directory if need be, and lock it for this process. Raise BadSetting if another has it."""
     try:
         directory.mkdir(mode=0o700, parents=True, exist_ok=True)
         directory.chmod(0o700)
-        lock = (directory / "lock").open("a")
+        lock = (directory / _LOCK_FILE).open("a")
     except OSError as error:
         raise BadSetting(f"cannot use the data directory {directory}: {error.strerror}") from error
     with lock:
@@ -32,9 +37,9 @@ def claim(directory: Path) -> Iterator[None]:
 
 
 def is_in_use(directory: Path) -> bool:
-    """Whether a server, or an operator's command, holds the directory now."""
+    """Return whether a server, or an operator's command, has claimed the directory."""
     try:
-        with (directory / "lock").open() as lock:
+        with (directory / _LOCK_FILE).open() as lock:
             fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
     except BlockingIOError:
         return True
@@ -44,37 +49,22 @@ def is_in_use(directory: Path) -> bool:
 
 
 def node_id(directory: Path) -> str:
-    """The same after a restart, so that the attempts of the previous run are given back at once."""
-    path = directory / "node-id"
-    if not (path.exists() and is_token(path.read_text().strip())):
-        host = re.sub(r"[^A-Za-z0-9_]", "_", socket.gethostname().partition(".")[0])[:40]
-        path.write_text(f"{host}_{os.urandom(4).hex()}\n")
-    return path.read_text().strip()
+    """Return the node's id, which is made on first use.
+
+    It is stored so that it is the same after a restart. The attempts of the previous run are then given back at once.
+    """
+    path = directory / _NODE_ID_FILE
+    if path.exists():
+        stored = path.read_text().strip()
+        if is_token(stored):
+            return stored
+    new_id = _new_node_id()
+    path.write_text(f"{new_id}\n")
+    return new_id
 
 
-def write_private(path: Path, text: str) -> None:
-    # Rewriting what has not changed would fail on a full disk.
-    if not (path.exists() and path.read_text() == text):
-        path.touch(0o600)
-        path.write_text(text)
-
-
-def write_durably(path: Path, content: bytes) -> None:
-    """Replace a file whole, or not at all, and return once that would outlast a power cut."""
-    path.parent.mkdir(mode=0o700, exist_ok=True)
-    unfinished = path.with_name(f"{path.name}.unfinished")
-    unfinished.touch(0o600)
-    with unfinished.open("wb") as file:
-        file.write(content)
-        file.flush()
-        os.fsync(file.fileno())
-    # An operator who works as root must not lock the server out.
-    if os.getuid() == 0:
-        owner = (path if path.exists() else path.parent).stat()
-        os.chown(unfinished, owner.st_uid, owner.st_gid)
-    unfinished.replace(path)
-    folder = os.open(path.parent, os.O_RDONLY)
-    try:
-        os.fsync(folder)
-    finally:
-        os.close(folder)
+def _new_node_id() -> str:
+    """Return the host's short name with a random ending, in a form that is safe in a NATS subject."""
+    short_name, _, _ = socket.gethostname().partition(".")
+    host = re.sub(r"[^A-Za-z0-9_]", "_", short_name)[:_MAX_HOST_CHARACTERS]
+    return f"{host}_{os.urandom(4).hex()}"

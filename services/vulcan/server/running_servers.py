@@ -14,7 +14,7 @@ from urllib.parse import urlsplit
 from vulcan.server.settings import BadSetting, Settings
 
 _CONNECT_TIMEOUT_S = 1
-# The folders of the servers that `vulcan run` starts for one program. Nobody operates those.
+# This is in the path of each server that `vulcan run` starts for one program. Nobody operates those.
 _TEMPORARY = "/vulcan-run-"
 
 
@@ -24,13 +24,13 @@ def require_no_other_meant(settings: Settings, *, has_log: bool) -> None:
     if has_log and not depends_on_folder:
         return
     others = _servers_on_this_host()
-    if address := _named_address_that_answers(settings):
+    if address := _answering_url() or _answering_listen_address(settings):
         evidence = f"a server answers at {address}"
     elif others and depends_on_folder and not settings.listen_addr:
         evidence = "a server is running on this host"
     else:
         return
-    directories = sorted(filter(None, others.values()))
+    directories = sorted(directory for directory in others.values() if directory)
     hint = f" Running servers use {', '.join(directories)}." if directories else ""
     raise BadSetting(
         f"nothing was changed: {evidence}, and it does not use {settings.data_path}.{hint} "
@@ -39,37 +39,66 @@ def require_no_other_meant(settings: Settings, *, has_log: bool) -> None:
     )
 
 
-def _named_address_that_answers(settings: Settings) -> str:
-    """Return VULCAN_URL or VULCAN_LISTEN_ADDR, if it is set and something listens there."""
-    with suppress(OSError, ValueError):
-        if url := os.environ.get("VULCAN_URL", "").strip():
-            parts = urlsplit(url)
-            _connect(parts.hostname or "", parts.port or (443 if parts.scheme == "https" else 80))
-            return f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}"
-    with suppress(OSError):
-        if settings.listen_addr and settings.address()[1]:
-            _connect(*settings.address())
-            return settings.listen_addr
-    return ""
+def _answering_url() -> str | None:
+    """Return VULCAN_URL without any credentials, if it is set and something listens there."""
+    url = os.environ.get("VULCAN_URL", "").strip()
+    if not url:
+        return None
+    try:
+        parts = urlsplit(url)
+        default_port = 443 if parts.scheme == "https" else 80
+        _connect(parts.hostname or "", parts.port or default_port)
+    except (OSError, ValueError):
+        return None
+    _, _, host_and_port = parts.netloc.rpartition("@")
+    return f"{parts.scheme}://{host_and_port}"
+
+
+def _answering_listen_address(settings: Settings) -> str | None:
+    """Return VULCAN_LISTEN_ADDR, if it names a port and something listens there."""
+    if not settings.listen_addr:
+        return None
+    host, port = settings.address()
+    if not port:
+        return None
+    try:
+        _connect(host, port)
+    except OSError:
+        return None
+    return settings.listen_addr
 
 
 def _connect(host: str, port: int) -> None:
-    host = "127.0.0.1" if host in ("", "0.0.0.0", "::") else host
+    """Open a connection and close it again, or raise OSError."""
+    if host in ("", "0.0.0.0", "::"):
+        host = "127.0.0.1"
     socket.create_connection((host, port), _CONNECT_TIMEOUT_S).close()
 
 
 def _servers_on_this_host() -> dict[int, str]:
-    """Return each server's process id, with its data directory if it runs an embedded NATS. Any user can see these."""
+    """Return each server's process id, with its data directory if it runs an embedded NATS, and otherwise "".
+
+    This reads only command lines, which any user can see.
+    """
     servers: list[int] = []
-    directories: dict[int, str] = {}
+    directory_of: dict[int, str] = {}
     for process in Path("/proc").glob("[0-9]*"):
+        # A process may end while it is being read.
         with suppress(OSError):
             words = os.fsdecode((process / "cmdline").read_bytes()).split("\0")
             names = [os.path.basename(word) for word in words]
             if ("vulcan", "serve") in pairwise(names):
                 servers.append(int(process.name))
             elif names[1:3] == ["--config", "nats.conf"]:
-                parent = int((process / "stat").read_bytes().rpartition(b")")[2].split()[1])
-                directories[parent] = os.path.dirname(words[2])
-    found = {pid: directories.get(pid, "") for pid in servers}
+                # This is an embedded NATS, whose configuration is in its server's data directory.
+                directory_of[_parent_of(process)] = os.path.dirname(words[2])
+    found = {pid: directory_of.get(pid, "") for pid in servers}
     return {pid: directory for pid, directory in found.items() if _TEMPORARY not in directory}
+
+
+def _parent_of(process: Path) -> int:
+    """Return the id of the parent, given a process's folder in /proc."""
+    # The file reads "pid (name) state parent ...", and the name may hold anything.
+    _, _, after_name = (process / "stat").read_bytes().rpartition(b")")
+    _state, parent, *_ = after_name.split()
+    return int(parent)

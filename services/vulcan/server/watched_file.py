@@ -1,4 +1,4 @@
-"""An operator's file of lines, read again whenever it has changed."""
+"""An operator's file of lines, which is read again whenever it has changed."""
 
 import json
 import re
@@ -10,30 +10,42 @@ from vulcan.server.settings import BadSetting
 
 T = TypeVar("T")
 
+_LINE_END = re.compile(r"\r\n|\r|\n")
+
 
 class WatchedFile(Generic[T]):
     def __init__(self, path: Path, what: str, parse: Callable[[list[tuple[int, str]]], T]) -> None:
-        """`parse` gets each line that is neither blank nor a comment, with its number."""
+        """`what` names the file in errors. `parse` gets each line but blanks and comments, with its number."""
         self._path = path
         self._what = what
         self._parse = parse
-        self._latest: tuple[object, T] | None = None
+        # This holds the version of the file that was last read, and what `parse` made of it.
+        self._cached: tuple[object, T] | None = None
 
     def read(self) -> T:
+        """Return what `parse` makes of the file as it is now. Raise BadSetting if it cannot be read."""
         try:
-            details = self._path.stat()
-            version = (details.st_ino, details.st_size, details.st_mtime_ns, details.st_ctime_ns)
-            if self._latest is None or self._latest[0] != version:
-                self._latest = (version, self._parse(self._lines()))
+            return self._read()
         except OSError as error:
             raise BadSetting(f"cannot read {self._what}, {self._path}: {error.strerror}") from error
-        return self._latest[1]
+
+    def _read(self) -> T:
+        details = self._path.stat()
+        version = (details.st_ino, details.st_size, details.st_mtime_ns, details.st_ctime_ns)
+        if self._cached:
+            cached_version, cached = self._cached
+            if cached_version == version:
+                return cached
+        parsed = self._parse(self._lines())
+        self._cached = (version, parsed)
+        return parsed
 
     def _lines(self) -> list[tuple[int, str]]:
         content = self._path.read_bytes()
         try:
+            # Some editors write UTF-16, or put a byte order mark first. JSON's rule for the encoding covers both.
             text = content.decode(json.detect_encoding(content))
         except UnicodeDecodeError as error:
             raise BadSetting(f"{self._path} is not UTF-8 or UTF-16 at byte {error.start}") from None
-        lines = enumerate(map(str.strip, re.split(r"\r\n|\r|\n", text)), 1)
-        return [(number, line) for number, line in lines if line and not line.startswith("#")]
+        lines = [line.strip() for line in _LINE_END.split(text)]
+        return [(number, line) for number, line in enumerate(lines, start=1) if line and not line.startswith("#")]

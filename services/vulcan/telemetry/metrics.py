@@ -1,9 +1,10 @@
-"""Making Prometheus metrics. A label must be one whose values are few, and never a user's own."""
+"""Makes Prometheus metrics, and refuses any label that could have many values or a user's own."""
 
 from collections.abc import Sequence
 
 from prometheus_client import Counter, Gauge, Histogram
 
+# These are the only labels that a metric may have.
 LOW_CARDINALITY = frozenset(
     {
         "isolation",
@@ -24,7 +25,8 @@ LONG_BUCKETS_S = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 6
 
 
 def _checked(labels: Sequence[str]) -> Sequence[str]:
-    if refused := set(labels) - LOW_CARDINALITY:
+    refused = set(labels) - LOW_CARDINALITY
+    if refused:
         raise ValueError(f"the label {min(refused)!r} is not known to have few values")
     return labels
 

@@ -16,14 +16,23 @@ import struct
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from vulcan.server.log_files.checksums import Checksums
+from vulcan.server.log_files.checksums import CHECKSUM_BYTES, Checksums
 
 _HEAD = struct.Struct("<IQQH")
+_SIZE_BYTES = 4
 _HAS_HEADERS = 1 << 31
-_CHECKSUM_BYTES = 8
-_SMALLEST_RECORD = _HEAD.size + _CHECKSUM_BYTES
-# A record starts with a head and one of Vulcan's subjects, or it is a deletion, which has no subject.
-_LIKELY_START = re.compile(rb"(?=.{21}\x00(?:vulcan\.|\$O\.)|\x1e\x00\x00\x00.{16}\x00\x00)", re.DOTALL)
+_SMALLEST_RECORD_BYTES = _HEAD.size + CHECKSUM_BYTES
+_MAX_SUBJECT_BYTES = 400
+_SUBJECT = re.compile(rb"[\w.$=-]*")
+_LIKELY_START = re.compile(
+    rb"""(?=
+        # A head that ends with a subject size below 256, and then one of Vulcan's subjects or an object store's.
+        .{21} \x00 (?: vulcan\. | \$O\. )
+        # Or a deletion, which takes 30 bytes and has no subject.
+        | \x1e\x00\x00\x00 .{16} \x00\x00
+    )""",
+    re.DOTALL | re.VERBOSE,
+)
 
 
 class Piece(NamedTuple):
@@ -48,7 +57,8 @@ class Block:
     def pieces(self) -> list[Piece]:
         """Cut the block into sound and damaged pieces, in order."""
         self._checksums.load(self._name, self._content)
-        pieces, start = [], 0
+        pieces = []
+        start = 0
         while start < len(self._content):
             end = self._checksums.sound_until(start)
             is_sound = end > start
@@ -58,28 +68,42 @@ class Block:
             start = end
         return pieces
 
+    def salvage(self) -> bytes:
+        """Return the block's content without the damage that cannot be mended."""
+        saved = []
+        for piece in self.pieces():
+            if piece.is_sound:
+                saved.append(piece.content)
+            elif mended := self.with_size_mended(piece):
+                saved.append(mended)
+        return b"".join(saved)
+
     def with_size_mended(self, damaged: Piece) -> bytes | None:
         """Return the piece as one sound record, if only its size was hit. The checksum does not cover the size."""
         for flag in (_HAS_HEADERS, 0):
-            record = struct.pack("<I", len(damaged.content) | flag) + damaged.content[4:]
+            record = struct.pack("<I", len(damaged.content) | flag) + damaged.content[_SIZE_BYTES:]
             self._checksums.load(self._name, record)
             if self._checksums.sound_until(0) == len(record):
                 return record
         return None
 
     def is_torn_write(self, last: Piece) -> bool:
-        """Whether the block's last piece is what a crash leaves of a write that was never acknowledged."""
-        if len(last.content) < _SMALLEST_RECORD or last.content.endswith(bytes(_CHECKSUM_BYTES)):
+        """Return whether the block's last piece is what a crash leaves of a write that was never acknowledged."""
+        ends_in_zeros = last.content.endswith(bytes(CHECKSUM_BYTES))
+        if len(last.content) < _SMALLEST_RECORD_BYTES or ends_in_zeros:
             return True
-        return _size_at(last.content, 0) > len(last.content) and self.with_size_mended(last) is None
+        is_cut_short = _size_at(last.content, 0) > len(last.content)
+        return is_cut_short and self.with_size_mended(last) is None
 
     def _next_sound_record(self, damaged_at: int) -> int:
-        for start in self._candidates(damaged_at):
+        """Return the offset of the first sound record after the damage, or the block's end if there is none."""
+        for start in self._possible_starts(damaged_at):
             if start == len(self._content) or self._checksums.sound_until(start) > start:
                 return start
         return len(self._content)
 
-    def _candidates(self, damaged_at: int) -> Iterator[int]:
+    def _possible_starts(self, damaged_at: int) -> Iterator[int]:
+        """Yield the offsets at which the record after a damaged one may start, the likeliest first."""
         # The record's own size comes first, because a user's blob may hold something that looks like a record.
         own_end = damaged_at + _size_at(self._content, damaged_at)
         if damaged_at < own_end <= len(self._content) and not self._has_start_between(damaged_at, own_end):
@@ -88,9 +112,9 @@ class Block:
             yield found.start()
 
     def _has_start_between(self, start: int, end: int) -> bool:
-        """Whether sound records lead from inside the stretch to its end, which shows that its size is wrong."""
-        inner = (found.start() for found in _LIKELY_START.finditer(self._content, start + 1, end))
-        return any(self._checksums.sound_until(each) >= end for each in inner)
+        """Return whether sound records lead from inside the stretch to its end, which shows that its size is wrong."""
+        inner_starts = (found.start() for found in _LIKELY_START.finditer(self._content, start + 1, end))
+        return any(self._checksums.sound_until(inner) >= end for inner in inner_starts)
 
 
 def subject_in(damaged: Piece) -> str:
@@ -98,10 +122,11 @@ def subject_in(damaged: Piece) -> str:
     if len(damaged.content) < _HEAD.size:
         return ""
     *_, subject_size = _HEAD.unpack_from(damaged.content)
-    subject = damaged.content[_HEAD.size : _HEAD.size + min(subject_size, 400)]
-    found = re.match(rb"[\w.$=-]*", subject)
+    subject = damaged.content[_HEAD.size : _HEAD.size + min(subject_size, _MAX_SUBJECT_BYTES)]
+    found = _SUBJECT.match(subject)
     return found[0].decode() if found else ""
 
 
 def _size_at(content: bytes, offset: int) -> int:
-    return int.from_bytes(content[offset : offset + 4], "little") & ~_HAS_HEADERS
+    """Return the size that the record at `offset` claims to have."""
+    return int.from_bytes(content[offset : offset + _SIZE_BYTES], "little") & ~_HAS_HEADERS

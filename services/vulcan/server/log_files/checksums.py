@@ -6,12 +6,15 @@ from typing import cast
 
 import wasmtime
 
-_KEY_AT, _DATA_AT = 160, 256
+CHECKSUM_BYTES = 8
+# These are addresses in the module's memory, whose layout is at the top of checksums.wat.
+_KEY_AT = 160
+_DATA_AT = 256
 _PAGE_BYTES = 1 << 16
 
 
 class Checksums:
-    """Holds one file's content at a time."""
+    """An instance of the WebAssembly module. It works on one content at a time, which `load` gives it."""
 
     def __init__(self) -> None:
         self._store = wasmtime.Store()
@@ -23,7 +26,7 @@ class Checksums:
         self._size = 0
 
     def load(self, name: str, content: bytes) -> None:
-        """Take a file's content. NATS derives the hash's key from `name`."""
+        """Copy content into the module's memory. NATS derives the hash's key from `name`."""
         self._size = len(content)
         # A record is copied to after the content while it is hashed.
         lacking_bytes = _DATA_AT + 2 * len(content) - self._memory.data_len(self._store)
@@ -35,8 +38,10 @@ class Checksums:
 
     def of_all(self) -> bytes:
         """Return the checksum of the whole content."""
-        return cast(int, self._hash(self._store, _DATA_AT, self._size)).to_bytes(8, "little", signed=True)
+        checksum = cast(int, self._hash(self._store, _DATA_AT, self._size))
+        return checksum.to_bytes(CHECKSUM_BYTES, "little", signed=True)
 
     def sound_until(self, start: int) -> int:
         """Return the offset at which the run of sound records from `start` ends."""
-        return cast(int, self._sound_until(self._store, _DATA_AT + start, _DATA_AT + self._size)) - _DATA_AT
+        end_address = cast(int, self._sound_until(self._store, _DATA_AT + start, _DATA_AT + self._size))
+        return end_address - _DATA_AT
