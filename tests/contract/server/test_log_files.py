@@ -20,18 +20,23 @@ from vulcan_events.log import open_log
 from vulcan_events.log.errors import LogDamaged
 
 RECORDS = 70
+# A record starts with its own size, and has the size of its subject at this offset.
+SIZE_BYTES = 4
+SUBJECT_SIZE_AT = 20
 CHECKSUMS = Checksums()
 
 
 @pytest.fixture(scope="module")
 async def written(scratch):
-    """A data directory whose records have every size that the hash treats apart, with and without headers."""
+    """Yield a data directory whose records have every size that the hash treats apart, with and without headers."""
     with scratch() as path:
         async with run_embedded_nats(Settings(data_dir=str(path))) as url, open_log(url) as log:
             for number in range(RECORDS):
                 headers = {"Odd": "yes"} if number % 3 else None
                 await log.events.stream.append(f"vulcan.events.test.acme.{number}", b"x" * number, headers=headers)
-            await log.blobs.delete((await log.blobs.put("acme", os.urandom(300_000))).name)
+            # A deletion leaves records of its own sort, and the second blob holds what looks like records.
+            deleted = await log.blobs.put("acme", os.urandom(300_000))
+            await log.blobs.delete(deleted.name)
             await log.blobs.put("acme", damage.block(path).read_bytes())
         yield path
 
@@ -42,8 +47,7 @@ def copy(written, directory):
 
 
 def salvaged(content):
-    block = Block("VULCAN_EVENTS-1", bytes(content), CHECKSUMS)
-    return b"".join(each.content if each.is_sound else block.with_size_mended(each) or b"" for each in block.pieces())
+    return Block("VULCAN_EVENTS-1", bytes(content), CHECKSUMS).salvage()
 
 
 def test_what_nats_wrote_is_found_sound(copy):
@@ -54,24 +58,31 @@ def test_what_nats_wrote_is_found_sound(copy):
 @given(record=st.integers(0, RECORDS - 1), place=st.integers(0, 200), bit=st.integers(0, 7))
 def test_one_flipped_bit_costs_at_most_its_own_record(written, record, place, bit):
     path = damage.block(written)
-    content, (start, end) = bytearray(original := path.read_bytes()), damage.record_spans(path)[record]
+    original = path.read_bytes()
+    content = bytearray(original)
+    start, end = damage.record_spans(path)[record]
     offset = start + place % (end - start)
     content[offset] ^= 1 << bit
     found = salvaged(content)
-    if offset < start + 4:
+    if offset < start + SIZE_BYTES:
         assert found == original
     elif found != content:
         assert found == original[:start] + original[end:]
     else:
         # Without headers, which every event has, nothing shows where the subject should end.
-        assert (offset - start, record % 3) == (20, 0)
+        assert offset - start == SUBJECT_SIZE_AT
+        assert record % 3 == 0
 
 
 def test_a_destroyed_stretch_costs_only_the_records_that_it_touches(written):
     path = damage.block(written)
-    content, spans = bytearray(original := path.read_bytes()), damage.record_spans(path)
-    content[spans[10][0] + 9 : spans[20][0] + 9] = bytes(spans[20][0] - spans[10][0])
-    assert salvaged(content) == original[: spans[10][0]] + original[spans[20][1] :]
+    original = path.read_bytes()
+    spans = damage.record_spans(path)
+    first_start, _ = spans[10]
+    last_start, last_end = spans[20]
+    content = bytearray(original)
+    content[first_start + 9 : last_start + 9] = bytes(last_start - first_start)
+    assert salvaged(content) == original[:first_start] + original[last_end:]
 
 
 @pytest.mark.parametrize("kept_bytes", [5, 40])
@@ -101,7 +112,8 @@ def test_a_damaged_description_is_put_back_from_the_last_check(copy):
     files = StreamFiles(copy)
     [found] = files.check(0)
     files.mend(found.file)
-    assert (description.read_bytes(), files.check(0)) == (original, [])
+    assert description.read_bytes() == original
+    assert files.check(0) == []
 
 
 async def test_damage_that_appears_while_nats_runs_is_copied_aside_and_ends_the_server(directory, monkeypatch):

@@ -20,9 +20,12 @@ from tests.support.services import IDLES, Services
 from tests.support.waiting import until
 from vulcan_events.log import open_log
 
+TWO_SECONDS_IN_DAYS = 2 / 86400
+
 
 @pytest.fixture
 def own(directory):
+    """Yield a server for one test alone. Its four events are of the workload `ran` and the held workload `held`."""
     with Server(directory, pool_mb=0) as server:
         server.ran = server.run("bash", "seq 30000; echo kept > out/a", labels={"a": "b"}, input="x" * 50_000)["id"]
         server.held = server.hold(headers={"X-Tenant-ID": "other"})
@@ -35,26 +38,32 @@ def nats_url(server):
 
 
 def everything(server, workload_id):
+    """Return all that the views say of a workload."""
     paths = [f"/v1/workloads/{workload_id}{part}" for part in ("", "/logs/history", "/events", "/artifacts/a")]
     return [server.http.get(path).text for path in (*paths, "/v1/workloads?label=a=b", "/v1/stats")]
 
 
 def test_events_are_filtered_followed_and_shown_as_they_were(own):
     def types(*options):
-        return [json.loads(line)["type"][9:] for line in own.operate("events", *options).splitlines()]
+        lines = own.operate("events", *options).splitlines()
+        return [json.loads(line)["type"].removeprefix("workload.") for line in lines]
 
     assert types("--id", own.ran, "--from", 2) == ["started", "completed"]
     assert types("--tenant", "other", "--kind", "workload") == ["submitted"]
+
     command = [VULCAN, "events", "--follow", "--type", "workload.completed"]
     with subprocess.Popen(command, env=environment(own.directory), stdout=subprocess.PIPE) as following:
         assert json.loads(following.stdout.readline())["sequence"] == 3
         later = own.run("bash", "")["id"]
         assert json.loads(following.stdout.readline())["aggregate"] == later
         following.kill()
+
+    # An earlier state can be shown with no server running.
     started_at = own.workload(own.ran)["started_at"]
     own.stop()
     then = json.loads(own.operate("audit", "show", own.ran, "--at", started_at))
-    assert (then["state"]["status"], len(then["events"])) == ("running", 2)
+    assert then["state"]["status"] == "running"
+    assert len(then["events"]) == 2
     assert "nothing with the id" in own.command("audit", "show", "a.*").stderr
 
 
@@ -74,6 +83,7 @@ async def test_verify_is_clean_and_then_names_each_kind_of_damage_until_a_rebuil
     own.operate("projections", "rebuild")
     own.operate("audit", "verify")
 
+    # An illegal event is damage that no rebuild removes.
     started = own.get(f"/v1/workloads/{own.ran}/events")["events"][1]
     async with await nats.connect(nats_url(own)) as client:
         await client.jetstream().publish(f"vulcan.events.workload.default.{own.ran}", json.dumps(started).encode())
@@ -115,7 +125,8 @@ def test_a_rebuild_moves_the_views_to_postgres(own, postgres):
 
 
 def test_a_backup_restores_whole_and_only_where_nothing_is_lost(own, scratch):
-    before, file = everything(own, own.ran), own.directory / "backup.zip"
+    before = everything(own, own.ran)
+    file = own.directory / "backup.zip"
     own.operate("backup", file)
     assert "already holds events" in own.command("restore", file).stderr
     with scratch() as elsewhere:
@@ -147,17 +158,15 @@ def test_rerun_shows_what_differs(server):
     workload_id = server.run("python", "import os; print('same'); print(os.urandom(9).hex())")["id"]
     report = server.command("rerun", workload_id, "--diff", VULCAN_URL=server.url)
     assert report.returncode == 1
-    assert [line[:8] for line in report.stdout.splitlines() if "stdout" in line][:3] == [
-        " stdout:",
-        "-stdout:",
-        "+stdout:",
-    ]
+    starts = [line[: len("-stdout:")] for line in report.stdout.splitlines() if "stdout" in line]
+    assert starts[:3] == [" stdout:", "-stdout:", "+stdout:"]
 
 
 def test_retention_drops_output_and_blobs_and_keeps_history(directory):
-    with Server(directory, retention_days=2 / 86400) as server:
+    with Server(directory, retention_days=TWO_SECONDS_IN_DAYS) as server:
         workload = server.run("bash", "echo hi; echo a > out/a")
-        assert (workload["stdout"], workload["output_expired"]) == ("hi\n", False)
+        assert workload["stdout"] == "hi\n"
+        assert workload["output_expired"] is False
         until(lambda: server.workload(workload["id"])["output_expired"])
         until(lambda: server.http.get(f"/v1/workloads/{workload['id']}/artifacts/a").status_code == 410)
         server.operate("projections", "rebuild")
@@ -167,21 +176,23 @@ def test_retention_drops_output_and_blobs_and_keeps_history(directory):
 
 
 async def test_retention_spares_the_blobs_of_what_may_still_run(directory):
+    # A program of this size is stored as a blob.
     padding = "\n#" + "x" * 40_000
     definition = {
         "name": "later",
-        "files": [{"name": "in", "content": "from the workflow"}],
+        "files": [{"name": "in", "content": "from the workflow"}, {"name": "copied"}],
         "jobs": [{"name": "copy", "command": "cat in > copied", "input_files": ["in"], "output_files": ["copied"]}],
     }
-    definition["files"].append({"name": "copied"})
-    with Server(directory, retention_days=2 / 86400) as server:
+    with Server(directory, retention_days=TWO_SECONDS_IN_DAYS) as server:
         services = Services(server, "default")
         services.deploy("large", IDLES + padding)
         held = server.hold("bash", "echo held" + padding)
-        workflow = f"/v1/workflows/{server.http.post('/v1/workflows?run=false', json=definition).json()['id']}"
+        created = server.http.post("/v1/workflows?run=false", json=definition).json()
+        workflow = f"/v1/workflows/{created['id']}"
         finished = server.run("bash", "true" + padding)["id"]
         until(lambda: server.http.get(f"/v1/workloads/{finished}/program").status_code == 410)
 
+        # The finished workload's blob has expired, and those that are older can still be used.
         server.http.post(f"/v1/workloads/{held}/start")
         assert server.workload(held, wait=60)["status"] == "completed"
         server.http.post(f"{workflow}/run")
@@ -190,6 +201,7 @@ async def test_retention_spares_the_blobs_of_what_may_still_run(directory):
         services.until("large", status="running", restarts=1)
         until(lambda: server.sleeping(9000))
 
+        # Once nothing can run any more, every blob goes.
         services.delete_all()
         async with open_log(nats_url(server)) as log, asyncio.timeout(30):
             while (await log.blobs.stream.info()).messages:
@@ -203,7 +215,8 @@ async def test_a_subscription_is_typed_filtered_and_resumes(own):
 
     assert [each.sequence for each in await take(3) + await take(2)] == [1, 2, 3, 3, 4]
     [ended] = await take(1, "endings", tenant="default", types=["workload.completed"])
-    assert (ended.event.aggregate, ended.fact.result.exit_code) == (own.ran, 0)
+    assert ended.event.aggregate == own.ran
+    assert ended.fact.result.exit_code == 0
 
 
 def test_the_example_consumer_reads_outcomes(own):

@@ -17,30 +17,52 @@ from tests.support.waiting import until
 COMPOSE = Path(__file__).parents[3] / "compose.yaml"
 
 
-def test_the_compose_file_fits_the_compose_schema_and_grants_little():
+def test_the_compose_file_fits_the_compose_schema():
     check = [sys.executable, "-m", "check_jsonschema", "--builtin-schema", "vendor.compose-spec", COMPOSE]
     subprocess.run(check, check=True)
+
+
+def test_every_service_has_a_health_check_and_only_the_executor_gets_a_privilege():
     services = yaml.safe_load(COMPOSE.read_text())["services"]
-    assert all("healthcheck" in each and not {"privileged", "cap_add"} & set(each) for each in services.values())
-    assert [name for name, each in services.items() if "unconfined" in str(each)] == ["executor"]
+    for service in services.values():
+        assert "healthcheck" in service
+        assert "privileged" not in service
+        assert "cap_add" not in service
+    assert [name for name, service in services.items() if "unconfined" in str(service)] == ["executor"]
 
 
-def test_the_compose_files_commands_and_variables_run_a_workload(scratch, directory, postgres):
-    """Only the addresses and the paths change: they become loopback ports and scratch directories."""
-    nats_port, text = free_port(), re.sub(r"\$\{\w+:-(\w+)\}", r"\1", COMPOSE.read_text())
-    database = postgres.new_database("vulcan").partition("@")[2]
-    for inside, here in {
-        "nats:4222": f"127.0.0.1:{nats_port}",
-        "0.0.0.0:4222": f"127.0.0.1:{nats_port}",
+def compose_for_this_host(directory, postgres):
+    """Return the compose file with its variables' defaults, and with loopback ports and scratch directories."""
+    text = re.sub(r"\$\{\w+:-(\w+)\}", r"\1", COMPOSE.read_text())
+    nats_address = f"127.0.0.1:{free_port()}"
+    _, _, database = postgres.new_database("vulcan").partition("@")
+    replacements = {
+        "nats:4222": nats_address,
+        "0.0.0.0:4222": nats_address,
         "127.0.0.1:8222": f"127.0.0.1:{free_port()}",
         "postgres:5432/vulcan": database,
         "store_dir: /data": f"store_dir: {directory}",
         "/etc/nats": str(directory),
         "/etc/vulcan": str(directory / "keys"),
-    }.items():
+    }
+    for inside, here in replacements.items():
         assert inside in text
         text = text.replace(inside, here)
-    compose = yaml.safe_load(text)
+    return yaml.safe_load(text)
+
+
+def settings_of(service):
+    settings = {name.removeprefix("VULCAN_").lower(): value for name, value in service["environment"].items()}
+    return settings | {"listen_addr": "127.0.0.1:0"}
+
+
+def wait_until_healthy(service, server):
+    _cmd, _python, *arguments = (word.replace("8080", str(server.port)) for word in service["healthcheck"]["test"])
+    until(lambda: subprocess.run([sys.executable, *arguments], env={}).returncode == 0)
+
+
+def test_the_compose_files_commands_and_variables_run_a_workload(scratch, directory, postgres):
+    compose = compose_for_this_host(directory, postgres)
     services = compose["services"]
     Path(services["nats"]["configs"][0]["target"]).write_text(compose["configs"]["nats"]["content"])
     as_ordinary_user(directory)
@@ -50,22 +72,19 @@ def test_the_compose_files_commands_and_variables_run_a_workload(scratch, direct
         servers = {}
         for name in ("api", "projector", "scheduler", "executor"):
             assert services[name]["command"] == ["serve", "--role", name]
-            settings = {
-                key.removeprefix("VULCAN_").lower(): value for key, value in services[name]["environment"].items()
-            }
-            settings["listen_addr"] = "127.0.0.1:0"
-            server = Server(stack.enter_context(scratch()), roles=[name], ordinary_user=True, **settings)
+            own_directory = stack.enter_context(scratch())
+            server = Server(own_directory, roles=[name], ordinary_user=True, **settings_of(services[name]))
             servers[name] = stack.enter_context(server)
         for name, server in servers.items():
-            _, _, *check = (word.replace("8080", str(server.port)) for word in services[name]["healthcheck"]["test"])
-            until(lambda check=check: subprocess.run([sys.executable, *check], env={}).returncode == 0)
+            wait_until_healthy(services[name], server)
         assert servers["api"].run("bash", "echo $((6 * N))", secrets={"N": "7"})["stdout"] == "42\n"
         assert servers["executor"].http.get("/v1/stats").status_code == 404
         assert [name for name, server in servers.items() if list(server.directory.glob("vulcan.db*"))] == ["executor"]
 
 
 def test_nats_may_require_tls_a_client_certificate_and_a_password(directory):
-    authority, files = trustme.CA(), {name: directory / f"{name}.pem" for name in ("ca", "server", "client")}
+    authority = trustme.CA()
+    files = {name: directory / f"{name}.pem" for name in ("ca", "server", "client")}
     authority.cert_pem.write_to_path(files["ca"])
     authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(files["server"])
     authority.issue_cert("node").private_key_and_cert_chain_pem.write_to_path(files["client"])
@@ -78,7 +97,8 @@ def test_nats_may_require_tls_a_client_certificate_and_a_password(directory):
     with Nats(directory, tls=tls, authorization={"user": "node", "password": "secret"}) as nats:
         settings = {"nats_url": f"tls://node:secret@127.0.0.1:{nats.port}", "nats_ca": files["ca"]}
         refused = Server(directory, **settings).command("events")
-        assert ("cannot connect to NATS" in refused.stderr, "secret" in refused.stderr) == (True, False)
+        assert "cannot connect to NATS" in refused.stderr
+        assert "secret" not in refused.stderr
         with Server(directory, nats_cert=files["client"], **settings) as server:
             assert server.run("bash", "echo private")["stdout"] == "private\n"
 

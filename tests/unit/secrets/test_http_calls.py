@@ -4,7 +4,9 @@ from vulcan.secrets.http_calls import MAX_CHARACTERS, UnusableCall, with_secrets
 from vulcan.secrets.masking import Masker
 from vulcan_events.program import HttpCall
 
-TRICKY, ESCAPED = "a/b?c=d&e#f@g %41", "a%2Fb%3Fc%3Dd%26e%23f%40g%20%2541"
+TRICKY = "a/b?c=d&e#f@g %41"
+ESCAPED = "a%2Fb%3Fc%3Dd%26e%23f%40g%20%2541"
+# Each is a template, the secret S, and the URL that they make.
 URLS = [
     ("https://h.test/?key=${S}&n=1", TRICKY, f"https://h.test/?key={ESCAPED}&n=1"),
     ("https://h.test/#${S}", TRICKY, f"https://h.test/#{ESCAPED}"),
@@ -51,8 +53,11 @@ def test_a_secret_that_would_lead_elsewhere_is_refused_and_not_shown(template, s
     assert secret == ".." or secret not in str(refusal.value)
 
 
-def test_a_header_takes_a_secret_as_it_is_but_no_line_break():
+def test_a_header_takes_a_secret_as_it_is():
     assert filled("http://h.test", TRICKY, A="Bearer ${S}").headers == {"A": f"Bearer {TRICKY}"}
+
+
+def test_a_header_takes_no_secret_with_a_line_break():
     with pytest.raises(UnusableCall, match="the secret S holds a line break"):
         filled("http://h.test", "a\r\nB: c", A="${S}")
 
@@ -60,5 +65,8 @@ def test_a_header_takes_a_secret_as_it_is_but_no_line_break():
 def test_a_secret_that_is_named_many_times_counts_each_time():
     with pytest.raises(UnusableCall, match=str(MAX_CHARACTERS)):
         filled("http://h.test/" + "${S}" * 1000, "x" * 1000)
+
+
+def test_the_number_of_placeholders_is_bounded():
     with pytest.raises(UnusableCall, match="more than 1000 placeholders"):
         filled("http://h.test/" + "${S}" * 1001, "")

@@ -8,6 +8,7 @@ from vulcan.secrets.masking import DISTINCT_BYTES, Masker, forms_of, unused_name
 
 
 async def masked(secrets, *pieces, close=True):
+    """Return what is passed on when a program prints the pieces."""
     shown = bytearray()
     output = (await Masker.of(secrets)).output(lambda _, data: shown.extend(data))
     for piece in pieces:
@@ -18,17 +19,24 @@ async def masked(secrets, *pieces, close=True):
 
 
 def plainly_masked(forms, data):
-    """The reference: at each place the longest form wins."""
-    return re.sub(b"|".join(map(re.escape, sorted(forms, key=len, reverse=True))) or b"(?!)", b"***", data)
+    """Mask complete data in the plainest way: at each place the longest form wins."""
+    if not forms:
+        return data
+    longest_first = sorted(forms, key=len, reverse=True)
+    return re.sub(b"|".join(map(re.escape, longest_first)), b"***", data)
 
 
 def plainly_settled(forms, data):
-    """The reference for output that goes on: it stops before an ending that a longer form could still complete."""
+    """Mask output that goes on in the plainest way: stop before an ending that a longer form could still complete."""
     shown = b""
     while data and not any(form.startswith(data) and form != data for form in forms):
-        length = max((len(form) for form in forms if data.startswith(form)), default=0)
-        shown += b"***" if length else data[:1]
-        data = data[length or 1 :]
+        matching = [form for form in forms if data.startswith(form)]
+        if matching:
+            shown += b"***"
+            data = data.removeprefix(max(matching, key=len))
+        else:
+            shown += data[:1]
+            data = data[1:]
     return shown
 
 
@@ -50,13 +58,17 @@ async def test_masking_agrees_with_a_plain_reference_wherever_the_data_is_cut(se
     chance = random.Random(seed)
     for _ in range(500):
         secrets, pieces = entangled(chance)
-        forms, data = {form for secret in secrets for form in forms_of(secret)}, b"".join(pieces)
-        expected, masker = plainly_masked(forms, data), await Masker.of(secrets)
+        forms = {form for secret in secrets for form in forms_of(secret)}
+        data = b"".join(pieces)
+        expected = plainly_masked(forms, data)
+        masker = await Masker.of(secrets)
         assert await masked(secrets, *pieces) == expected
         assert await masked(secrets, *pieces, close=False) == plainly_settled(forms, data)
-        assert (await masker.whole(data), await masker.whole(data, 7)) == (expected, expected[:7])
+        assert await masker.whole(data) == expected
+        assert await masker.whole(data, max_bytes=7) == expected[:7]
         distinct = [form for form in forms if len(form) >= DISTINCT_BYTES]
-        assert await (await masker.for_files()).whole(data) == plainly_masked(distinct, data)
+        for_files = await masker.for_files()
+        assert await for_files.whole(data) == plainly_masked(distinct, data)
 
 
 async def test_a_short_secret_that_begins_a_very_long_one_is_masked():
@@ -80,7 +92,7 @@ async def test_each_line_of_a_long_secret_is_masked_in_a_file_that_comes_in_piec
     assert b"".join([piece async for piece in masker.pieces(pieces())]) == b" and ".join([b"***"] * 300)
 
 
-async def test_only_what_could_begin_a_secret_is_held_back():
+async def test_only_what_could_begin_a_secret_is_withheld():
     assert await masked(["secret"], b"prompt> ", close=False) == b"prompt> "
     assert await masked(["secret"], b"a sec", close=False) == b"a "
     assert await masked(["secret"], b"a sec") == b"a sec"
@@ -93,13 +105,17 @@ async def test_a_secret_of_several_lines_is_masked_however_its_lines_end():
 
 
 async def test_a_short_secret_does_not_damage_files():
-    masker = await (await Masker.of(["1", "long enough"])).for_files()
-    assert await masker.whole(b"1 long enough") == b"1 ***"
+    masker = await Masker.of(["1", "long enough"])
+    for_files = await masker.for_files()
+    assert await for_files.whole(b"1 long enough") == b"1 ***"
 
 
 async def test_text_is_masked_before_it_is_shortened():
-    assert await (await Masker.of(["a long secret"])).text("žž a long secret and more", 8) == "žž *** a"
+    masker = await Masker.of(["a long secret"])
+    assert await masker.text("žž a long secret and more", max_characters=8) == "žž *** a"
 
 
 def test_names_that_masking_made_equal_are_told_apart():
-    assert [unused_name("***", taken) for taken in ([], ["***"], ["***", "***~3"])] == ["***", "***~2", "***~4"]
+    assert unused_name("***", []) == "***"
+    assert unused_name("***", ["***"]) == "***~2"
+    assert unused_name("***", ["***", "***~3"]) == "***~4"
