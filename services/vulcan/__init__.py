@@ -53,11 +53,13 @@ if TYPE_CHECKING:
 else:
 
     def __getattr__(name: str) -> object:
-        if name not in __all__:
-            raise AttributeError(f"module 'vulcan' has no attribute {name!r}")
-        from vulcan.client import clients, errors, models, sandboxes
+        if name in __all__:
+            from vulcan.client import clients, errors, models, sandboxes
 
-        return next(vars(each)[name] for each in (clients, errors, models, sandboxes) if name in vars(each))
+            for module in (clients, errors, models, sandboxes):
+                if hasattr(module, name):
+                    return getattr(module, name)
+        raise AttributeError(f"module 'vulcan' has no attribute {name!r}")
 
     def __dir__() -> list[str]:
         return __all__

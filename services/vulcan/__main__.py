@@ -1,3 +1,5 @@
+"""Runs the `vulcan` command as `python -m vulcan`."""
+
 from vulcan.cli import main
 
 main()

@@ -1,4 +1,4 @@
-"""Where the server is, and who is calling."""
+"""Says where the server is, and who is calling it."""
 
 import os
 import ssl
@@ -10,62 +10,91 @@ from urllib.parse import urlsplit
 import httpx
 
 DEFAULT_URL = "http://localhost:8080"
+CONNECT_TIMEOUT_S = 5
+_TIMEOUT_S = 60
+_MAX_IDLE_CONNECTIONS = 64
 
 
 @dataclass(frozen=True)
 class Address:
+    """A server's URL, with the API key and the tenant to call it with."""
+
     url: str
     key: str = field(default="", repr=False)
     tenant: str = ""
-    # A file with the authority to trust, in place of the system's.
+    # This names a file with the certificate authority to trust, in place of the system's.
     ca: str = ""
 
     @classmethod
     def of(
         cls, url: str | None = None, key: str | None = None, tenant: str | None = None, ca: str | None = None
     ) -> "Address":
-        """What is None comes from the environment. Raises ValueError where the URL is not usable."""
-        given = {"URL": url, "API_KEY": key, "TENANT": tenant, "CA": ca}
-        url, key, tenant, ca = (
-            os.environ.get(f"VULCAN_{name}", "").strip() if value is None else value for name, value in given.items()
-        )
-        url = (url if "://" in url else f"http://{url}" if url else DEFAULT_URL).rstrip("/")
-        try:
-            if httpx.URL(url).scheme not in ("http", "https") or not urlsplit(url).hostname:
-                raise ValueError("expected http://HOST:PORT or https://HOST")
-        except (httpx.InvalidURL, ValueError) as error:
-            raise ValueError(f"{url} is not a usable URL: {error}") from None
-        if not all(each.isascii() and each.isprintable() for each in (key, tenant)):
+        """Return a checked address. Each argument that is None comes from the environment.
+
+        Raises ValueError if the URL, the key or the tenant cannot be used.
+        """
+        url = _checked_url(_given_or_variable(url, "VULCAN_URL"))
+        key = _given_or_variable(key, "VULCAN_API_KEY")
+        tenant = _given_or_variable(tenant, "VULCAN_TENANT")
+        if not (_fits_in_header(key) and _fits_in_header(tenant)):
             raise ValueError("the API key or the tenant has a character that none can have")
-        return cls(url, key, tenant, ca)
+        return cls(url, key, tenant, _given_or_variable(ca, "VULCAN_CA"))
 
     @property
     def headers(self) -> dict[str, str]:
-        return ({"Authorization": f"Bearer {self.key}"} if self.key else {}) | (
-            {"X-Tenant-ID": self.tenant} if self.tenant else {}
-        )
+        """The headers that say who is calling."""
+        headers = {}
+        if self.key:
+            headers["Authorization"] = f"Bearer {self.key}"
+        if self.tenant:
+            headers["X-Tenant-ID"] = self.tenant
+        return headers
 
     @property
     def is_local(self) -> bool:
-        """A proxy from the environment cannot reach this machine's loopback."""
+        """Whether the server is on this machine's loopback, which a proxy from the environment cannot reach."""
         return urlsplit(self.url).hostname in ("localhost", "127.0.0.1", "::1")
 
     def tls(self) -> ssl.SSLContext:
-        """Loading the system's authorities is slow, so plain HTTP goes without: a redirect to HTTPS then fails."""
-        return (
-            ssl.create_default_context(cafile=self.ca or None)
-            if self.url.startswith("https")
-            else ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-        )
+        """Return the TLS context for connections to the server."""
+        if self.url.startswith("https"):
+            return ssl.create_default_context(cafile=self.ca or None)
+        # Loading the system's authorities is slow, so plain HTTP goes without them. A redirect to HTTPS then fails.
+        return ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
 
     def httpx_options(self, headers: Mapping[str, str] | None = None) -> dict[str, Any]:
-        timeout = httpx.Timeout(60, connect=5)
+        """Return the arguments for an httpx client of the server, which also sends `headers` with each request."""
         return {
             "base_url": self.url,
             "headers": {**self.headers, **(headers or {})},
-            "timeout": timeout,
-            # Each wait and each stream holds a connection, and must not hold up the calls that would end it.
-            "limits": httpx.Limits(max_connections=None, max_keepalive_connections=64),
+            "timeout": httpx.Timeout(_TIMEOUT_S, connect=CONNECT_TIMEOUT_S),
+            # Each wait and each stream occupies a connection, and must not delay the calls that would end it.
+            "limits": httpx.Limits(max_connections=None, max_keepalive_connections=_MAX_IDLE_CONNECTIONS),
             "trust_env": not self.is_local,
             "verify": self.tls(),
         }
+
+
+def _given_or_variable(given: str | None, variable: str) -> str:
+    if given is None:
+        return os.environ.get(variable, "").strip()
+    return given
+
+
+def _checked_url(url: str) -> str:
+    """Return the URL with a scheme, and without a final slash."""
+    if not url:
+        url = DEFAULT_URL
+    elif "://" not in url:
+        url = f"http://{url}"
+    url = url.rstrip("/")
+    try:
+        if httpx.URL(url).scheme not in ("http", "https") or not urlsplit(url).hostname:
+            raise ValueError("expected http://HOST:PORT or https://HOST")
+    except (httpx.InvalidURL, ValueError) as error:
+        raise ValueError(f"{url} is not a usable URL: {error}") from None
+    return url
+
+
+def _fits_in_header(text: str) -> bool:
+    return text.isascii() and text.isprintable()

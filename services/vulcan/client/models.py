@@ -1,4 +1,4 @@
-"""What the SDK returns. A field that a later server adds is passed over."""
+"""The values that the SDK returns. A field that a later server adds is ignored."""
 
 from datetime import datetime
 from typing import Any, Literal, NamedTuple
@@ -7,7 +7,26 @@ from msgspec import Struct
 
 
 class Workload(Struct, frozen=True, kw_only=True):
-    """In a list, it has no output."""
+    """One run of a program, as it stood when the server answered. A field is None until its value is known.
+
+    Attributes:
+        status: `pending`, then `running`, then `completed`, `failed` or `killed`.
+        exit_code: The program's exit code. If a signal ended it, `signal` has a name such as `SIGSEGV` instead.
+        stdout: The latest attempt's output so far, with invalid UTF-8 replaced. So is `stderr`. In a list, both are
+            empty, and so is `output`.
+        reason: Why it failed, as a word such as `exit`, `compile`, `timeout` or `oom`. `error` says it for people.
+        output: The exact bytes of stdout.
+        truncated: Whether a stream passed the server's limit on output.
+        output_expired: Whether the server no longer retains its output.
+        limits_reached: The limits that it ran into, such as `time` and `memory`.
+        isolation: The isolation that it got.
+        attempt: The number of its latest attempt, from 1.
+        progress: What a remote worker has reported, as are `variables`.
+        rerun_of: The id of the workload that it repeats.
+        input_hash: The hex SHA-256 of its stdin, or "" if that is empty.
+        mem_limit: Its memory limit, in MB.
+        waiting_for: Why it is not running now, while it has not finished.
+    """
 
     id: str
     status: str
@@ -16,7 +35,6 @@ class Workload(Struct, frozen=True, kw_only=True):
     stderr: str
     reason: str | None
     error: str
-    # The exact bytes of stdout.
     output: bytes
     truncated: bool
     output_expired: bool
@@ -47,30 +65,46 @@ class Workload(Struct, frozen=True, kw_only=True):
     not_before: datetime | None
     started_at: datetime | None
     finished_at: datetime | None
-    # Why it is not running now, while it has not finished.
     waiting_for: str | None = None
 
     @property
     def ok(self) -> bool:
+        """Whether the program has ended with exit code 0."""
         return self.status == "completed"
 
     @property
     def finished(self) -> bool:
+        """Whether the workload has ended, in any way."""
         return self.finished_at is not None
 
 
 class Output(NamedTuple):
+    """A piece of a program's output, with the stream that it was written to. It need not be a whole line."""
+
     stream: Literal["stdout", "stderr"]
     data: bytes
 
 
 class Artifact(Struct, frozen=True):
+    """A file that a workload left under /workspace/out. Its `path` is relative to that, and its `size` in bytes."""
+
     path: str
     size: int
     sha256: str
 
 
 class Event(Struct, frozen=True, kw_only=True):
+    """A fact in the server's log.
+
+    Attributes:
+        sequence: Its place in the log, which `Client.events` takes as `start`.
+        type: What happened, such as `workload.completed`.
+        version: The version of the format of `data`.
+        kind: The kind of thing that it happened to, such as `workload`.
+        aggregate: The id of that thing.
+        actor: Who caused it.
+    """
+
     sequence: int
     id: str
     type: str
@@ -86,6 +120,8 @@ class Event(Struct, frozen=True, kw_only=True):
 
 
 class Stats(Struct, frozen=True):
+    """The counts of a tenant's workloads, and their mean run time."""
+
     total: int
     by_status: dict[str, int]
     by_isolation: dict[str, int]
@@ -93,6 +129,14 @@ class Stats(Struct, frozen=True):
 
 
 class SandboxInfo(Struct, frozen=True, kw_only=True):
+    """The description of a sandbox.
+
+    Attributes:
+        status: `running`, `lost`, `expired` or `destroyed`.
+        virtualization: The isolation that it got.
+        expires_at: When its lease ends, unless that is extended.
+    """
+
     sandbox_id: str
     status: str
     reason: str | None = None
@@ -109,6 +153,14 @@ class SandboxInfo(Struct, frozen=True, kw_only=True):
 
 
 class Exec(Struct, frozen=True, kw_only=True):
+    """A command or a program that was started in a sandbox.
+
+    Attributes:
+        status: `running` until it has ended.
+        truncated: Whether its output passed the server's limit.
+        reason: Why it was cut short, as a word such as `timeout`. `message` says it for people.
+    """
+
     exec_id: str
     status: str
     exit_code: int | None
@@ -121,10 +173,13 @@ class Exec(Struct, frozen=True, kw_only=True):
 
     @property
     def ok(self) -> bool:
+        """Whether it has ended with exit code 0."""
         return self.exit_code == 0
 
 
 class FileEntry(Struct, frozen=True, kw_only=True):
+    """An entry in a sandbox's file system. Its `path` is absolute, and its `type` is a word such as `directory`."""
+
     path: str
     type: str
     size: int
@@ -132,6 +187,14 @@ class FileEntry(Struct, frozen=True, kw_only=True):
 
 
 class Service(Struct, frozen=True, kw_only=True):
+    """A program that the server keeps running.
+
+    Attributes:
+        format: The kind of its code, such as `python_source` or `wasm`.
+        version: The number of its deployment, from 1. Each replacement adds one.
+        waiting_for: Why no instance runs, while one is to follow.
+    """
+
     service_id: str
     status: str
     alive: bool
@@ -149,11 +212,12 @@ class Service(Struct, frozen=True, kw_only=True):
     error: str
     exit_code: int | None
     metadata: dict[str, Any]
-    # Why no instance runs, while one is to follow.
     waiting_for: str | None = None
 
 
 class ServiceEvent(Struct, frozen=True):
+    """Something that happened to a service. `Client.services.events` takes its `id` as `since_id`."""
+
     id: int
     event_type: str
     timestamp: datetime
@@ -162,6 +226,13 @@ class ServiceEvent(Struct, frozen=True):
 
 
 class Job(Struct, frozen=True, kw_only=True):
+    """One job of a workflow.
+
+    Attributes:
+        depends_on: The ids of the jobs that come before it.
+        workload_id: The workload that runs it, once there is one. That has its output.
+    """
+
     id: int
     name: str
     status: str
@@ -172,7 +243,13 @@ class Job(Struct, frozen=True, kw_only=True):
 
 
 class Workflow(Struct, frozen=True, kw_only=True):
-    """In a list, it has only the fields up to `running`."""
+    """A graph of jobs. In a list, it has only the fields up to `running`.
+
+    Attributes:
+        running: Whether Vulcan is running its jobs now.
+        total: The number of its jobs, which `by_status` breaks down.
+        files: The names of the files that `Client.workflows.file` can return.
+    """
 
     id: int
     name: str
@@ -188,4 +265,5 @@ class Workflow(Struct, frozen=True, kw_only=True):
 
     @property
     def ok(self) -> bool:
+        """Whether the workflow has completed."""
         return self.status == "completed"

@@ -1,7 +1,12 @@
-"""How one piece of logic serves both clients.
+"""Lets one method serve both the blocking client and the asyncio client.
 
-Every call is written once, as a coroutine that does its I/O through a mode. The blocking mode's coroutines never
-suspend, so they can be run to their end without an event loop.
+Every method is written once, as a coroutine or an async generator that does all of its I/O through a *mode*: `Blocking`
+or `Awaited`. The coroutines of `Blocking` block instead of suspending, so a method that awaits nothing else runs to its
+end in a single step, without an event loop.
+
+The decorators `call` and `stream` pass what a method returns through the mode of its object. `Awaited` leaves it as it
+is, and `Blocking` runs it. A decorated method therefore cannot await another one, so shared steps are plain private
+coroutines.
 """
 
 import asyncio
@@ -17,26 +22,33 @@ T = TypeVar("T")
 
 
 class Blocking:
-    def __init__(self, **options: Any) -> None:
-        self.http = httpx.Client(**options)
+    """The mode of `Client`. Its coroutines block, and never suspend."""
+
+    def __init__(self, **httpx_options: Any) -> None:
+        self.http = httpx.Client(**httpx_options)
 
     async def send(self, request: httpx.Request) -> httpx.Response:
+        """Send a request, and return the response as soon as its headers have come."""
         return self.http.send(request, stream=True)
 
     async def pieces(self, response: httpx.Response) -> AsyncGenerator[bytes, None]:
+        """Yield the body of a response as it arrives."""
         for piece in response.iter_bytes():
             yield piece
 
     async def release(self, response: httpx.Response) -> None:
+        """Give up the connection of a response."""
         response.close()
 
     async def sleep(self, seconds: float) -> None:
         time.sleep(seconds)  # noqa: ASYNC251
 
     def body(self, pieces: Iterable[bytes]) -> Iterable[bytes]:
+        """Return the body of a request in the form that this mode's httpx client takes."""
         return pieces
 
     def result(self, coroutine: Coroutine[Any, Any, T]) -> T:
+        """Run a coroutine that never suspends, and return its result."""
         try:
             coroutine.send(None)
         except StopIteration as end:
@@ -45,6 +57,7 @@ class Blocking:
         raise AssertionError("a blocking call was suspended")
 
     def items(self, stream: AsyncGenerator[T, None]) -> Generator[T, None, None]:
+        """Yield the items of an async generator that never suspends."""
         try:
             while True:
                 yield self.result(stream.asend(None))
@@ -55,8 +68,10 @@ class Blocking:
 
 
 class Awaited:
-    def __init__(self, **options: Any) -> None:
-        self.http = httpx.AsyncClient(**options)
+    """The mode of `AsyncClient`. It has the methods of `Blocking`, and leaves running them to the event loop."""
+
+    def __init__(self, **httpx_options: Any) -> None:
+        self.http = httpx.AsyncClient(**httpx_options)
 
     async def send(self, request: httpx.Request) -> httpx.Response:
         return await self.http.send(request, stream=True)
@@ -78,7 +93,8 @@ class Awaited:
     def result(self, coroutine: T) -> T:
         return coroutine
 
-    items = result
+    def items(self, stream: T) -> T:
+        return stream
 
 
 Mode = TypeVar("Mode", bound=Blocking | Awaited)
@@ -86,40 +102,52 @@ _Mode_co = TypeVar("_Mode_co", covariant=True)
 
 
 class _InMode(Protocol[_Mode_co]):
+    """An object with a mode. A type checker uses this to tell whether a method of the object must be awaited."""
+
     @property
     def _mode(self) -> _Mode_co: ...
 
 
-def _bound(function: Any, owner: Any, adapt: str) -> Any:
-    if owner is None:
-        return function
-    method, adapted = function.__get__(owner), getattr(owner._mode, adapt)
-    return functools.wraps(method)(lambda *arguments, **options: adapted(method(*arguments, **options)))
+def _bind(function: Any, instance: object, adapt: Callable[[Any], Any]) -> Any:
+    """Return `function` as a method of `instance`, whose result passes through `adapt`."""
+    method = function.__get__(instance)
+
+    @functools.wraps(method)
+    def adapted(*arguments: Any, **options: Any) -> Any:
+        return adapt(method(*arguments, **options))
+
+    return adapted
 
 
 class call(Generic[P, T]):  # noqa: N801
-    """A method that blocks or is awaited, as its object's mode has it."""
+    """A decorator for a coroutine method, which then blocks or is awaited, according to the mode of its object."""
 
     def __init__(self, function: Callable[Concatenate[Any, P], Coroutine[Any, Any, T]]) -> None:
-        self._function, self.__doc__ = function, function.__doc__
+        self._function = function
+        self.__doc__ = function.__doc__
 
     @overload
-    def __get__(self, owner: _InMode[Blocking], _: object) -> Callable[P, T]: ...
+    def __get__(self, instance: _InMode[Blocking], _: object) -> Callable[P, T]: ...
     @overload
-    def __get__(self, owner: _InMode[Awaited], _: object) -> Callable[P, Coroutine[Any, Any, T]]: ...
-    def __get__(self, owner: object, _: object) -> Any:
-        return _bound(self._function, owner, "result")
+    def __get__(self, instance: _InMode[Awaited], _: object) -> Callable[P, Coroutine[Any, Any, T]]: ...
+    def __get__(self, instance: Any, _: object) -> Any:
+        if instance is None:
+            return self._function
+        return _bind(self._function, instance, instance._mode.result)
 
 
 class stream(Generic[P, T]):  # noqa: N801
-    """A method whose items are for `for` or for `async for`."""
+    """A decorator for an async generator method, which then suits `for` or `async for`, according to the mode."""
 
     def __init__(self, function: Callable[Concatenate[Any, P], AsyncGenerator[T, None]]) -> None:
-        self._function, self.__doc__ = function, function.__doc__
+        self._function = function
+        self.__doc__ = function.__doc__
 
     @overload
-    def __get__(self, owner: _InMode[Blocking], _: object) -> Callable[P, Generator[T, None, None]]: ...
+    def __get__(self, instance: _InMode[Blocking], _: object) -> Callable[P, Generator[T, None, None]]: ...
     @overload
-    def __get__(self, owner: _InMode[Awaited], _: object) -> Callable[P, AsyncGenerator[T, None]]: ...
-    def __get__(self, owner: object, _: object) -> Any:
-        return _bound(self._function, owner, "items")
+    def __get__(self, instance: _InMode[Awaited], _: object) -> Callable[P, AsyncGenerator[T, None]]: ...
+    def __get__(self, instance: Any, _: object) -> Any:
+        if instance is None:
+            return self._function
+        return _bind(self._function, instance, instance._mode.items)

@@ -1,12 +1,17 @@
-"""The options of a workload and of a service, and the request that they make."""
+"""The options of a workload and of a service, and the body of the request that they make."""
 
 import base64
 from collections.abc import Mapping, Sequence
 from datetime import datetime
 from typing import Any, TypedDict
 
+# The SDK takes these as options of their own, and the API takes them inside `resources`.
+_RESOURCES = ("cpus", "mem_mb", "timeout_s")
+
 
 class ProgramOptions(TypedDict, total=False):
+    """The options that workloads and services share. `Client.run` describes each one."""
+
     isolation: str | None
     args: Sequence[str]
     env: Mapping[str, str]
@@ -20,6 +25,8 @@ class ProgramOptions(TypedDict, total=False):
 
 
 class WorkloadOptions(ProgramOptions, total=False):
+    """The options of a workload. `Client.run` describes each one."""
+
     input: Any
     timeout_s: int | None
     labels: Mapping[str, str]
@@ -34,17 +41,24 @@ class WorkloadOptions(ProgramOptions, total=False):
     working_directory: str
 
 
-def to_request(fields: Mapping[str, Any]) -> dict[str, Any]:
-    """Bytes as `code`, a WebAssembly module, are encoded as base64 like any others."""
-    request = {name: value for name, value in fields.items() if value is not None}
-    if limits := {name: request.pop(name) for name in ("cpus", "mem_mb", "timeout_s") if name in request}:
-        request["resources"] = {**request.get("resources", {}), **limits}
-    if "files" in request:
-        request["files"] = {path: content_of(content) for path, content in request["files"].items()}
-    if isinstance(request.get("input"), bytes):
+def request_body(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the API's request for a method's arguments, leaving out those that are None.
+
+    A WebAssembly module in `code` stays as bytes, which the JSON encoder writes as base64.
+    """
+    body = {name: value for name, value in arguments.items() if value is not None}
+    resources = {name: body.pop(name) for name in _RESOURCES if name in body}
+    if resources:
+        body["resources"] = {**body.get("resources", {}), **resources}
+    if "files" in body:
+        body["files"] = {path: encode_content(content) for path, content in body["files"].items()}
+    if isinstance(body.get("input"), bytes):
         raise TypeError("input must be text or a JSON value; send bytes in `files`")
-    return request
+    return body
 
 
-def content_of(content: object) -> object:
-    return {"base64": base64.b64encode(content).decode()} if isinstance(content, bytes) else content
+def encode_content(content: object) -> object:
+    """Return a file's content as the API takes it: bytes as `{"base64": ...}`, and text as it is."""
+    if isinstance(content, bytes):
+        return {"base64": base64.b64encode(content).decode()}
+    return content

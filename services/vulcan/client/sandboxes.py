@@ -1,28 +1,30 @@
-"""A long-lived sandbox: its files, commands and ports."""
+"""The methods of a long-lived sandbox, for its commands, files and ports."""
 
 import os
-from collections.abc import AsyncGenerator, Iterator, Mapping
+import posixpath
+from collections.abc import AsyncGenerator, Callable, Iterable, Iterator, Mapping
 from contextlib import aclosing, suppress
 from functools import partial
 from pathlib import Path
-from posixpath import join
 from typing import Any, Self, TypedDict, Unpack
 
 import httpx
 
-from vulcan.client.calling import WAIT_S, Calling, Calls, Request, decoded, segment
 from vulcan.client.errors import NotFound, Unreachable
 from vulcan.client.models import Exec, FileEntry, Output, SandboxInfo
 from vulcan.client.modes import Awaited, Blocking, Mode, call, stream
-from vulcan.client.workloads import waits
+from vulcan.client.transport import LONG_POLL_S, Request, Resource, Transport, decode, long_polls, path_segment
 
-_BYTES = "application/octet-stream"
-_PIECE_BYTES = 1 << 18
+_OCTET_STREAM = "application/octet-stream"
+_UPLOAD_PIECE_BYTES = 256 * 1024
+# The sandboxes' routes have their own names for these options.
+_FIELD_OF_OPTION = {"isolation": "virtualization", "cpus": "cpu", "ttl_s": "ttl_seconds"}
 
 
 class SandboxOptions(TypedDict, total=False):
+    """The options of a new sandbox. `Client.sandbox` describes each one."""
+
     isolation: str | None
-    # An environment, or an OCI image.
     image: str | None
     cpus: int | None
     ttl_s: int | None
@@ -30,176 +32,254 @@ class SandboxOptions(TypedDict, total=False):
 
 
 class ExecOptions(TypedDict, total=False):
+    """The options of a command or a program in a sandbox. `Sandbox.exec` describes each one."""
+
     cwd: str | None
     env: Mapping[str, str]
     timeout_s: float | None
 
 
-async def reach(calling: Calling[Mode], sandbox_id: str | None, options: SandboxOptions) -> tuple[SandboxInfo, str]:
-    """Finds or creates one. Its URL is its worker's, so that no upload is sent twice."""
-    renamed = {"isolation": "virtualization", "cpus": "cpu", "ttl_s": "ttl_seconds"}
-    body = {renamed.get(name, name): value for name, value in options.items() if value is not None}
-    finding = (
-        Request("POST", "/sandboxes", body, is_slow=True)
-        if sandbox_id is None
-        else Request("GET", f"/sandboxes/{segment(sandbox_id)}")
-    )
-    content, url = await calling.fetch(finding)
-    info = decoded(content, SandboxInfo)
-    return info, str(
-        url.copy_with(query=None, path=f"{url.path.rpartition('/sandboxes')[0]}/sandboxes/{info.sandbox_id}")
-    )
+async def find_or_create(
+    transport: Transport[Mode], sandbox_id: str | None, options: SandboxOptions
+) -> tuple[SandboxInfo, str]:
+    """Find the sandbox with this id, or create one if the id is None. Return its description and its URL.
+
+    The URL is on the worker that the broker redirected to, so that no later upload has to be sent twice.
+    """
+    if sandbox_id is None:
+        body = {_FIELD_OF_OPTION.get(name, name): value for name, value in options.items() if value is not None}
+        request = Request("POST", "/sandboxes", json=body, is_slow=True)
+    else:
+        request = Request("GET", f"/sandboxes/{path_segment(sandbox_id)}")
+    answer = await transport.fetch(request)
+    info = decode(answer.content, SandboxInfo)
+    prefix, _, _ = answer.url.path.rpartition("/sandboxes")
+    url = answer.url.copy_with(query=None, path=f"{prefix}/sandboxes/{info.sandbox_id}")
+    return info, str(url)
 
 
-def _at(path: str) -> dict[str, str]:
-    return {"path": join("/workspace", path)}
+class _Sandbox(Resource[Mode]):
+    """The part that `Sandbox` and `AsyncSandbox` share."""
 
-
-def _pieces(path: Path) -> Iterator[bytes]:
-    with path.open("rb") as file:
-        yield from iter(partial(file.read, _PIECE_BYTES), b"")
-
-
-class _Sandbox(Calls[Mode]):
-    """A relative path is below /workspace."""
-
-    def __init__(self, calling: Calling[Mode], info: SandboxInfo, url: str) -> None:
-        super().__init__(calling)
+    def __init__(self, transport: Transport[Mode], info: SandboxInfo, url: str) -> None:
+        super().__init__(transport)
         self.id = info.sandbox_id
         self.info = info
         self.url = url
 
     @call
     async def exec(self, command: str, **options: Unpack[ExecOptions]) -> Exec:
-        """Runs a shell line to its end. What it leaves in the background runs on."""
+        """Run a shell line, and wait until it has ended. What it leaves in the background runs on.
+
+        Args:
+            command: A line for Bash.
+            cwd: The directory to run it in. The default is /workspace.
+            env: Environment variables to set for it.
+            timeout_s: The time after which it is killed. By default there is no limit.
+
+        Returns:
+            The ended command, however it ended. See its `ok`, `exit_code`, `stdout` and `stderr`.
+        """
         return await self._exec("/exec", {"command": command, "wait": True}, options)
 
     @call
     async def run(self, code: str, runtime: str = "python", **options: Unpack[ExecOptions]) -> Exec:
-        """Runs a program to its end, for 30 s unless `timeout_s` is given. One that does not compile is an ApiError."""
+        """Run a program, and return it when it has ended, however it ended.
+
+        Args:
+            code: The program's source.
+            runtime: What runs it, such as `python`, `node` or `bash`.
+            **options: `cwd`, `env` and `timeout_s`, as for `exec`. Here the default time limit is 30 seconds.
+
+        Raises:
+            ApiError: The code does not compile.
+        """
         return await self._exec("/exec/code", {"code": code, "runtime": runtime}, options)
 
     @call
     async def start(self, command: str, **options: Unpack[ExecOptions]) -> Exec:
-        """Returns at once. See `output` and `wait`."""
+        """Start a shell line, and return at once. It takes the arguments of `exec`.
+
+        Pass the result's `exec_id` to `output` or `wait`.
+        """
         return await self._exec("/exec", {"command": command}, options)
 
     @call
     async def wait(self, exec_id: str, timeout_s: float | None = None) -> Exec:
-        """Raises TimeoutError."""
-        asking, url = waits(timeout_s), f"{self.url}/exec/{segment(exec_id)}"
-        while (
-            found := await self._calling.json(Exec, Request("GET", url, query={"wait": next(asking)}))
-        ).status == "running":
-            pass
-        return found
+        """Wait until a command from `start` has ended, and return it with its output.
+
+        Raises:
+            TimeoutError: It has not ended after `timeout_s`. It is left running.
+        """
+        url = f"{self.url}/exec/{path_segment(exec_id)}"
+        polls = long_polls(timeout_s)
+        while True:
+            found = await self._transport.json(Exec, Request("GET", url, query={"wait": next(polls)}))
+            if found.status != "running":
+                return found
 
     @stream
     async def output(self, exec_id: str) -> AsyncGenerator[Output, None]:
-        """From its first byte until it ends."""
-        page: dict[str, Any] = {"next_cursor": 0, "has_more": True}
-        while page["has_more"]:
-            page = await self._json("GET", f"/exec/{segment(exec_id)}/frames", cursor=page["next_cursor"], wait=WAIT_S)
-            for frame in (each for each in page["frames"] if each["type"] != "exit"):
-                yield Output(frame["type"], frame["data"].encode())
+        """Yield the stdout and stderr of a command as they come, from its first byte until it ends."""
+        route = f"/exec/{path_segment(exec_id)}/frames"
+        cursor = 0
+        while True:
+            page = await self._json("GET", route, cursor=cursor, wait=LONG_POLL_S)
+            for frame in page["frames"]:
+                if frame["type"] != "exit":
+                    yield Output(frame["type"], frame["data"].encode())
+            if not page["has_more"]:
+                return
+            cursor = page["next_cursor"]
 
     @call
     async def write(self, path: str, content: str | bytes) -> None:
-        """Makes its directories too."""
+        """Create or replace a file, and make its directories too. Text is written as UTF-8."""
         data = content.encode() if isinstance(content, str) else content
-        await self._put(path, lambda: [data])
+        await self._put_file(path, lambda: [data])
 
     @call
     async def upload(self, local: str | os.PathLike[str], path: str | None = None) -> None:
-        """Streams a file of any size, by default to its own name."""
+        """Copy a file of any size into the sandbox, without holding it in memory.
+
+        Args:
+            local: The file on this machine.
+            path: Where to put it. The default is its own name, in /workspace.
+
+        Raises:
+            OSError: The local file cannot be read.
+        """
         source = Path(local)
+        # A file that cannot be read must fail here, before a request has begun.
         source.open("rb").close()
-        await self._put(path or source.name, partial(_pieces, source))
+        await self._put_file(path or source.name, partial(_read_in_pieces, source))
 
     @call
     async def read(self, path: str) -> bytes:
-        return (await self._calling.fetch(self._reading(path)))[0]
+        """Return the whole content of a file. For a large one, use `download`.
+
+        Raises:
+            NotFound: There is no such file.
+        """
+        answer = await self._transport.fetch(self._read_request(path))
+        return answer.content
 
     @call
     async def download(self, path: str, local: str | os.PathLike[str]) -> None:
-        """Streams a file of any size. `local` is replaced only once all of it has come."""
-        partly = Path(f"{os.fspath(local)}.{os.urandom(4).hex()}.part")
+        """Copy a file of any size out of the sandbox, without holding it in memory.
+
+        Args:
+            path: The file in the sandbox.
+            local: The file to write on this machine. It is replaced only once all of the content has come.
+
+        Raises:
+            NotFound: There is no such file.
+            Unreachable: The download broke off.
+        """
+        incomplete = Path(f"{os.fspath(local)}.{os.urandom(4).hex()}.part")
         try:
             async with (
-                self._calling.open(self._reading(path)) as response,
+                self._transport.open(self._read_request(path)) as response,
                 aclosing(self._mode.pieces(response)) as pieces,
             ):
-                with partly.open("wb") as file:
+                with incomplete.open("wb") as file:
                     async for piece in pieces:
                         file.write(piece)
-            partly.replace(local)
+            incomplete.replace(local)
         except httpx.HTTPError as error:
             raise Unreachable(f"the download of {path} broke off: {error}") from None
         finally:
-            partly.unlink(missing_ok=True)
+            incomplete.unlink(missing_ok=True)
 
     @call
     async def files(self, path: str = "", *, recursive: bool = False) -> list[FileEntry]:
-        """What a directory holds."""
-        found, cursor = list[FileEntry](), None
+        """List a directory, by default /workspace. With `recursive`, list all that is below it."""
+        entries: list[FileEntry] = []
+        cursor = None
         while True:
-            page = await self._json("GET", "/files/list", **_at(path), recursive=recursive, cursor=cursor)
-            found += decoded(page["entries"], list[FileEntry])
-            if not (cursor := page.get("next_cursor")):
-                return found
+            page = await self._json("GET", "/files/list", path=_absolute(path), recursive=recursive, cursor=cursor)
+            entries += decode(page["entries"], list[FileEntry])
+            cursor = page.get("next_cursor")
+            if not cursor:
+                return entries
 
     @call
     async def stat(self, path: str) -> FileEntry | None:
-        """None where nothing is."""
-        found = await self._json("GET", "/files/stat", **_at(path))
-        return decoded(found, FileEntry) if found["exists"] else None
+        """Describe the file or directory at a path, or return None if there is none."""
+        found = await self._json("GET", "/files/stat", path=_absolute(path))
+        return decode(found, FileEntry) if found["exists"] else None
 
     @call
     async def mkdir(self, path: str) -> None:
-        """With its parents."""
-        await self._calling.fetch(Request("POST", f"{self.url}/files/mkdir", _at(path) | {"recursive": True}))
+        """Make a directory, and any of its parents that are missing."""
+        body = {"path": _absolute(path), "recursive": True}
+        await self._transport.fetch(Request("POST", f"{self.url}/files/mkdir", json=body))
 
     @call
     async def remove(self, path: str, *, recursive: bool = False) -> None:
-        await self._json("DELETE", "/files", **_at(path), recursive=recursive)
+        """Delete a file or an empty directory. With `recursive`, delete a directory with all that it holds."""
+        await self._json("DELETE", "/files", path=_absolute(path), recursive=recursive)
 
     @call
     async def port_url(self, port: int, *, expires_in_s: int | None = None) -> str:
-        """Where a server inside can be reached without a credential, for an hour by default."""
-        return str((await self._json("GET", f"/ports/{port}/url", expires_in=expires_in_s))["url"])
+        """Return a URL at which anyone can reach a server in the sandbox, without a credential.
+
+        Args:
+            port: The port that the server listens on.
+            expires_in_s: How long the URL works. The default is an hour.
+        """
+        answer = await self._json("GET", f"/ports/{port}/url", expires_in=expires_in_s)
+        return str(answer["url"])
 
     @call
     async def extend(self, ttl_s: int) -> None:
-        """Makes its lease end this long from now."""
-        self.info = decoded(await self._json("PATCH", "/lease", ttl_seconds=ttl_s), SandboxInfo)
+        """Make the sandbox's lease end `ttl_s` seconds from now, and update `info`."""
+        answer = await self._json("PATCH", "/lease", ttl_seconds=ttl_s)
+        self.info = decode(answer, SandboxInfo)
 
     @call
     async def destroy(self) -> None:
-        """It is no error if it is already gone."""
+        """Destroy the sandbox with its files and processes. It is no error if it is already gone."""
         with suppress(NotFound):
-            await self._calling.fetch(Request("DELETE", self.url, may_repeat=True))
+            await self._transport.fetch(Request("DELETE", self.url, may_repeat=True))
 
-    async def _json(self, method: str, part: str, **query: Any) -> Any:
-        return await self._calling.json(object, Request(method, self.url + part, query=query))
+    async def _json(self, method: str, route: str, **query: Any) -> Any:
+        """Call a route below the sandbox's URL, and return the parsed answer."""
+        return await self._transport.json(object, Request(method, self.url + route, query=query))
 
-    async def _exec(self, part: str, body: dict[str, Any], options: ExecOptions) -> Exec:
-        given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
-        if "timeout_s" in given:
-            given["timeout_ms"] = round(given.pop("timeout_s") * 1000)
-        given |= {"cwd": _at(given["cwd"])["path"]} if "cwd" in given else {}
-        return await self._calling.json(Exec, Request("POST", self.url + part, body | given, is_slow=True))
+    async def _exec(self, route: str, body: dict[str, Any], options: ExecOptions) -> Exec:
+        fields: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
+        if "timeout_s" in fields:
+            fields["timeout_ms"] = round(fields.pop("timeout_s") * 1000)
+        if "cwd" in fields:
+            fields["cwd"] = _absolute(fields["cwd"])
+        return await self._transport.json(Exec, Request("POST", self.url + route, json=body | fields, is_slow=True))
 
-    async def _put(self, path: str, content: Any) -> None:
-        await self._calling.fetch(
-            Request("PUT", f"{self.url}/files", None, _at(path), {"Content-Type": _BYTES}, content)
+    async def _put_file(self, path: str, content: Callable[[], Iterable[bytes]]) -> None:
+        request = Request(
+            "PUT",
+            f"{self.url}/files",
+            query={"path": _absolute(path)},
+            headers={"Content-Type": _OCTET_STREAM},
+            content=content,
         )
+        await self._transport.fetch(request)
 
-    def _reading(self, path: str) -> Request:
-        return Request("GET", f"{self.url}/files", query=_at(path), headers={"Accept": _BYTES})
+    def _read_request(self, path: str) -> Request:
+        return Request("GET", f"{self.url}/files", query={"path": _absolute(path)}, headers={"Accept": _OCTET_STREAM})
 
 
 class Sandbox(_Sandbox[Blocking]):
-    """Leaving its `with` destroys it."""
+    """An isolated machine whose files and processes last between commands. `Client.sandbox` returns one.
+
+    Leaving a `with` block on it destroys it. In every method, a relative path in the sandbox is below /workspace. Once
+    the sandbox has ended, every method but `destroy` raises `NotFound`.
+
+    Attributes:
+        id: The id that `Client.sandbox` finds it by.
+        info: Its description, from when it was created, found or last extended.
+        url: Its URL on the worker that runs it.
+    """
 
     def __enter__(self) -> Self:
         return self
@@ -209,4 +289,14 @@ class Sandbox(_Sandbox[Blocking]):
 
 
 class AsyncSandbox(_Sandbox[Awaited]):
-    pass
+    """The sandbox of an `AsyncClient`. It has the methods of `Sandbox`, for `await` and `async for`."""
+
+
+def _absolute(path: str) -> str:
+    return posixpath.join("/workspace", path)
+
+
+def _read_in_pieces(path: Path) -> Iterator[bytes]:
+    with path.open("rb") as file:
+        while piece := file.read(_UPLOAD_PIECE_BYTES):
+            yield piece

@@ -1,4 +1,4 @@
-"""Parsing server-sent events."""
+"""Parses server-sent events."""
 
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
@@ -11,30 +11,50 @@ class ServerEvent(NamedTuple):
 
 
 class Parser:
-    """Works on bytes: splitting text would also break lines at U+2028 and its kin."""
+    """An incremental parser of one stream.
+
+    It splits bytes rather than text, because Python would also break text into lines at characters such as U+2028.
+    """
 
     def __init__(self, last_id: str = "") -> None:
-        # Where to resume. A message without data moves it too.
-        self.last_id = self._id = last_id
-        self._unended, self._name, self._data = b"", "", list[str]()
+        # A broken stream resumes after this id, which is that of the last whole message, even of one without data.
+        self.last_id = last_id
+        self._partial_line = b""
+        # These are the fields of the message that is being read. An id holds until another one comes.
+        self._id = last_id
+        self._name = ""
+        self._data: list[str] = []
 
     def feed(self, piece: bytes) -> Iterator[ServerEvent]:
-        *lines, self._unended = (self._unended + piece).split(b"\n")
+        """Take the next bytes of the stream, and yield the events that they complete."""
+        *lines, self._partial_line = (self._partial_line + piece).split(b"\n")
         for line in lines:
-            field, _, value = line.decode().partition(":")
-            value = value.removeprefix(" ")
-            if field == "data":
-                self._data.append(value)
-            elif field == "id":
-                self._id = value
-            elif field == "event":
-                self._name = value
-            elif not line:
-                self.last_id, name, data, self._name, self._data = self._id, self._name, self._data, "", []
-                if data:
-                    yield ServerEvent(name, self._id, "\n".join(data))
+            if line:
+                self._read_field(line.decode())
+            elif event := self._end_message():
+                yield event
+
+    def _read_field(self, line: str) -> None:
+        field, _, value = line.partition(":")
+        value = value.removeprefix(" ")
+        if field == "data":
+            self._data.append(value)
+        elif field == "id":
+            self._id = value
+        elif field == "event":
+            self._name = value
+
+    def _end_message(self) -> ServerEvent | None:
+        """Return the event that has been read, or None if the message had no data."""
+        event = ServerEvent(self._name, self._id, "\n".join(self._data)) if self._data else None
+        self.last_id = self._id
+        self._name = ""
+        self._data = []
+        return event
 
 
 def parse(pieces: Iterable[bytes]) -> Iterator[ServerEvent]:
+    """Yield the events of a stream that arrives in pieces."""
     parser = Parser()
-    return (event for piece in pieces for event in parser.feed(piece))
+    for piece in pieces:
+        yield from parser.feed(piece)

@@ -1,46 +1,28 @@
-"""Running programs, and reading what has happened."""
+"""The client's methods that run programs, and read what has happened."""
 
 import base64
-import time
 import uuid
-from collections.abc import AsyncGenerator, Iterable, Iterator, Mapping, Sequence
+from collections.abc import AsyncGenerator, Iterable, Mapping, Sequence
 from contextlib import aclosing
+from http import HTTPStatus
 from typing import Any, TypeVar, Unpack
 from urllib.parse import quote
 
-from vulcan.client.calling import WAIT_S, Calls, Request, decoded, segment
 from vulcan.client.errors import ApiError
 from vulcan.client.models import Artifact, Event, Output, Stats, Workload
 from vulcan.client.modes import Mode, call, stream
-from vulcan.client.programs import WorkloadOptions, to_request
+from vulcan.client.programs import WorkloadOptions, request_body
+from vulcan.client.transport import LONG_POLL_S, Request, Resource, decode, long_polls, path_segment
 
 T = TypeVar("T")
-_ALL = "/v1/workloads"
-_BATCH = 1000
+
+_WORKLOADS = "/v1/workloads"
+_BATCH_SIZE = 1000
 
 
-def waits(timeout_s: float | None) -> Iterator[float]:
-    """What to ask of the server, request after request. Raises TimeoutError."""
-    deadline = None if timeout_s is None else time.monotonic() + timeout_s
-    while True:
-        yield WAIT_S if deadline is None else round(max(0, min(WAIT_S, deadline - time.monotonic())), 3)
-        if deadline is not None and time.monotonic() >= deadline:
-            raise TimeoutError(f"it has not finished after {timeout_s} s, and goes on")
+class Workloads(Resource[Mode]):
+    """The methods that a client has for workloads, events and nodes."""
 
-
-def _workload(fields: dict[str, Any]) -> Workload:
-    return decoded(fields | {name: fields.get(name) or "" for name in ("stdout", "stderr", "output")}, Workload)
-
-
-def _once(key: str | None) -> dict[str, str]:
-    return {"Idempotency-Key": key or uuid.uuid4().hex}
-
-
-def _path(workload_id: str, part: str = "") -> str:
-    return f"{_ALL}/{segment(workload_id)}{part}"
-
-
-class WorkloadCalls(Calls[Mode]):
     @call
     async def run(
         self,
@@ -50,11 +32,47 @@ class WorkloadCalls(Calls[Mode]):
         idempotency_key: str | None = None,
         **options: Unpack[WorkloadOptions],
     ) -> Workload:
-        """Runs a program, and returns its workload when it has finished, however that went."""
-        body = to_request({"code": code, "runtime": runtime, **options})
-        return await self._finished(
-            await self._one(Request("POST", f"{_ALL}/run", body, {"wait": WAIT_S}, _once(idempotency_key)))
+        """Run a program in a fresh machine, and wait until it has finished.
+
+        Args:
+            code: The program's source, or the bytes of a WebAssembly module.
+            runtime: What runs it, such as `python`, `node` or `bash`.
+            idempotency_key: The same key and request always give the same workload. Without one, each call makes its
+                own, so that the SDK's retries never run a program twice.
+            input: Its stdin. Text goes as it is, and any other value as JSON.
+            args: Its command-line arguments.
+            env: Its environment variables. They are stored in the log, and shown in events.
+            secrets: More variables, which are sealed in the log and masked in the output.
+            files: Text or bytes to put in /workspace, by relative path.
+            environment: The name of a set of installed packages, from `vulcan env add`.
+            image: The image for the runtime `oci`.
+            command: What to run in that image, in place of its entrypoint.
+            isolation: The isolation to use, such as `jail`. By default the server chooses.
+            cpus: The CPU limit.
+            mem_mb: The memory limit.
+            timeout_s: The limit on the program's run time. It does not limit how long this call waits.
+            labels: Keys and values to find the workload by, with `workloads`.
+            priority: From 0 to 10, by default 5. Among the tenant's waiting workloads, a higher one goes first.
+            not_before: The earliest time to start it, with a time zone.
+            retry: When to run it again: `max_attempts`, `delay_s`, `backoff` and `on_lost`.
+            queue: `remote` leaves it to a remote worker, which may also be given `http`, `target`, `workflow` and
+                `working_directory`.
+
+        Returns:
+            The finished workload, however it ended. See its `ok`, `exit_code`, `stdout` and `error`.
+
+        Raises:
+            ApiError: The server refused the request, so nothing ran.
+            TypeError: `input` is bytes. Send those in `files`.
+        """
+        request = Request(
+            "POST",
+            f"{_WORKLOADS}/run",
+            json=request_body({"code": code, "runtime": runtime, **options}),
+            query={"wait": LONG_POLL_S},
+            headers=_idempotency_header(idempotency_key),
         )
+        return await self._until_finished(await self._fetch_workload(request))
 
     @call
     async def submit(
@@ -65,46 +83,74 @@ class WorkloadCalls(Calls[Mode]):
         idempotency_key: str | None = None,
         **options: Unpack[WorkloadOptions],
     ) -> Workload:
-        """Queues a program, and returns at once."""
-        body = to_request({"code": code, "runtime": runtime, **options})
-        return await self._one(Request("POST", f"{_ALL}/async", body, headers=_once(idempotency_key)))
+        """Queue a program, and return its workload at once. It takes the arguments of `run`.
+
+        Pass the workload's `id` to `wait`, `logs`, `output` or `kill`.
+        """
+        body = request_body({"code": code, "runtime": runtime, **options})
+        request = Request("POST", f"{_WORKLOADS}/async", json=body, headers=_idempotency_header(idempotency_key))
+        return await self._fetch_workload(request)
 
     @call
     async def batch(self, programs: Iterable[Mapping[str, Any]], *, wait: bool = True) -> list[Workload]:
-        """Each is the arguments of `run`. They are sent a thousand at a time, and answered in order."""
-        bodies, found = [to_request({"runtime": "python", **each}) for each in programs], list[Workload]()
-        for start in range(0, len(bodies), _BATCH):
-            body, query = {"workloads": bodies[start : start + _BATCH]}, {"wait": WAIT_S * wait}
-            answer = await self._calling.json(
-                dict[str, Any], Request("POST", f"{_ALL}/batch", body, query, _once(None))
+        """Run many programs, and return their workloads in the same order.
+
+        They are sent a thousand at a time. If the server refuses one such request, the earlier ones still run.
+
+        Args:
+            programs: For each program, a dictionary of its `code`, its `runtime` and the options of `run`.
+            wait: Whether to wait until all have finished, or only until they are queued.
+        """
+        bodies = [request_body({"runtime": "python", **program}) for program in programs]
+        workloads: list[Workload] = []
+        for start in range(0, len(bodies), _BATCH_SIZE):
+            request = Request(
+                "POST",
+                f"{_WORKLOADS}/batch",
+                json={"workloads": bodies[start : start + _BATCH_SIZE]},
+                query={"wait": LONG_POLL_S if wait else 0},
+                headers=_idempotency_header(),
             )
-            found += map(_workload, answer["workloads"])
-        return [await self._finished(each) for each in found] if wait else found
+            answer = await self._transport.json(dict[str, Any], request)
+            workloads.extend(_decode_workload(fields) for fields in answer["workloads"])
+        if not wait:
+            return workloads
+        return [await self._until_finished(workload) for workload in workloads]
 
     @call
     async def get(self, workload_id: str) -> Workload:
-        """With its output so far."""
-        return await self._one(Request("GET", _path(workload_id)))
+        """Return a workload as it is now, with its output so far.
+
+        Raises:
+            NotFound: The tenant has no workload with this id.
+        """
+        return await self._fetch_workload(Request("GET", _path(workload_id)))
 
     @call
     async def wait(self, workload_id: str, timeout_s: float | None = None) -> Workload:
-        """Until it has finished. Raises TimeoutError."""
+        """Wait until a workload has finished, and return it, however it ended.
+
+        Raises:
+            TimeoutError: It has not finished after `timeout_s`. It is left running.
+            NotFound: The tenant has no workload with this id.
+        """
         return await self._wait(workload_id, timeout_s)
 
     @call
     async def kill(self, workload_id: str) -> Workload:
-        """One that has already finished is returned as it is."""
+        """Kill a pending or running workload, and return it. One that has already finished is returned as it is."""
         try:
-            return await self._one(Request("DELETE", _path(workload_id), may_repeat=True))
+            return await self._fetch_workload(Request("DELETE", _path(workload_id), may_repeat=True))
         except ApiError as error:
-            if error.status != 409:
+            if error.status != HTTPStatus.CONFLICT:
                 raise
-        return await self._one(Request("GET", _path(workload_id)))
+        return await self._fetch_workload(Request("GET", _path(workload_id)))
 
     @call
     async def rerun(self, workload_id: str) -> Workload:
-        """Queues a new workload from the same request."""
-        return await self._one(Request("POST", _path(workload_id, "/rerun"), headers=_once(None)))
+        """Queue a new workload with the same request as an earlier one, and return the new one at once."""
+        request = Request("POST", f"{_path(workload_id)}/rerun", headers=_idempotency_header())
+        return await self._fetch_workload(request)
 
     @call
     async def workloads(
@@ -116,71 +162,124 @@ class WorkloadCalls(Calls[Mode]):
         labels: Mapping[str, str] | None = None,
         limit: int | None = 100,
     ) -> list[Workload]:
-        """Newest first."""
-        label = [f"{key}={value}" for key, value in (labels or {}).items()]
-        filters = {"status": status, "runtime": runtime, "isolation": isolation, "label": label}
-        return list(map(_workload, await self._calling.pages(_ALL, "workloads", limit, **filters)))
+        """List the tenant's workloads, newest first and without their output.
+
+        Args:
+            status: List only those that are `pending`, `running`, `completed`, `failed` or `killed`.
+            runtime: List only those with this runtime.
+            isolation: List only those with this isolation.
+            labels: List only those that have all of these labels.
+            limit: The most to return, or None for all.
+        """
+        label_filters = [f"{key}={value}" for key, value in (labels or {}).items()]
+        found = await self._transport.pages(
+            _WORKLOADS, "workloads", limit, status=status, runtime=runtime, isolation=isolation, label=label_filters
+        )
+        return [_decode_workload(fields) for fields in found]
 
     @stream
     async def logs(self, workload_id: str) -> AsyncGenerator[str, None]:
-        """The lines of stdout and stderr, from the first until it ends."""
-        async with aclosing(self._calling.events(_path(workload_id, "/logs"), **{"from": 0})) as events:
+        """Yield the lines of a workload's stdout and stderr, without line ends, from the first until it finishes."""
+        from_the_start = {"from": 0}
+        async with aclosing(self._transport.events(f"{_path(workload_id)}/logs", **from_the_start)) as events:
             async for event in events:
                 yield event.data
 
     @stream
     async def output(self, workload_id: str) -> AsyncGenerator[Output, None]:
-        """The exact bytes of each stream as they are written, from the first until it ends."""
-        async with aclosing(self._calling.events(_path(workload_id, "/output"))) as events:
+        """Yield the exact bytes of a workload's stdout and stderr as they come, from the first until it finishes."""
+        async with aclosing(self._transport.events(f"{_path(workload_id)}/output")) as events:
             async for event in events:
-                for part in decoded(event.data, dict[str, Any])["parts"]:
-                    data = part["data"]
-                    yield Output(
-                        part["stream"], data.encode() if isinstance(data, str) else base64.b64decode(data["base64"])
-                    )
+                chunk = decode(event.data, dict[str, Any])
+                for part in chunk["parts"]:
+                    yield _decode_output(part)
 
     @call
     async def artifacts(self, workload_id: str) -> list[Artifact]:
-        """The files that it left under /workspace/out."""
-        return await self._listed(_path(workload_id, "/artifacts"), "artifacts", Artifact)
+        """List the files that a workload left under /workspace/out."""
+        return await self._fetch_list(f"{_path(workload_id)}/artifacts", "artifacts", Artifact)
 
     @call
     async def artifact(self, workload_id: str, path: str) -> bytes:
-        return (await self._calling.fetch(Request("GET", _path(workload_id, f"/artifacts/{quote(path)}"))))[0]
+        """Return the content of a file that a workload left. `path` is relative to /workspace/out.
+
+        Raises:
+            NotFound: The workload left no such file, or the server no longer retains it.
+        """
+        answer = await self._transport.fetch(Request("GET", f"{_path(workload_id)}/artifacts/{quote(path)}"))
+        return answer.content
 
     @call
     async def history(self, workload_id: str) -> list[Event]:
-        return await self._listed(_path(workload_id, "/events"), "events", Event)
+        """Return the events of one workload, oldest first."""
+        return await self._fetch_list(f"{_path(workload_id)}/events", "events", Event)
 
     @stream
     async def events(
         self, *, start: int | None = None, kind: str | None = None, types: Sequence[str] = ()
     ) -> AsyncGenerator[Event, None]:
-        """The tenant's events without end: from the sequence `start`, or else from when the first is asked for."""
+        """Yield the tenant's events as they happen, without end.
+
+        Args:
+            start: The sequence to start from, with 0 for the whole log. By default the stream starts at the moment
+                when its first event is asked for.
+            kind: Yield only the events of this kind of thing, such as `workload`.
+            types: Yield only the events of these types, such as `workload.failed`.
+        """
         query = {"from": start, "kind": kind, "type": list(types)}
-        async with aclosing(self._calling.events("/v1/events", **query)) as events:
+        async with aclosing(self._transport.events("/v1/events", **query)) as events:
             async for event in events:
-                yield decoded(event.data, Event)
+                yield decode(event.data, Event)
 
     @call
     async def stats(self) -> Stats:
-        return await self._calling.json(Stats, Request("GET", "/v1/stats"))
+        """Count the tenant's workloads, by status and by isolation."""
+        return await self._transport.json(Stats, Request("GET", "/v1/stats"))
 
     @call
     async def nodes(self) -> list[dict[str, Any]]:
-        return await self._listed("/v1/nodes", "nodes", dict[str, Any])
+        """List the executors and remote workers, each as a dictionary with its `id`, `status` and `backends`."""
+        return await self._fetch_list("/v1/nodes", "nodes", dict[str, Any])
 
-    async def _one(self, request: Request) -> Workload:
-        return _workload(await self._calling.json(dict[str, Any], request))
+    async def _fetch_workload(self, request: Request) -> Workload:
+        return _decode_workload(await self._transport.json(dict[str, Any], request))
 
-    async def _listed(self, path: str, key: str, shape: type[T]) -> list[T]:
-        return [decoded(each, shape) for each in (await self._calling.json(dict[str, Any], Request("GET", path)))[key]]
+    async def _fetch_list(self, path: str, key: str, shape: type[T]) -> list[T]:
+        """Return a list that is not paged, which the answer holds under `key`."""
+        answer = await self._transport.json(dict[str, Any], Request("GET", path))
+        return [decode(item, shape) for item in answer[key]]
 
-    async def _finished(self, workload: Workload) -> Workload:
-        return workload if workload.finished else await self._wait(workload.id, None)
+    async def _until_finished(self, workload: Workload) -> Workload:
+        if workload.finished:
+            return workload
+        return await self._wait(workload.id, timeout_s=None)
 
     async def _wait(self, workload_id: str, timeout_s: float | None) -> Workload:
-        asking = waits(timeout_s)
-        while not (found := await self._one(Request("GET", _path(workload_id), query={"wait": next(asking)}))).finished:
-            pass
-        return found
+        polls = long_polls(timeout_s)
+        while True:
+            workload = await self._fetch_workload(Request("GET", _path(workload_id), query={"wait": next(polls)}))
+            if workload.finished:
+                return workload
+
+
+def _path(workload_id: str) -> str:
+    return f"{_WORKLOADS}/{path_segment(workload_id)}"
+
+
+def _idempotency_header(key: str | None = None) -> dict[str, str]:
+    """Return the header that makes a POST safe to repeat, with a random key unless one is given."""
+    return {"Idempotency-Key": key or uuid.uuid4().hex}
+
+
+def _decode_workload(fields: dict[str, Any]) -> Workload:
+    """Return the workload that the API describes. Output that is absent or null becomes empty."""
+    output = {name: fields.get(name) or "" for name in ("stdout", "stderr", "output")}
+    return decode(fields | output, Workload)
+
+
+def _decode_output(part: dict[str, Any]) -> Output:
+    """Return one part of a chunk of output, whose data is text or `{"base64": ...}`."""
+    data = part["data"]
+    if isinstance(data, str):
+        return Output(part["stream"], data.encode())
+    return Output(part["stream"], base64.b64decode(data["base64"]))
