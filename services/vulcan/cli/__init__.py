@@ -1,11 +1,32 @@
-"""The `vulcan` command. A subcommand imports what it needs when it runs, so that --help is quick."""
+"""The `vulcan` command.
+
+Its commands are of two kinds. Those that run code and look at it call a server through the SDK, and find that server
+with `servers`. An operator's commands, such as `keys` and `backup`, need no credential and no running server: they open
+the log themselves, with `log_access`.
+
+Every module that defines a command is imported on each start. A command therefore imports anything heavy only when it
+runs, so that --help is quick.
+"""
 
 import sys
 
 import click
 
-from vulcan.cli import access, agent, history, nodes, provisioning, reaching, sandboxes, services, workflows, workloads
-from vulcan.cli.style import Group
+from vulcan.cli import (
+    event_log,
+    keys,
+    nodes,
+    provisioning,
+    quotas,
+    remote_worker,
+    sandboxes,
+    sealing_keys,
+    servers,
+    services,
+    workflows,
+    workloads,
+)
+from vulcan.cli.groups import Group
 
 
 @click.group(cls=Group, context_settings={"help_option_names": ["-h", "--help"]})
@@ -48,7 +69,8 @@ def doctor() -> None:
 
     from vulcan.cli import checkup
 
-    sys.exit(0 if uvloop.run(checkup.examine()) else 1)
+    is_healthy = uvloop.run(checkup.examine())
+    sys.exit(0 if is_healthy else 1)
 
 
 @click.command()
@@ -60,7 +82,7 @@ def mcp() -> None:
         from vulcan.cli import mcp_tools
     except ModuleNotFoundError as error:
         raise click.ClickException(f"{error}. Install Vulcan with its extra: pip install '.[mcp]'") from None
-    with reaching.client(or_temporary=True) as client:
+    with servers.connect(or_temporary=True) as client:
         asyncio.run(mcp_tools.serve(client.url))
 
 
@@ -73,10 +95,15 @@ def completion(shell: str) -> None:
     """
     from click.shell_completion import shell_complete
 
-    sys.exit(shell_complete(main, {}, "vulcan", "_VULCAN_COMPLETE", f"{shell}_source"))
+    exit_code = shell_complete(
+        main, ctx_args={}, prog_name="vulcan", complete_var="_VULCAN_COMPLETE", instruction=f"{shell}_source"
+    )
+    sys.exit(exit_code)
 
 
 main.add_section("Running code", *workloads.COMMANDS, sandboxes.sandbox, services.service, workflows.workflow, mcp)
-main.add_section("Serving", serve, agent.agent, doctor, provisioning.setup, provisioning.env, provisioning.images)
-main.add_section("Operating", *access.COMMANDS, *history.COMMANDS, *nodes.COMMANDS)
+main.add_section(
+    "Serving", serve, remote_worker.agent, doctor, provisioning.setup, provisioning.env, provisioning.images
+)
+main.add_section("Operating", keys.keys, quotas.quotas, sealing_keys.secrets, *event_log.COMMANDS, *nodes.COMMANDS)
 main.add_section("Shell", completion)

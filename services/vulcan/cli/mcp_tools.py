@@ -1,46 +1,55 @@
-"""Vulcan as tools for an AI agent, by the Model Context Protocol."""
+"""Offers Vulcan as tools for an AI agent, by the Model Context Protocol.
+
+Each tool is a method of `Tools`. The model reads its docstring as the tool's description, and its signature becomes the
+tool's schema.
+"""
 
 import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
+from functools import partial
 from importlib import metadata
 from pathlib import PurePosixPath
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import msgspec
 from mcp.server.mcpserver import Image, MCPServer
 from mcp.server.mcpserver.exceptions import ToolError
 from mcp.types import ToolAnnotations
 
-from vulcan import AsyncClient, AsyncSandbox, Exec, VulcanError, Workload
+from vulcan import Artifact, AsyncClient, AsyncSandbox, Exec, VulcanError, Workload, catalog
+from vulcan.catalog.entries import Feature
 from vulcan.text.escaping import printable, printable_json, printable_message
 
+# A model's context is small, so these bound what a tool returns.
 _MAX_CHARACTERS = 20_000
-_MAX_FILE_BYTES, _MAX_IMAGES, _MAX_ENTRIES = 4 << 20, 4, 500
-_IMAGES = {".png": "png", ".jpg": "jpeg", ".jpeg": "jpeg", ".gif": "gif", ".webp": "webp"}
-_INSTRUCTIONS = """Runs code in isolated machines that have no network. Use run_code for one program. For work in \
-several steps, create a sandbox: its files and background processes last until it is destroyed."""
-_READS = ToolAnnotations(read_only_hint=True, open_world_hint=False)
-_CONFINED = ToolAnnotations(destructive_hint=False, open_world_hint=False)
+_MAX_FILE_BYTES = 4 << 20
+_MAX_IMAGES = 4
+_MAX_ENTRIES = 500
+
+_IMAGE_FORMATS = {".png": "png", ".jpg": "jpeg", ".jpeg": "jpeg", ".gif": "gif", ".webp": "webp"}
+_INSTRUCTIONS = (
+    "Runs code in isolated machines that have no network. Use run_code for one program. For work in several steps, "
+    "create a sandbox: its files and background processes last until it is destroyed."
+)
 
 
-def _clipped(text: str) -> str:
-    """A model's context is small, and an error is usually at the end."""
-    if (excess := len(text) - _MAX_CHARACTERS) <= 0:
-        return text
-    return f"{text[: _MAX_CHARACTERS // 2]}\n[{excess} characters left out]\n{text[-_MAX_CHARACTERS // 2 :]}"
+def _language_names() -> tuple[str, ...]:
+    """Return the runtimes that `run_code` offers: those that run source code on an ordinary system."""
+    runtimes = catalog.all_runtimes()
+    return tuple(each.name for each in runtimes if each.for_workloads and Feature.HOST_SYSTEM in each.runs_on)
 
 
-def _outcome(ran: Exec | Workload, error: str, **more: object) -> str:
-    shown = {"exit_code": ran.exit_code, "stdout": _clipped(ran.stdout), "stderr": _clipped(ran.stderr)}
-    if error:
-        shown["error"] = error
-    return printable_json(msgspec.json.encode(shown | more)).decode()
+# The schema lists the values of a Literal, but a type checker cannot follow one that is computed.
+if TYPE_CHECKING:
+    _Language = str
+else:
+    _Language = Literal[_language_names()]
 
 
 @asynccontextmanager
-async def _told() -> AsyncIterator[None]:
-    """The model gets the server's message. Of any other exception it would get nothing."""
+async def _reporting_errors() -> AsyncIterator[None]:
+    """Raise the SDK's errors as ToolError, the only exception whose message reaches the model."""
     try:
         yield
     except VulcanError as error:
@@ -48,15 +57,17 @@ async def _told() -> AsyncIterator[None]:
 
 
 class Tools:
+    """The tools of one session. The sandboxes that it creates are destroyed when it closes."""
+
     def __init__(self, client: AsyncClient) -> None:
         self._client = client
-        self._made: dict[str, AsyncSandbox] = {}
+        self._created: dict[str, AsyncSandbox] = {}
 
-    @_told()
+    @_reporting_errors()
     async def run_code(
         self,
         code: str,
-        runtime: Literal["python", "node", "bash", "go"] = "python",
+        runtime: _Language = "python",
         stdin: str | None = None,
         files: dict[str, str] | None = None,
         environment: str | None = None,
@@ -66,90 +77,136 @@ class Tools:
 
         `files` are put in its directory, and `environment` names a set of installed packages.
         """
-        client = self._client
-        ran = await client.run(
+        workload = await self._client.run(
             code, runtime, input=stdin, files=files or {}, environment=environment, timeout_s=timeout_s
         )
-        artifacts = await client.artifacts(ran.id)
-        images = [each for each in artifacts if _format(each.path) and each.size <= _MAX_FILE_BYTES][:_MAX_IMAGES]
-        shown = [Image(data=await client.artifact(ran.id, each.path), format=_format(each.path)) for each in images]
-        return [_outcome(ran, ran.error, artifacts=[each.path for each in artifacts]), *shown]
+        artifacts = await self._client.artifacts(workload.id)
+        images = await self._fetch_images(workload.id, artifacts)
+        outcome = _describe_outcome(workload, workload.error, artifacts=[each.path for each in artifacts])
+        return [outcome, *images]
 
-    @_told()
+    @_reporting_errors()
     async def create_sandbox(self, image: str | None = None, ttl_s: int | None = None) -> str:
         """Create a sandbox, and return its id. It lasts for `ttl_s`, by default half an hour."""
         box = await self._client.sandbox(image=image, ttl_s=ttl_s)
-        self._made[box.id] = box
+        self._created[box.id] = box
         return box.id
 
-    @_told()
+    @_reporting_errors()
     async def exec(self, sandbox_id: str, command: str, cwd: str | None = None, timeout_s: float = 60) -> str:
         """Run a Bash line in a sandbox, in /workspace by default. End it with & to leave a server running."""
-        ran = await (await self._box(sandbox_id)).exec(command, cwd=cwd, timeout_s=timeout_s)
-        return _outcome(ran, ran.message if ran.reason else "")
+        box = await self._find(sandbox_id)
+        ended = await box.exec(command, cwd=cwd, timeout_s=timeout_s)
+        error = ended.message if ended.reason else ""
+        return _describe_outcome(ended, error)
 
-    @_told()
+    @_reporting_errors()
     async def write_file(self, sandbox_id: str, path: str, content: str) -> str:
         """Write a text file in a sandbox. A relative path is below /workspace."""
-        await (await self._box(sandbox_id)).write(path, content)
+        box = await self._find(sandbox_id)
+        await box.write(path, content)
         return f"Wrote {printable(path)}"
 
-    @_told()
+    @_reporting_errors()
     async def read_file(self, sandbox_id: str, path: str) -> Any:
         """Read a text file or an image from a sandbox."""
-        box = await self._box(sandbox_id)
-        if (found := await box.stat(path)) and found.size > _MAX_FILE_BYTES:
-            raise ToolError(f"{printable(path)} has {found.size} bytes; read a part of it with exec")
+        box = await self._find(sandbox_id)
+        entry = await box.stat(path)
+        if entry and entry.size > _MAX_FILE_BYTES:
+            raise ToolError(f"{printable(path)} has {entry.size} bytes; read a part of it with exec")
         data = await box.read(path)
-        return Image(data=data, format=_format(path)) if _format(path) else _clipped(data.decode(errors="replace"))
+        if image_format := _image_format(path):
+            return Image(data=data, format=image_format)
+        return _shorten(data.decode(errors="replace"))
 
-    @_told()
+    @_reporting_errors()
     async def list_files(self, sandbox_id: str, path: str = "") -> str:
         """List a directory of a sandbox."""
-        entries = await (await self._box(sandbox_id)).files(path)
-        lines = [f"{each.type} {each.size} {printable(each.path)}" for each in entries[:_MAX_ENTRIES]]
+        box = await self._find(sandbox_id)
+        entries = await box.files(path)
+        lines = [f"{entry.type} {entry.size} {printable(entry.path)}" for entry in entries[:_MAX_ENTRIES]]
         if len(entries) > _MAX_ENTRIES:
             lines.append(f"[{len(entries) - _MAX_ENTRIES} more]")
         return "\n".join(lines) or "It is empty."
 
-    @_told()
+    @_reporting_errors()
     async def port_url(self, sandbox_id: str, port: int) -> str:
         """Get a URL at which the user can open a server that runs in a sandbox."""
-        return await (await self._box(sandbox_id)).port_url(port)
+        box = await self._find(sandbox_id)
+        return await box.port_url(port)
 
-    @_told()
+    @_reporting_errors()
     async def destroy_sandbox(self, sandbox_id: str) -> str:
         """Destroy a sandbox with its files."""
-        await (await self._box(sandbox_id)).destroy()
-        self._made.pop(sandbox_id, None)
+        box = await self._find(sandbox_id)
+        await box.destroy()
+        self._created.pop(sandbox_id, None)
         return "Destroyed"
 
     async def close(self) -> None:
         with suppress(VulcanError):
-            await asyncio.gather(*(each.destroy() for each in self._made.values()))
+            await asyncio.gather(*(box.destroy() for box in self._created.values()))
 
-    async def _box(self, sandbox_id: str) -> AsyncSandbox:
-        return self._made.get(sandbox_id) or await self._client.sandbox(sandbox_id)
+    async def _find(self, sandbox_id: str) -> AsyncSandbox:
+        if sandbox_id in self._created:
+            return self._created[sandbox_id]
+        return await self._client.sandbox(sandbox_id)
 
-
-def _format(path: str) -> str | None:
-    return _IMAGES.get(PurePosixPath(path).suffix.lower())
+    async def _fetch_images(self, workload_id: str, artifacts: list[Artifact]) -> list[Image]:
+        """Return the first few of a workload's artifacts that are images, and small enough to show."""
+        showable = [each for each in artifacts if _image_format(each.path) and each.size <= _MAX_FILE_BYTES]
+        images = []
+        for artifact in showable[:_MAX_IMAGES]:
+            data = await self._client.artifact(workload_id, artifact.path)
+            images.append(Image(data=data, format=_image_format(artifact.path)))
+        return images
 
 
 async def serve(url: str) -> None:
+    """Serve the tools on stdin and stdout until stdin ends. They call the Vulcan server at `url`."""
     server = MCPServer(
         "vulcan", instructions=_INSTRUCTIONS, version=metadata.version("vulcan-engine"), log_level="WARNING"
     )
     async with AsyncClient(url) as client:
         tools = Tools(client)
-        for hints, names in (
-            (_CONFINED, "run_code create_sandbox port_url"),
-            (_READS, "read_file list_files"),
-            (None, "exec write_file destroy_sandbox"),
-        ):
-            for name in names.split():
-                server.add_tool(getattr(tools, name), annotations=hints, structured_output=False)
+        _add_tools(server, tools)
         try:
             await server.run_stdio_async()
         finally:
             await tools.close()
+
+
+def _add_tools(server: MCPServer, tools: Tools) -> None:
+    """Add each tool with the hints from which an MCP client decides whether to ask its user first."""
+    destroys_nothing = ToolAnnotations(destructive_hint=False, open_world_hint=False)
+    only_reads = ToolAnnotations(read_only_hint=True, open_world_hint=False)
+    add = partial(server.add_tool, structured_output=False)
+    add(tools.run_code, annotations=destroys_nothing)
+    add(tools.create_sandbox, annotations=destroys_nothing)
+    add(tools.port_url, annotations=destroys_nothing)
+    add(tools.read_file, annotations=only_reads)
+    add(tools.list_files, annotations=only_reads)
+    add(tools.exec)
+    add(tools.write_file)
+    add(tools.destroy_sandbox)
+
+
+def _describe_outcome(ended: Exec | Workload, error: str, **more_fields: object) -> str:
+    """Return how a program or a command ended, as JSON for the model."""
+    fields = {"exit_code": ended.exit_code, "stdout": _shorten(ended.stdout), "stderr": _shorten(ended.stderr)}
+    if error:
+        fields["error"] = error
+    return printable_json(msgspec.json.encode(fields | more_fields)).decode()
+
+
+def _shorten(text: str) -> str:
+    """Cut the middle out of a long text. Its end stays, because an error is usually there."""
+    excess = len(text) - _MAX_CHARACTERS
+    if excess <= 0:
+        return text
+    half = _MAX_CHARACTERS // 2
+    return f"{text[:half]}\n[{excess} characters left out]\n{text[-half:]}"
+
+
+def _image_format(path: str) -> str | None:
+    return _IMAGE_FORMATS.get(PurePosixPath(path).suffix.lower())

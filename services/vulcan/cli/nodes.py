@@ -5,9 +5,11 @@ from typing import TYPE_CHECKING
 
 import click
 
-from vulcan.cli import reaching, tables
-from vulcan.cli.operating import on_log, progress
-from vulcan.cli.style import AS_JSON, Group
+from vulcan.cli import servers, tables
+from vulcan.cli.groups import Group
+from vulcan.cli.log_access import run_on_log
+from vulcan.cli.options import AS_JSON
+from vulcan.cli.printing import progress
 
 if TYPE_CHECKING:
     from vulcan.server.settings import Settings
@@ -21,10 +23,12 @@ def nodes(context: click.Context, as_json: bool) -> None:
     """List the executors and workers, or forget one."""
     if context.invoked_subcommand:
         return
-    with reaching.client() as client:
+    with servers.connect() as client:
         rows = client.nodes()
         if not as_json:
-            rows = [node | {"backends": [each["name"] for each in node["backends"]]} for node in rows]
+            # A table has room only for the backends' names.
+            for node in rows:
+                node["backends"] = [backend["name"] for backend in node["backends"]]
         columns = "id status role host=hostname slots=max_concurrency cpus mem_mb backends environments"
         tables.show_list(rows, columns, as_json=as_json, empty="There are no nodes.")
 
@@ -42,7 +46,7 @@ def forget(node_id: str) -> None:
             raise click.ClickException(f"{node_id} is alive. Stop it, or wait until its lease has run out")
         click.echo(f"{node_id} is forgotten")
 
-    on_log(work, changes=True)
+    run_on_log(work, changes=True)
 
 
 @click.command()
@@ -60,14 +64,15 @@ def drain(node_id: str) -> None:
             raise click.ClickException(f"no live node is named {node_id!r}; valid: {', '.join(alive) or 'none'}")
         if not await log.dispatch.ask(node_id, Drain(), bool, timeout_s=5):
             raise click.ClickException(f"{node_id} does not answer")
-        while held := await log.dispatch.ask(node_id, RollCall(), list[Held]):
-            progress(f"{len(held)} still running")
+        while assignments := await log.dispatch.ask(node_id, RollCall(), list[Held]):
+            progress(f"{len(assignments)} still running")
             await asyncio.sleep(1)
-        if held is None:
+        # An empty list means that the node is idle, and None that it did not answer.
+        if assignments is None:
             raise click.ClickException(f"{node_id} stopped answering")
         click.echo(f"{node_id} is drained")
 
-    on_log(work)
+    run_on_log(work)
 
 
 COMMANDS = (nodes, drain)

@@ -4,6 +4,7 @@ Programs, workers and other users choose much of what the commands show: names, 
 All of that is escaped first. Only a program's own output, where the user asks for it, is passed on exactly.
 """
 
+import os
 import sys
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
@@ -17,13 +18,23 @@ if TYPE_CHECKING:
 
 
 def say(message: object, *, err: bool = False) -> None:
-    """Prints a message on stdout, or with `err` on stderr."""
+    """Print a message on stdout, or with `err` on stderr."""
     click.echo(printable_message(str(message)), err=err)
 
 
+def progress(line: str) -> None:
+    """Tell the user what a command is doing. It goes to stderr, so that stdout holds only the result."""
+    say(line, err=True)
+
+
 def relay(output: Iterable["Output"]) -> None:
-    """Passes on a program's output byte for byte, each piece to the stream that it was written to."""
+    """Pass on a program's output byte for byte, each piece to the stream that it was written to."""
     for stream, data in output:
         target = sys.stderr.buffer if stream == "stderr" else sys.stdout.buffer
         target.write(data)
         target.flush()
+
+
+def discard_stdout() -> None:
+    """Point stdout at /dev/null after its reader has gone, so that Python's last flush does not fail too."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

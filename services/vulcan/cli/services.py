@@ -1,13 +1,14 @@
-"""`vulcan service`."""
+"""`vulcan service`: the commands on programs that the server keeps running."""
 
 from pathlib import Path
 from typing import Any
 
 import click
 
-from vulcan.cli import reaching, sources, tables
+from vulcan.cli import servers, sources, tables
+from vulcan.cli.groups import Group
+from vulcan.cli.options import AS_JSON, FOLLOW, LIMIT, program_options
 from vulcan.cli.printing import relay, say
-from vulcan.cli.style import AS_JSON, FOLLOW, LIMIT, Group, program_options
 
 _ID = click.argument("service_id", metavar="ID")
 
@@ -28,12 +29,12 @@ def deploy(service_id: str, path: Path, as_json: bool, **options: Any) -> None:
     """Deploy a file or a folder, in place of a service with this id."""
     from vulcan import NotFound
 
-    with reaching.client() as client:
-        request = sources.program(path, **options)
+    with servers.connect() as client:
+        program = sources.read_program(path, **options)
         try:
-            deployed = client.services.deploy(service_id, replace=True, **request)
+            deployed = client.services.deploy(service_id, replace=True, **program)
         except NotFound:
-            deployed = client.services.deploy(service_id, **request)
+            deployed = client.services.deploy(service_id, **program)
         if as_json:
             tables.show_json(deployed)
         elif deployed.port:
@@ -47,9 +48,10 @@ def deploy(service_id: str, path: Path, as_json: bool, **options: Any) -> None:
 @AS_JSON
 def list_services(limit: int, as_json: bool) -> None:
     """List services, newest first."""
-    with reaching.client() as client:
+    with servers.connect() as client:
         columns = "id=service_id status format version restarts port updated=updated_at error"
-        tables.show_list(client.services.list(limit=limit), columns, as_json=as_json, empty="There are no services.")
+        found = client.services.list(limit=limit)
+        tables.show_list(found, columns, as_json=as_json, empty="There are no services.")
 
 
 @service.command()
@@ -57,7 +59,7 @@ def list_services(limit: int, as_json: bool) -> None:
 @AS_JSON
 def show(service_id: str, as_json: bool) -> None:
     """Show a service."""
-    with reaching.client() as client:
+    with servers.connect() as client:
         tables.show_one(client.services.get(service_id), as_json=as_json)
 
 
@@ -68,8 +70,9 @@ def logs(service_id: str, follow: bool) -> None:
     """Print a service's latest lines."""
     from vulcan import Output
 
-    with reaching.client() as client:
-        relay(Output("stdout", f"{line}\n".encode()) for line in client.services.logs(service_id, follow=follow))
+    with servers.connect() as client:
+        lines = client.services.logs(service_id, follow=follow)
+        relay(Output("stdout", f"{line}\n".encode()) for line in lines)
 
 
 @service.command()
@@ -78,5 +81,5 @@ def logs(service_id: str, follow: bool) -> None:
 @click.option("--force", is_flag=True, help="Kill it at once.")
 def remove(service_id: str, grace_s: float | None, force: bool) -> None:
     """Stop a service, and free its id."""
-    with reaching.client() as client:
+    with servers.connect() as client:
         client.services.delete(service_id, grace_s=grace_s, force=force)

@@ -1,4 +1,8 @@
-"""Reading a user's files, however their editor saved them."""
+"""Reads a user's programs and files, however their editor saved them.
+
+Text is sent as UTF-8 with plain line ends, whatever Unicode encoding and line ends it had. Text in a code page is
+refused rather than guessed at. Anything else is sent as it is, and so is every attached file with --raw.
+"""
 
 import codecs
 import io
@@ -7,130 +11,195 @@ import os
 import stat
 import sys
 import tokenize
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import click
 
+from vulcan import catalog
 from vulcan.cli.printing import say
 from vulcan.text.escaping import printable
 
-_RUNTIMES = {
-    ".py": "python",
-    ".js": "node",
-    ".mjs": "node",
-    ".cjs": "node",
-    ".sh": "bash",
-    ".bash": "bash",
-    ".go": "go",
-    ".wasm": "wasm",
-    ".wat": "wasm",
-}
+# As the path of a program, this means that its code is piped.
+STDIN = Path("-")
+
 _WASM_MAGIC = b"\0asm"
-_MARKS = (codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE)
-_MAX_FOLDER_BYTES, _MAX_FOLDER_FILES = 256 << 20, 10_000
+# The mark of little-endian UTF-32 starts with that of UTF-16.
+_BYTE_ORDER_MARKS = (codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE)
+_UTF16_MIN_BYTES = 8
+_UTF16_SAMPLE_BYTES = 200
+# In text that is all ASCII, half of the bytes of UTF-16 are NUL.
+_UTF16_MIN_NUL_SHARE = 0.4
+_TEXT_EXTENSIONS = (".csv", ".tsv", ".txt", ".json")
+_ENTRY_STEMS = ("main", "__main__", "index")
+_MAX_FOLDER_BYTES = 256 << 20
+_MAX_FOLDER_FILES = 10_000
 
 
-def program(
-    path: Path, runtime: str | None, entry: str | None, attach: Sequence[str], raw: bool, **rest: Any
+def read_program(
+    path: Path, runtime: str | None, entry: str | None, attach: Sequence[str], raw: bool, **options: Any
 ) -> dict[str, Any]:
-    """The SDK's arguments, from `style.program_options`."""
-    read = _read(path, runtime, entry, raw=raw)
-    named = [(each, "") if os.path.exists(each) else each.partition("=")[::2] for each in attach]
-    files = read.get("files", {}) | {name or Path(local).name: attached(Path(local), raw=raw) for local, name in named}
-    return read | {name: value for name, value in (rest | {"files": files}).items() if value not in (None, {}, ())}
+    """Return the SDK's arguments for a file, a folder or STDIN, given the values of `options.program_options`.
 
-
-def _read(path: Path, runtime: str | None, entry: str | None = None, *, raw: bool = False) -> dict[str, Any]:
-    """A file, "-" for stdin, or a folder: its entry file, with the rest as its files."""
+    The other `options` are passed on, unless they are empty.
+    """
+    files: dict[str, str | bytes] = {}
+    entry_path = path
     if path.is_dir():
-        files = _folder(path)
-        main = entry or _entry_of(path, files)
-        if main not in files:
-            raise click.UsageError(f"{path} has no file {main}")
-        others = {name: attached(each, raw=raw) for name, each in files.items() if name != main}
-        return _read(files[main], runtime) | {"files": others}
-    if str(path) == "-":
-        runtime = runtime or "python"
-    runtime = runtime or _RUNTIMES.get(path.suffix.lower())
-    if runtime is None:
-        raise click.UsageError(
-            f"cannot tell the runtime of {path.name}: use --runtime, or one of {' '.join(_RUNTIMES)}"
-        )
-    data = sys.stdin.buffer.read() if str(path) == "-" else path.read_bytes()
-    if data.startswith(_WASM_MAGIC):
-        return {"runtime": runtime, "code": data}
-    return {"runtime": runtime, "code": decode(data, str(path), python=runtime.lower().startswith("python"))}
+        entry_path, files = _read_folder(path, entry, raw=raw)
+    runtime = runtime or _runtime_of(entry_path)
+    program = {"runtime": runtime, "code": _read_code(entry_path, runtime)}
+    for argument in attach:
+        local, name = _parse_attachment(argument)
+        files[name] = read_attachment(local, raw=raw)
+    options["files"] = files
+    return program | {name: value for name, value in options.items() if value not in (None, {}, ())}
 
 
-def attached(path: Path, *, raw: bool = False) -> str | bytes:
-    """Text as UTF-8 with plain line ends, and anything else as it is."""
+def read_attachment(path: Path, *, raw: bool = False) -> str | bytes:
+    """Return a file that goes with a program: as text if that is what it holds, and otherwise as its bytes."""
     data = path.read_bytes()
+    if raw:
+        return data
     try:
-        text = "\0" if raw else decode(data, str(path))
+        text = decode(data, str(path))
     except click.ClickException as error:
-        if b"\0" not in data and path.suffix.lower() in (".csv", ".tsv", ".txt", ".json"):
+        is_meant_as_text = b"\0" not in data and path.suffix.lower() in _TEXT_EXTENSIONS
+        if is_meant_as_text:
             raise click.ClickException(f"{error.message}, or send it unchanged with --raw") from None
         return data
-    return data if "\0" in text else text
+    is_binary = "\0" in text
+    return data if is_binary else text
 
 
-def piped_input(*, raw: bool = False) -> str | None:
-    """Only from a pipe or a file: a terminal or a socket would be waited on for ever."""
+def read_piped_input(*, raw: bool = False) -> str | None:
+    """Return stdin if it is a pipe or a file, or else None. A terminal or a socket would be waited on for ever."""
     if sys.stdin is None:
         return None
     mode = os.fstat(sys.stdin.fileno()).st_mode
-    return decode(sys.stdin.buffer.read(), "the input", raw=raw) if stat.S_ISFIFO(mode) or stat.S_ISREG(mode) else None
+    if not (stat.S_ISFIFO(mode) or stat.S_ISREG(mode)):
+        return None
+    return decode(sys.stdin.buffer.read(), "the input", raw=raw)
 
 
 def decode(data: bytes, name: str, *, python: bool = False, raw: bool = False) -> str:
-    """By its byte-order mark, else by the encoding that a Python file declares, else as UTF-8."""
-    marked = not raw and (data.startswith(_MARKS) or _looks_like_utf16(data))
-    encoding: str = json.detect_encoding(data) if marked else "utf-8"
+    """Return bytes as text with plain line ends. `name` stands for them in an error.
+
+    The encoding is that of the byte-order mark, or else the one that `python` source declares, or else UTF-8. With
+    `raw`, no mark is looked for and the line ends stay.
+    """
+    encoding = "utf-8"
+    if not raw and (data.startswith(_BYTE_ORDER_MARKS) or _looks_like_utf16(data)):
+        encoding = json.detect_encoding(data)
     if python and encoding == "utf-8":
-        try:
-            encoding, _ = tokenize.detect_encoding(io.BytesIO(data).readline)
-        except SyntaxError as error:
-            if "unknown encoding" in error.msg:
-                raise click.ClickException(f"{name} declares an {error.msg}") from None
+        encoding = _declared_encoding(data, name)
     try:
-        return data.decode(encoding) if raw else data.decode(encoding).replace("\r\n", "\n")
+        text = data.decode(encoding)
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise click.ClickException(
             f"{name} is not {encoding.upper()}: line {line} has the byte {data[error.start]:#04x}. Save it as UTF-8"
         ) from None
+    return text if raw else text.replace("\r\n", "\n")
+
+
+def _declared_encoding(source: bytes, name: str) -> str:
+    """Return the encoding that Python source declares, or else UTF-8."""
+    try:
+        encoding, _ = tokenize.detect_encoding(io.BytesIO(source).readline)
+    except SyntaxError as error:
+        if "unknown encoding" in error.msg:
+            raise click.ClickException(f"{name} declares an {error.msg}") from None
+        # Its first lines are not UTF-8. Decoding them gives the better message.
+        return "utf-8"
+    return encoding
 
 
 def _looks_like_utf16(data: bytes) -> bool:
-    """Without a mark, mostly-ASCII UTF-16 has NUL at every other byte."""
-    halves = sorted((data[:200:2].count(0), data[1:200:2].count(0)))
-    return len(data) >= 8 and halves[0] == 0 and halves[1] > len(data[:200]) * 0.4
+    """Return whether bytes without a mark are UTF-16, which has NUL at every other byte if it is mostly ASCII."""
+    if len(data) < _UTF16_MIN_BYTES:
+        return False
+    sample = data[:_UTF16_SAMPLE_BYTES]
+    nul_counts = (sample[0::2].count(0), sample[1::2].count(0))
+    return min(nul_counts) == 0 and max(nul_counts) > len(sample) * _UTF16_MIN_NUL_SHARE
 
 
-def _folder(root: Path) -> dict[str, Path]:
-    """Without what is hidden, such as .git and .env, and without links, which may lead anywhere."""
-    found, size = dict[str, Path](), 0
-    for directory, below, names in os.walk(root):
-        below[:] = sorted(each for each in below if not each.startswith(".") and each != "__pycache__")
-        for path in (Path(directory, each) for each in sorted(names) if not each.startswith(".")):
-            if not stat.S_ISREG((status := path.lstat()).st_mode):
-                say(f"vulcan: leaving out {printable(str(path))}, which is not a regular file", err=True)
-                continue
-            found[str(path.relative_to(root))], size = path, size + status.st_size
-            if size > _MAX_FOLDER_BYTES or len(found) > _MAX_FOLDER_FILES:
-                raise click.ClickException(
-                    f"{root} has more than {_MAX_FOLDER_FILES} files or {_MAX_FOLDER_BYTES} bytes"
-                )
-    return found
-
-
-def _entry_of(root: Path, files: dict[str, Path]) -> str:
-    programs = [name for name in files if "/" not in name and Path(name).suffix.lower() in _RUNTIMES]
-    chosen = [name for name in programs if Path(name).stem in ("main", "__main__", "index")] or programs
-    if len(chosen) != 1:
+def _runtime_of(path: Path) -> str:
+    if path == STDIN:
+        return "python"
+    extensions = catalog.extensions()
+    runtime = extensions.get(path.suffix.lower())
+    if runtime is None:
         raise click.UsageError(
-            f"cannot tell which file of {root} to run: use --entry{', with one of ' * bool(chosen)}{' '.join(chosen)}"
+            f"cannot tell the runtime of {path.name}: use --runtime, or one of {' '.join(extensions)}"
         )
-    return chosen[0]
+    return runtime
+
+
+def _read_code(path: Path, runtime: str) -> str | bytes:
+    data = sys.stdin.buffer.read() if path == STDIN else path.read_bytes()
+    if data.startswith(_WASM_MAGIC):
+        return data
+    return decode(data, str(path), python=runtime.lower().startswith("python"))
+
+
+def _parse_attachment(argument: str) -> tuple[Path, str]:
+    """Return the local path and the name in /workspace that `--file PATH[=NAME]` gives."""
+    # The name of a file may itself contain "=".
+    if os.path.exists(argument):
+        return Path(argument), Path(argument).name
+    local, _, name = argument.partition("=")
+    return Path(local), name or Path(local).name
+
+
+def _read_folder(root: Path, entry: str | None, *, raw: bool) -> tuple[Path, dict[str, str | bytes]]:
+    """Return the path of a folder's entry file, and the contents of its other files by their relative names."""
+    paths = _list_folder(root)
+    entry = entry or _choose_entry(root, paths)
+    if entry not in paths:
+        raise click.UsageError(f"{root} has no file {entry}")
+    entry_path = paths.pop(entry)
+    return entry_path, {name: read_attachment(path, raw=raw) for name, path in paths.items()}
+
+
+def _list_folder(root: Path) -> dict[str, Path]:
+    """Return a folder's regular files by their relative names. Links are left out, since they may lead anywhere."""
+    paths = {}
+    size_bytes = 0
+    for path in _visible_files(root):
+        status = path.lstat()
+        if not stat.S_ISREG(status.st_mode):
+            say(f"vulcan: leaving out {printable(str(path))}, which is not a regular file", err=True)
+            continue
+        paths[str(path.relative_to(root))] = path
+        size_bytes += status.st_size
+        if size_bytes > _MAX_FOLDER_BYTES or len(paths) > _MAX_FOLDER_FILES:
+            raise click.ClickException(f"{root} has more than {_MAX_FOLDER_FILES} files or {_MAX_FOLDER_BYTES} bytes")
+    return paths
+
+
+def _visible_files(root: Path) -> Iterator[Path]:
+    """Yield the files below a folder, without Python's caches and without what is hidden, such as .git and .env."""
+    for directory, subdirectories, names in os.walk(root):
+        subdirectories[:] = sorted(
+            name for name in subdirectories if not name.startswith(".") and name != "__pycache__"
+        )
+        for name in sorted(names):
+            if not name.startswith("."):
+                yield Path(directory, name)
+
+
+def _choose_entry(root: Path, names: Iterable[str]) -> str:
+    """Return the file of a folder to run: the program at its top that is named as entry files are, or the only one."""
+    extensions = catalog.extensions()
+    entry_files = {runtime.entry_file for runtime in catalog.all_runtimes()}
+    programs = [name for name in names if "/" not in name and Path(name).suffix.lower() in extensions]
+    named_as_entries = [name for name in programs if name in entry_files or Path(name).stem in _ENTRY_STEMS]
+    candidates = named_as_entries or programs
+    if len(candidates) == 1:
+        return candidates[0]
+    message = f"cannot tell which file of {root} to run: use --entry"
+    if candidates:
+        message += f", with one of {' '.join(candidates)}"
+    raise click.UsageError(message)

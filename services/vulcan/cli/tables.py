@@ -1,4 +1,4 @@
-"""Rows as a table for people, or as JSON for scripts."""
+"""Prints results as a table for people, or as JSON for scripts."""
 
 from collections.abc import Collection, Mapping, Sequence
 from datetime import datetime
@@ -8,32 +8,39 @@ import click
 
 from vulcan.text.escaping import printable, printable_json
 
+_EMPTY_CELL = "-"
+
 
 def show(rows: Sequence[Mapping[str, object]], *, as_json: bool, empty: str = "") -> None:
+    """Print rows that have the same keys. In place of a table without rows, print the sentence `empty` on stderr."""
     if as_json:
         show_json(rows)
-    elif not rows:
-        click.echo(empty, err=True)
+    elif rows:
+        _print_table(rows)
     else:
-        lines = [[name.upper() for name in rows[0]], *([_cell(value) for value in row.values()] for row in rows)]
-        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-        for line in lines:
-            click.echo("  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip())
+        click.echo(empty, err=True)
 
 
 def show_list(items: Sequence[Any], columns: str, *, as_json: bool = False, empty: str = "") -> None:
-    """JSON has every field, and a table only the columns, each `field` or `heading=field`."""
-    named = [(each.partition("=")[0], each.rpartition("=")[2]) for each in columns.split()]
-    rows = items if as_json else [{heading: _fields(each)[field] for heading, field in named} for each in items]
-    show(rows, as_json=as_json, empty=empty)
+    """Print a list of the SDK's models, or of dictionaries. JSON has every field, and a table only `columns`.
 
-
-def show_one(item: object, *, as_json: bool, without: Collection[str] = ()) -> None:
+    `columns` is a list of fields, separated by spaces. One that needs another heading is written as `heading=field`.
+    """
     if as_json:
-        return show_json(item)
-    shown = {name: _cell(value) for name, value in _fields(item).items() if name not in without}
-    width = max(map(len, shown))
-    return click.echo("\n".join(f"{name:{width}}  {text}" for name, text in shown.items() if text != "-"))
+        show_json(items)
+    else:
+        show([_row(item, columns) for item in items], as_json=False, empty=empty)
+
+
+def show_one(item: object, *, as_json: bool = False, without: Collection[str] = ()) -> None:
+    """Print one model. Unless as JSON, it gets a line for each field that has a value and is not in `without`."""
+    if as_json:
+        show_json(item)
+        return
+    cells = {name: _cell(value) for name, value in _fields(item).items() if name not in without}
+    width = max(len(name) for name in cells)
+    lines = [f"{name:{width}}  {cell}" for name, cell in cells.items() if cell != _EMPTY_CELL]
+    click.echo("\n".join(lines))
 
 
 def show_json(value: object) -> None:
@@ -42,16 +49,44 @@ def show_json(value: object) -> None:
     click.echo(printable_json(msgspec.json.encode(value)))
 
 
+def _print_table(rows: Sequence[Mapping[str, object]]) -> None:
+    lines = [[name.upper() for name in rows[0]]]
+    for row in rows:
+        lines.append([_cell(value) for value in row.values()])
+    widths = [max(len(cell) for cell in column) for column in zip(*lines, strict=True)]
+    for line in lines:
+        padded = [cell.ljust(width) for cell, width in zip(line, widths, strict=True)]
+        click.echo("  ".join(padded).rstrip())
+
+
+def _row(item: object, columns: str) -> dict[str, object]:
+    fields = _fields(item)
+    row = {}
+    for column in columns.split():
+        heading, _, field = column.partition("=")
+        row[heading] = fields[field or heading]
+    return row
+
+
 def _fields(item: Any) -> dict[str, Any]:
-    return item if isinstance(item, dict) else {name: getattr(item, name) for name in item.__struct_fields__}
+    if isinstance(item, dict):
+        return item
+    return {name: getattr(item, name) for name in item.__struct_fields__}
 
 
 def _cell(value: object) -> str:
+    return printable(_as_text(value)) or _EMPTY_CELL
+
+
+def _as_text(value: object) -> str:
+    if value is None:
+        return ""
     if isinstance(value, datetime):
         return value.strftime("%Y-%m-%dT%H:%M:%SZ")
-    if isinstance(value, dict):
-        value = [f"{name}={each}" for name, each in value.items() if each is not None]
     if isinstance(value, float):
-        value = round(value, 1)
-    text = ",".join(map(str, value)) if isinstance(value, list | tuple) else "" if value is None else str(value)
-    return printable(text) or "-"
+        return str(round(value, 1))
+    if isinstance(value, dict):
+        return ",".join(f"{name}={each}" for name, each in value.items() if each is not None)
+    if isinstance(value, list | tuple):
+        return ",".join(str(each) for each in value)
+    return str(value)

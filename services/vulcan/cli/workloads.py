@@ -1,4 +1,4 @@
-"""Running programs, and looking at those that have run."""
+"""The commands that run programs, and look at those that have run."""
 
 import difflib
 import signal
@@ -10,16 +10,23 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from vulcan.catalog.exit_codes import NOT_RUN, TIMED_OUT, by_signal
-from vulcan.cli import reaching, sources, tables
+from vulcan.cli import servers, sources, tables
+from vulcan.cli.options import AS_JSON, DETACH, FOLLOW, LIMIT, OUT, pairs_option, program_options
 from vulcan.cli.printing import relay, say
-from vulcan.cli.style import AS_JSON, DETACH, FOLLOW, LIMIT, OUT, pairs, program_options
+from vulcan.cli.saving import save
 from vulcan.text.escaping import printable
 
 if TYPE_CHECKING:
     from vulcan import Client, Workload
 
-# As diff(1) has them.
-_DIFFERENT, _TROUBLE = 1, 2
+# `rerun` has the exit codes of diff(1).
+_DIFFERENT = 1
+_TROUBLE = 2
+_COMPILE_FAILED = 1
+# These limits make a program's own calls fail, so it exits with an error that does not name the cause.
+_SILENT_LIMITS = frozenset({"disk", "processes"})
+_COMPARED_FIELDS = ("status", "reason", "exit_code", "signal", "truncated")
+
 _ID = click.argument("workload_id", metavar="ID")
 
 
@@ -28,7 +35,7 @@ _ID = click.argument("workload_id", metavar="ID")
 @click.argument("args", nargs=-1, type=click.UNPROCESSED)
 @program_options
 @click.option("--timeout", "timeout_s", type=int, metavar="SECONDS", help="The time limit.")
-@pairs("--label", "labels", "To find it by.")
+@pairs_option("--label", "labels", "To find it by.")
 @OUT
 @DETACH
 @AS_JSON
@@ -39,56 +46,81 @@ def run(path: Path, out: Path | None, detach: bool, as_json: bool, **options: An
     runs on the server at VULCAN_URL; without that, on the one at VULCAN_LISTEN_ADDR; and if none is there, on a
     temporary one.
     """
-    with reaching.client(or_temporary=not detach, failure=NOT_RUN) as client:
-        request = sources.program(path, **options)
-        workload = client.submit(**request, input=None if str(path) == "-" else sources.piped_input(raw=options["raw"]))
+    with servers.connect(or_temporary=not detach, failure_exit_code=NOT_RUN) as client:
+        program = sources.read_program(path, **options)
+        piped_input = None if path == sources.STDIN else sources.read_piped_input(raw=options["raw"])
+        workload = client.submit(**program, input=piped_input)
         if detach:
             if as_json:
                 tables.show_json(workload)
             else:
                 say(workload.id)
             return
-        try:
-            relay(() if as_json else client.output(workload.id))
-            workload = client.wait(workload.id)
-        except (KeyboardInterrupt, SystemExit, BrokenPipeError):
-            with suppress(Exception):
-                client.kill(workload.id)
-            raise
-        for artifact in client.artifacts(workload.id) if out else ():
-            reaching.save(out or Path(), artifact.path, client.artifact(workload.id, artifact.path))
+        workload = _follow(client, workload.id, show_output=not as_json)
+        if out:
+            for artifact in client.artifacts(workload.id):
+                save(out, artifact.path, client.artifact(workload.id, artifact.path))
     if as_json:
         tables.show_json(workload)
+    _explain_ending(workload)
     sys.exit(_exit_code(workload))
 
 
-def _exit_code(workload: "Workload") -> int:
-    reason = workload.reason
+def _follow(client: "Client", workload_id: str, *, show_output: bool) -> "Workload":
+    """Return a workload when it has finished. If the command is ended first, kill the workload."""
+    try:
+        if show_output:
+            relay(client.output(workload_id))
+        return client.wait(workload_id)
+    except (KeyboardInterrupt, SystemExit, BrokenPipeError):
+        with suppress(Exception):
+            client.kill(workload_id)
+        raise
+
+
+def _explain_ending(workload: "Workload") -> None:
+    """Say on stderr what the program's own output and exit code do not show."""
     if workload.truncated:
         say("vulcan: the output was cut at the server's limit", err=True)
     if workload.status == "killed":
         say("vulcan: the workload was killed", err=True)
-        return by_signal(signal.SIGKILL)
-    if reason == "compile":
-        return 1
-    if reason and (reason != "exit" or {"disk", "processes"} & set(workload.limits_reached)):
+    elif _needs_its_error_shown(workload):
         say(f"vulcan: {workload.error}", err=True)
-    if reason == "timeout":
+
+
+def _needs_its_error_shown(workload: "Workload") -> bool:
+    # A compiler's messages are in the output already.
+    if not workload.reason or workload.reason == "compile":
+        return False
+    if workload.reason == "exit":
+        return not _SILENT_LIMITS.isdisjoint(workload.limits_reached)
+    return True
+
+
+def _exit_code(workload: "Workload") -> int:
+    """Return the exit code that a shell would report if the program had run here."""
+    if workload.status == "killed":
+        return by_signal(signal.SIGKILL)
+    if workload.reason == "compile":
+        return _COMPILE_FAILED
+    if workload.reason == "timeout":
         return TIMED_OUT
     if workload.signal:
         return by_signal(workload.signal)
-    return NOT_RUN if workload.exit_code is None else workload.exit_code
+    if workload.exit_code is None:
+        return NOT_RUN
+    return workload.exit_code
 
 
 @click.command()
 @click.option("--status", type=click.Choice(["pending", "running", "completed", "failed", "killed"]))
 @click.option("--runtime", help="Only this runtime's.")
-@pairs("--label", "labels", "Only those with this label.")
+@pairs_option("--label", "labels", "Only those with this label.")
 @LIMIT
 @AS_JSON
 def ls(as_json: bool, **filters: Any) -> None:
     """List workloads, newest first."""
-    with reaching.client() as client:
+    with servers.connect() as client:
         columns = "id status runtime isolation exit=exit_code reason ms=duration_ms created=created_at labels"
         tables.show_list(client.workloads(**filters), columns, as_json=as_json, empty="There are no such workloads.")
 
@@ -98,14 +130,18 @@ def ls(as_json: bool, **filters: Any) -> None:
 @AS_JSON
 def show(workload_id: str, as_json: bool) -> None:
     """Show a workload, its artifacts and its history."""
-    with reaching.client() as client:
-        tables.show_one(client.get(workload_id), as_json=as_json, without=("stdout", "stderr", "output", "retry"))
-        if not as_json:
-            if artifacts := client.artifacts(workload_id):
-                say("")
-                tables.show_list(artifacts, "artifact=path size")
+    with servers.connect() as client:
+        workload = client.get(workload_id)
+        if as_json:
+            tables.show_json(workload)
+            return
+        tables.show_one(workload, without=("stdout", "stderr", "output", "retry"))
+        artifacts = client.artifacts(workload_id)
+        if artifacts:
             say("")
-            tables.show_list(client.history(workload_id), "time event=type actor")
+            tables.show_list(artifacts, "artifact=path size")
+        say("")
+        tables.show_list(client.history(workload_id), "time event=type actor")
 
 
 @click.command()
@@ -115,11 +151,14 @@ def logs(workload_id: str, follow: bool) -> None:
     """Print a workload's stdout and stderr."""
     from vulcan import Output
 
-    with reaching.client() as client:
-        if follow or (workload := client.get(workload_id)).finished:
-            relay(client.output(workload_id))
-        else:
-            relay([Output("stdout", workload.output), Output("stderr", workload.stderr.encode())])
+    with servers.connect() as client:
+        if not follow:
+            workload = client.get(workload_id)
+            if not workload.finished:
+                # The stream of output would not end before the workload does, so print what there is so far.
+                relay([Output("stdout", workload.output), Output("stderr", workload.stderr.encode())])
+                return
+        relay(client.output(workload_id))
 
 
 @click.command()
@@ -127,8 +166,9 @@ def logs(workload_id: str, follow: bool) -> None:
 @AS_JSON
 def kill(ids: tuple[str, ...], as_json: bool) -> None:
     """Kill workloads, and keep their output."""
-    with reaching.client() as client:
-        tables.show_list([client.kill(each) for each in ids], "id status", as_json=as_json)
+    with servers.connect() as client:
+        killed = [client.kill(workload_id) for workload_id in ids]
+        tables.show_list(killed, "id status", as_json=as_json)
 
 
 @click.command()
@@ -139,34 +179,35 @@ def rerun(workload_id: str, diff: bool, tenant: str | None) -> None:
     """Run a workload again, and wait for it."""
     from vulcan import VulcanError
 
-    with reaching.client(failure=_TROUBLE, tenant=tenant) as client:
+    with servers.connect(failure_exit_code=_TROUBLE, tenant=tenant) as client:
         first = client.get(workload_id)
         if diff and (not first.finished or first.output_expired):
             raise VulcanError(f"{workload_id} has no result to compare: it is unfinished, or its output has expired")
         second = client.wait(client.rerun(first.id).id)
         say(f"{second.id} {second.status}")
         if diff:
-            before, after = (_described(each, client) for each in (first, second))
+            before = _comparable_lines(client, first)
+            after = _comparable_lines(client, second)
             differences = list(difflib.unified_diff(before, after, first.id, second.id, lineterm=""))
             say("\n".join(differences) or "no difference")
             sys.exit(_DIFFERENT if differences else 0)
 
 
-def _described(workload: "Workload", client: "Client") -> list[str]:
-    """Returns the lines that a diff compares. Output is escaped only when printed, so no difference is hidden."""
-    return [
-        *(f"{name}: {getattr(workload, name)}" for name in ("status", "reason", "exit_code", "signal", "truncated")),
-        *(f"stdout: {line}" for line in workload.output.decode(errors="surrogateescape").split("\n")),
-        *(f"stderr: {line}" for line in workload.stderr.split("\n")),
-        *(f"artifact: {printable(each.path)} {each.sha256}" for each in client.artifacts(workload.id)),
-    ]
+def _comparable_lines(client: "Client", workload: "Workload") -> list[str]:
+    """Return a workload's result as lines for a diff. Output is escaped only when printed, to hide no difference."""
+    stdout = workload.output.decode(errors="surrogateescape")
+    lines = [f"{name}: {getattr(workload, name)}" for name in _COMPARED_FIELDS]
+    lines += [f"stdout: {line}" for line in stdout.split("\n")]
+    lines += [f"stderr: {line}" for line in workload.stderr.split("\n")]
+    lines += [f"artifact: {printable(each.path)} {each.sha256}" for each in client.artifacts(workload.id)]
+    return lines
 
 
 @click.command()
 @AS_JSON
 def stats(as_json: bool) -> None:
     """Count the workloads."""
-    with reaching.client() as client:
+    with servers.connect() as client:
         tables.show_one(client.stats(), as_json=as_json)
 
 

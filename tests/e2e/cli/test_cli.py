@@ -9,7 +9,7 @@ import pytest
 import wasmtime
 
 from tests.support.server import VULCAN, environment, free_port
-from vulcan.cli.reaching import temporary_server
+from vulcan.cli.temporary import temporary_server
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from vulcan import VulcanError
-from vulcan.cli.reaching import save
+from vulcan.cli.saving import save
 from vulcan.text.escaping import printable, printable_json, printable_message
 
 EVERY_CHARACTER = "".join(map(chr, range(0x11000)))

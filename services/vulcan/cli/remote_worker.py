@@ -1,10 +1,13 @@
-"""`vulcan agent`."""
+"""`vulcan agent`: the command that starts a remote worker."""
 
 import os
 import socket
 from pathlib import Path
 
 import click
+
+_MAX_PORT = 65535
+_MAX_HOST_NAME_CHARACTERS = 40
 
 
 @click.command()
@@ -68,16 +71,35 @@ def agent(
     from vulcan.telemetry import logs
 
     try:
-        settings, (host, _, port) = Settings.load(), metrics_addr.rpartition(":")
+        settings = Settings.load()
+        # Making a router checks the settings on routing, so that a bad one is reported before any job is taken.
         Router(settings)
-        if not (port.isdecimal() and int(port) < 1 << 16):
-            raise ValueError("--metrics-addr must be HOST:PORT")
-        allowed, metrics = AllowedHosts(listed(",".join(hosts))), (host.strip("[]") or "127.0.0.1", int(port))
-        name = name or f"{socket.gethostname().partition('.')[0][:40]}-{os.urandom(3).hex()}"
+        metrics = _parse_metrics_address(metrics_addr)
+        allowed = AllowedHosts(listed(",".join(hosts)))
         options = worker.Options(
-            Address.of(url), name, concurrency, types, allowed, known_hosts.expanduser(), metrics, grace
+            address=Address.of(url),
+            name=name or _default_name(),
+            concurrency=concurrency,
+            types=types,
+            allowed=allowed,
+            known_hosts=known_hosts.expanduser(),
+            metrics=metrics,
+            grace_s=grace,
         )
         logs.configure(settings.log_level)
         uvloop.run(worker.work(options, settings))
     except (BadSetting, OSError, Rejected, ValueError) as error:
         raise click.ClickException(str(error)) from error
+
+
+def _parse_metrics_address(text: str) -> tuple[str, int]:
+    host, _, port = text.rpartition(":")
+    if not port.isdecimal() or int(port) > _MAX_PORT:
+        raise ValueError("--metrics-addr must be HOST:PORT")
+    return host.strip("[]") or "127.0.0.1", int(port)
+
+
+def _default_name() -> str:
+    """Return the host's short name with a random part, so that two workers on one host differ."""
+    short_name, _, _ = socket.gethostname().partition(".")
+    return f"{short_name[:_MAX_HOST_NAME_CHARACTERS]}-{os.urandom(3).hex()}"

@@ -8,16 +8,20 @@ from typing import TYPE_CHECKING
 
 import click
 
-from vulcan.cli import operating
-from vulcan.cli.operating import on_log, progress
-from vulcan.cli.printing import say
-from vulcan.cli.style import Group
+from vulcan.cli.groups import Group
+from vulcan.cli.log_access import operator_origin, run_on_log, run_on_nats, run_with_settings
+from vulcan.cli.printing import progress, say
 from vulcan.text.escaping import printable_json
 
 if TYPE_CHECKING:
     from vulcan.server.settings import Settings
+    from vulcan_events.envelope import Event
     from vulcan_events.log import Log
     from vulcan_events.log.connection import Connection
+    from vulcan_projections.audit import Audit
+
+# No event will ever have this sequence, so a replay up to it goes on without end.
+_ENDLESS = 2**63
 
 
 @click.command()
@@ -32,6 +36,14 @@ def events(
 ) -> None:
     """Print the log's events as JSON Lines."""
 
+    def is_wanted(event: "Event") -> bool:
+        return (
+            tenant in (None, event.tenant)
+            and kind in (None, event.kind)
+            and aggregate in (None, event.aggregate)
+            and (not types or event.type in types)
+        )
+
     async def work(_: "Settings", log: "Log") -> None:
         from contextlib import aclosing
 
@@ -39,20 +51,22 @@ def events(
 
         from vulcan_events.envelope import NumberedEvent, known_types
 
-        if unknown := set(types) - set(known_types()):
+        unknown = set(types) - set(known_types())
+        if unknown:
             raise click.UsageError(f"unknown type {min(unknown)!r}; valid: {', '.join(known_types())}")
         head = await log.events.head()
-        async with aclosing(log.events.replay(min(head, max(0, first - 1)), 2**63 if follow else head)) as batches:
+        # A replay starts after a sequence that exists, so it may bring events from before `first`.
+        after = min(head, max(0, first - 1))
+        last = _ENDLESS if follow else head
+        async with aclosing(log.events.replay(after, last)) as batches:
             async for batch in batches:
                 for recorded in batch.events:
-                    event = recorded.event
-                    filters = ((tenant, event.tenant), (kind, event.kind), (aggregate, event.aggregate))
-                    wanted = all(asked in (None, actual) for asked, actual in filters)
-                    if wanted and recorded.sequence >= first and (not types or event.type in types):
-                        sys.stdout.buffer.write(printable_json(msgspec.json.encode(NumberedEvent.of(recorded))) + b"\n")
+                    if recorded.sequence >= first and is_wanted(recorded.event):
+                        line = printable_json(msgspec.json.encode(NumberedEvent.of(recorded)))
+                        sys.stdout.buffer.write(line + b"\n")
                 sys.stdout.flush()
 
-    on_log(work, even_if_damaged=True)
+    run_on_log(work, even_if_damaged=True)
 
 
 @click.group(cls=Group)
@@ -60,45 +74,48 @@ def audit() -> None:
     """Look at histories, and check them."""
 
 
-def _instant(_: click.Context, __: click.Parameter, text: str | None) -> datetime | None:
+def _parse_time(_context: click.Context, _option: click.Parameter, text: str | None) -> datetime | None:
+    if not text:
+        return None
     try:
-        instant = datetime.fromisoformat(text) if text else None
+        instant = datetime.fromisoformat(text)
     except ValueError:
         raise click.BadParameter("expected a time such as 2026-01-02T03:04:05Z") from None
-    return instant and instant.replace(tzinfo=instant.tzinfo or UTC)
+    return instant.replace(tzinfo=instant.tzinfo or UTC)
 
 
 @audit.command()
 @click.argument("aggregate", metavar="ID")
-@click.option("--at", callback=_instant, metavar="TIME", help="As it was then. UTC unless the time says otherwise.")
+@click.option("--at", callback=_parse_time, metavar="TIME", help="As it was then. UTC unless the time says otherwise.")
 def show(aggregate: str, at: datetime | None) -> None:
     """Print the events of a workload, or anything else with an id, and the state that they add up to, as JSON."""
 
     async def work(_: "Settings", log: "Log") -> None:
-        from itertools import takewhile
-
         import msgspec
 
         from vulcan_events.envelope import NumberedEvent
         from vulcan_events.kinds import KINDS
         from vulcan_events.log.events import Aggregates
 
-        name, tenant = await log.events.locate(aggregate)
-        if (kind := KINDS.get(name)) is None:
-            raise click.ClickException(f"{aggregate} is a {name}, which this release does not know")
+        kind_name, tenant = await log.events.locate(aggregate)
+        kind = KINDS.get(kind_name)
+        if kind is None:
+            raise click.ClickException(f"{aggregate} is a {kind_name}, which this release does not know")
         history = await Aggregates(log.events.stream, kind).history(tenant, aggregate)
-        state, shown = None, []
-        for recorded in takewhile(lambda each: at is None or each.event.time <= at, history):
+        state = None
+        applied = []
+        for recorded in history:
+            if at is not None and recorded.event.time > at:
+                break
             state = kind.apply(state, recorded.event)
-            shown.append(NumberedEvent.of(recorded))
+            applied.append(NumberedEvent.of(recorded))
         if state is None:
             raise click.ClickException(f"{aggregate} did not exist at that time")
-        # A workflow's state is no plain value.
-        whole = {"state": state, "events": shown}
-        encoded = msgspec.json.encode(whole, enc_hook=lambda each: each.as_plain())
+        # The hook is for a workflow's state, which msgspec cannot encode by itself.
+        encoded = msgspec.json.encode({"state": state, "events": applied}, enc_hook=lambda value: value.as_plain())
         click.echo(printable_json(msgspec.json.format(encoded)))
 
-    on_log(work, even_if_damaged=True)
+    run_on_log(work, even_if_damaged=True)
 
 
 @audit.command()
@@ -112,22 +129,29 @@ def verify() -> None:
         if not (settings.database_url or os.path.exists(settings.db_path)):
             raise click.ClickException(f"there is no database at {settings.db_path}; see `vulcan projections rebuild`")
         async with open_views(log, database_url=settings.database_url, path=settings.db_path) as views:
-            checked, problems = Audit(log, views), 0
-            async for finding in checked.findings():
+            check = Audit(log, views)
+            problems = 0
+            async for finding in check.findings():
                 problems += 1
                 say(finding)
-        counts = f"{checked.events} events, {checked.workloads} workloads, {checked.chunks} chunks"
-        summary = [f"{problems or 'no'} problems in {counts}"]
-        if checked.unprojected:
-            summary.append(f"the last {checked.unprojected} events are not in the views yet")
-        if checked.unknown:
-            summary.append(f"{checked.unknown} events are of types that this release does not know")
-        if checked.lost:
-            summary.append(f"repairs record {checked.lost} lost events, which left {checked.orphaned} without effect")
-        click.echo("; ".join(summary))
+        click.echo(_summary(check, problems))
         return problems
 
-    sys.exit(1 if on_log(work) else 0)
+    problems = run_on_log(work)
+    sys.exit(1 if problems else 0)
+
+
+def _summary(check: "Audit", problems: int) -> str:
+    """Return the last line of `audit verify`, which says what was checked and what could not be."""
+    counts = f"{check.events} events, {check.workloads} workloads, {check.chunks} chunks"
+    parts = [f"{problems or 'no'} problems in {counts}"]
+    if check.unprojected:
+        parts.append(f"the last {check.unprojected} events are not in the views yet")
+    if check.unknown:
+        parts.append(f"{check.unknown} events are of types that this release does not know")
+    if check.lost:
+        parts.append(f"repairs record {check.lost} lost events, which left {check.orphaned} without effect")
+    return "; ".join(parts)
 
 
 @click.group(cls=Group)
@@ -152,7 +176,7 @@ def rebuild() -> None:
             await rebuild(log, database, lambda done, total: progress(f"{done} of {total} events"))
         click.echo(f"rebuilt in {time.monotonic() - started:.2f} s")
 
-    on_log(work)
+    run_on_log(work)
 
 
 @click.command()
@@ -165,7 +189,7 @@ def backup(file: Path) -> None:
 
         await back_up(log.client, file, progress)
 
-    on_log(work, even_if_damaged=True)
+    run_on_log(work, even_if_damaged=True)
 
 
 @click.command()
@@ -182,7 +206,7 @@ def restore(file: Path) -> None:
         async with open_log(connection, replicas=settings.nats_replicas) as log:
             await integrity.move_mark(log, restored=True)
 
-    operating.connected(work, create=True)
+    run_on_nats(work, create=True)
 
 
 @click.command()
@@ -192,9 +216,9 @@ def repair() -> None:
     async def work(settings: "Settings") -> None:
         from vulcan.server.repair import repair
 
-        await repair(settings, operating.operator(), say)
+        await repair(settings, operator_origin(), say)
 
-    operating.with_settings(work)
+    run_with_settings(work)
 
 
 COMMANDS = (events, audit, projections, backup, restore, repair)
