@@ -62,7 +62,8 @@ class _Client(Workloads[Mode]):
         """List the tenant's sandboxes, newest first.
 
         Args:
-            status: List those that are `running`, `lost`, `expired` or `destroyed`.
+            status: List those that are `running`, `lost`, `expired` or `destroyed`. By default the list has those that
+                run, and those that were lost before their lease would have ended.
             limit: The most to return, or None for all.
         """
         found = await self._transport.pages("/sandboxes", "sandboxes", limit, status=status)

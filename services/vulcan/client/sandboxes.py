@@ -72,7 +72,7 @@ class _Sandbox(Resource[Mode]):
         """Run a shell line, and wait until it has ended. What it leaves in the background runs on.
 
         Args:
-            command: A line for Bash.
+            command: A line for Bash, or in an OCI image for /bin/sh.
             cwd: The directory to run it in. The default is /workspace.
             env: Environment variables to set for it.
             timeout_s: The time after which it is killed. By default there is no limit.

@@ -1,51 +1,68 @@
-import { badge, duration, field, fill, h, heading, idLink, link, notice, pairs, select, table, time } from "../dom.js";
+// The list of workloads, with its filters.
 
-const PAGE = 25;
+import { WORKLOAD_RUNTIMES } from "../catalog.js";
+import { fill, h } from "../dom.js";
+import { duration, pairs, time } from "../format.js";
+import { pageQuery, pager } from "../paging.js";
+import { badge, field, heading, idLink, link, notice, select, table } from "../widgets.js";
 
-export const workloadTable = (rows, whenEmpty) => table({
-  Workload: (each) => idLink("workloads", each.id),
-  Status: (each) => badge(each.status),
-  Runtime: (each) => `${each.runtime} on ${each.isolation}`,
-  Created: (each) => time(each.created_at),
-  Took: (each) => duration(each.duration_ms),
-  Labels: (each) => pairs(each.labels),
-  Error: (each) => each.error,
-}, rows, whenEmpty);
+const STATUSES = ["pending", "running", "completed", "failed", "killed"];
 
-/** Newer and older, for any list that takes an offset. */
-export function pager(section, query, shown, total) {
-  const offset = Number(query.get("offset")) || 0;
-  const to = (at, text) => link(`${section}?${new URLSearchParams({ ...Object.fromEntries(query), offset: Math.max(0, at) })}`, text);
-  const place = h("span.quiet.grow", shown > 0 && `${offset + 1} to ${offset + shown} of ${total.toLocaleString()}`);
-  return (offset > 0 || shown < total) && h("div.row", place, offset > 0 && to(offset - PAGE, "← Newer"), offset + shown < total && to(offset + PAGE, "Older →"));
-}
-
-export const paged = (query) => `limit=${PAGE}&${query}`;
-
-export async function workloads(page, query) {
+export async function workloadsPage(page, firstQuery) {
+  let query = firstQuery;
   const list = h("div.card.stack");
-  const filter = (event) => {
-    event.preventDefault();
-    query = new URLSearchParams([...new FormData(form)].filter(([, value]) => value));
+  const form = filterForm(query, (newQuery) => {
+    query = newQuery;
+    // Setting location.hash would draw the whole page again, and take the focus from the form.
     history.replaceState(null, "", `#/workloads?${query}`);
     page.refresh();
-  };
-  const form = h(
-    "form.row.fields",
-    { onsubmit: filter, onchange: filter },
-    field("Status", select("status", ["", "pending", "running", "completed", "failed", "killed"], query.get("status"))),
-    field("Runtime", select("runtime", ["", "python", "node", "bash", "go", "wasm", "oci"], query.get("runtime"))),
-    field("Label", h("input", { name: "label", placeholder: "key=value", value: query.get("label") })),
-  );
+  });
+
   await page.live(async () => {
     try {
-      const found = await page.json(`v1/workloads?${paged(query)}`);
-      const none = query.size ? "No workload matches." : ["Nothing has run yet. Try the ", link("playground", "playground"), "."];
-      fill(list, workloadTable(found.workloads, none), pager("workloads", query, found.workloads.length, found.total));
+      const { workloads, total } = await page.json(`v1/workloads?${pageQuery(query)}`);
+      const whenEmpty = query.size ? "No workload matches." : nothingHasRun();
+      fill(list, workloadTable(workloads, whenEmpty), pager("workloads", query, workloads.length, total));
     } catch (error) {
+      // The form must stay, so that the reader can correct a bad filter.
       if (error.status !== 400) throw error;
       fill(list, notice(error.message));
     }
   });
   return [heading("Workloads"), form, list];
+}
+
+export function workloadTable(workloads, whenEmpty) {
+  const columns = {
+    Workload: (workload) => idLink("workloads", workload.id),
+    Status: (workload) => badge(workload.status),
+    Runtime: (workload) => `${workload.runtime} on ${workload.isolation}`,
+    Created: (workload) => time(workload.created_at),
+    Took: (workload) => duration(workload.duration_ms),
+    Labels: (workload) => pairs(workload.labels),
+    Error: (workload) => workload.error,
+  };
+  return table(columns, workloads, whenEmpty);
+}
+
+/** Return the words for a tenant that has no workloads. */
+export function nothingHasRun() {
+  return ["Nothing has run yet. Try the ", link("playground", "playground"), "."];
+}
+
+/** Return a form that starts with the filters in `query`, and calls `onChange` with each new query. */
+function filterForm(query, onChange) {
+  function applyFilters(event) {
+    event.preventDefault();
+    const filledIn = [...new FormData(event.currentTarget)].filter(([, value]) => value !== "");
+    onChange(new URLSearchParams(filledIn));
+  }
+
+  return h(
+    "form.row.fields",
+    { onsubmit: applyFilters, onchange: applyFilters },
+    field("Status", select("status", ["", ...STATUSES], query.get("status"))),
+    field("Runtime", select("runtime", ["", ...WORKLOAD_RUNTIMES], query.get("runtime"))),
+    field("Label", h("input", { name: "label", placeholder: "key=value", value: query.get("label") })),
+  );
 }
