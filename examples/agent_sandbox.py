@@ -1,4 +1,4 @@
-"""What a coding agent does with a sandbox: write code, test it, mend it, and show the result on a port."""
+"""Shows what a coding agent does with a sandbox: write code, test it, mend it, and serve the result."""
 
 import asyncio
 
@@ -33,8 +33,10 @@ async def main() -> None:
 
         await box.run("from slug import slug; open('index.html', 'w').write(slug('It Works!'))")
         await box.start("python3 -m http.server 8000")
+        # Wait until the web server listens.
         await box.exec("until : </dev/tcp/127.0.0.1/8000; do sleep 0.1; done", timeout_s=20)
-        print("page:", (await browser.get(await box.port_url(8000))).text)
+        page = await browser.get(await box.port_url(8000))
+        print("page:", page.text)
 
 
 asyncio.run(main())

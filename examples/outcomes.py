@@ -1,4 +1,4 @@
-"""An analytics consumer that needs nothing but nats-py: a line for each workload that ends.
+"""Prints a line for each workload that ends. It is an analytics consumer that needs nothing but nats-py.
 
     python outcomes.py NATS_URL
 
@@ -16,7 +16,8 @@ ENDINGS = {"workload.completed", "workload.failed", "workload.killed"}
 
 async def main(url: str) -> None:
     async with await nats.connect(url.split(",")) as client:
-        events = await client.jetstream().pull_subscribe("vulcan.events.workload.>", "outcomes", "VULCAN_EVENTS")
+        jetstream = client.jetstream()
+        events = await jetstream.pull_subscribe("vulcan.events.workload.>", durable="outcomes", stream="VULCAN_EVENTS")
         while True:
             try:
                 messages = await events.fetch(100, timeout=1)

@@ -8,11 +8,21 @@ from pathlib import Path
 
 from vulcan import Client
 
-SALES = "month,region,units\n" + "".join(
-    f"{month},{region},{base + 7 * at + at * at % 5 * 6}\n"
-    for at, month in enumerate(["Jan", "Feb", "Mar", "Apr", "May", "Jun"])
-    for region, base in (("north", 20), ("south", 35))
-)
+SALES = """\
+month,region,units
+Jan,north,20
+Jan,south,35
+Feb,north,33
+Feb,south,48
+Mar,north,58
+Mar,south,73
+Apr,north,65
+Apr,south,80
+May,north,54
+May,south,69
+Jun,north,55
+Jun,south,70
+"""
 ANALYSIS = """
 import collections, csv
 
@@ -24,8 +34,9 @@ print("best month:", *totals.most_common(1)[0])
 with open("out/sales.svg", "w") as plot:
     plot.write('<svg xmlns="http://www.w3.org/2000/svg" width="440" height="200"')
     plot.write(' font-family="sans-serif" font-size="12" text-anchor="middle">')
-    for at, (month, units) in enumerate(totals.items()):
-        x, height = 20 + 68 * at, 145 * units / max(totals.values())
+    for index, (month, units) in enumerate(totals.items()):
+        x = 20 + 68 * index
+        height = 145 * units / max(totals.values())
         plot.write(f'<rect x="{x}" y="{172 - height}" width="56" height="{height}" fill="#c2410c"/>')
         plot.write(f'<text x="{x + 28}" y="{166 - height}">{units}</text><text x="{x + 28}" y="189">{month}</text>')
     plot.write("</svg>")

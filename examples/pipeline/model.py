@@ -5,9 +5,19 @@ import sys
 from pathlib import Path
 from statistics import fmean
 
-k, folds = map(int, sys.argv[1:])
-rows, errors = json.loads(Path("clean.json").read_text()), []
-for at, (x, y) in enumerate(rows):
-    known = sorted((abs(a - x), b) for other, (a, b) in enumerate(rows) if other % folds != at % folds)
-    errors.append(abs(y - fmean(b for _, b in known[:k])))
+k = int(sys.argv[1])
+folds = int(sys.argv[2])
+readings = json.loads(Path("clean.json").read_text())
+
+
+def predict(celsius: float, training: list[list[float]]) -> float:
+    """Return the mean energy of the k readings whose temperatures are nearest."""
+    by_distance = sorted((abs(known_celsius - celsius), kwh) for known_celsius, kwh in training)
+    return fmean(kwh for _, kwh in by_distance[:k])
+
+
+errors = []
+for index, (celsius, kwh) in enumerate(readings):
+    other_folds = [reading for other, reading in enumerate(readings) if other % folds != index % folds]
+    errors.append(abs(kwh - predict(celsius, other_folds)))
 print(round(fmean(errors), 2))

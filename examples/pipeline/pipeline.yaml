@@ -31,7 +31,8 @@ jobs:
     output_files: [clean.json]
     code: |
       import csv, json
-      rows = [(float(r["celsius"]), float(r["kwh"])) for r in csv.DictReader(open("readings.csv")) if all(r.values())]
+      complete = [row for row in csv.DictReader(open("readings.csv")) if all(row.values())]
+      rows = [(float(row["celsius"]), float(row["kwh"])) for row in complete]
       json.dump(rows, open("clean.json", "w"))
       print(len(rows), "usable rows")
 
