@@ -34,7 +34,7 @@ _INSTRUCTIONS = (
 )
 
 
-def _language_names() -> tuple[str, ...]:
+def language_names() -> tuple[str, ...]:
     """Return the runtimes that `run_code` offers: those that run source code on an ordinary system."""
     runtimes = catalog.all_runtimes()
     return tuple(each.name for each in runtimes if each.for_workloads and Feature.HOST_SYSTEM in each.runs_on)
@@ -44,7 +44,7 @@ def _language_names() -> tuple[str, ...]:
 if TYPE_CHECKING:
     _Language = str
 else:
-    _Language = Literal[_language_names()]
+    _Language = Literal[language_names()]
 
 
 @asynccontextmanager

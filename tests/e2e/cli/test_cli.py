@@ -1,3 +1,5 @@
+"""`vulcan run`, `serve` and `doctor`, each in a process of its own."""
+
 import os
 import signal
 import subprocess
@@ -14,12 +16,14 @@ from vulcan.cli.temporary import temporary_server
 
 @pytest.fixture
 def vulcan(directory):
+    """A function that starts the command, with settings as keywords, and returns its process."""
+
     def start(*arguments, **settings):
         env = environment(directory, **settings) | {"TMPDIR": str(directory)}
         pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
         # A shell starts a background job, as these tests may be, with SIGINT ignored.
-        heeding = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
-        return subprocess.Popen([VULCAN, *arguments], env=env, cwd=directory, preexec_fn=heeding, **pipes)
+        restore_sigint = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+        return subprocess.Popen([VULCAN, *arguments], env=env, cwd=directory, preexec_fn=restore_sigint, **pipes)
 
     return start
 
@@ -29,10 +33,9 @@ def outcome(process, stdin=b""):
     return process.returncode, stdout, stderr.decode()
 
 
+PYTHON_PROGRAM = "import sys; print(sys.argv[1:], input()); sys.stdout.buffer.write(b'\\xff'); sys.exit('no')"
 PROGRAMS = {
-    "a.py": "import sys; print(sys.argv[1:], input()); sys.stdout.buffer.write(b'\\xff'); sys.exit('no')".encode(
-        "utf-16"
-    ),
+    "a.py": PYTHON_PROGRAM.encode("utf-16"),
     "a.mjs": b"console.log(await 'module'); process.exit(3)",
     "a.sh": b"printf shell; kill -TERM $$",
     "a.wasm": wasmtime.wat2wasm('(module (func (export "main") (result i32) i32.const 5))'),
@@ -66,7 +69,8 @@ def test_run_shows_output_live_and_an_interrupt_kills_the_workload(vulcan, direc
 def test_run_without_a_server_starts_one_and_leaves_nothing(vulcan, directory):
     (directory / "a.py").write_text("print('alone')\nwhile True: pass")
     status, stdout, stderr = outcome(vulcan("run", "--timeout", "1", "--isolation", "jail", "a.py"))
-    assert (status, stdout, "time limit of 1 s" in stderr) == (124, b"alone\n", True)
+    assert (status, stdout) == (124, b"alone\n")
+    assert "time limit of 1 s" in stderr
     assert {path.name for path in directory.iterdir()} <= {"a.py", "cache"}
 
 
@@ -94,7 +98,9 @@ def test_a_users_mistake_gets_a_message_and_no_traceback(vulcan, directory, serv
     }
     for cause, process in mistakes.items():
         status, _, stderr = outcome(process)
-        assert (status != 0, cause in stderr, "Traceback" in stderr) == (True, True, False), stderr
+        assert status != 0, stderr
+        assert cause in stderr
+        assert "Traceback" not in stderr
 
 
 def test_doctor_tries_each_backend_and_limit(vulcan):
@@ -115,7 +121,8 @@ def test_doctor_tries_each_backend_and_limit(vulcan):
 
 def test_doctor_says_what_is_missing(vulcan):
     status, stdout, _ = outcome(vulcan("doctor", bwrap="/bin/false"))
-    assert (status, b"VULCAN_BWRAP=/bin/false is not bwrap" in stdout) == (1, True)
+    assert status == 1
+    assert b"VULCAN_BWRAP=/bin/false is not bwrap" in stdout
 
 
 def test_the_package_and_its_help_load_no_server_code():

@@ -4,6 +4,7 @@ import fcntl
 import json
 import os
 import pty
+import re
 import select
 import signal
 import struct
@@ -18,6 +19,7 @@ from tests.support.commands import Commands
 from tests.support.server import VULCAN, free_port
 from tests.support.waiting import until
 
+SCRIPT_FROM_WINDOWS = b"echo up\r\nexec sleep 60\r\n"
 FLOW = """name: žluť
 parameters:
   n: 1:2
@@ -54,67 +56,100 @@ def test_run_takes_a_folder_with_files_saved_in_any_way(vulcan, directory):
     )
     assert printed == "ž ['b.bin', 'lib', 'main.py', 'out', 't.csv'] b'a,b\\n' '\\xe9'\n"
     assert (directory / "got/a").read_bytes() == files["p/b.bin"] + b"!"
+
+
+def test_a_table_in_a_code_page_is_refused_unless_it_is_sent_raw(vulcan, directory):
+    (directory / "p").mkdir()
+    (directory / "p/main.py").touch()
     (directory / "legacy.csv").write_bytes("ž".encode("cp1250"))
     vulcan("run", "p", "--file", "legacy.csv", expect=1)
     assert "legacy.csv is not UTF-8: line 1" in vulcan.stderr
     assert vulcan("run", "-", "--runtime=bash", "--raw", "--file", "legacy.csv", stdin=b"od -An -tx1 *.csv") == " 9e\n"
 
 
-def test_listing_showing_following_and_killing(vulcan):
-    assert (vulcan("ls"), vulcan.json("ls")) == ("", [])
-    queued = vulcan(
-        "run", "-", "--detach", "--label", "a=b", stdin=b"import time; print('up', flush=True); time.sleep(60)"
-    ).strip()
-    until(lambda: vulcan("logs", queued) == "up\n")
-    assert vulcan("ls", "--label", "a=b").splitlines()[1].split()[:3] == [queued, "running", "python"]
-    assert (vulcan.json("kill", queued)[0]["status"], vulcan("logs", "-f", queued)) == ("killed", "up\n")
-    assert "workload.killed" in vulcan("show", queued)
-    assert (vulcan.json("stats")["by_status"], "jail" in vulcan("nodes")) == ({"killed": 1}, True)
+def test_an_empty_list_prints_nothing_on_stdout(vulcan):
+    assert vulcan("ls") == ""
+    assert vulcan.json("ls") == []
+
+
+def test_a_detached_workload_can_be_listed_followed_and_killed(vulcan):
+    code = b"import time; print('up', flush=True); time.sleep(60)"
+    workload_id = vulcan("run", "-", "--detach", "--label", "a=b", stdin=code).strip()
+    until(lambda: vulcan("logs", workload_id) == "up\n")
+    first_row = vulcan("ls", "--label", "a=b").splitlines()[1]
+    assert first_row.split()[:3] == [workload_id, "running", "python"]
+
+    assert vulcan.json("kill", workload_id)[0]["status"] == "killed"
+    assert vulcan("logs", "-f", workload_id) == "up\n"
+    assert "workload.killed" in vulcan("show", workload_id)
+    assert vulcan.json("stats")["by_status"] == {"killed": 1}
+
+
+def test_the_list_of_nodes_names_their_backends(vulcan):
+    assert "jail" in vulcan("nodes")
+
+
+def test_a_refusal_is_shown_with_the_servers_message(vulcan):
     vulcan("show", "nothing", expect=1)
     assert vulcan.stderr == "Error: workload not found\n"
+
+
+def test_without_a_server_a_command_says_how_to_start_one(vulcan):
     vulcan.env |= {"VULCAN_URL": "", "VULCAN_LISTEN_ADDR": f":{free_port()}"}
     vulcan("ls", expect=1)
     assert "vulcan serve" in vulcan.stderr
 
 
-def test_sandboxes_and_services(vulcan, directory):
-    (directory / "a.sh").write_bytes(b"echo up\r\nexec sleep 60\r\n")
+def test_a_sandbox_takes_files_runs_commands_and_gives_files_back(vulcan, directory):
+    (directory / "a.sh").write_bytes(SCRIPT_FROM_WINDOWS)
     box = vulcan("sandbox", "create").strip()
     vulcan("sandbox", "put", box, "a.sh", "/tmp/")
     assert vulcan("sandbox", "exec", box, "sh", "-c", "cp /tmp/a.sh b; echo 'a  b'; exit 4", expect=4) == "a  b\n"
     vulcan("sandbox", "get", box, "b")
-    assert (directory / "b").read_bytes() == (directory / "a.sh").read_bytes()
-    assert (box in vulcan("sandbox", "ls"), box in vulcan("sandbox", "url", box, 80)) == (True, True)
+    assert (directory / "b").read_bytes() == SCRIPT_FROM_WINDOWS
+    assert box in vulcan("sandbox", "ls")
+    assert box in vulcan("sandbox", "url", box, 80)
     vulcan("sandbox", "rm", box)
-    assert [vulcan.json("service", "deploy", "s", "a.sh")["version"] for _ in range(2)] == [1, 2]
+
+
+def test_deploying_a_service_again_replaces_it(vulcan, directory):
+    (directory / "a.sh").write_bytes(SCRIPT_FROM_WINDOWS)
+    assert vulcan.json("service", "deploy", "s", "a.sh")["version"] == 1
+    assert vulcan.json("service", "deploy", "s", "a.sh")["version"] == 2
     until(lambda: vulcan("service", "logs", "s").startswith("up\n"))
-    assert ("bash_source" in vulcan("service", "list"), vulcan.json("service", "show", "s")["version"]) == (True, 2)
+    assert "bash_source" in vulcan("service", "list")
+    assert vulcan.json("service", "show", "s")["version"] == 2
     vulcan("service", "remove", "s", "--force")
 
 
 def test_the_shell_is_interactive_and_its_sandbox_ends_with_it(vulcan):
     ours, theirs = pty.openpty()
-    resize = lambda *size: fcntl.ioctl(ours, termios.TIOCSWINSZ, struct.pack("4H", *size, 0, 0))  # noqa: E731
-    resize(30, 100)
-    before, seen = termios.tcgetattr(theirs), bytearray()
-    env = {name: value for name, value in vulcan.env.items() if name not in ("LINES", "COLUMNS")}
+    screen = bytearray()
 
-    def shows(typed, text):
-        os.write(ours, typed)
+    def resize(rows, columns):
+        fcntl.ioctl(ours, termios.TIOCSWINSZ, struct.pack("4H", rows, columns, 0, 0))
+
+    def typing_shows(keys, text):
+        os.write(ours, keys)
         while select.select([ours], [], [], 0.1)[0]:
-            seen.extend(os.read(ours, 4096))
-        return text in seen
+            screen.extend(os.read(ours, 4096))
+        return text in screen
 
+    resize(30, 100)
+    modes_before = termios.tcgetattr(theirs)
+    env = {name: value for name, value in vulcan.env.items() if name not in ("LINES", "COLUMNS")}
     with subprocess.Popen([VULCAN, "sandbox", "shell"], env=env, stdin=theirs, stdout=theirs) as shell:
-        until(partial(shows, b"", b"$ "))
-        until(partial(shows, b"stty size\r", b"30 100"))
+        until(lambda: typing_shows(b"", b"$ "))
+        until(lambda: typing_shows(b"stty size\r", b"30 100"))
         resize(40, 90)
         shell.send_signal(signal.SIGWINCH)
-        until(partial(shows, b"stty size\r", b"40 90"))
+        until(lambda: typing_shows(b"stty size\r", b"40 90"))
         os.write(ours, b"exit 7\r")
         assert shell.wait(30) == 7
-    assert (termios.tcgetattr(theirs), vulcan.json("sandbox", "list")) == (before, [])
-    os.close(ours), os.close(theirs)
+    assert termios.tcgetattr(theirs) == modes_before
+    assert vulcan.json("sandbox", "list") == []
+    os.close(ours)
+    os.close(theirs)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
@@ -125,63 +160,87 @@ def test_a_definition_reads_the_same_however_it_was_saved(vulcan, directory, enc
     assert (directory / "got/part-2").read_text() == "{n}|2"
 
 
-def test_a_workflow_says_what_failed_and_ctrl_c_cancels_it(vulcan, directory, server):
-    for text, cause in [
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
         ("jobs: [", "line 1"),
         ("jobs: []\njobs: []", "line 2: jobs is given twice"),
         ("jobs: [{name: a, command: x, depends_on: [b]}]", "job 'a': depends_on: nothing is named 'b'"),
-    ]:
-        (directory / "flow.yaml").write_text(text)
-        vulcan("workflow", "run", "flow.yaml", expect=1)
-        assert cause in vulcan.stderr
+    ],
+)
+def test_a_bad_definition_is_refused_with_its_cause(vulcan, directory, text, cause):
+    (directory / "flow.yaml").write_text(text)
+    vulcan("workflow", "run", "flow.yaml", expect=1)
+    assert cause in vulcan.stderr
+    assert vulcan.json("workflow", "list") == []
+
+
+def test_a_workflow_says_what_failed(vulcan, directory):
     (directory / "flow.json").write_text('{"jobs":\t[{"name": "a", "command": "echo why >&2; exit 3"}]}')
     assert "is failed" in vulcan("workflow", "run", "flow.json", expect=1)
     assert "a failed: the program exited with code 3\n    why" in vulcan.stderr
+    assert len(vulcan.json("workflow", "list")) == 1
+
+
+def test_ctrl_c_cancels_a_workflow_and_it_can_be_resumed(vulcan, directory, server):
     (directory / "flow.yaml").write_text("jobs: [{name: slow, command: sleep 7951}]")
-    heeding = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    # A shell starts a background job, as these tests may be, with SIGINT ignored.
+    restore_sigint = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
     with subprocess.Popen(
         [VULCAN, "workflow", "run", "flow.yaml"],
         env=vulcan.env,
         cwd=directory,
         stderr=subprocess.PIPE,
-        preexec_fn=heeding,
+        preexec_fn=restore_sigint,
     ) as run:
-        flow = int(run.stderr.readline().split()[1].rstrip(b":"))
+        flow = int(re.match(rb"Workflow (\d+):", run.stderr.readline())[1])
         run.send_signal(signal.SIGINT)
         assert run.wait(30) == 130
     assert "is canceled" in vulcan("workflow", "status", flow)
     vulcan("workflow", "resume", flow, "--detach")
     until(lambda: server.sleeping(7951))
-    assert ("1 canceled" in vulcan("workflow", "cancel", flow), len(vulcan.json("workflow", "list"))) == (True, 2)
+    assert "1 canceled" in vulcan("workflow", "cancel", flow)
+    assert len(vulcan.json("workflow", "list")) == 1
     assert json.loads(server.operate("audit", "show", flow))["state"]["header"]["standing"]["is_canceled"]
 
 
-def test_completion(vulcan):
+def test_bash_completes_the_name_of_a_subcommand(vulcan):
     assert "_vulcan_completion" in vulcan("completion", "bash")
     vulcan.env |= {"_VULCAN_COMPLETE": "bash_complete", "COMP_WORDS": "vulcan sandbox sh", "COMP_CWORD": "2"}
     assert vulcan() == "plain,shell\n"
 
 
-async def test_an_mcp_client_calls_the_tools(vulcan):
-    async def call(name, **arguments):
-        called.add(name)
-        answer = await agent.call_tool(name, arguments)
-        return [answer.is_error, *(each.text if each.type == "text" else each.mime_type for each in answer.content)]
-
+async def test_an_mcp_client_calls_every_tool_and_its_sandboxes_end_with_it(vulcan):
     called = set()
-    async with mcp.Client(mcp.StdioServerParameters(command=VULCAN, args=["mcp"], env=vulcan.env)) as agent:
-        _, told, image = await call(
-            "run_code", code="print(input() * 30000); open('out/a.png', 'w').write('x')", stdin="y"
-        )
-        assert ("[10001 characters left out]" in told, json.loads(told)["exit_code"], image) == (True, 0, "image/png")
-        (_, box), _ = await call("create_sandbox"), await call("create_sandbox")
+
+    async def call(tool, *, fails=False, **arguments):
+        called.add(tool)
+        answer = await mcp_client.call_tool(tool, arguments)
+        assert answer.is_error == fails
+        return answer.content
+
+    async def text_of(tool, **arguments):
+        [content] = await call(tool, **arguments)
+        return content.text
+
+    async with mcp.Client(mcp.StdioServerParameters(command=VULCAN, args=["mcp"], env=vulcan.env)) as mcp_client:
+        code = "print(input() * 30000); open('out/a.png', 'w').write('x')"
+        outcome, image = await call("run_code", code=code, stdin="y")
+        assert "[10001 characters left out]" in outcome.text
+        assert json.loads(outcome.text)["exit_code"] == 0
+        assert image.mime_type == "image/png"
+
+        box = await text_of("create_sandbox")
         await call("write_file", sandbox_id=box, path="a", content="text")
-        assert json.loads((await call("exec", sandbox_id=box, command="tr a-z A-Z <a | tee b"))[1])["stdout"] == "TEXT"
-        assert await call("read_file", sandbox_id=box, path="b") == [False, "TEXT"]
-        assert "file 4 /workspace/b" in (await call("list_files", sandbox_id=box))[1]
-        assert box in (await call("port_url", sandbox_id=box, port=80))[1]
+        assert json.loads(await text_of("exec", sandbox_id=box, command="tr a-z A-Z <a | tee b"))["stdout"] == "TEXT"
+        assert await text_of("read_file", sandbox_id=box, path="b") == "TEXT"
+        assert "file 4 /workspace/b" in await text_of("list_files", sandbox_id=box)
+        assert box in await text_of("port_url", sandbox_id=box, port=80)
         await call("destroy_sandbox", sandbox_id=box)
-        failed, message = await call("exec", sandbox_id=box, command="true")
-        assert (failed, "sandbox" in message) == (True, True)
-        assert called == {each.name for each in (await agent.list_tools()).tools if each.description}
+        assert "sandbox" in await text_of("exec", sandbox_id=box, command="true", fails=True)
+
+        # This one is left for the end of the session to destroy.
+        await call("create_sandbox")
+        listed = await mcp_client.list_tools()
+        assert called == {tool.name for tool in listed.tools if tool.description}
     assert vulcan.json("sandbox", "list") == []

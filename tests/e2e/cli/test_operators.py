@@ -11,7 +11,7 @@ from tests.support.server import VULCAN, Server, free_port
 
 
 def vulcan_in(folder, *arguments, **variables):
-    """Runs the command as in a new terminal, where no setting of the server is exported."""
+    """Run the command as in a new terminal, where no setting of the server is exported."""
     env = {name: value for name, value in os.environ.items() if not name.startswith("VULCAN_")} | variables
     return subprocess.run([VULCAN, *arguments], cwd=folder, env=env, capture_output=True, text=True)
 
@@ -22,7 +22,8 @@ def vulcan_in(folder, *arguments, **variables):
 )
 def test_a_change_in_another_folder_than_the_servers_is_refused(server, directory, command):
     refused = vulcan_in(directory, *command)
-    assert (refused.returncode, refused.stdout, list(directory.iterdir())) == (1, "", [])
+    assert (refused.returncode, refused.stdout) == (1, "")
+    assert list(directory.iterdir()) == []
     assert f"it does not use {directory}/vulcan.db.d" in refused.stderr
     assert str(server.data) in refused.stderr
 
@@ -30,7 +31,8 @@ def test_a_change_in_another_folder_than_the_servers_is_refused(server, director
 def test_a_mistyped_data_directory_is_refused_where_the_named_server_answers(server, directory):
     variables = {"VULCAN_URL": server.url, "VULCAN_DATA_DIR": str(directory / "typo")}
     refused = vulcan_in(directory, "keys", "create", "--tenant", "acme", **variables)
-    assert (f"a server answers at {server.url}" in refused.stderr, list(directory.iterdir())) == (True, [])
+    assert f"a server answers at {server.url}" in refused.stderr
+    assert list(directory.iterdir()) == []
 
 
 def test_the_first_key_can_be_made_before_the_first_start_and_later_ones_in_the_servers_folder(directory):
@@ -49,4 +51,5 @@ def test_reading_from_a_nats_without_a_log_makes_none_and_no_password_is_shown(d
         url = {"VULCAN_NATS_URL": f"nats://ann:hunter2@127.0.0.1:{nats.port}"}
         assert "there is no log on the NATS" in vulcan_in(directory, "keys", "list", **url).stderr
         said = vulcan_in(directory, "keys", "create", "--tenant", "acme", **url).stderr
-        assert (f"Made a new log on the NATS at 127.0.0.1:{nats.port}" in said, "hunter2" in said) == (True, False)
+        assert f"Made a new log on the NATS at 127.0.0.1:{nats.port}" in said
+        assert "hunter2" not in said

@@ -15,7 +15,8 @@ from tests.support.workers import Worker
 STEERING = "\x1b]0;title\x07\x1b[31m\x9b2J\u202e"
 SHOWN = r"\x1b]0;title\x07\x1b[31m\x9b2J\u202e"
 # Labels and the names of jobs refuse the C0 controls.
-LABEL, LABEL_SHOWN = "\x9b2J\u202e", r"\x9b2J\u202e"
+LABEL = "\x9b2J\u202e"
+LABEL_SHOWN = r"\x9b2J\u202e"
 
 
 @pytest.fixture
@@ -24,6 +25,7 @@ def vulcan(server, directory):
 
 
 def harmless(text):
+    """Check that nothing in the text could steer a terminal, and return the text."""
     assert re.findall("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202e]", text) == [], ascii(text)
     return text
 
@@ -34,7 +36,8 @@ def test_a_workloads_output_is_exact_and_all_else_is_escaped(vulcan, directory):
         "print(text); print(text, file=sys.stderr); open('out/' + text, 'w')"
     )
     printed = vulcan("run", "a.py", "--label", f"a={LABEL}", "--out", "got")
-    assert (printed.startswith(STEERING), vulcan.stderr) == (True, printed)
+    assert printed.startswith(STEERING)
+    assert vulcan.stderr == printed
     assert [f"{path.name}\n" for path in (directory / "got").iterdir()] == [printed]
     [listed] = json.loads(harmless(vulcan("ls", "--json")))
     assert listed["labels"] == {"a": LABEL}
@@ -97,11 +100,12 @@ def test_the_names_in_a_folder_of_code_are_escaped(vulcan, directory):
     assert harmless(vulcan.stderr).count(SHOWN) == 3
 
 
-async def test_an_agent_gets_exact_output_and_escaped_names(vulcan):
+async def test_an_mcp_client_gets_exact_output_and_escaped_names(vulcan):
     async def call(tool, **arguments):
-        return harmless((await agent.call_tool(tool, arguments)).content[0].text)
+        answer = await mcp_client.call_tool(tool, arguments)
+        return harmless(answer.content[0].text)
 
-    async with mcp.Client(mcp.StdioServerParameters(command=VULCAN, args=["mcp"], env=vulcan.env)) as agent:
+    async with mcp.Client(mcp.StdioServerParameters(command=VULCAN, args=["mcp"], env=vulcan.env)) as mcp_client:
         assert json.loads(await call("run_code", code=f"print({STEERING!a})"))["stdout"] == f"{STEERING}\n"
         box = await call("create_sandbox")
         await call("write_file", sandbox_id=box, path=f"{STEERING}\nfile 9 forged", content="")

@@ -16,11 +16,14 @@ ROOT = Path(__file__).parents[3]
 
 
 def blocks(page, language):
+    """Return the text of each block of code in a Markdown page that is in this language."""
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
 
 
 @pytest.fixture
 def typed(server, directory):
+    """A function that runs a command as a user would, checks that it succeeds, and returns its stdout."""
+
     def run(*command):
         env = environment(directory, url=server.url, tenant="examples")
         env["PATH"] = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
@@ -54,16 +57,24 @@ def test_no_example_is_without_a_test():
     assert [each.name for each in (ROOT / "examples").iterdir() if each.name not in tests] == []
 
 
-def test_the_manuals_code_runs(typed, server, directory):
+def test_the_readmes_python_runs(typed):
     assert typed(sys.executable, "-c", *blocks("README.md", "python")) == "42\n\n42\n"
-    assert (
-        typed(sys.executable, "-c", "".join(blocks("docs/sdk.md", "python")))
-        == "True HELLO\n\none\nthree\nb'two\\n'\n7\n\n"
-    )
+
+
+def test_the_python_on_the_sdks_page_runs(typed):
+    code = "".join(blocks("docs/sdk.md", "python"))
+    assert typed(sys.executable, "-c", code) == "True HELLO\n\none\nthree\nb'two\\n'\n7\n\n"
+
+
+def test_the_torc_client_on_the_workflows_page_runs(typed, server):
     [torc] = blocks("docs/workflows.md", "python")
     assert typed(sys.executable, "-c", torc.replace("http://localhost:8080", server.url)) == "first\n"
+
+
+def test_the_definition_on_the_workflows_page_runs(typed, directory):
     (directory / "squares.yaml").write_text(*blocks("docs/workflows.md", "yaml"))
-    typed("bash", "-c", blocks("docs/workflows.md", "sh")[0].splitlines()[0])
+    first_command = blocks("docs/workflows.md", "sh")[0].splitlines()[0]
+    typed("bash", "-c", first_command)
     assert (directory / "results/total").read_text() == "14\n"
 
 
@@ -72,11 +83,11 @@ def test_the_readmes_commands_work(typed, directory):
     # The second is what is running now, and .ci/check-wheel does the third.
     serve, *elsewhere, run, doctor = lines
     assert elsewhere == ["make test", "pip install ."]
-    assert (typed("bash", "-c", run), "jail: python" in typed("bash", "-c", f"VULCAN_GO=none {doctor}")) == (
-        "42\n",
-        True,
-    )
-    port, [console] = free_port(), blocks("README.md", "console")
+    assert typed("bash", "-c", run) == "42\n"
+    assert "jail: python" in typed("bash", "-c", f"VULCAN_GO=none {doctor}")
+
+    port = free_port()
+    [console] = blocks("README.md", "console")
     curl = console.splitlines()[0].removeprefix("$ ").replace("8080", str(port))
     env = environment(directory, listen_addr=f"127.0.0.1:{port}") | {"VENV": sys.prefix, "MAKEFLAGS": ""}
     with subprocess.Popen(serve.split(), cwd=ROOT, env=env, stdout=subprocess.DEVNULL) as make:

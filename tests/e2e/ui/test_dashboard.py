@@ -27,25 +27,32 @@ async def browser():
 
 @pytest.fixture
 async def page(browser):
-    """No page may raise, break its policy, run a program's text, or load from elsewhere."""
+    """A tab in which no page may raise, break its policy, run a program's text, or load from elsewhere."""
+    problems = []
+
+    def check_console(message):
+        # The browser logs every refused request, and some tests mean to cause those.
+        if message.type == "error" and "Failed to load" not in message.text:
+            problems.append(message.text)
+
+    def check_request(request):
+        if not re.match(r"https?://127\.0\.0\.1:|data:|blob:", request.url):
+            problems.append(request.url)
+
     async with await browser.new_context(ignore_https_errors=True) as context:
-        page, problems = await context.new_page(), []
+        page = await context.new_page()
         page.on("pageerror", lambda error: problems.append(str(error)))
-        page.on(
-            "console", lambda said: said.type != "error" or "Failed to load" in said.text or problems.append(said.text)
-        )
-        page.on(
-            "request",
-            lambda sent: re.match(r"https?://127\.0\.0\.1:|data:|blob:", sent.url) or problems.append(sent.url),
-        )
+        page.on("console", check_console)
+        page.on("request", check_request)
         page.on("dialog", lambda dialog: dialog.accept())
         yield page
-        assert (problems, await page.evaluate("window.hacked")) == ([], None)
+        assert problems == []
+        assert await page.evaluate("window.hacked") is None
 
 
 @pytest.fixture
 async def client(server, page):
-    """Of a tenant of its own, which the page shows."""
+    """A client of a new tenant, which the page has been switched to."""
     tenant = f"t{uuid.uuid4().hex}"
     await page.goto(server.url)
     await page.get_by_label("Tenant").fill(tenant)
@@ -61,6 +68,11 @@ def button(page, name):
 
 async def visit(page, client, path):
     await page.goto(f"{client.url}/ui/#/{path}")
+
+
+async def sign_in(page, key):
+    await page.get_by_label("API key").fill(key)
+    await page.keyboard.press("Enter")
 
 
 async def test_run_watch_and_kill_by_keyboard(page, client):
@@ -89,16 +101,18 @@ async def test_hostile_text_stays_text_and_images_are_shown(page, client):
     await expect(page.get_by_alt_text("<b>.svg")).to_have_js_property("naturalWidth", 9)
     async with page.expect_download() as download:
         await button(page, "<b>.svg").click()
-    assert (await (await download.value).path()).read_text() == picture
+    saved = await download.value
+    assert (await saved.path()).read_text() == picture
     await visit(page, client, "workloads")
     await expect(page.get_by_role("cell", name=f"a={HOSTILE}")).to_be_visible()
     await expect(page.locator("main script, main b, main img")).to_have_count(0)
-    policy = (await page.request.get(f"{client.url}/ui/")).headers["content-security-policy"]
-    assert ("default-src 'none'" in policy, "require-trusted-types-for" in policy, "unsafe" in policy) == (
-        True,
-        True,
-        False,
-    )
+
+
+def test_the_policy_lets_no_text_become_a_script(server):
+    policy = server.http.get("/ui/").headers["content-security-policy"]
+    assert "default-src 'none'" in policy
+    assert "require-trusted-types-for" in policy
+    assert "unsafe" not in policy
 
 
 async def test_control_characters_are_shown_in_names_and_kept_in_output(page, client):
@@ -114,16 +128,20 @@ async def test_the_list_is_live_and_filtered(page, client):
     await visit(page, client, "workloads")
     await page.get_by_label("Status").select_option("failed")
     await expect(page.get_by_text("No workload matches.")).to_be_visible()
-    _, failed = client.run("true", "bash"), client.run("false", "bash")
+    client.run("true", "bash")
+    failed = client.run("false", "bash")
     await expect(page.locator("tbody a")).to_have_text([failed.id])
     await page.get_by_label("Label").fill("no sign")
     await page.keyboard.press("Enter")
     await expect(page.get_by_text("label must be key=value")).to_be_visible()
+
+
+async def test_an_unknown_workload_is_reported(page, client):
     await visit(page, client, "workloads/nothing")
     await expect(page.get_by_text("workload not found")).to_be_visible()
 
 
-async def test_sandboxes_services_and_the_graph(page, client):
+async def test_a_sandbox_is_created_used_and_destroyed(page, client):
     await visit(page, client, "sandboxes")
     await button(page, "New sandbox").click()
     await page.get_by_label("Command", exact=True).fill("echo $((6 * 7)) | tee '<i>'")
@@ -133,12 +151,16 @@ async def test_sandboxes_services_and_the_graph(page, client):
     await button(page, "Destroy").click()
     await expect(page.get_by_text("No sandbox is running")).to_be_visible()
 
+
+async def test_a_service_shows_its_output_and_can_be_deleted(page, client):
     client.services.deploy("web", f"echo '{HOSTILE}'; exec sleep 60", "bash")
     await visit(page, client, "services/web")
     await expect(page.get_by_role("log")).to_have_text(HOSTILE)
     await button(page, "Delete").click()
     await expect(page.get_by_text("Nothing is deployed")).to_be_visible()
 
+
+async def test_a_workflow_shows_its_graph_and_can_be_canceled(page, client):
     jobs = [{"name": HOSTILE, "command": "true"}, {"name": "b", "command": "sleep 60", "depends_on": [HOSTILE]}]
     client.workflows.submit({"name": HOSTILE, "jobs": jobs})
     await visit(page, client, "workflows")
@@ -151,9 +173,8 @@ async def test_sandboxes_services_and_the_graph(page, client):
 async def test_every_page_fits_a_narrow_screen_in_either_theme(page, client):
     client.run("false", "bash", labels={"long": "x" * 200})
     await page.set_viewport_size({"width": 360, "height": 700})
-    for path, name in zip(
-        PAGES, await page.get_by_role("navigation").get_by_role("link").all_inner_texts(), strict=True
-    ):
+    names = await page.get_by_role("navigation").get_by_role("link").all_inner_texts()
+    for path, name in zip(PAGES, names, strict=True):
         await visit(page, client, path)
         await expect(page.locator("h1")).to_contain_text(name)
         assert await page.evaluate("document.documentElement.scrollWidth") <= 360, path
@@ -171,9 +192,9 @@ async def test_signing_in_with_a_key_and_the_reference_without_one(page, directo
         await page.locator("summary").click()
         await expect(page.locator("details pre").first).to_contain_text("runtime: string")
         await page.get_by_role("link", name="Overview").click()
-        for typed, shown in (("wrong", page.get_by_role("status")), (key, button(page, "Sign out"))):
-            await page.get_by_label("API key").fill(typed)
-            await page.keyboard.press("Enter")
-            await expect(shown).to_be_visible()
+        await sign_in(page, "wrong")
+        await expect(page.get_by_role("status")).to_be_visible()
+        await sign_in(page, key)
+        await expect(button(page, "Sign out")).to_be_visible()
         await expect(page.get_by_role("heading", name="Nodes")).to_be_visible()
     await expect(page.get_by_role("alert")).to_contain_text("Cannot reach the server")
