@@ -25,7 +25,6 @@ from vulcan.client import sse
 from vulcan.client.connection import CONNECT_TIMEOUT_S
 from vulcan.client.errors import ApiError, Unreachable, VulcanError, error_from_response
 from vulcan.client.modes import Mode
-from vulcan_events import backoff
 
 T = TypeVar("T")
 
@@ -117,6 +116,9 @@ class _Retries:
 
     def next_pause_s(self, at_least_s: float = 0) -> float | None:
         """Count a failure, and return how long to wait before the next try, or None to give up."""
+        # This is the only module that the SDK shares with the server. Importing the SDK does not load its package.
+        from vulcan_events import backoff
+
         now = time.monotonic()
         if self._failures == 0:
             self._first_failed_at = now
