@@ -267,7 +267,9 @@ class Transport(Generic[Mode]):
 
     def _unreachable(self, error: httpx.HTTPError) -> Unreachable:
         url_without_password = self.mode.http.base_url.copy_with(userinfo=b"")
-        return Unreachable(f"cannot reach Vulcan at {url_without_password}: {error}")
+        # Under asyncio, a timeout or a reset connection has no message.
+        cause = str(error) or type(error).__name__
+        return Unreachable(f"cannot reach Vulcan at {url_without_password}: {cause}")
 
 
 class Resource(Generic[Mode]):
