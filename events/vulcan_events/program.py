@@ -7,15 +7,6 @@ from msgspec import Meta, Struct
 from vulcan_events.content import Blob, Content
 from vulcan_events.envelope import Token
 
-# The file in /workspace that a runtime's `code` is written to.
-ENTRY_FILES = {
-    "python": "main.py",
-    "node": "main.js",
-    "bash": "main.sh",
-    "go": "main.go",
-    "wasm": "main.wasm",
-    "elixir": "main.ex",
-}
 # What a program leaves in this directory of /workspace is collected as its artifacts.
 ARTIFACT_DIRECTORY = "out"
 
