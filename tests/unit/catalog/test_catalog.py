@@ -1,6 +1,7 @@
 import pkgutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 from msgspec.structs import replace
@@ -16,7 +17,16 @@ from vulcan.server.settings import Settings
 from vulcan_events.node import Needs
 from vulcan_events.remote import JOB_TYPES
 
+DOCS = Path(__file__).parents[3] / "docs"
 EACH_RUNTIME = pytest.mark.parametrize("runtime", catalog.all_runtimes(), ids=lambda runtime: runtime.name)
+
+
+def test_the_docs_show_the_catalogs_runtimes():
+    assert tables.runtimes_table() in (DOCS / "runtimes.md").read_text()
+
+
+def test_the_docs_show_the_catalogs_isolations():
+    assert tables.isolations_table() in (DOCS / "backends.md").read_text()
 
 
 def test_importing_the_catalog_loads_nothing_heavy():

@@ -258,7 +258,3 @@ def begin_answer_in_pieces() -> None:
     reservation = _current.get()
     reservation.answers_in_pieces = True
     reservation.may_refuse_answer = False
-
-
-# A former name, which some callers still use.
-hold = reserve

@@ -93,7 +93,7 @@ async def _in_batches(rows: Iterable[object]) -> AsyncIterator[msgspec.Raw]:
             reserved_bytes = len(text)
             # The text must not take up memory during the wait for room, so it is made twice.
             del text
-            await buffers.hold(buffers.COPIES * reserved_bytes, patience_s=None)
+            await buffers.reserve(buffers.COPIES * reserved_bytes, patience_s=None)
             text = msgspec.json.encode(row)
         if unsent:
             unsent += b","

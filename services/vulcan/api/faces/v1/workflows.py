@@ -224,7 +224,7 @@ async def get_workflow(request: HttpRequest, workflow_id: Id) -> ASGIApp:
         state = await context.workflows.look(caller, number, partial(_state, limit=limit, offset=offset))
     memory_bytes = _memory_bytes(state)
     if memory_bytes > buffers.SMALL_BYTES:
-        await buffers.hold(memory_bytes)
+        await buffers.reserve(memory_bytes)
     return _answer(200, state)
 
 
