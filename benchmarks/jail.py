@@ -27,7 +27,7 @@ from benchmarks.measure import (
     with_cpu,
 )
 from tests.support.server import Server
-from vulcan.executor.backends import bubblewrap
+from vulcan.executor.node import bubblewrap
 from vulcan.executor.node.toolchains import find_toolchains
 from vulcan.server.settings import Settings
 

@@ -12,11 +12,11 @@ from msgspec.structs import replace
 from benchmarks.jail import PYTHON
 from benchmarks.measure import command, compare, over_http
 from tests.support.server import Server
+from vulcan.catalog.runtimes.python import STANDBY
 from vulcan.executor.backends import microvm
 from vulcan.executor.backends.microvm.qemu import Shape, Snapshot
 from vulcan.executor.node.host import open_host
 from vulcan.executor.node.toolchains import find_toolchains
-from vulcan.executor.runtimes.python import STANDBY
 from vulcan.machine import Command, MachineSpec
 from vulcan.server.settings import Settings
 

@@ -80,7 +80,7 @@ class Key(Struct, frozen=True, kw_only=True):
     created_at: datetime
     revoked_at: datetime | None = None
 
-    def is_held_by(self, presented: Presented) -> bool:
+    def matches(self, presented: Presented) -> bool:
         """Return whether the presented secret is this key's. The comparison takes constant time."""
         return hmac.compare_digest(self.grant.sha256, presented.sha256())
 

@@ -109,7 +109,7 @@ def conclude(
     return model.finish(workload, workload.attempt, result)
 
 
-def foretell(workload: Workload, result: Result, now: datetime) -> model.Renewed | None:
+def record_provisional_result(workload: Workload, result: Result, now: datetime) -> model.Renewed | None:
     """Record a provisional result, which becomes final unless the worker completes the job within a moment.
 
     Return None if there is a provisional result already.

@@ -13,7 +13,7 @@ from vulcan_events.envelope import Event, Fact, Token
 OUTPUT_PREFIX = "svc-"
 CHUNK_BYTES = 16 << 10
 # Only so many of a service's newest chunks are retained.
-CHUNKS_KEPT = 1024
+CHUNKS_RETAINED = 1024
 
 
 class Written(Fact, frozen=True):

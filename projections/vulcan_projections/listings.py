@@ -11,7 +11,7 @@ from msgspec import Struct
 from vulcan_events import sandbox, service
 from vulcan_events.aggregate import Kind
 from vulcan_events.envelope import Recorded
-from vulcan_events.log.events import Versioned
+from vulcan_events.log.aggregates import Versioned
 from vulcan_events.passed_over import Report
 from vulcan_events.sandbox import Sandbox
 from vulcan_events.service import Service

@@ -10,8 +10,8 @@ from datetime import UTC, datetime, timedelta
 
 from vulcan_events import workflow
 from vulcan_events.log import Log, blob_listing
-from vulcan_events.log.errors import BlobMissing, LogUnavailable
-from vulcan_events.log.events import Aggregates, NotFound
+from vulcan_events.log.aggregates import Aggregates
+from vulcan_events.log.errors import BlobMissing, LogUnavailable, NotFound
 from vulcan_events.long_work import paced
 from vulcan_events.workload import Workload
 from vulcan_projections.database import ViewsUnavailable

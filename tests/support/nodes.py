@@ -1,6 +1,6 @@
 from datetime import UTC, datetime, timedelta
 
-from vulcan.server.settings import SUPPORTED
+from vulcan.catalog import runtimes_on
 from vulcan_events.node import Capabilities, Node
 
 
@@ -15,7 +15,9 @@ def node(*isolations, name="n1", slots=1, cpus=99, mem_mb=99_999, state="ready")
         cpus=cpus,
         mem_mb=mem_mb,
         lease_s=15,
-        backends=tuple(Capabilities(isolation=each, name=each, runtimes=SUPPORTED[each]) for each in isolations),
+        backends=tuple(
+            Capabilities(isolation=each, name=each, runtimes=tuple(runtimes_on(each))) for each in isolations
+        ),
         started_at=now,
         expires_at=now + timedelta(hours=1),
     )

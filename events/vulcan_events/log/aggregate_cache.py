@@ -19,8 +19,8 @@ from typing import Generic, TypeVar
 
 from vulcan_events.aggregate import State
 from vulcan_events.envelope import Fact, Origin, Recorded
+from vulcan_events.log.aggregates import Aggregates, Versioned
 from vulcan_events.log.errors import Conflict, LogUnavailable
-from vulcan_events.log.events import Aggregates, Versioned
 from vulcan_events.long_work import in_thread, paced
 
 F = TypeVar("F", bound=Fact)

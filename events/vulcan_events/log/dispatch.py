@@ -45,7 +45,7 @@ class Name(NamedTuple):
         return cls(work.kind, work.tenant, work.id)
 
 
-class Held(NamedTuple):
+class TakenAttempt(NamedTuple):
     """An attempt that a node has taken, as it lists it in answer to a RollCall."""
 
     name: Name
@@ -72,7 +72,7 @@ class Recheck(_Message, frozen=True):
 
 
 class RollCall(_Message, frozen=True):
-    """A question to a node about the attempts that it has taken. The answer is a list of Held."""
+    """A question to a node about the attempts that it has taken. The answer is a list of TakenAttempt."""
 
 
 class Announce(_Message, frozen=True):

@@ -15,14 +15,11 @@ from collections.abc import AsyncGenerator, AsyncIterator
 from contextlib import aclosing
 
 from vulcan_events.envelope import Recorded
-from vulcan_events.log.aggregates import Aggregates, Versioned
 from vulcan_events.log.errors import NotFound
 from vulcan_events.log.event_messages import PREFIX, Batch, parse, parse_all
 from vulcan_events.log.event_stream import EventStream
 from vulcan_events.log.follow import follow
 from vulcan_events.log.stream import is_id, subject
-
-__all__ = ["Aggregates", "Batch", "EventLog", "NotFound", "Versioned"]
 
 _MAX_QUOTED_LENGTH = 64
 

@@ -14,8 +14,9 @@ from typing import Generic, TypeVar
 from vulcan_events import workflow
 from vulcan_events.envelope import Fact, Origin
 from vulcan_events.log.aggregate_cache import AggregateCache, Slot
-from vulcan_events.log.errors import Conflict, LogUnavailable
-from vulcan_events.log.events import Aggregates, EventLog, NotFound, Versioned
+from vulcan_events.log.aggregates import Aggregates, Versioned
+from vulcan_events.log.errors import Conflict, LogUnavailable, NotFound
+from vulcan_events.log.events import EventLog
 from vulcan_events.long_work import in_thread
 from vulcan_events.workflow import Workflow, facts, pieces
 from vulcan_events.workflow.draft import Draft, OutOfSteps

@@ -34,7 +34,6 @@ class Header(Struct, frozen=True, kw_only=True):
     # While Vulcan itself runs the jobs, this is how many may run at once. Otherwise it is 0.
     conducted: Size = 0
     # Until its definition has been recorded, a workflow only reserves an id: nobody sees it, and no quota counts it.
-    # The view of workflows relies on this being the last field.
     is_hidden: bool = False
 
 

@@ -14,7 +14,7 @@ from vulcan_events import repairs
 from vulcan_events.aggregate import Refused
 from vulcan_events.kinds import KINDS
 from vulcan_events.log import Log
-from vulcan_events.log.events import Batch
+from vulcan_events.log.event_messages import Batch
 from vulcan_events.repairs import Repairs
 from vulcan_events.work import Work
 from vulcan_events.workload import Workload

@@ -95,7 +95,7 @@ def show(aggregate: str, at: datetime | None) -> None:
 
         from vulcan_events.envelope import NumberedEvent
         from vulcan_events.kinds import KINDS
-        from vulcan_events.log.events import Aggregates
+        from vulcan_events.log.aggregates import Aggregates
 
         kind_name, tenant = await log.events.locate(aggregate)
         kind = KINDS.get(kind_name)

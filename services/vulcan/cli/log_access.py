@@ -31,8 +31,7 @@ def run_with_settings(work: Callable[["Settings"], Awaitable[T]]) -> T:
     from vulcan.server.binaries import Missing
     from vulcan.server.settings import BadSetting, Settings
     from vulcan_events.log.backup import BadBackup
-    from vulcan_events.log.errors import LogDamaged, LogReplaced, LogUnavailable
-    from vulcan_events.log.events import NotFound
+    from vulcan_events.log.errors import LogDamaged, LogReplaced, LogUnavailable, NotFound
     from vulcan_projections.database import ViewsUnavailable, WrongDatabase
 
     async def run() -> T:

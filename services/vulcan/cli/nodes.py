@@ -57,14 +57,14 @@ def drain(node_id: str) -> None:
     async def work(_: "Settings", log: "Log") -> None:
         import asyncio
 
-        from vulcan_events.log.dispatch import Drain, Held, RollCall
+        from vulcan_events.log.dispatch import Drain, RollCall, TakenAttempt
 
         alive = [node.id for node in await log.current_nodes() if node.is_alive(datetime.now(UTC))]
         if node_id not in alive:
             raise click.ClickException(f"no live node is named {node_id!r}; valid: {', '.join(alive) or 'none'}")
         if not await log.dispatch.ask(node_id, Drain(), bool, timeout_s=5):
             raise click.ClickException(f"{node_id} does not answer")
-        while assignments := await log.dispatch.ask(node_id, RollCall(), list[Held]):
+        while assignments := await log.dispatch.ask(node_id, RollCall(), list[TakenAttempt]):
             progress(f"{len(assignments)} still running")
             await asyncio.sleep(1)
         # An empty list means that the node is idle, and None that it did not answer.

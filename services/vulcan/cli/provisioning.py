@@ -13,8 +13,9 @@ import click
 from vulcan import catalog
 from vulcan.catalog.isolations import JAIL
 from vulcan.cli import tables
-from vulcan.cli.operating import progress
-from vulcan.cli.style import AS_JSON, Group
+from vulcan.cli.groups import Group
+from vulcan.cli.options import AS_JSON
+from vulcan.cli.printing import progress
 
 if TYPE_CHECKING:
     from vulcan.executor.node.host import Host

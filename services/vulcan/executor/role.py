@@ -23,12 +23,11 @@ from vulcan.executor.attempts.workloads import WorkloadAttempt
 from vulcan.executor.backends.registry import Registry
 from vulcan.executor.heartbeat import Heartbeat
 from vulcan.executor.node.host import Host
-from vulcan.executor.startup import open_runner as open_runner
 from vulcan.tasks import Tasks, all_of
 from vulcan.telemetry import metrics
 from vulcan_events.log import Log, dispatch
+from vulcan_events.log.aggregates import Versioned
 from vulcan_events.log.errors import LogUnavailable, persistently
-from vulcan_events.log.events import Versioned
 from vulcan_events.node import IDLE, Needs, Node, WorkKind
 from vulcan_events.workload import Workload
 

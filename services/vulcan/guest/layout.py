@@ -15,7 +15,7 @@ HOME = "/opt/guest"
 STORE = "/opt/store"
 ENVIRONMENT = "/opt/environment"
 IMAGE = "/opt/image"
-GO_CACHE = "/opt/go-cache"
+LIBRARY_CACHE = "/opt/go-cache"
 # BusyBox's ls and stat are here, for a gVisor so old that it refuses a flag that GNU's use.
 STAND_INS = "/opt/stand-ins"
 

@@ -17,7 +17,7 @@ class MachineSpec(Struct, frozen=True, kw_only=True):
     standby: tuple[str, ...] = ()
     # These three name directories of the store that the machine gets, read-only. An image becomes its root.
     environment: str = ""
-    go_cache: str = ""
+    library_cache: str = ""
     image: str = ""
     # This is the `User` of the image's configuration, such as "app" or "77:88".
     image_user: str = ""
@@ -32,5 +32,9 @@ class MachineSpec(Struct, frozen=True, kw_only=True):
 
     def attached(self) -> dict[str, str]:
         """Return the directories of the store that the machine gets, by their paths inside the machine."""
-        places = {layout.ENVIRONMENT: self.environment, layout.GO_CACHE: self.go_cache, layout.IMAGE: self.image}
+        places = {
+            layout.ENVIRONMENT: self.environment,
+            layout.LIBRARY_CACHE: self.library_cache,
+            layout.IMAGE: self.image,
+        }
         return {inside: stored for inside, stored in places.items() if stored}

@@ -9,7 +9,7 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from vulcan.catalog.routing import AUTO, Router, Unroutable
-from vulcan.executor.attempts.runner import Job, Ran, Runner
+from vulcan.executor.attempts.runner import Ran, Runner, RunRequest
 from vulcan.executor.backends.registry import Registry
 from vulcan.machine.link import MachineLost
 from vulcan.network.guard import AllowedHosts
@@ -84,7 +84,7 @@ class Runners:
         settings = self._settings
         if limits.cpus > settings.max_cpus or limits.mem_mb > settings.max_mem_mb:
             raise Refusal(f"this agent allows at most {settings.max_cpus} CPUs and {settings.max_mem_mb} MB")
-        return await self._local.run(Job(_TENANT, needs, program, limits, on_output))
+        return await self._local.run(RunRequest(_TENANT, needs, program, limits, on_output))
 
     def _limits(self, execution: Execution) -> Limits:
         """Return the limits that a script asks for, with this worker's defaults for the others."""

@@ -18,7 +18,7 @@ import msgspec
 from prometheus_client import start_http_server
 
 from vulcan.client.connection import Address
-from vulcan.executor.role import open_runner
+from vulcan.executor.startup import open_runner
 from vulcan.network.guard import AllowedHosts
 from vulcan.remote_worker.api import Api, Rejected
 from vulcan.remote_worker.contract import RemoteJob

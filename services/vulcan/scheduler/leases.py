@@ -22,7 +22,7 @@ from vulcan_events.aggregate import Refused
 from vulcan_events.envelope import Origin
 from vulcan_events.log import Log, numbered_output
 from vulcan_events.log.aggregates import Versioned
-from vulcan_events.log.dispatch import Held, Name, Recheck, RollCall
+from vulcan_events.log.dispatch import Name, Recheck, RollCall, TakenAttempt
 from vulcan_events.log.errors import LogUnavailable
 from vulcan_events.work import Work
 from vulcan_events.workload import Workload
@@ -78,7 +78,7 @@ class Leases:
         claimed = self._claimed_by(node_id)
         if not claimed:
             return
-        answer = await self._log.dispatch.ask(node_id, RollCall(), set[Held])
+        answer = await self._log.dispatch.ask(node_id, RollCall(), set[TakenAttempt])
         with suppress(LogUnavailable):
             if answer is not None:
                 await self._compare(node_id, claimed, answer, why_lost=f"its node {node_id} was restarted")
@@ -94,12 +94,14 @@ class Leases:
             if entry.work.claimed and not entry.is_reservation
         ]
 
-    async def _compare(self, node_id: str, claimed: list[Versioned[Work]], present: set[Held], why_lost: str) -> None:
+    async def _compare(
+        self, node_id: str, claimed: list[Versioned[Work]], present: set[TakenAttempt], why_lost: str
+    ) -> None:
         """Take back the claimed attempts that are not present on the node, and remind it of those that should stop."""
         self._silent_nodes.pop(node_id, None)
         for known in claimed:
             name = Name.of(known.state)
-            if Held(name, known.state.attempt) not in present:
+            if TakenAttempt(name, known.state.attempt) not in present:
                 await self._take_back(known, why_lost)
             elif known.state.stop_requested:
                 await self._log.dispatch.send(node_id, Recheck(name))

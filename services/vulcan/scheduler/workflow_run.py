@@ -25,8 +25,7 @@ from vulcan_events import workload as model
 from vulcan_events.aggregate import Refused
 from vulcan_events.envelope import Origin
 from vulcan_events.log import Log
-from vulcan_events.log.errors import BlobMissing, Conflict, LogUnavailable
-from vulcan_events.log.events import NotFound
+from vulcan_events.log.errors import BlobMissing, Conflict, LogUnavailable, NotFound
 from vulcan_events.log.workflows import Effort, its_result
 from vulcan_events.workflow import Workflow, claims, facts, runs
 from vulcan_events.workflow.draft import Draft

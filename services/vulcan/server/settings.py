@@ -24,7 +24,6 @@ MIN_MEM_MB = 16
 DEFAULT_ADDRESS = ":8080"
 # The audience of the tokens with which Vulcan's own nodes call each other.
 INTERNAL_AUDIENCE = "traforato-internal"
-SUPPORTED = {name: tuple(catalog.runtimes_on(name)) for name in catalog.isolation_names()}
 BASE_URL = re.compile(r"https?://[\w.:\[\]-]{1,255}(/[\w./~%-]{0,255})?", re.ASCII)
 
 _REGISTRY = re.compile(r"(?P<scheme>https?://)?(?P<host>[a-z0-9.-]+(:[0-9]+)?)/?")

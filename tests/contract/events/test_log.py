@@ -138,7 +138,7 @@ async def test_a_cancellation_that_the_client_swallows_is_not_lost():
 
 
 async def test_only_the_newest_of_a_services_output_is_retained(log, monkeypatch):
-    monkeypatch.setattr(service_log, "CHUNKS_KEPT", 4)
+    monkeypatch.setattr(service_log, "CHUNKS_RETAINED", 4)
     output = ServiceOutput(log, after(deployed()), attempt=1)
     lines = [b"%099d\n" % number for number in range(2000)]
     output.write("stdout", b"".join(lines) + b"unended")

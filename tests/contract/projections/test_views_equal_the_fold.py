@@ -11,8 +11,7 @@ from hypothesis import strategies as st
 
 from tests.support.facts import NOW, ORIGIN, submitted
 from vulcan_events import workload as model
-from vulcan_events.log.errors import Conflict
-from vulcan_events.log.events import NotFound
+from vulcan_events.log.errors import Conflict, NotFound
 from vulcan_events.workload import Refused, Result
 from vulcan_projections.stats import Stats
 from vulcan_projections.workloads import Filter

@@ -2,7 +2,7 @@ import json
 
 from vulcan.api.http import errors
 from vulcan_events.aggregate import Refused
-from vulcan_events.log.events import NotFound
+from vulcan_events.log.errors import NotFound
 
 
 class NoSuchThing(NotFound):

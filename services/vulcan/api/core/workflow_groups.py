@@ -8,8 +8,7 @@ from vulcan_events.envelope import Fact
 from vulcan_events.groups import Groups
 from vulcan_events.log import Log
 from vulcan_events.log.aggregate_cache import AggregateCache
-from vulcan_events.log.errors import Conflict
-from vulcan_events.log.events import NotFound
+from vulcan_events.log.errors import Conflict, NotFound
 
 
 class GroupStore:

@@ -27,9 +27,9 @@ from vulcan_events.aggregate import Refused
 from vulcan_events.content import to_bytes
 from vulcan_events.envelope import Fact, Origin
 from vulcan_events.log import Log
+from vulcan_events.log.aggregates import Versioned
 from vulcan_events.log.blobs import sha256_of
-from vulcan_events.log.errors import Conflict
-from vulcan_events.log.events import NotFound, Versioned
+from vulcan_events.log.errors import Conflict, NotFound
 from vulcan_events.log.stream import is_token
 from vulcan_events.long_work import paced
 from vulcan_events.node import Needs

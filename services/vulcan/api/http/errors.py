@@ -23,8 +23,7 @@ from vulcan.secrets.sealing import CannotUnseal
 from vulcan.server.settings import BadSetting
 from vulcan.text.choices import BadChoice
 from vulcan_events.aggregate import Refused
-from vulcan_events.log.errors import BlobMissing, LogUnavailable
-from vulcan_events.log.events import NotFound
+from vulcan_events.log.errors import BlobMissing, LogUnavailable, NotFound
 from vulcan_projections.database import ViewsUnavailable
 
 T = TypeVar("T")

@@ -17,9 +17,9 @@ from vulcan.telemetry import tracing
 from vulcan_events.aggregate import Refused
 from vulcan_events.envelope import Fact, Origin
 from vulcan_events.log import Log
-from vulcan_events.log.dispatch import Held, Name
-from vulcan_events.log.errors import BlobMissing
-from vulcan_events.log.events import NotFound, Versioned
+from vulcan_events.log.aggregates import Versioned
+from vulcan_events.log.dispatch import Name, TakenAttempt
+from vulcan_events.log.errors import BlobMissing, NotFound
 from vulcan_events.log.writer import Writer
 from vulcan_events.node import IDLE, Needs, Use, WorkKind
 from vulcan_events.work import Work
@@ -43,9 +43,9 @@ class Assignment(ABC):
         self._interruption = ""
 
     @property
-    def key(self) -> Held:
+    def key(self) -> TakenAttempt:
         """Return how the node names this assignment in a roll call."""
-        return Held(self.name, self.attempt)
+        return TakenAttempt(self.name, self.attempt)
 
     @abstractmethod
     async def run(self) -> None:
@@ -65,7 +65,7 @@ class Assignments:
     """All of this node's assignments, with the tasks that run them."""
 
     def __init__(self) -> None:
-        self._all: dict[Held, Assignment] = {}
+        self._all: dict[TakenAttempt, Assignment] = {}
         self.tasks = Tasks()
 
     def __iter__(self) -> Iterator[Assignment]:

@@ -58,7 +58,7 @@ class Builds:
             return cached
         library = self._libraries.get(planned.runtime)
         library_place = library.place_in_store() if library else ""
-        spec = replace(MachineSpec.within(self._limits), standby=build.step.standby, go_cache=library_place)
+        spec = replace(MachineSpec.within(self._limits), standby=build.step.standby, library_cache=library_place)
         async with self._pool.machine(_BUILD_ISOLATION, spec, stop) as machine:
             if failure := await self._compile(machine, build.step, on_output, stop):
                 return failure

@@ -68,9 +68,6 @@ class RunRequest:
     fetch_input: FetchInput | None = None
 
 
-Job = RunRequest
-
-
 @dataclass(frozen=True)
 class Ran:
     """How a run ended, and the files that it left, by name."""
@@ -233,7 +230,7 @@ class Runner:
         reusable = self._may_reuse_machine(request, planned)
         reused = None
         if reusable:
-            reused = self.pool.take_kept((request.needs.isolation, spec), planned.build_key)
+            reused = self.pool.take_reusable((request.needs.isolation, spec), planned.build_key)
         files = dict(run.files)
         if build and reused is None:
             built = await self._builds.product(request.tenant, planned, spool, request.on_output, request.stop)
@@ -264,7 +261,7 @@ class Runner:
             if not request.on_machine:
                 result = await _collect(collector, machine, finished, launch.outputs)
         if finished.reusable:
-            self.pool.keep((isolation, launch.spec), launch.build_key, machine)
+            self.pool.offer_for_reuse((isolation, launch.spec), launch.build_key, machine)
         return Ran(result, await collector.artifacts())
 
     def _new_spool(self) -> Spool:

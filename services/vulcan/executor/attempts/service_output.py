@@ -14,15 +14,14 @@ from vulcan.executor.attempts.output import OutputWriter
 from vulcan_events import service_log
 from vulcan_events.envelope import Origin
 from vulcan_events.log import Log
-from vulcan_events.log.errors import LogUnavailable, persistently
-from vulcan_events.log.events import NotFound
+from vulcan_events.log.errors import LogUnavailable, NotFound, persistently
 from vulcan_events.output import StreamName
 from vulcan_events.service import Service
 
 # Past this, while the log is away or the service is being stopped, lines are dropped, and a line says so.
 _MAX_UNSENT_BYTES = 2 << 20
 _TEND_EVERY_S = 0.2
-_CHUNKS_BETWEEN_TRIMS = service_log.CHUNKS_KEPT // 16
+_CHUNKS_BETWEEN_TRIMS = service_log.CHUNKS_RETAINED // 16
 # Events are retained for ever, so a service that never falls silent is announced less often: at first it may have this
 # many announcements promptly, and after that one in each interval.
 _PROMPT_ANNOUNCEMENTS = 100
@@ -150,4 +149,4 @@ class ServiceOutput:
         return 0
 
     async def _trim(self) -> None:
-        await self._log.output.trim(self._tenant, self._output_id, service_log.CHUNKS_KEPT)
+        await self._log.output.trim(self._tenant, self._output_id, service_log.CHUNKS_RETAINED)

@@ -20,9 +20,9 @@ from vulcan.tasks import Tasks
 from vulcan_events import service as model
 from vulcan_events.aggregate import Refused
 from vulcan_events.log import Log
+from vulcan_events.log.aggregates import Versioned
 from vulcan_events.log.dispatch import Vitals
 from vulcan_events.log.errors import persistently
-from vulcan_events.log.events import Versioned
 from vulcan_events.program import Program
 from vulcan_events.service import Service
 from vulcan_events.workload import Result

@@ -18,8 +18,8 @@ from vulcan_events.aggregate import Refused
 from vulcan_events.content import Blob
 from vulcan_events.envelope import Fact
 from vulcan_events.log import Log
+from vulcan_events.log.aggregates import Versioned
 from vulcan_events.log.errors import persistently
-from vulcan_events.log.events import Versioned
 from vulcan_events.program import Program
 from vulcan_events.workload import Artifact, Result, Submitted, Workload
 

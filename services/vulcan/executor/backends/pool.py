@@ -127,7 +127,7 @@ class Pool:
         if not reused:
             asyncio.get_running_loop().call_later(_RESTOCK_AFTER_END_S, self._rebalance)
 
-    def keep(self, key: Key, program: str, machine: Machine) -> None:
+    def offer_for_reuse(self, key: Key, program: str, machine: Machine) -> None:
         """Spare a machine for a moment, in case the same program comes again. `program` must name its tenant too.
 
         Call this straight after the machine's use, with no `await` in between.
@@ -136,7 +136,7 @@ class Pool:
             self._used.remove(machine)
             self._reusable[machine] = _Reuse(key, program, until=time.monotonic() + _REUSABLE_S)
 
-    def take_kept(self, key: Key, program: str) -> Machine | None:
+    def take_reusable(self, key: Key, program: str) -> Machine | None:
         """Return the latest machine that was spared for this program, if there is one. Pass it on to `machine`."""
         for machine, reuse in reversed(self._reusable.items()):
             if reuse.program == program and reuse.key == key and machine.alive:

@@ -16,9 +16,9 @@ from typing import NamedTuple
 
 import msgspec
 
-from vulcan.executor.backends.bubblewrap import Confined
 from vulcan.executor.backends.cell import Cell, CellSpec, kill, until_readable
 from vulcan.executor.node import system
+from vulcan.executor.node.bubblewrap import Confined
 from vulcan.executor.node.host import Host
 from vulcan.guest import layout
 from vulcan.machine import Machine, MachineLost

@@ -10,8 +10,7 @@ from pathlib import Path
 
 from vulcan.catalog.entries import Toolchain
 from vulcan.catalog.isolations import JAIL
-from vulcan.executor.backends import bubblewrap, seccomp
-from vulcan.executor.node import janitor
+from vulcan.executor.node import bubblewrap, janitor, seccomp
 from vulcan.executor.node.cgroups import Cgroups, NoCgroups
 from vulcan.executor.node.environments import Environments
 from vulcan.executor.node.images import Images

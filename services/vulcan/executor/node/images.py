@@ -18,8 +18,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from vulcan.catalog.plans import ImageCommand
-from vulcan.executor.backends import bubblewrap
-from vulcan.executor.node import store, tools
+from vulcan.executor.node import bubblewrap, store, tools
 from vulcan.executor.node.image_layouts import Process, read_layout
 from vulcan.executor.node.tools import Progress, SetupFailed
 from vulcan.guest import layout

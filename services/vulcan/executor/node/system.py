@@ -46,7 +46,7 @@ _MOUNT_POINTS = (
     layout.STORE,
     layout.ENVIRONMENT,
     layout.IMAGE,
-    layout.GO_CACHE,
+    layout.LIBRARY_CACHE,
 )
 _LINKS = {
     # Node looks for packages in every directory above the program.

@@ -21,7 +21,7 @@ from vulcan_events import workload as model
 from vulcan_events.envelope import Fact
 from vulcan_events.log import Log, numbered_output
 from vulcan_events.log.aggregate_cache import AggregateCache
-from vulcan_events.log.events import NotFound
+from vulcan_events.log.errors import NotFound
 from vulcan_events.remote import Worker
 from vulcan_events.workload import Progress, Result, Workload
 
@@ -126,8 +126,8 @@ class Jobs:
         if _attempt_is_over(job, worker):
             return job
         masker = await self.masker(job)
-        foretold = worker.require_lease(job, _now()).result
-        error = results.error_of(completion, foretold)
+        provisional = worker.require_lease(job, _now()).result
+        error = results.error_of(completion, provisional)
         # All that can be refused is checked before anything is stored.
         result = await results.from_completion(completion, error, masker)
         given_files = completion.artifacts.files if completion.artifacts else None
@@ -173,7 +173,7 @@ class Jobs:
             if stage == "timeout" or isinstance(fact, model.Retrying):
                 return fact
             # A completion with the output may still follow, so the job does not end quite yet.
-            return remote.foretell(state, result, _now())
+            return remote.record_provisional_result(state, result, _now())
 
         return await self._execute_under_lease(caller, job, worker, decide)
 

@@ -46,12 +46,12 @@ async def from_completion(completion: wire.Completion, error: wire.ErrorDetails,
     return replace(result, variables=await _variables(given or {}, masker))
 
 
-def error_of(completion: wire.Completion, foretold: Result | None) -> wire.ErrorDetails:
+def error_of(completion: wire.Completion, provisional: Result | None) -> wire.ErrorDetails:
     """Return a completion's error. If it names none, what an earlier status update said of the end stands."""
     if completion.error:
         return completion.error
-    if foretold:
-        return wire.ErrorDetails(message=foretold.error, retryable=False)
+    if provisional:
+        return wire.ErrorDetails(message=provisional.error, retryable=False)
     return wire.ErrorDetails()
 
 

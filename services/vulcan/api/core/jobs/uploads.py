@@ -11,7 +11,7 @@ from vulcan.api.http.buffers import SMALL_BYTES, Reservation
 from vulcan.api.http.errors import ApiError, BadRequest
 from vulcan.api.http.identity.caller import Unauthenticated
 from vulcan_events.content import Blob
-from vulcan_events.log.events import NotFound
+from vulcan_events.log.errors import NotFound
 from vulcan_events.log.stream import is_token
 from vulcan_events.workload import Workload
 

@@ -8,7 +8,7 @@ from vulcan.api.core.context import NodeContext
 from vulcan.api.http.errors import ApiError
 from vulcan.sandbox.live import LiveSandbox
 from vulcan_events import sandbox as model
-from vulcan_events.log.events import NotFound
+from vulcan_events.log.errors import NotFound
 from vulcan_events.node import Node
 
 # A request for a sandbox that is ending waits this long for the log to say how it ended.

@@ -23,9 +23,9 @@ from vulcan_events import service as model
 from vulcan_events import service_log
 from vulcan_events.envelope import Fact, Recorded
 from vulcan_events.log import Log
+from vulcan_events.log.aggregates import Versioned
 from vulcan_events.log.dispatch import Inspect, Vitals
-from vulcan_events.log.errors import Conflict
-from vulcan_events.log.events import NotFound, Versioned
+from vulcan_events.log.errors import Conflict, NotFound
 from vulcan_events.log.stream import is_token
 from vulcan_events.service import Service
 from vulcan_projections.database import ViewsUnavailable

@@ -22,7 +22,7 @@ from vulcan.api.http.openapi import Contract, Parameter
 from vulcan.api.http.streaming import as_json
 from vulcan.catalog import routing
 from vulcan.sandbox.transcript import Frame, Transcript
-from vulcan_events.log.events import NotFound
+from vulcan_events.log.errors import NotFound
 
 ExecId = Annotated[str, PathParameter(name="exec_id")]
 Milliseconds = Annotated[int, Meta(ge=1, le=2**40)]

@@ -11,7 +11,7 @@ from vulcan.api.http import inputs
 from vulcan.api.http.errors import ApiError, BadRequest
 from vulcan.api.http.identity import identify
 from vulcan.api.http.inputs import HttpRequest
-from vulcan_events.log.events import NotFound
+from vulcan_events.log.errors import NotFound
 from vulcan_events.log.workflows import Effort
 from vulcan_events.workflow import Workflow, facts
 from vulcan_events.workflow.draft import Draft

@@ -16,7 +16,7 @@ from vulcan.api.faces.torc.routing import Routes
 from vulcan_events import groups as model
 from vulcan_events.envelope import Fact
 from vulcan_events.groups import Group, Groups
-from vulcan_events.log.events import NotFound
+from vulcan_events.log.errors import NotFound
 from vulcan_events.log.workflows import its_result
 from vulcan_events.long_work import in_thread
 from vulcan_events.workflow import facts, headers

@@ -16,7 +16,7 @@ from vulcan.api.http.inputs import HttpRequest
 from vulcan.api.http.long_json import long_list
 from vulcan.api.http.openapi import BYTES, Contract
 from vulcan.api.http.streaming import as_json, download
-from vulcan_events.log.events import NotFound
+from vulcan_events.log.errors import NotFound
 
 
 class Artifact(Struct):

@@ -25,7 +25,7 @@ from vulcan.api.http.long_json import long_list
 from vulcan.api.http.openapi import BYTES, Contract, Parameter
 from vulcan.api.http.streaming import as_json, download
 from vulcan.workflows.definition import DEFAULT_PARALLEL, Definition, Parallel
-from vulcan_events.log.events import NotFound
+from vulcan_events.log.errors import NotFound
 from vulcan_events.log.workflows import not_found
 from vulcan_events.workflow import Workflow, facts, queries, runs
 from vulcan_events.workflow.draft import Draft

@@ -25,7 +25,7 @@ from vulcan.api.http.streaming import as_json
 from vulcan.catalog import routing
 from vulcan.text.choices import BadChoice
 from vulcan_events import workload as model
-from vulcan_events.log.events import Versioned
+from vulcan_events.log.aggregates import Versioned
 from vulcan_events.remote import JOB_TYPES
 from vulcan_projections.stats import label_texts
 from vulcan_projections.workloads import Filter

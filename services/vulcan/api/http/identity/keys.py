@@ -30,7 +30,7 @@ class Keys:
     async def verify(self, presented: Presented) -> Principal:
         """Return the principal of a key. Raise Unauthenticated if it is unknown, wrong, revoked or expired."""
         key = await self._by_tenant_and_id.get((presented.tenant, presented.id))
-        if key is None or not key.is_held_by(presented):
+        if key is None or not key.matches(presented):
             raise Unauthenticated("the API key is not valid")
         status = key.status(datetime.now(UTC))
         if status != "active":

@@ -22,13 +22,12 @@ from msgspec.structs import replace
 
 from vulcan import catalog
 from vulcan.catalog.plans import Inputs
-from vulcan.executor.backends import seccomp
 from vulcan.executor.backends.cell import LINK, MESSAGES, PASSED, CellSpec, Monitor
 from vulcan.executor.backends.microvm import guest_image, parts
 from vulcan.executor.backends.microvm.guest_image import GuestImage
 from vulcan.executor.backends.microvm.qmp import Qmp
 from vulcan.executor.backends.zygote import Zygote
-from vulcan.executor.node import system
+from vulcan.executor.node import seccomp, system
 from vulcan.executor.node.host import Host
 from vulcan.guest import layout
 from vulcan.machine import Machine, MachineLost, MachineSpec

@@ -1,1 +1,0 @@
-"""The former home of the runtimes, which are now in `vulcan.catalog.runtimes`."""
