@@ -167,7 +167,7 @@ def test_long_leases_leave_sandboxes_for_other_tenants(eight_gigabytes):
             stack.enter_context(Box.create(greedy, ttl_seconds=7 * 86400))
         refused = greedy.post("/sandboxes")
         assert refused.status_code == 503
-        assert "VULCAN_TENANT_MAX_LIVE_SANDBOXES" in refused.text
+        assert "(VULCAN_TENANT_MAX_LIVE_SANDBOXES). Delete one, or raise that setting" in refused.text
         assert stack.enter_context(Box.create(modest)).prints("echo mine") == "mine\n"
 
 

@@ -116,9 +116,9 @@ class Placement:
             if offers and not shortage:
                 shortage = offers[0].shortage
         cause = f" On one, {shortage}." if shortage else ""
-        raise ApiError(
-            503, f"no worker has room for the sandbox.{cause} Delete one, or raise VULCAN_MAX_LIVE_SANDBOXES"
-        )
+        # A shortage that names its own setting is not helped by a greater number of sandboxes.
+        setting = "that setting" if "(VULCAN_" in shortage else "VULCAN_MAX_LIVE_SANDBOXES"
+        raise ApiError(503, f"no worker has room for the sandbox.{cause} Delete one, or raise {setting}")
 
     async def availability(self) -> Availability:
         """Ask the workers that serve every tenant what they run, have room for, and have warm."""
