@@ -12,7 +12,7 @@ import yaml
 
 from vulcan.cli import sources
 from vulcan.server.settings import Settings
-from vulcan.workflows import plan
+from vulcan.workflows import checking
 from vulcan.workflows.definition import BadDefinition, Definition
 
 # An unquoted scalar is a string unless it matches one of these, which are close to JSON's rules.
@@ -101,7 +101,7 @@ def read(path: Path, *, raw: bool = False) -> dict[str, Any]:
     text = sources.decode(path.read_bytes(), str(path))
     try:
         definition = {"name": path.stem} | _parse(text, path)
-        expanded, contents = plan.expand(msgspec.convert(definition, Definition), _limits().workflow_bounds)
+        expanded, contents = checking.expand(msgspec.convert(definition, Definition), _limits().workflow_bounds)
     except yaml.MarkedYAMLError as error:
         line = f"line {error.problem_mark.line + 1}: " if error.problem_mark else ""
         raise click.ClickException(f"{path}: {line}{error.problem}") from None
@@ -110,7 +110,7 @@ def read(path: Path, *, raw: bool = False) -> dict[str, Any]:
         problem = str(error).replace("`$.", "`")
         raise click.ClickException(f"{path}: {problem}") from None
 
-    for file in plan.missing_inputs(expanded):
+    for file in checking.missing_inputs(expanded):
         beside = path.parent / file.path
         if not Path(file.path).is_absolute() and beside.is_file():
             content = sources.read_attachment(beside, raw=raw)

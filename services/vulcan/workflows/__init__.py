@@ -1,5 +1,5 @@
 """What it takes to run a workflow's jobs in Vulcan's own machines.
 
-A `definition` is swept out into records (`expansion`, `sweeps`, `names`) and checked whole (`plan`). Later each job
-becomes a program (`programs`), and that program's end becomes the job's (`outcomes`).
+A `definition` is swept out into records (`expansion`, `sweeps`, `names`) and checked whole (`checking`). Later each
+job becomes a program (`programs`), and that program's end becomes the job's (`outcomes`).
 """

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from vulcan.cli import definitions
-from vulcan.workflows import plan
+from vulcan.workflows import checking
 from vulcan.workflows.definition import BadDefinition, Definition
 from vulcan.workflows.names import Names
 from vulcan_events.workflow import Workflow, facts, records
@@ -20,7 +20,7 @@ from vulcan_events.workflow.sizes import DEFAULT_BOUNDS, Bounds
 
 def expanded(*jobs, bounds=DEFAULT_BOUNDS, **fields):
     definition = msgspec.convert({"name": "w", "jobs": jobs, **fields}, Definition)
-    trial, _ = plan.expand(definition, bounds)
+    trial, _ = checking.expand(definition, bounds)
     return trial
 
 

@@ -1,7 +1,8 @@
 """Checks a definition whole before anything is recorded.
 
 The definition is first expanded into a *trial*: a workflow with the id 0 that is in no log. If that passes every check,
-its records become a `Plan`. Once the real workflow has an id, the plan is renumbered and written to it in one change.
+its records become a `CheckedDefinition`. Once the real workflow has an id, they are renumbered and written to it in one
+change.
 """
 
 import math
@@ -56,7 +57,7 @@ def missing_inputs(trial: Workflow) -> list[records.File]:
     return [each for each in files if each.content is None and each.id not in trial.links.producers]
 
 
-class Plan:
+class CheckedDefinition:
     """A definition that has been checked whole, and waits for the id of its workflow."""
 
     def __init__(self, definition: Definition, settings: Settings, steps: float = math.inf) -> None:
