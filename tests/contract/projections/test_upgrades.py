@@ -15,7 +15,7 @@ from vulcan_projections.omissions import Omission
 @pytest.fixture
 def old_release(monkeypatch):
     """Until `monkeypatch.undo()`, this process is a release that does not know `workload.killed`."""
-    monkeypatch.delitem(envelope._FACTS, (workload.Killed.type, 1))
+    monkeypatch.delitem(envelope._FACTS_BY_TYPE_AND_VERSION, (workload.Killed.type, 1))
 
 
 async def submit_and_kill(log):
@@ -55,7 +55,7 @@ async def test_each_sort_of_unusable_event_is_counted_logged_and_recorded(log, v
         Omission("workload.started.v1", "unreadable", 5, 5, 1),
     ]
     assert passed_over.counts - before == {"unknown": 2, "illegal": 1, "unreadable": 1}
-    assert ("schedule.made", 1, "unknown") in passed_over._logged
+    assert ("schedule.made", 1, "unknown") in passed_over._warned_of
 
 
 async def test_the_views_heal_after_an_upgrade(log, projecting, new_database, old_release, monkeypatch):
