@@ -107,8 +107,8 @@ class Automaton:
             yield from self._insert(string)
         node_count = len(self._next_byte)
         for column in (self._fallback, self._released_from, self._released_to):
-            zeros = bytes(column.itemsize * node_count)
-            column.frombytes(zeros)
+            # The zeros get no name, which would hold them in memory until the whole build has ended.
+            column.frombytes(bytes(column.itemsize * node_count))
         yield from self._link_all(strings)
         self._opening = _any_opening(strings)
 
