@@ -101,7 +101,7 @@ class Retry(Struct, frozen=True, kw_only=True):
     # Attempts that were lost do not count.
     max_attempts: Annotated[int, Meta(ge=1, le=100)] = 1
     backoff: Literal["fixed", "exponential"] = "exponential"
-    delay_s: Annotated[float, Meta(ge=0, le=86400)] = 1
+    delay_s: Annotated[float, Meta(ge=0, le=86400)] = 1.0
     on_lost: bool = True
 
     def pause_s(self, failures: int, jitter: float) -> float:
