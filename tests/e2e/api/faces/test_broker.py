@@ -108,11 +108,17 @@ def test_a_token_takes_one_client_through_the_broker_to_one_sandbox(nodes):
     assert following(broker, "DELETE", made.headers["location"], headers=bearer(token())).status_code == 204
 
 
+def redirect_to_a_warm_machine(client, hardware_sku):
+    """Return where the broker sends a new sandbox, or None while that worker is still starting its next machine."""
+    location = client.post("/sandboxes", json={"hardware_sku": hardware_sku}).headers["location"]
+    return location if "local_vm_id" in location else None
+
+
 def test_placement_fills_the_workers_and_a_full_one_sends_the_client_on(nodes, client):
     with ExitStack() as stack:
         stack.enter_context(Box.create(client, hardware_sku="small"))
-        until(lambda: any("warm" in name for name in availability(nodes)))
-        hinted = client.post("/sandboxes", json={"hardware_sku": "small"}).headers["location"]
+        hinted = until(lambda: redirect_to_a_warm_machine(client, "small"))
+        assert any("warm" in name for name in availability(nodes))
         assert set(parse_qs(urlsplit(hinted).query)) == {"local_vm_id", "placement_retry"}
         stack.enter_context(Box.create(client, hardware_sku="small"))
         assert client.post("/sandboxes", json={"hardware_sku": "small"}).status_code == 503
