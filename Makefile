@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: run test faults lint format bench wheel lock clean
+.PHONY: run test faults hosts lint format bench wheel lock clean
 
 run: $(VENV)/.run
 	@exec $(BIN)/vulcan serve
@@ -30,6 +30,9 @@ format: $(VENV)/.dev
 
 faults: $(VENV)/.dev
 	$(BIN)/python -m tests.faults.nemesis $(ARGS)
+
+hosts: $(VENV)/.dev
+	$(BIN)/pytest --timeout 3600 --verbose tests/hosts $(ARGS)
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks $(ARGS)
