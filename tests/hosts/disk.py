@@ -16,7 +16,7 @@ LOCK = PROJECT / "locks/run.txt"
 CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "vulcan-hosts")
 USER = "user"
 VENV = "/opt/vulcan"
-# The guest has the wheels of the lock file here, so that it can build Vulcan's image with no network.
+# The guest has the packages of the lock file here, so that it can build Vulcan's image with no network.
 WHEELS = "/opt/wheels"
 
 _PACKAGES = """
@@ -81,11 +81,15 @@ def _configure(root, key):
 def _install_dependencies(root):
     ask_version = ["chroot", root, "/usr/bin/python3", "-c", "import sysconfig; print(sysconfig.get_python_version())"]
     version = subprocess.check_output(ask_version, text=True).strip()
-    download = ["download", "--quiet", "--only-binary=:all:", f"--python-version={version}", "--no-deps"]
-    _run(sys.executable, "-m", "pip", *download, "--dest", f"{root}{WHEELS}", "--requirement", LOCK)
-    wheels = [f"{WHEELS}/{wheel.name}" for wheel in Path(f"{root}{WHEELS}").iterdir()]
-    _run("chroot", root, "/usr/bin/python3", "-m", "venv", VENV)
-    _run("chroot", root, f"{VENV}/bin/pip", "--isolated", "install", "--quiet", "--no-index", *wheels)
+    download = [sys.executable, "-m", "pip", "download", "-qq", "--no-deps", f"--python-version={version}"]
+    _run(*download, f"--dest={root}{WHEELS}", "--requirement", LOCK)
+    # One dependency comes only as source.
+    _run(*download, f"--dest={root}{WHEELS}", "setuptools")
+    shutil.copy(LOCK, f"{root}{WHEELS}")
+    in_root = ["chroot", root, "env", "--ignore-environment", "PATH=/usr/bin"]
+    _run(*in_root, "python3", "-m", "venv", VENV)
+    offline = ["--no-index", f"--find-links={WHEELS}"]
+    _run(*in_root, f"{VENV}/bin/pip", "install", "--quiet", *offline, "--requirement", f"{WHEELS}/{LOCK.name}")
     (root / "usr/local/bin/vulcan").symlink_to(f"{VENV}/bin/vulcan")
 
 
