@@ -29,13 +29,14 @@ from benchmarks.measure import (
 from tests.support.server import Server
 from vulcan.executor.node import bubblewrap
 from vulcan.executor.node.toolchains import find_toolchains
+from vulcan.server import binaries
 from vulcan.server.settings import Settings
 
 PYTHON, NODE = "print(6*7)", "console.log(6*7)"
 
 
 def cold(runtime, *arguments):
-    bwrap = asyncio.run(bubblewrap.find(Settings())).path
+    bwrap = asyncio.run(binaries.first(bubblewrap.find(Settings()))).path
     walls = ["--unshare-all", "--ro-bind", "/", "/", "--proc", "/proc", "--dev", "/dev", "--tmpfs", "/tmp"]
     return command([bwrap, *walls, asyncio.run(find_toolchains(Settings()))[runtime].found_at, *arguments])
 

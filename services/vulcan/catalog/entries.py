@@ -6,7 +6,7 @@ it can run on, and a pair works if the two have one in common. So either can be 
 The entries are named tuples because those cost next to nothing to import.
 """
 
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import AsyncGenerator, Callable, Mapping
 from enum import Enum, auto
 from pathlib import Path
 from typing import NamedTuple
@@ -103,14 +103,17 @@ class Runtime(NamedTuple):
     # Whether its programs may ask for an environment of packages.
     uses_environments: bool = False
 
-    # Finds and probes the toolchain, or raises `binaries.Missing` with the remedy. It gets the value of `setting`.
-    find_toolchain: Callable[[str], Awaitable[Toolchain]] | None = None
+    # Yields the host's toolchains, best first, and then raises `binaries.Missing` with the remedy. It gets the value of
+    # `setting`. A node uses the first with which `test_program` runs.
+    find_toolchains: Callable[[str], AsyncGenerator[Toolchain, None]] | None = None
     # The field of `Settings` in which an operator may name the toolchain.
     setting: str = ""
     # A sentence for a client who asks for this runtime where no node offers it.
     hint: str = ""
-    # A program that exits with code 42. `vulcan doctor` runs it on each backend.
+    # A program that exits with code 42. A node runs it on each backend before it runs any other of this runtime there.
     test_program: str = ""
+    # Whether that costs next to nothing in the jail. If so, a node runs it at its start, and not only at first use.
+    is_quick_to_test: bool = False
     # What `vulcan doctor` shows in place of a version, if the runtime has no toolchain.
     when_found: str = ""
 
@@ -142,6 +145,8 @@ class Isolation(NamedTuple):
     # Whether `auto` may take it where a runtime's default isolation is not on offer.
     is_fallback: bool = True
     for_sandboxes: bool = True
+    # Whether its machines start in milliseconds, so that a node can test the quick runtimes on it at its start.
+    is_quick_to_test: bool = False
     # The runtimes that its backend lists first. This only sets the order that clients see.
     listed_first: tuple[str, ...] = ()
 

@@ -32,6 +32,7 @@ _ENTRIES = (
         features=frozenset({Feature.HOST_SYSTEM}),
         strength=0,
         summary="Namespaces, seccomp and cgroups around a process",
+        is_quick_to_test=True,
         listed_first=("python", "bash", "go"),
     ),
     Isolation(
@@ -43,6 +44,7 @@ _ENTRIES = (
         summary="A Node process or a wasmtime store that is used once, inside the jail",
         is_fallback=False,
         for_sandboxes=False,
+        is_quick_to_test=True,
     ),
 )
 ISOLATIONS = {each.name: each for each in _ENTRIES}

@@ -1,9 +1,11 @@
 """`vulcan doctor`: runs real programs to find out what works on this host."""
 
+import asyncio
 import logging
 import os
 import tempfile
 import textwrap
+from contextlib import suppress
 from pathlib import Path
 from typing import Literal, NamedTuple
 
@@ -13,16 +15,17 @@ from msgspec.structs import replace
 from vulcan import catalog
 from vulcan.catalog.isolations import JAIL
 from vulcan.catalog.routing import Router
-from vulcan.executor.attempts.runner import Runner, RunRequest
+from vulcan.executor.attempts.runner import RunRequest
 from vulcan.executor.attempts.step import discard_output
-from vulcan.executor.backends.registry import Registry
-from vulcan.executor.node.host import Host
-from vulcan.executor.startup import open_runner
+from vulcan.executor.backends.base import CAVEAT, Backend
+from vulcan.executor.node import systemd, unit_checks
+from vulcan.executor.startup import Engine, open_engine
 from vulcan.machine.link import MachineLost
-from vulcan.server.binaries import Missing
+from vulcan.server import running_servers
+from vulcan.server.binaries import Broken, Missing
 from vulcan.server.embedded_nats import find_server
 from vulcan.server.settings import BadSetting, Settings
-from vulcan_events.node import Capabilities, Needs
+from vulcan_events.node import Needs
 from vulcan_events.program import Program
 from vulcan_events.workload import Result
 
@@ -31,12 +34,6 @@ Verdict = Literal["ok", "warn", "absent", "FAIL"]
 _COLOURS = {"ok": "green", "warn": "yellow", "absent": "yellow", "FAIL": "red"}
 _DETAIL_COLUMN = 30
 _DETAIL_WIDTH = 78
-# Each runtime's `test_program` exits with this.
-_TEST_EXIT_CODE = 42
-_CGROUP_ADVICE = (
-    "For exact limits give Vulcan a cgroup: `systemd-run --user --scope -p Delegate=yes vulcan serve`, "
-    "or Delegate=yes in its unit"
-)
 
 
 class _Trial(NamedTuple):
@@ -69,12 +66,13 @@ async def examine() -> bool:
     report = _Report()
     await _check_log(report, settings)
     with tempfile.TemporaryDirectory(prefix="vulcan-doctor-") as directory:
-        async with open_runner(replace(settings, pool_mb=0), Path(directory)) as (host, registry, runner):
-            checkup = _HostCheckup(report, host, registry, runner)
+        async with open_engine(replace(settings, pool_mb=0), Path(directory)) as engine:
+            checkup = _HostCheckup(report, engine)
             await checkup.check_backends()
-            if JAIL in registry.backends:
+            if JAIL in engine.registry.backends:
                 await checkup.check_limits()
             checkup.check_store()
+    await _check_units(report)
     return report.healthy
 
 
@@ -106,33 +104,55 @@ async def _check_log(report: _Report, settings: Settings) -> None:
         report.add("ok", "nats-server", f"{found.version} at {found.path}")
 
 
+async def _check_units(report: _Report) -> None:
+    """Look at the systemd services in which servers are running, since their settings differ from this shell's."""
+    units = set()
+    for pid in running_servers.executors():
+        # A server may end meanwhile, or belong to another user's systemd.
+        with suppress(Broken, OSError):
+            units.add(await systemd.unit_of(pid))
+    services = sorted((unit for unit in units if unit and unit.is_service), key=lambda unit: unit.name)
+    if services:
+        click.echo("Running servers")
+    for unit in services:
+        problems = unit_checks.problems(unit)
+        for problem in problems:
+            report.add("warn", unit.name, problem)
+        if not problems:
+            report.add("ok", unit.name, "it is delegated, and stops its server first")
+
+
 class _HostCheckup:
     """The checks that need this host's backends to be open."""
 
-    def __init__(self, report: _Report, host: Host, registry: Registry, runner: Runner) -> None:
+    def __init__(self, report: _Report, engine: Engine) -> None:
         self._report = report
-        self._host = host
-        self._registry = registry
-        self._runner = runner
+        self._engine = engine
+        self._host = engine.host
 
     async def check_backends(self) -> None:
         click.echo("Backends")
+        registry = self._engine.registry
         for isolation in reversed(catalog.isolation_names()):
-            if isolation in self._registry.unavailable:
-                # A missing backend is a failure only if no other works.
-                verdict: Verdict = "absent" if self._registry.offered else "FAIL"
-                self._report.add(verdict, isolation, self._registry.unavailable[isolation])
-            else:
-                await self._check_backend(self._registry.backends[isolation].capabilities)
+            if isolation not in registry.unavailable:
+                await self._check_backend(registry.backends[isolation])
+                continue
+            why = registry.unavailable[isolation]
+            self._report.add(_verdict_of_absence(why, others_work=bool(registry.offered())), isolation, str(why))
+        for name, account in self._host.replacements.items():
+            self._report.add("warn", name, account)
+        for caveat in self._engine.probes.caveats():
+            self._report.add("warn", "auto", caveat)
 
     async def check_limits(self) -> None:
         click.echo("Limits")
         host = self._host
-        if host.cgroups:
-            self._report.add("ok", "cgroups", host.enforcement)
+        if host.watched_limits:
+            self._report.add("warn", "cgroups", f"limits use {host.enforcement}: {host.why_watched}")
+        elif host.cgroups and host.cgroups.scope:
+            self._report.add("ok", "cgroups", f"{host.enforcement}, in a scope from systemd")
         else:
-            detail = f"none ({host.why_no_cgroups}), so {host.enforcement} stand in. {_CGROUP_ADVICE}"
-            self._report.add("warn", "cgroups", detail)
+            self._report.add("ok", "cgroups", host.enforcement)
         for limit, trial in _TRIALS.items():
             await self._check_limit(limit, trial)
 
@@ -147,25 +167,30 @@ class _HostCheckup:
         registries = ", ".join(host.settings.allowed_registries()) or "none (VULCAN_REGISTRIES)"
         self._report.add("ok", "images", f"{len(host.images.all())} stored; registries: {registries}")
 
-    async def _check_backend(self, backend: Capabilities) -> None:
-        runtimes = catalog.runtimes_on(backend.isolation)
-        # The other details are the runtimes' versions, which get lines of their own.
-        own_details = [f"{name}: {value}" for name, value in backend.details.items() if name not in runtimes]
-        self._report.add("ok", backend.isolation, "; ".join(own_details))
+    async def _check_backend(self, backend: Backend) -> None:
+        capabilities = backend.capabilities
+        runtimes = catalog.runtimes_on(capabilities.isolation)
+        # The runtimes' versions and a caveat get lines of their own.
+        shown_apart = (*runtimes, CAVEAT)
+        details = [f"{name}: {value}" for name, value in capabilities.details.items() if name not in shown_apart]
+        self._report.add("ok", capabilities.isolation, "; ".join(details))
         for name in runtimes:
             await self._check_runtime(backend, catalog.runtime(name))
 
-    async def _check_runtime(self, backend: Capabilities, runtime: catalog.Runtime) -> None:
-        subject = f"{backend.isolation}: {runtime.name}"
-        if runtime.name not in backend.runtimes:
-            self._report.add("absent", subject, str(self._host.missing[runtime.name]))
+    async def _check_runtime(self, backend: Backend, runtime: catalog.Runtime) -> None:
+        isolation = backend.capabilities.isolation
+        subject = f"{isolation}: {runtime.name}"
+        if runtime.name not in backend.capabilities.runtimes:
+            why = self._host.missing[runtime.name]
+            self._report.add(_verdict_of_absence(why, others_work=True), subject, str(why))
             return
-        if runtime.test_program:
-            result = await self._run(Needs(backend.isolation, runtime.name), runtime.test_program)
-            if result.exit_code != _TEST_EXIT_CODE:
-                self._report.add("FAIL", subject, result.error or "a test program misbehaved")
-                return
-        self._report.add("ok", subject, backend.details.get(runtime.name, runtime.when_found))
+        try:
+            await self._engine.probes.require(Needs(isolation, runtime.name), asyncio.Event())
+        except Broken as error:
+            self._report.add("FAIL", subject, str(error))
+        else:
+            # The probe may have replaced the toolchain, so its version is read only now.
+            self._report.add("ok", subject, backend.capabilities.details.get(runtime.name, runtime.when_found))
 
     async def _check_limit(self, limit: str, trial: _Trial) -> None:
         if limit == "cpu" and len(os.sched_getaffinity(0)) == 1:
@@ -178,7 +203,7 @@ class _HostCheckup:
             self._report.add("warn", limit, "a test program never got more than one CPU; is this machine busy?")
         else:
             ending = result.error or "it completed"
-            self._report.add("FAIL", limit, f"a test program got past it ({ending}). {_CGROUP_ADVICE}")
+            self._report.add("FAIL", limit, f"a test program got past it ({ending}). {self._host.why_watched}")
 
     async def _run(self, needs: Needs, code: str, **other_limits: int) -> Result:
         limits = replace(self._host.settings.default_limits(), **other_limits)
@@ -186,7 +211,14 @@ class _HostCheckup:
             tenant="doctor", needs=needs, program=Program(code=code), limits=limits, on_output=discard_output
         )
         try:
-            ran = await self._runner.run(request)
+            ran = await self._engine.runner.run(request)
         except MachineLost as error:
             return Result(reason="lost", error=str(error))
         return ran.result
+
+
+def _verdict_of_absence(why: Missing, *, others_work: bool) -> Verdict:
+    """Return how bad it is that something is not on offer. It is a failure only if nothing else is."""
+    if not others_work:
+        return "FAIL"
+    return "warn" if isinstance(why, Broken) else "absent"

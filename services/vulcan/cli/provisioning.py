@@ -1,6 +1,6 @@
 """The operator's commands that prepare a node: `setup`, `env` and `images`.
 
-They work on this host's store, not through a server. A running server sees the changes of `env` and `images` by itself.
+They work on this host's store, not through a server. A running server sees their changes by itself.
 """
 
 import tempfile
@@ -12,18 +12,25 @@ import click
 
 from vulcan import catalog
 from vulcan.catalog.isolations import JAIL
-from vulcan.cli import tables
+from vulcan.cli import host_files, tables
 from vulcan.cli.groups import Group
 from vulcan.cli.options import AS_JSON
 from vulcan.cli.printing import progress
 
 if TYPE_CHECKING:
+    from vulcan.executor.backends.registry import Registry
     from vulcan.executor.node.host import Host
 
 
-def _on_this_node(work: Callable[["Host"], Awaitable[None]]) -> None:
-    """Open this host, do some work with it, and turn the failures that an operator can mend into messages."""
+def _on_this_node(work: Callable[["Host"], Awaitable[None]], backends: str = "") -> None:
+    """Open this host, do some work with it, and turn the failures that an operator can mend into messages.
+
+    `backends` takes the place of VULCAN_BACKENDS.
+    """
+    import logging
+
     import uvloop
+    from msgspec.structs import replace
 
     from vulcan.executor.node.host import open_host
     from vulcan.executor.node.store import Store
@@ -34,12 +41,16 @@ def _on_this_node(work: Callable[["Host"], Awaitable[None]]) -> None:
     from vulcan_events.image import BadReference
 
     async def run(directory: Path) -> None:
-        settings = Settings.load()
+        settings = replace(Settings.load(), backends=backends)
         # A server makes do without its cache directory, but what is made here would be lost.
         Store(settings.cache_path)
         async with open_host(settings, directory) as host:
             await work(host)
+            for account in host.replacements.values():
+                progress(f"Note: {account}")
 
+    # A server's warnings would be printed without their fields.
+    logging.disable(logging.WARNING)
     try:
         with tempfile.TemporaryDirectory(prefix="vulcan-setup-") as directory:
             uvloop.run(run(Path(directory)))
@@ -54,24 +65,65 @@ def _require(host: "Host", *names: str) -> None:
             raise host.missing[name]
 
 
+async def _settle_bubblewrap(host: "Host") -> None:
+    """Give the host the bubblewrap that a server would use, which opening the jail chooses."""
+    from vulcan.executor.backends.jail import open_jails
+
+    _require(host, JAIL)
+    async with open_jails(host):
+        pass
+
+
 @click.group(cls=Group)
 def setup() -> None:
-    """Build what a backend or a runtime needs, once."""
+    """Prepare this host: build what a backend or a runtime needs, or print a file for its system."""
+
+
+setup.add_command(host_files.print_unit)
+setup.add_command(host_files.print_profile)
 
 
 @setup.command("microvm")
 def setup_microvm() -> None:
-    """Build the guest image and its snapshot. Restart a running server afterwards."""
+    """Build the guest image and its snapshot, and try each interpreter in it."""
 
     async def work(host: "Host") -> None:
         from vulcan.executor.backends import microvm
+        from vulcan.executor.backends.base import CAVEAT
+        from vulcan.executor.backends.registry import open_registry
 
-        _require(host, JAIL)
-        async with microvm.opening(host) as backend:
-            await backend.set_up(progress)
-            click.echo(f"microvm is ready, under {backend.snapshots.accelerator()}")
+        async with open_registry(host) as registry:
+            if JAIL not in registry.backends:
+                raise registry.unavailable["microvm"]
+            async with microvm.opening(host) as backend:
+                await backend.set_up(progress)
+            await registry.open_what_is_missing()
+            await _try_interpreters(host, registry)
+        details = backend.capabilities.details
+        click.echo(f"microvm is ready, under {details['accelerator']}")
+        if CAVEAT in details:
+            progress(f"`auto` will now choose it, but {details[CAVEAT]}. VULCAN_ROUTES can send work elsewhere.")
 
-    _on_this_node(work)
+    _on_this_node(work, backends="microvm")
+
+
+async def _try_interpreters(host: "Host", registry: "Registry") -> None:
+    """Run the test program of each interpreter in a microVM, and report those that will not be offered there."""
+    import asyncio
+    from contextlib import aclosing
+
+    from vulcan.executor.probes import Probes
+    from vulcan.server.binaries import Broken
+    from vulcan_events.node import Needs
+
+    async with aclosing(Probes(host, registry)) as probes:
+        for name in catalog.guest_image_runtimes():
+            if name in host.toolchains:
+                progress(f"Trying {catalog.runtime(name).title}")
+                try:
+                    await probes.require(Needs("microvm", name), asyncio.Event())
+                except Broken as error:
+                    progress(f"Warning: {error}")
 
 
 def _add_library_command(runtime: catalog.Runtime) -> None:
@@ -178,6 +230,7 @@ def import_image(path: Path, name: str, tag: str) -> None:
     async def work(host: "Host") -> None:
         from vulcan_events.image import canonical
 
+        await _settle_bubblewrap(host)
         image = await host.images.import_from(path, canonical(name), tag, progress)
         click.echo(f"{image.reference}\t{image.digest}")
 
@@ -192,6 +245,7 @@ def pull_image(name: str) -> None:
     async def work(host: "Host") -> None:
         from vulcan_events.image import canonical
 
+        await _settle_bubblewrap(host)
         image = await host.images.pull(canonical(name), progress)
         click.echo(f"{image.reference}\t{image.digest}")
 

@@ -47,7 +47,7 @@ def surveyed(node: Node, host: Host, registry: Registry, sealing: SealingKeys) -
     usable_environments = [each for each in host.environments.all() if not host.environments.problem(each)]
     return replace(
         node,
-        backends=tuple(backend.capabilities for backend in registry.offered.values()),
+        backends=tuple(registry.offered()),
         environments=tuple(environment.name for environment in usable_environments),
         images=tuple(image.reference for image in host.images.all()),
         key_ids=_key_ids(sealing),

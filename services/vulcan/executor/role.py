@@ -16,13 +16,11 @@ from vulcan.catalog.routing import AUTO, Router, Unroutable
 from vulcan.executor import description
 from vulcan.executor.attempts.assignments import Assignment, Assignments
 from vulcan.executor.attempts.release_checks import ReleaseChecks
-from vulcan.executor.attempts.runner import Runner
 from vulcan.executor.attempts.sandboxes import NodeSandboxes
 from vulcan.executor.attempts.services import ServiceInstance
 from vulcan.executor.attempts.workloads import WorkloadAttempt
-from vulcan.executor.backends.registry import Registry
 from vulcan.executor.heartbeat import Heartbeat
-from vulcan.executor.node.host import Host
+from vulcan.executor.startup import Engine
 from vulcan.tasks import Tasks, all_of
 from vulcan.telemetry import metrics
 from vulcan_events.log import Log, dispatch
@@ -40,22 +38,19 @@ _slots = metrics.gauge("vulcan_executor_slots", "This node's slots.", "kind", "s
 
 
 class Executor:
-    def __init__(
-        self, host: Host, registry: Registry, runner: Runner, log: Log, heartbeat: Heartbeat, node_id: str, url: str
-    ) -> None:
+    def __init__(self, engine: Engine, log: Log, heartbeat: Heartbeat, node_id: str, url: str) -> None:
         """`url` is where clients reach this node's sandboxes and services, or "" if they cannot."""
-        self._settings = host.settings
-        self._host = host
-        self._registry = registry
-        self._runner = runner
+        self._settings = engine.host.settings
+        self._engine = engine
+        self._runner = engine.runner
         self._log = log
         self._heartbeat = heartbeat
-        self._node = description.new_node(host.settings, node_id, url)
+        self._node = description.new_node(self._settings, node_id, url)
         self._assignments = Assignments()
-        self._release_checks = ReleaseChecks(log, runner)
+        self._release_checks = ReleaseChecks(log, self._runner)
         self._rechecks = Tasks()
         self._lapses_handled = 0
-        self.sandboxes = NodeSandboxes(host.settings, log, runner, self._assignments, lambda: self._node)
+        self.sandboxes = NodeSandboxes(self._settings, log, self._runner, self._assignments, lambda: self._node)
 
     async def join(self, stack: AsyncExitStack) -> None:
         """Announce the node, and listen for the cluster's messages until `stack` is closed."""
@@ -67,7 +62,7 @@ class Executor:
 
     async def run(self) -> None:
         """Do the node's periodic duties, until this is cancelled."""
-        await all_of(self._keep_surveying(), self._keep_fencing(), self._runner.pool.review())
+        await all_of(self._keep_surveying(), self._keep_fencing(), self._engine.tend())
 
     async def check(self) -> str:
         """Return what keeps this node from working, or "" if nothing does."""
@@ -77,6 +72,8 @@ class Executor:
         """Take no more work, let workloads finish within the grace period, and give the rest back."""
         why = "its node was shut down"
         tasks = self._assignments.tasks
+        for assignment in self._assignments:
+            assignment.shutdown_reason = why
         await self._stop_taking_work(why)
         self._interrupt(why, "sandbox")
         await tasks.wait(self._settings.shutdown_grace_s)
@@ -171,7 +168,7 @@ class Executor:
                     self._runner.warm(isolation, runtime.name)
 
     def _surveyed(self) -> Node:
-        return description.surveyed(self._node, self._host, self._registry, self._runner.sealing)
+        return description.surveyed(self._node, self._engine.host, self._engine.registry, self._runner.sealing)
 
     async def _announce(self) -> None:
         self._node = self._surveyed()

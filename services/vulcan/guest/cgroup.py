@@ -2,10 +2,13 @@
 
 import os
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from contextlib import ExitStack, suppress
 
-V2_CONTROLLERS = ("memory", "pids", "cpu")
-V1_CONTROLLERS = (*V2_CONTROLLERS, "cpuacct")
+# These are the controllers that a machine needs, each with the limit that it enforces.
+CONTROLLERS = {"memory": "memory", "pids": "processes", "cpu": "cpu"}
+# Version 1 counts CPU time with this controller. Under version 2 the name stands for the group, which always counts it.
+ACCOUNTING = "cpuacct"
 # The kernel hands out a quota of CPU time for each period of this length.
 _PERIOD_US = 100_000
 _MAX_FILE_BYTES = 4096
@@ -35,7 +38,10 @@ def number(path: str, key: bytes | None = None) -> int:
 
 
 class Group(ABC):
-    """One machine's cgroup. It has a directory for each controller, and those may all be the same one."""
+    """One machine's cgroup. It has a directory for ACCOUNTING and for each controller that the host has given.
+
+    Those may all be the same directory. A limit whose controller is absent is neither set nor reported.
+    """
 
     version: int
     _join_file: str
@@ -51,8 +57,16 @@ class Group(ABC):
         self.limit(cpus, mem_bytes, tasks)
 
     def limit(self, cpus: int, mem_bytes: int, tasks: int) -> None:
-        write(f"{self._directories['pids']}/pids.max", tasks)
-        self._limit(cpus, mem_bytes)
+        if "pids" in self._directories:
+            write(f"{self._directories['pids']}/pids.max", tasks)
+        if "memory" in self._directories:
+            self._limit_memory(self._directories["memory"], mem_bytes)
+        if "cpu" in self._directories:
+            self._limit_cpu(self._directories["cpu"], cpus)
+
+    def open_for_fork(self, closing: ExitStack, user_id: int) -> list[int]:
+        """Return the descriptor with which a user's process can fork straight into the cgroup. Version 1 has none."""
+        return []
 
     def open_join_files(self, closing: ExitStack) -> list[int]:
         """Return the descriptors to which a process with one thread writes "0", to move itself into the cgroup."""
@@ -74,7 +88,7 @@ class Group(ABC):
         peak_bytes, kills = self._memory()
         if kills:
             reached.add("memory")
-        refused_forks = number(f"{self._directories['pids']}/pids.events", b"max")
+        refused_forks = self._number("pids", "pids.events", b"max")
         if refused_forks:
             reached.add("processes")
         # A program that keeps exactly its CPUs busy is throttled too, but only for moments.
@@ -100,8 +114,16 @@ class Group(ABC):
                 return False
         return True
 
+    def _number(self, controller: str, name: str, key: bytes | None = None) -> int:
+        if controller not in self._directories:
+            return 0
+        return number(f"{self._directories[controller]}/{name}", key)
+
     @abstractmethod
-    def _limit(self, cpus: int, mem_bytes: int) -> None: ...
+    def _limit_memory(self, directory: str, mem_bytes: int) -> None: ...
+
+    @abstractmethod
+    def _limit_cpu(self, directory: str, cpus: int) -> None: ...
 
     @abstractmethod
     def _memory(self) -> tuple[int, int]:
@@ -118,22 +140,30 @@ class V2Group(Group):
     version = 2
     _join_file = "cgroup.procs"
 
-    def _limit(self, cpus: int, mem_bytes: int) -> None:
-        write(f"{self._directories['memory']}/memory.max", mem_bytes)
+    def open_for_fork(self, closing: ExitStack, user_id: int) -> list[int]:
+        directory = self._directories[ACCOUNTING]
+        os.chown(f"{directory}/{self._join_file}", user_id, -1)
+        descriptor = os.open(directory, os.O_PATH)
+        closing.callback(os.close, descriptor)
+        return [descriptor]
+
+    def _limit_memory(self, directory: str, mem_bytes: int) -> None:
+        write(f"{directory}/memory.max", mem_bytes)
         # A kernel that does not count swap has no such file.
         with suppress(FileNotFoundError):
-            write(f"{self._directories['memory']}/memory.swap.max", 0)
-        write(f"{self._directories['cpu']}/cpu.max", f"{cpus * _PERIOD_US} {_PERIOD_US}")
+            write(f"{directory}/memory.swap.max", 0)
+
+    def _limit_cpu(self, directory: str, cpus: int) -> None:
+        write(f"{directory}/cpu.max", f"{cpus * _PERIOD_US} {_PERIOD_US}")
 
     def _memory(self) -> tuple[int, int]:
-        memory = f"{self._directories['memory']}/memory"
-        return number(f"{memory}.peak"), number(f"{memory}.events", b"oom_kill")
+        return self._number("memory", "memory.peak"), self._number("memory", "memory.events", b"oom_kill")
 
     def _cpu_us(self) -> int:
-        return number(f"{self._directories['cpu']}/cpu.stat", b"usage_usec")
+        return self._number(ACCOUNTING, "cpu.stat", b"usage_usec")
 
     def _throttled_us(self) -> int:
-        return number(f"{self._directories['cpu']}/cpu.stat", b"throttled_usec")
+        return self._number("cpu", "cpu.stat", b"throttled_usec")
 
 
 class V1Group(Group):
@@ -141,25 +171,27 @@ class V1Group(Group):
     # Moving one thread skips a global lock that takes milliseconds.
     _join_file = "tasks"
 
-    def _limit(self, cpus: int, mem_bytes: int) -> None:
-        write(f"{self._directories['memory']}/memory.limit_in_bytes", mem_bytes)
+    def _limit_memory(self, directory: str, mem_bytes: int) -> None:
+        write(f"{directory}/memory.limit_in_bytes", mem_bytes)
         with suppress(FileNotFoundError):
-            write(f"{self._directories['memory']}/memory.memsw.limit_in_bytes", mem_bytes)
+            write(f"{directory}/memory.memsw.limit_in_bytes", mem_bytes)
+
+    def _limit_cpu(self, directory: str, cpus: int) -> None:
         # Version 1 refuses a quota above the parent's, which then is the tighter limit anyway.
         with suppress(OSError):
-            write(f"{self._directories['cpu']}/cpu.cfs_quota_us", cpus * _PERIOD_US)
+            write(f"{directory}/cpu.cfs_quota_us", cpus * _PERIOD_US)
 
     def _memory(self) -> tuple[int, int]:
-        memory = f"{self._directories['memory']}/memory"
-        return number(f"{memory}.max_usage_in_bytes"), number(f"{memory}.oom_control", b"oom_kill")
+        peak_bytes = self._number("memory", "memory.max_usage_in_bytes")
+        return peak_bytes, self._number("memory", "memory.oom_control", b"oom_kill")
 
     def _cpu_us(self) -> int:
-        return number(f"{self._directories['cpuacct']}/cpuacct.usage") // 1000
+        return self._number(ACCOUNTING, "cpuacct.usage") // 1000
 
     def _throttled_us(self) -> int:
-        return number(f"{self._directories['cpu']}/cpu.stat", b"throttled_time") // 1000
+        return self._number("cpu", "cpu.stat", b"throttled_time") // 1000
 
 
-def enable_controllers(directory: str) -> None:
-    """Let the children of a version 2 cgroup use the controllers that a machine needs."""
-    write(f"{directory}/cgroup.subtree_control", " ".join(f"+{name}" for name in V2_CONTROLLERS))
+def enable_controllers(directory: str, controllers: Iterable[str]) -> None:
+    """Let the children of a version 2 cgroup use these controllers."""
+    write(f"{directory}/cgroup.subtree_control", " ".join(f"+{name}" for name in controllers))

@@ -18,6 +18,8 @@ NEW_USER = 0x10000000  # CLONE_NEWUSER
 NEW_PIDS = 0x20000000  # CLONE_NEWPID
 NEW_NETWORK = 0x40000000  # CLONE_NEWNET
 _CLONE_PIDFD = 0x1000
+_CLONE_INTO_CGROUP = 0x200000000
+_CLONE3_SYSCALL = 435  # __NR_clone3
 _CLONE_SYSCALL = {"x86_64": 56, "aarch64": 220}  # __NR_clone
 
 READ_ONLY = 1  # MS_RDONLY
@@ -76,12 +78,22 @@ def _check(result: int, what: str) -> None:
         raise OSError(number, f"{what}: {os.strerror(number)}")
 
 
-def fork_into(namespaces: int) -> int | None:
-    """Fork straight into new namespaces, which saves a second fork. Return the child's pidfd, or None in the child."""
+def fork_into(namespaces: int, cgroup: int | None = None) -> int | None:
+    """Fork straight into new namespaces, which saves a second fork. Return the child's pidfd, or None in the child.
+
+    `cgroup` is a descriptor of a version 2 cgroup in which the child is to start. That needs Linux 5.7.
+    """
     pidfd = ctypes.c_int(-1)
-    flags = namespaces | _CLONE_PIDFD | SIGCHLD
+    flags = namespaces | _CLONE_PIDFD
+    if cgroup is None:
+        call = (_CLONE_SYSCALL[os.uname().machine], flags | SIGCHLD, 0, ctypes.addressof(pidfd), 0, 0)
+    else:
+        # In struct clone_args, two fields come between the pidfd and the signal, and five more before the cgroup.
+        packed = struct.pack("QQ16xQ40xQ", flags | _CLONE_INTO_CGROUP, ctypes.addressof(pidfd), SIGCHLD, cgroup)
+        arguments = ctypes.create_string_buffer(packed)
+        call = (_CLONE3_SYSCALL, ctypes.addressof(arguments), len(packed), 0, 0, 0)
     _before_fork()
-    pid = _libc.syscall(_CLONE_SYSCALL[os.uname().machine], flags, 0, ctypes.addressof(pidfd), 0, 0)
+    pid = _libc.syscall(*call)
     if pid == 0:
         _after_fork_in_child()
         return None

@@ -4,7 +4,7 @@
 | -------------- | ---------------------- | ----------------------------------- |
 | Meter          | a jail in a cgroup     | the host's cgroup                   |
 | CgroupMeter    | a microVM              | a cgroup of the guest's own kernel  |
-| Watchdog       | a jail with no cgroup  | samples of each process in /proc    |
+| Watchdog       | a jail without cgroups | samples of each process in /proc    |
 | GVisorWatchdog | gVisor                 | samples of the whole machine        |
 """
 
@@ -104,7 +104,9 @@ class Watchdog(Meter):
 
     host_measures = False
 
-    def __init__(self, limits: dict[str, int]) -> None:
+    def __init__(self, limits: dict[str, int], watched: list[str]) -> None:
+        """It enforces only the limits that `watched` names: "memory", "processes" or "cpu"."""
+        self._watched = watched
         self._max_bytes = limits["mem_mb"] << 20
         self._cpus = limits["cpus"]
         self._max_tasks = limits["processes"]
@@ -120,12 +122,11 @@ class Watchdog(Meter):
     def sample(self, just_ended: int = 0) -> bool:
         pids = processes.list_pids()
         statuses = [_read_fields(f"/proc/{pid}/status") for pid in pids]
-        if _total(statuses, b"Threads") + just_ended >= self._max_tasks:
+        if "processes" in self._watched and _total(statuses, b"Threads") + just_ended >= self._max_tasks:
             self._reached.add("processes")
-        self._limit_cpu(pids)
-        used_bytes = self._memory_used(pids, statuses)
-        self._peak_bytes = max(self._peak_bytes, used_bytes)
-        is_over_memory = used_bytes > self._max_bytes
+        if "cpu" in self._watched:
+            self._limit_cpu(pids)
+        is_over_memory = "memory" in self._watched and self._is_over_memory(pids, statuses)
         if is_over_memory:
             self._reached.add("memory")
         self.due = time.monotonic() + _SAMPLE_INTERVAL_S
@@ -134,6 +135,11 @@ class Watchdog(Meter):
     def usage(self) -> tuple[int, int, set[str]]:
         cpu_ms, largest_process_bytes, _ = super().usage()
         return cpu_ms, max(largest_process_bytes, self._peak_bytes), self._reached
+
+    def _is_over_memory(self, pids: list[str], statuses: list[Fields]) -> bool:
+        used_bytes = self._memory_used(pids, statuses)
+        self._peak_bytes = max(self._peak_bytes, used_bytes)
+        return used_bytes > self._max_bytes
 
     def _memory_used(self, pids: list[str], statuses: list[Fields]) -> int:
         used_bytes = _memory_bytes(statuses, private=b"RssAnon", shared=b"RssShmem")
@@ -186,9 +192,6 @@ class GVisorWatchdog(Watchdog):
 
     def _memory_used(self, pids: list[str], statuses: list[Fields]) -> int:
         return _read_fields("/proc/meminfo").get(b"AnonPages", 0) << 10
-
-    def _limit_cpu(self, pids: list[str]) -> None:
-        pass
 
 
 def _total(of_each_process: list[Fields], name: bytes) -> int:

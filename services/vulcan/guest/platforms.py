@@ -50,7 +50,8 @@ class Platform:
     def prepare(self, request: Request) -> None:
         """Set up the machine as the host's `prepare` request asks."""
         self._limits: dict[str, int] = request["limits"]
-        self._self_limiting: bool = request["self_limiting"]
+        # The agent must enforce these limits, since no cgroup of the host's does.
+        self._watched: list[str] = request["watched"]
 
     def enter(self) -> None:
         """Confine the calling process, which is the program's and still has the agent's privileges."""
@@ -82,8 +83,8 @@ class Platform:
 
     def meter(self) -> Meter:
         """Return a new meter, which counts from now."""
-        if self._self_limiting:
-            return Watchdog(self._limits)
+        if self._watched:
+            return Watchdog(self._limits, self._watched)
         return Meter()
 
     @contextlib.contextmanager
@@ -109,7 +110,7 @@ class Platform:
             linux.set_dumpable(allowed=False)
 
     def _limit_tasks_in_jail(self) -> None:
-        if self._self_limiting:
+        if "processes" in self._watched:
             # The agent counts too.
             _limit_tasks(self._limits["processes"] + 1)
 
@@ -164,7 +165,7 @@ class GVisor(_OwnKernel):
         super().enter()
 
     def meter(self) -> Meter:
-        return GVisorWatchdog(self._limits)
+        return GVisorWatchdog(self._limits, self._watched)
 
     def _enter_image(self, user: str) -> None:
         for place in ("/proc", "/dev", "/dev/pts"):
@@ -183,8 +184,8 @@ class MicroVm(_OwnKernel):
         linux.raise_loopback()
         self._random = os.open("/dev/urandom", os.O_WRONLY)
         self._cgroup_limits = (0, 0, 0)
-        cgroup.enable_controllers(_CGROUPS)
-        self._group = cgroup.V2Group(dict.fromkeys(cgroup.V2_CONTROLLERS, _PROGRAM_CGROUP))
+        cgroup.enable_controllers(_CGROUPS, cgroup.CONTROLLERS)
+        self._group = cgroup.V2Group(dict.fromkeys((*cgroup.CONTROLLERS, cgroup.ACCOUNTING), _PROGRAM_CGROUP))
         # Each copy has its own environment behind this disk, so the driver must look at it afresh.
         self._environment_disk = os.path.basename(os.readlink("/sys/block/vdb/device"))
         cgroup.write(f"{_DISK_DRIVER}/unbind", self._environment_disk)

@@ -1,13 +1,14 @@
 """The warm parent. It forks one cell for each machine, and never sees a user's data.
 
 Bubblewrap starts it on the read-only system. It gives up its privileges, loads the long seccomp filter once, and then
-reads the host's requests from a control socket. Each request is JSON, and comes with descriptors: first the files by
-which to join the machine's cgroup, then the machine's link to the host, and then any that a monitor needs.
+reads the host's requests from a control socket. Each request is JSON, and comes with descriptors: under cgroup v2 first
+the machine's cgroup, then the files by which to join that, then the machine's link to the host, and then any that a
+monitor needs.
 
 For each request it forks into new namespaces, and answers with the child's pidfd. Only the child decodes the request.
-The child joins its cgroup, mounts its own /proc and scratch space, and loads a second filter that forbids mounts and
-namespaces. In the jail it then returns from `serve` to become the agent. For gVisor or a microVM it becomes the
-*monitor* instead, which is runsc or QEMU, and another agent runs inside that.
+The child starts in its cgroup or else joins it, mounts its own /proc and scratch space, and loads a second filter that
+forbids mounts and namespaces. In the jail it then returns from `serve` to become the agent. For gVisor or a microVM it
+becomes the *monitor* instead, which is runsc or QEMU, and another agent runs inside that.
 """
 
 import _signal  # type: ignore[import-not-found]
@@ -34,21 +35,40 @@ def serve(settings: dict[str, Any]) -> int:
     machine_filter = _confine_self(use_seccomp=settings["seccomp"])
     # The kernel then reaps the cells. The host learns of their ends from their pidfds.
     _signal.signal(_signal.SIGCHLD, _signal.SIG_IGN)
+    # Bubblewrap may have been told to ignore this, which programs must not inherit.
+    _signal.signal(_signal.SIGTERM, _signal.SIG_DFL)
     control = _socket.socket(fileno=settings["control"])
     while True:
         request, descriptors = _receive_request(control)
+        cgroup = descriptors.pop(0) if settings["cgroup_v2"] else None
         try:
-            pidfd = linux.fork_into(_NAMESPACES)
+            pidfd, is_in_cgroup = _fork(cgroup)
         except OSError as error:
             control.send(str(error).encode())
         else:
             if pidfd is None:
                 control.close()
-                return _become_machine(json.loads(request), descriptors, machine_filter)
+                return _become_machine(json.loads(request), descriptors, machine_filter, is_in_cgroup=is_in_cgroup)
             control.sendmsg([b"ok"], [(_socket.SOL_SOCKET, _socket.SCM_RIGHTS, struct.pack("i", pidfd))])
             os.close(pidfd)
         for descriptor in descriptors:
             os.close(descriptor)
+
+
+def _fork(cgroup: int | None) -> tuple[int | None, bool]:
+    """Fork a cell. Return its pidfd, or None in the cell itself, and whether it has started in its cgroup.
+
+    Joining a version 2 cgroup afterwards takes a lock of the whole kernel's, which can take 10 ms. Both processes close
+    the cgroup's descriptor, since it leads into the host's files.
+    """
+    if cgroup is not None:
+        try:
+            return linux.fork_into(_NAMESPACES, cgroup), True
+        except OSError:
+            pass  # The kernel is too old, or a container's filter forbids clone3.
+        finally:
+            os.close(cgroup)
+    return linux.fork_into(_NAMESPACES), False
 
 
 def _confine_self(*, use_seccomp: bool) -> bytes:
@@ -77,22 +97,26 @@ def _leave_root() -> None:
 
 
 def _receive_request(control: _socket.socket) -> tuple[bytes, list[int]]:
-    """Return the host's next request and its descriptors. End the process if the host has hung up."""
+    """Return the host's next request and its descriptors. If the host has hung up, end after the last cell."""
     rights_bytes = _socket.CMSG_SPACE(_DESCRIPTOR_BYTES * _MAX_DESCRIPTORS)
     request, rights, _, _ = control.recvmsg(_MAX_REQUEST_BYTES, rights_bytes)
     if not request:
-        os._exit(0)
+        # With SIGCHLD ignored, this waits for every child, and then fails.
+        try:
+            os.wait()
+        finally:
+            os._exit(0)
     _, _, packed_descriptors = rights[0]
     return request, list(memoryview(packed_descriptors).cast("i"))
 
 
-def _become_machine(request: Request, descriptors: list[int], machine_filter: bytes) -> int:
+def _become_machine(request: Request, descriptors: list[int], machine_filter: bytes, *, is_in_cgroup: bool) -> int:
     """Set up a new cell and return its link, or become its monitor. Report a failure on the link, and exit."""
     join_files = descriptors[: request["cgroups"]]
     others = descriptors[request["cgroups"] :]
     link = others[0]
     try:
-        _join_cgroup(join_files)
+        _enter_cgroup(join_files, is_in_cgroup=is_in_cgroup)
         _map_user()
         _mount_file_systems(request)
         linux.raise_loopback()
@@ -109,9 +133,10 @@ def _become_machine(request: Request, descriptors: list[int], machine_filter: by
     return link
 
 
-def _join_cgroup(join_files: list[int]) -> None:
+def _enter_cgroup(join_files: list[int], *, is_in_cgroup: bool) -> None:
     for descriptor in join_files:
-        os.write(descriptor, b"0")
+        if not is_in_cgroup:
+            os.write(descriptor, b"0")
         os.close(descriptor)
     # This comes after joining, so that the machine sees its own cgroup as the root.
     linux.unshare(linux.NEW_CGROUP)

@@ -4,7 +4,7 @@ import asyncio
 import errno
 import os
 import time
-from collections.abc import AsyncGenerator, Callable
+from collections.abc import AsyncGenerator, Callable, Sequence
 from contextlib import suppress
 from typing import Protocol
 
@@ -94,11 +94,11 @@ class Machine:
         with self._link.open("ping") as channel:
             await channel.result(Done)
 
-    async def prepare(self, spec: MachineSpec, *, self_limiting: bool = True, **for_platform: object) -> None:
+    async def prepare(self, spec: MachineSpec, *, watched: Sequence[str] = (), **for_platform: object) -> None:
         """Have the agent set up the machine and start the standby.
 
-        With `self_limiting` the agent enforces the limits itself. Any other keyword is passed on to the machine's
-        class in `guest/platforms.py`.
+        `watched` names the limits that no cgroup enforces, so that the agent must. Any other keyword is passed on to
+        the machine's class in `guest/platforms.py`.
         """
         await self._link.call(
             "prepare",
@@ -109,7 +109,7 @@ class Machine:
             cwd=layout.WORKSPACE,
             disk_mb=spec.disk_mb,
             limits={"mem_mb": spec.mem_mb, "cpus": spec.cpus, "processes": spec.processes},
-            self_limiting=self_limiting,
+            watched=watched,
             **for_platform,
         )
 

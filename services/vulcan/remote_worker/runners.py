@@ -99,5 +99,4 @@ class Runners:
 
     def _isolation(self, asked: str, runtime: str) -> str:
         """Return the isolation that a program gets on this host. Raise Unroutable if none can run it."""
-        offered = [offer.capabilities for offer in self._registry.offered.values()]
-        return Router(self._settings).among(asked, runtime, offered)
+        return Router(self._settings).among(asked, runtime, self._registry.offered())

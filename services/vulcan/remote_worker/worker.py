@@ -18,7 +18,7 @@ import msgspec
 from prometheus_client import start_http_server
 
 from vulcan.client.connection import Address
-from vulcan.executor.startup import open_runner
+from vulcan.executor.startup import open_engine
 from vulcan.network.guard import AllowedHosts
 from vulcan.remote_worker.api import Api, Rejected
 from vulcan.remote_worker.contract import RemoteJob
@@ -179,8 +179,8 @@ async def work(options: Options, settings: Settings) -> None:
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
     async with AsyncExitStack() as stack:
         directory = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="vulcan-agent-")))
-        _, registry, runner = await stack.enter_async_context(open_runner(settings, directory))
-        runners = Runners(settings, registry, runner, options.allowed, options.known_hosts)
+        engine = await stack.enter_async_context(open_engine(settings, directory))
+        runners = Runners(settings, engine.registry, engine.runner, options.allowed, options.known_hosts)
         stack.callback(runners.ssh.close_idle, idle_s=0)
         http = await stack.enter_async_context(_http_client(options.address))
         socket = _log_socket(options)
@@ -190,7 +190,7 @@ async def work(options: Options, settings: Settings) -> None:
 
         metrics_url = _serve_metrics(*options.metrics)
         logger.info("working", extra={"agent": options.name, "metrics_url": metrics_url})
-        await first_of(stop.wait(), worker.take_jobs(), worker.report_health(), runner.pool.review())
+        await first_of(stop.wait(), worker.take_jobs(), worker.report_health(), engine.tend())
 
         logger.info("shutting down")
         stop.clear()

@@ -46,7 +46,8 @@ logger = logging.getLogger(__name__)
 
 async def find_server(settings: Settings) -> binaries.Binary:
     """Return the nats-server to run, or raise Missing."""
-    return await binaries.find("nats-server", "VULCAN_NATS_SERVER", settings.nats_server, _MIN_VERSION, _packaged())
+    found = binaries.recent("nats-server", "VULCAN_NATS_SERVER", settings.nats_server, _MIN_VERSION, _packaged())
+    return await binaries.first(found)
 
 
 def _packaged() -> Path:

@@ -22,12 +22,9 @@ from vulcan.api.faces.probes import Probes
 from vulcan.api.http import listen
 from vulcan.api.server import ApiServer, build_app
 from vulcan.catalog.routing import Router
-from vulcan.executor.attempts.runner import Runner
-from vulcan.executor.backends.registry import Registry
 from vulcan.executor.heartbeat import beating
-from vulcan.executor.node.host import Host
 from vulcan.executor.role import Executor
-from vulcan.executor.startup import open_runner
+from vulcan.executor.startup import Engine, open_engine
 from vulcan.scheduler.role import Scheduler
 from vulcan.secrets.sealing import SealingKeys
 from vulcan.server import data_directory, interpreter, monitoring, storage
@@ -49,7 +46,6 @@ ROLES = frozenset({"api", "scheduler", "executor", "projector"})
 CANNOT_SERVE = (BadSetting, Missing, LogDamaged, LogReplaced, LogUnavailable, ViewsUnavailable, WrongDatabase)
 
 Duty = Callable[[], Coroutine[Any, Any, None]]
-_OpeningRunner = asyncio.Task[tuple[Host, Registry, Runner]]
 
 logger = logging.getLogger(__name__)
 
@@ -92,14 +88,14 @@ class _Process:
         # A file of keys that cannot be read should stop the start, not the first workload with a secret.
         SealingKeys(settings.secret_keys_path).ids()
         # Trying the backends takes about as long as starting NATS, so both go on at once.
-        opening_runner = await self._begin_opening_runner() if self._has_role("executor") else None
+        opening_engine = await self._begin_opening_engine() if self._has_role("executor") else None
 
         log = await self._open_log()
         views = await self._open_views(log) if self._has_role("api", "projector") else None
         context = make_context(settings, log, views if self._has_role("api") else None)
         http = await self._listen(context)
-        if opening_runner:
-            await self._start_executor(log, context, opening_runner)
+        if opening_engine:
+            await self._start_executor(log, context, opening_engine)
         if self._has_role("scheduler"):
             self._add_leader_duty(log, "scheduler", lambda: Scheduler(log, settings).run())
         if self._has_role("api", "scheduler") or self._sockets:
@@ -130,12 +126,12 @@ class _Process:
         """Stand as a candidate for the seat, and run `duty` whenever this process leads."""
         self._duties.append(partial(log.leaders.lead, seat, self._name, duty))
 
-    async def _begin_opening_runner(self) -> _OpeningRunner:
+    async def _begin_opening_engine(self) -> asyncio.Task[Engine]:
         """Start to try the backends in the background, and return the task that does so."""
-        # The runner has a stack of its own, so that its place in the order of closing is fixed now.
-        runner_stack = await self._stack.enter_async_context(AsyncExitStack())
-        runner = open_runner(self._settings, self._settings.data_path)
-        opening = asyncio.create_task(runner_stack.enter_async_context(runner))
+        # The engine has a stack of its own, so that its place in the order of closing is fixed now.
+        engine_stack = await self._stack.enter_async_context(AsyncExitStack())
+        engine = open_engine(self._settings, self._settings.data_path)
+        opening = asyncio.create_task(engine_stack.enter_async_context(engine))
         self._stack.push_async_callback(asyncio.wait, [opening])
         return opening
 
@@ -195,11 +191,10 @@ class _Process:
         self._duties += [http.run, context.gate.authenticator.keys.review]
         return http
 
-    async def _start_executor(self, log: Log, context: NodeContext, opening_runner: _OpeningRunner) -> None:
+    async def _start_executor(self, log: Log, context: NodeContext, opening_engine: asyncio.Task[Engine]) -> None:
         heartbeat = await self._stack.enter_async_context(beating(self._connection, self._settings.lease_s))
         url = listen.advertised(self._settings, self._sockets)
-        host, registry, runner = await opening_runner
-        self._executor = Executor(host, registry, runner, log, heartbeat, self._name, url)
+        self._executor = Executor(await opening_engine, log, heartbeat, self._name, url)
         await self._executor.join(self._stack)
         context.executor = self._executor.sandboxes
         # An API node already checks the backends of the whole cluster.

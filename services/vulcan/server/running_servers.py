@@ -1,4 +1,4 @@
-"""Keeps an operator's command from changing one log while the server that is meant uses another.
+"""Finds running servers, to keep an operator's command from changing one log while the server meant uses another.
 
 By default the log's place depends on the working directory. So a command that is typed in the wrong folder would make
 a new log there, and report a success that no server ever sees.
@@ -37,6 +37,16 @@ def require_no_other_meant(settings: Settings, *, has_log: bool) -> None:
         "Run this command with that server's VULCAN_DATA_DIR or VULCAN_NATS_URL. To prepare another server, "
         "give its data directory as an absolute VULCAN_DATA_DIR"
     )
+
+
+def executors() -> list[int]:
+    """Return the process id of each server on this host that has the executor's role."""
+    pids = []
+    for process, words in _command_lines().items():
+        line = " ".join(words)
+        if _is_server(words) and ("--role" not in line or "executor" in line):
+            pids.append(int(process.name))
+    return pids
 
 
 def _answering_url() -> str | None:
@@ -82,18 +92,30 @@ def _servers_on_this_host() -> dict[int, str]:
     """
     servers: list[int] = []
     directory_of: dict[int, str] = {}
-    for process in Path("/proc").glob("[0-9]*"):
-        # A process may end while it is being read.
-        with suppress(OSError):
-            words = os.fsdecode((process / "cmdline").read_bytes()).split("\0")
-            names = [os.path.basename(word) for word in words]
-            if ("vulcan", "serve") in pairwise(names):
-                servers.append(int(process.name))
-            elif names[1:3] == ["--config", "nats.conf"]:
-                # This is an embedded NATS, whose configuration is in its server's data directory.
+    for process, words in _command_lines().items():
+        names = [os.path.basename(word) for word in words]
+        if _is_server(words):
+            servers.append(int(process.name))
+        elif names[1:3] == ["--config", "nats.conf"]:
+            # This is an embedded NATS, whose configuration is in its server's data directory.
+            with suppress(OSError):
                 directory_of[_parent_of(process)] = os.path.dirname(words[2])
     found = {pid: directory_of.get(pid, "") for pid in servers}
     return {pid: directory for pid, directory in found.items() if _TEMPORARY not in directory}
+
+
+def _command_lines() -> dict[Path, list[str]]:
+    """Return the words of each process's command line, by its folder in /proc."""
+    found = {}
+    for process in Path("/proc").glob("[0-9]*"):
+        # A process may end while it is being read.
+        with suppress(OSError):
+            found[process] = os.fsdecode((process / "cmdline").read_bytes()).split("\0")
+    return found
+
+
+def _is_server(words: list[str]) -> bool:
+    return ("vulcan", "serve") in pairwise(map(os.path.basename, words))
 
 
 def _parent_of(process: Path) -> int:

@@ -10,6 +10,7 @@ import msgspec
 from msgspec import Meta, Struct
 
 from vulcan import catalog
+from vulcan.server import process_cgroups
 from vulcan_events.program import Limits
 from vulcan_events.quota import Quota
 from vulcan_events.sandbox import COMPONENT_PATTERN
@@ -29,13 +30,21 @@ BASE_URL = re.compile(r"https?://[\w.:\[\]-]{1,255}(/[\w./~%-]{0,255})?", re.ASC
 _REGISTRY = re.compile(r"(?P<scheme>https?://)?(?P<host>[a-z0-9.-]+(:[0-9]+)?)/?")
 _MAX_PORT = 65535
 _BUILD_MESSAGE_BYTES = 256 << 10
-_HOST_MEMORY_BYTES = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+_DEFAULT_MEM_MB = 256
 # Other ways in which people write a boolean or a log level.
 _SYNONYMS = {"yes": "true", "on": "true", "no": "false", "off": "false", "warning": "warn"}
 
 
 class BadSetting(Exception):
     """A setting is not usable. The message names its variable."""
+
+
+def _default_node_mem_mb() -> int:
+    """Return three quarters of the memory that the host, a container or a systemd unit lets this process have."""
+    memory_bytes = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    if limit_bytes := process_cgroups.memory_limit_bytes():
+        memory_bytes = min(memory_bytes, limit_bytes)
+    return max(_DEFAULT_MEM_MB, (memory_bytes * 3 // 4) >> 20)
 
 
 class Settings(Struct, frozen=True, kw_only=True):
@@ -99,7 +108,7 @@ class Settings(Struct, frozen=True, kw_only=True):
 
     # The limits of one program and of its build.
     default_timeout_s: Positive = 30
-    default_mem_mb: Annotated[int, Meta(ge=MIN_MEM_MB)] = 256
+    default_mem_mb: Annotated[int, Meta(ge=MIN_MEM_MB)] = _DEFAULT_MEM_MB
     default_cpus: Positive = 1
     max_timeout_s: Positive = 3600
     max_mem_mb: Positive = 4096
@@ -121,10 +130,10 @@ class Settings(Struct, frozen=True, kw_only=True):
     write_timeout_s: Seconds = 30
     sse_heartbeat_s: Seconds = 10
 
-    # An executor node. By default its work may take three quarters of the memory.
+    # An executor node.
     max_concurrency: Positive = max(10, 2 * (os.cpu_count() or 1))
     node_cpus: Positive | None = None
-    node_mem_mb: Positive = (_HOST_MEMORY_BYTES * 3 // 4) >> 20
+    node_mem_mb: Positive = _default_node_mem_mb()
     pool_mb: Size = 256
     lease_s: Seconds = 15
     forget_nodes_after_s: Annotated[float, Meta(gt=0, le=2**31)] = 86400

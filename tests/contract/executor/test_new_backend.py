@@ -8,7 +8,7 @@ from vulcan.executor.attempts.runner import RunRequest
 from vulcan.executor.attempts.step import discard_output
 from vulcan.executor.backends import base
 from vulcan.executor.backends.jail import open_jails
-from vulcan.executor.startup import open_runner
+from vulcan.executor.startup import open_engine
 from vulcan.server.settings import Settings
 from vulcan_events.node import Needs
 from vulcan_events.program import Program
@@ -48,9 +48,11 @@ async def test_a_node_finds_a_backend_through_its_entry_and_runs_programs_on_it(
         limits=settings.default_limits(),
         on_output=discard_output,
     )
-    async with open_runner(settings, directory) as (_, registry, runner):
-        ran = await runner.run(request)
-    assert list(registry.offered) == ["vault"]
-    assert "bash" in registry.offered["vault"].capabilities.runtimes
-    assert registry.offered["vault"].machines_started == 1
+    async with open_engine(settings, directory) as engine:
+        ran = await engine.runner.run(request)
+    [offered] = engine.registry.offered()
+    assert offered.isolation == "vault"
+    assert "bash" in offered.runtimes
+    # The first machine ran Bash's test program.
+    assert engine.registry.backends["vault"].machines_started == 2
     assert ran.result.exit_code == 42

@@ -13,7 +13,7 @@ from vulcan.api.core.jobs import Jobs, wire
 from vulcan.api.http.errors import ApiError
 from vulcan.api.http.identity.caller import Caller, named
 from vulcan.executor.attempts.workloads import WorkloadAttempt
-from vulcan.executor.startup import open_runner
+from vulcan.executor.startup import open_engine
 from vulcan.server.settings import Settings
 from vulcan_events import workload as model
 from vulcan_events.aggregate import Refused
@@ -69,8 +69,8 @@ async def test_an_attempt_that_was_fenced_off_leaves_no_artifact(log, directory)
     program = Program(code="echo left >out/a; echo ready; sleep 60")
     offered = await log.workloads.create("acme", "W", ORIGIN, replace(submitted(runtime="bash"), program=program))
     settings = Settings(cache_dir=str(directory / "cache"), backends="jail", pool_mb=0)
-    async with open_runner(settings, directory) as (_, _, runner):
-        attempt = WorkloadAttempt(log, runner, "n1", offered, None)
+    async with open_engine(settings, directory) as engine:
+        attempt = WorkloadAttempt(log, engine.runner, "n1", offered, None)
         running = asyncio.create_task(attempt.run())
         async with asyncio.timeout(60):
             while not await log.output.last_sequence("acme", "W"):

@@ -1,5 +1,6 @@
 """Bash: `bash main.sh`."""
 
+from collections.abc import AsyncGenerator
 from pathlib import Path
 
 from vulcan.catalog.entries import Feature, Runtime, SnippetCommands, Toolchain
@@ -31,13 +32,15 @@ def as_unix(code: str) -> str:
     return "".join(converted)
 
 
-async def _find(_configured: str) -> Toolchain:
+def _find(_configured: str) -> AsyncGenerator[Toolchain, None]:
     from vulcan.server import binaries
 
-    for candidate in (Path("/usr/bin/bash"), Path("/bin/bash")):
-        if version := await binaries.version_of(candidate):
-            return Toolchain(version=binaries.dotted(version), found_at=candidate)
-    raise binaries.Missing("bash is not in /usr/bin or /bin: install it")
+    async def examine(path: Path) -> Toolchain:
+        return Toolchain(version=binaries.dotted(await binaries.version_of(path)), found_at=path)
+
+    # Machines have the host's system directories, so they find the first of these by themselves.
+    installed = [path for path in (Path("/usr/bin/bash"), Path("/bin/bash")) if path.exists()]
+    return binaries.suitable(installed[:1], examine, "bash is not in /usr/bin or /bin: install it")
 
 
 RUNTIME = Runtime(
@@ -54,7 +57,8 @@ RUNTIME = Runtime(
     snippet=SnippetCommands(run=("bash", "-c", 'eval "$(cat)"'), checks=(_CHECK,), reads_as_it_goes=True),
     remote_interpreter="bash",
     uses_environments=True,
-    find_toolchain=_find,
+    find_toolchains=_find,
     test_program="exit 42",
+    is_quick_to_test=True,
     sample="uname -sr\nid\nls /workspace\n",
 )

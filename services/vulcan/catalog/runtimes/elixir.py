@@ -1,6 +1,7 @@
 """Elixir, for services only: a BEAM of the service's own starts the first module of main.ex."""
 
 import re
+from collections.abc import AsyncGenerator
 from contextlib import suppress
 from pathlib import Path
 
@@ -31,7 +32,7 @@ def _without_mark(code: str) -> str:
     return code.removeprefix("\ufeff")
 
 
-async def _find(_configured: str) -> Toolchain:
+async def _find(_configured: str) -> AsyncGenerator[Toolchain, None]:
     """Find the system's Elixir, which machines see as it is."""
     from vulcan.server import binaries
 
@@ -40,7 +41,7 @@ async def _find(_configured: str) -> Toolchain:
         # Asking Elixir for its version would start a BEAM.
         application = (executable.parents[1] / "lib/elixir/ebin/elixir.app").read_text()
         if version := re.search(r'vsn,\s*"([^"]+)"', application):
-            return Toolchain(version=version[1], found_at=executable)
+            yield Toolchain(version=version[1], found_at=executable)
     raise binaries.Missing("Elixir, which only services use, is not in /usr/bin (Debian: apt install elixir)")
 
 
@@ -54,7 +55,8 @@ RUNTIME = Runtime(
     normalize=_without_mark,
     for_workloads=False,
     service_format="elixir_source",
-    find_toolchain=_find,
+    find_toolchains=_find,
     hint="elixir needs Elixir installed in /usr (Debian: apt install elixir).",
+    test_program="defmodule Test do\n  def start_link(_), do: System.halt(42)\nend\n",
     vitals_file=_VITALS_FILE,
 )

@@ -1,6 +1,7 @@
 """Go: one machine builds a static binary, and another runs it."""
 
 import re
+from collections.abc import AsyncGenerator
 from pathlib import Path
 
 from vulcan.catalog.entries import Feature, LibraryCache, Runtime, SnippetCommands, Toolchain
@@ -36,24 +37,25 @@ def _module_files(program: Inputs) -> dict[str, bytes]:
     return files
 
 
-async def _find(configured: str) -> Toolchain:
-    import shutil
-
+def _find(configured: str) -> AsyncGenerator[Toolchain, None]:
     from vulcan.server import binaries
 
-    if configured:
-        candidates = [shutil.which(configured)]
-    else:
-        candidates = [shutil.which("go"), str(binaries.package_directory("go") / "bin/go")]
-    for candidate in filter(None, candidates):
-        answer = await binaries.output(candidate, "env", "GOROOT", "GOVERSION", env={"GOTOOLCHAIN": "local"})
-        found = re.match(r"(?P<root>/.*)\ngo(?P<version>(?P<major>\d+)\.(?P<minor>\d+)(\.\d+)?)", answer or "")
-        if found and (int(found["major"]), int(found["minor"])) >= _MIN_VERSION:
-            return _toolchain(found["version"], Path(found["root"]))
-    raise binaries.Missing(
+    candidates = binaries.candidates("go", configured, binaries.package_directory("go") / "bin/go")
+    otherwise = (
         f"Go {binaries.dotted(_MIN_VERSION)} or later was not found: put it on PATH, name it in VULCAN_GO, "
         "or install Vulcan with the `go` extra"
     )
+    return binaries.suitable(candidates, _examine, otherwise)
+
+
+async def _examine(candidate: Path) -> Toolchain | None:
+    from vulcan.server import binaries
+
+    answer = await binaries.ask(str(candidate), "env", "GOROOT", "GOVERSION", env={"GOTOOLCHAIN": "local"})
+    found = re.match(r"(?P<root>/.*)\ngo(?P<version>(?P<major>\d+)\.(?P<minor>\d+)(\.\d+)?)", answer)
+    if found and (int(found["major"]), int(found["minor"])) >= _MIN_VERSION:
+        return _toolchain(found["version"], Path(found["root"]))
+    return None
 
 
 def _toolchain(version: str, root: Path) -> Toolchain:
@@ -87,7 +89,7 @@ RUNTIME = Runtime(
     service_format="go_source",
     # The shell runs the binary and then removes it.
     snippet=SnippetCommands(run=("/bin/sh", "-c", '"$0"; s=$?; rm "$0"; exit $s')),
-    find_toolchain=_find,
+    find_toolchains=_find,
     setting="go",
     hint="go needs Go on PATH, or Vulcan's `go` extra.",
     test_program='package main\nimport "syscall"\nfunc main() { syscall.Exit(42) }',

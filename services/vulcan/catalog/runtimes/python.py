@@ -2,6 +2,7 @@
 
 import re
 import sys
+from collections.abc import AsyncGenerator
 from pathlib import Path
 
 from vulcan.catalog.entries import Feature, Runtime, SnippetCommands, Toolchain
@@ -40,23 +41,31 @@ def _declaring_utf8(code: str) -> str:
     return f"{declared[1]}utf-8{code[declared.end() :]}"
 
 
-async def _find(configured: str) -> Toolchain:
-    import msgspec
+def _find(configured: str) -> AsyncGenerator[Toolchain, None]:
+    import shutil
 
     from vulcan.server import binaries
 
     candidates = [configured] if configured else ["/usr/bin/python3", sys.executable]
-    for candidate in candidates:
-        answer = await binaries.output(candidate, "-I", "-S", "-c", _DESCRIBE_ITSELF)
-        if not answer:
-            continue
-        shape = tuple[tuple[int, int, int], str, str, str, str]
+    installed = [Path(found) for candidate in candidates if (found := shutil.which(candidate))]
+    otherwise = f"{configured or 'python3'} is not Python 3.11 or later with ctypes: set VULCAN_PYTHON to one"
+    return binaries.suitable(installed, _examine, otherwise)
+
+
+async def _examine(candidate: Path) -> Toolchain | None:
+    import msgspec
+
+    from vulcan.server import binaries
+
+    answer = await binaries.ask(str(candidate), "-I", "-S", "-c", _DESCRIBE_ITSELF)
+    shape = tuple[tuple[int, int, int], str, str, str, str]
+    try:
         version, prefix, executable, libdir, library = msgspec.json.decode(answer, type=shape)
-        if version >= _MIN_VERSION:
-            return _toolchain(binaries.dotted(version), Path(prefix), Path(executable), libdir, library)
-    raise binaries.Missing(
-        f"{configured or 'python3'} is not Python 3.11 or later with ctypes: set VULCAN_PYTHON to one"
-    )
+    except msgspec.DecodeError:
+        return None
+    if version < _MIN_VERSION:
+        return None
+    return _toolchain(binaries.dotted(version), Path(prefix), Path(executable), libdir, library)
 
 
 def _toolchain(version: str, prefix: Path, executable: Path, libdir: str, library: str) -> Toolchain:
@@ -96,9 +105,10 @@ RUNTIME = Runtime(
     snippet=SnippetCommands(run=("python3", "-"), checks=(("python3", "-I", "-m", "dis", "-"),)),
     remote_interpreter="python3",
     uses_environments=True,
-    find_toolchain=_find,
+    find_toolchains=_find,
     setting="python",
     test_program="raise SystemExit(42)",
+    is_quick_to_test=True,
     warm_at_start=True,
     sample=(
         'import time\n\nfor n in range(1, 4):\n    print(f"step {n}", flush=True)\n    time.sleep(0.3)\nprint(6 * 7)\n'

@@ -1,5 +1,7 @@
 """WebAssembly: wasmtime compiles a module in one machine, and runs it with WASI in another."""
 
+from collections.abc import AsyncGenerator
+
 from vulcan.catalog.entries import Feature, Runtime, Toolchain
 from vulcan.catalog.plans import Build, Inputs, Plan, Step
 from vulcan.text.slices import from_base64, slices_of
@@ -28,15 +30,13 @@ def _module_from(code: str) -> bytes:
         return text.encode()
 
 
-async def _find(_configured: str) -> Toolchain:
+async def _find(_configured: str) -> AsyncGenerator[Toolchain, None]:
     """Describe the wasmtime that is installed with Vulcan. The jail's backend mounts it, only where it is needed."""
     from importlib import metadata
 
     from vulcan.server import binaries
 
-    return Toolchain(
-        version=f"wasmtime {metadata.version('wasmtime')}", found_at=binaries.package_directory("wasmtime")
-    )
+    yield Toolchain(version=f"wasmtime {metadata.version('wasmtime')}", found_at=binaries.package_directory("wasmtime"))
 
 
 RUNTIME = Runtime(
@@ -49,7 +49,7 @@ RUNTIME = Runtime(
     entry_file=_ENTRY_FILE,
     is_compiled=True,
     service_format="wasm",
-    find_toolchain=_find,
+    find_toolchains=_find,
     test_program='(module (func (export "main") (result i32) i32.const 42))',
     sample='(module\n  (func (export "_start")))\n',
 )

@@ -38,6 +38,8 @@ class Assignment(ABC):
         self.needs = needs
         # This becomes false just before the end is recorded, since the scheduler offers the room again at once.
         self.occupies_room = True
+        # This is set as soon as the node is told to shut down, while its workloads may still finish.
+        self.shutdown_reason = ""
         self._stop = asyncio.Event()
         # The reason why the node has given the work up, or "" while it has not.
         self._interruption = ""

@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Mapping
 from contextlib import aclosing
+from pathlib import Path
 
 from msgspec.structs import replace
 
@@ -34,17 +35,13 @@ class Builds:
     """A node's compilers, with the cache of their products and their compiled standard libraries."""
 
     def __init__(self, host: Host, backends: Mapping[str, Backend], pool: Pool) -> None:
-        self._settings = host.settings
+        self._host = host
         self._limits = host.settings.build_limits()
         self._backends = backends
         self._pool = pool
         self._cache = BuildCache(host.settings.cache_path / "builds", host.settings.build_cache_mb << 20)
-        self._libraries = {
-            runtime.name: CompiledLibrary(host, runtime)
-            for runtime in catalog.all_runtimes()
-            if runtime.library_cache and runtime.name in host.toolchains
-        }
-        self._libraries_begun: set[CompiledLibrary] = set()
+        # These are the directories of the libraries that this process has begun to compile.
+        self._libraries_begun: set[Path] = set()
         self._background = Tasks()
 
     async def product(
@@ -56,7 +53,8 @@ class Builds:
         cached = await self._cache.get(tenant, planned.build_key)
         if cached is not None:
             return cached
-        library = self._libraries.get(planned.runtime)
+        runtime = catalog.runtime(planned.runtime)
+        library = CompiledLibrary(self._host, runtime) if runtime.library_cache else None
         library_place = library.place_in_store() if library else ""
         spec = replace(MachineSpec.within(self._limits), standby=build.step.standby, library_cache=library_place)
         async with self._pool.machine(_BUILD_ISOLATION, spec, stop) as machine:
@@ -109,8 +107,8 @@ class Builds:
 
     def _compile_in_background(self, library: CompiledLibrary) -> None:
         """Start to compile a library, but only once, and not on a node that is told to prepare nothing ahead."""
-        if self._settings.pool_mb and library not in self._libraries_begun:
-            self._libraries_begun.add(library)
+        if self._pool.budget_mb and library.directory not in self._libraries_begun:
+            self._libraries_begun.add(library.directory)
             self._background.spawn(library.ensure(self._backends[_BUILD_ISOLATION]))
 
 

@@ -40,11 +40,11 @@ class CompiledLibrary:
         self._packages: str = getattr(host.settings, self._recipe.packages_setting)
         toolchain = host.toolchains[runtime.name]
         identity = f"{toolchain.version} {toolchain.found_at} {toolchain.found_at.stat().st_mtime} {self._packages}"
-        self._directory = host.store.root / runtime.name / hashlib.sha256(identity.encode()).hexdigest()[:16]
+        self.directory = host.store.root / runtime.name / hashlib.sha256(identity.encode()).hexdigest()[:16]
 
     def place_in_store(self) -> str:
         """Return its path relative to the store, or "" if it has not been compiled."""
-        return self._store.relative(self._directory) if self._directory.is_dir() else ""
+        return self._store.relative(self.directory) if self.directory.is_dir() else ""
 
     async def ensure(self, backend: Backend) -> None:
         """Compile it unless that has been done. It replaces the libraries of the runtime's other toolchains."""
@@ -61,7 +61,7 @@ class CompiledLibrary:
             await asyncio.to_thread(store.make_readable, compiled)
             for stale in bench.parent.glob("[!.]*"):
                 await asyncio.to_thread(store.remove_tree, stale)
-            compiled.rename(self._directory)
+            compiled.rename(self.directory)
 
     async def _compile(self, machine: Machine) -> None:
         messages = bytearray()

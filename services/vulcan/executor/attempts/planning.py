@@ -88,7 +88,7 @@ class Planner:
     """Plans programs for the toolchains of one node."""
 
     def __init__(self, toolchains: Mapping[str, Toolchain]) -> None:
-        self._versions = {runtime: toolchain.version for runtime, toolchain in toolchains.items()}
+        self._toolchains = toolchains
         self._loading = asyncio.Lock()
 
     async def plan(self, program: Program | LoadProgram, given: Circumstances, spool: Spool) -> PlannedProgram:
@@ -101,8 +101,12 @@ class Planner:
 
     def usual_standby(self, runtime: str, limits: Limits) -> tuple[str, ...]:
         """Return the standby that an ordinary program of a runtime gets under these limits."""
-        inputs = Inputs(cpus=limits.cpus, mem_mb=limits.mem_mb, version=self._versions.get(runtime, ""))
+        inputs = Inputs(cpus=limits.cpus, mem_mb=limits.mem_mb, version=self._version(runtime))
         return catalog.runtime(runtime).plan(inputs).run.standby
+
+    def _version(self, runtime: str) -> str:
+        toolchain = self._toolchains.get(runtime)
+        return toolchain.version if toolchain else ""
 
     async def _plan_loaded(self, program: Program, given: Circumstances, spool: Spool) -> PlannedProgram:
         if given.secrets:
@@ -116,7 +120,7 @@ class Planner:
         inputs = Inputs(
             cpus=given.limits.cpus,
             mem_mb=given.limits.mem_mb,
-            version=self._versions.get(given.runtime, ""),
+            version=self._version(given.runtime),
             code=program.code,
             files=files,
             command=program.command,

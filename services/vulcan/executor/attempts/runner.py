@@ -42,6 +42,8 @@ from vulcan_events.program import Limits, Program, Sealed
 from vulcan_events.workload import Result
 
 FetchInput = Callable[[Blob, Spool], Awaitable[Payload]]
+# It raises Missing unless the runtime works on the isolation, or Stopped if the event is set before that is known.
+RequireWorking = Callable[[Needs, asyncio.Event], Awaitable[None]]
 
 # A machine that no workload has asked for yet is started only if it takes no more than this while it waits.
 _MAX_UNASKED_MB = 64
@@ -107,12 +109,15 @@ class _Launch:
 class Runner:
     """Runs, builds and checks programs on the backends of one node."""
 
-    def __init__(self, host: Host, backends: Mapping[str, Backend]) -> None:
+    def __init__(
+        self, host: Host, backends: Mapping[str, Backend], pool: Pool, require_working: RequireWorking | None = None
+    ) -> None:
+        self._require_working = require_working
         self._host = host
         self._settings = host.settings
         self._backends = backends
         self.sealing = SealingKeys(self._settings.secret_keys_path)
-        self.pool = Pool(backends, self._settings.pool_mb)
+        self.pool = pool
         self._planner = Planner(host.toolchains)
         self._builds = Builds(host, backends, self.pool)
 
@@ -157,6 +162,8 @@ class Runner:
 
     async def machine_setup(self, needs: Needs, limits: Limits, stop: asyncio.Event) -> MachineSetup:
         """Return the kind of machine that meets some needs. This pulls an image that the node has not got."""
+        if self._require_working:
+            await self._require_working(needs, stop)
         spec = MachineSpec.within(limits)
         env = {}
         image = None
@@ -243,7 +250,7 @@ class Runner:
     def _may_reuse_machine(self, request: RunRequest, planned: PlannedProgram) -> bool:
         """Return whether this run may share a machine with other runs of the same build's product."""
         # Without cgroups, nothing would measure a process that stays.
-        if not planned.plan.run.reusable or self._host.cgroups is None:
+        if not planned.plan.run.reusable or self._host.watched_limits:
             return False
         uses_files = bool(planned.plan.run.files or planned.outputs)
         is_service = request.on_machine is not None

@@ -50,6 +50,9 @@ class WorkloadAttempt(Attempt[Workload]):
         # A program that ended by itself has its result, even if the node has given it up meanwhile.
         if self._interruption and ran.result.reason in _REASONS_OF_A_STOP:
             return await self._record_loss(self._interruption)
+        # systemd may send its SIGTERM to every process of a unit. That is no failure of the program's.
+        if self.shutdown_reason and ran.result.signal == "SIGTERM":
+            return await self._record_loss(self.shutdown_reason)
         return await self._record_result(ran)
 
     async def _run_request(self) -> RunRequest:

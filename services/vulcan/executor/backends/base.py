@@ -13,8 +13,11 @@ from vulcan import catalog
 from vulcan.executor.node.host import Host
 from vulcan.machine import Command, Machine, MachineSpec
 from vulcan.machine.link import GuestError, MachineLost
-from vulcan.server.binaries import Missing
+from vulcan.server.binaries import quoting
 from vulcan_events.node import Capabilities
+
+# Under this name among its details, a backend may give a reason not to choose it, as a clause in lower case.
+CAVEAT = "caveat"
 
 _PROBE_SPEC = MachineSpec(cpus=2, mem_mb=64, processes=8, disk_mb=1)
 _PROBE_OUTPUT_BYTES = 500
@@ -25,7 +28,7 @@ class Backend(Protocol):
 
     @property
     def capabilities(self) -> Capabilities:
-        """Return the isolation, and the runtimes that the backend runs on this host."""
+        """Return the isolation, and the runtimes that the backend runs with the host's present toolchains."""
 
     async def start(self, spec: MachineSpec) -> Machine:
         """Return a machine that nothing has run in. Raise MachineLost if none can be started."""
@@ -60,8 +63,8 @@ def standby_mb(spec: MachineSpec) -> int:
     return 0
 
 
-async def probe(backend: Backend, advice: str, spec: MachineSpec = _PROBE_SPEC) -> None:
-    """Run `true` in a machine, and raise Missing if that fails. `advice` is for when the machine itself does."""
+async def probe(backend: Backend, spec: MachineSpec = _PROBE_SPEC) -> str:
+    """Run `true` in a machine. Return what went wrong, in the words of the tool that failed, or "" if nothing did."""
     printed = bytearray()
     try:
         machine = await backend.start(spec)
@@ -72,6 +75,5 @@ async def probe(backend: Backend, advice: str, spec: MachineSpec = _PROBE_SPEC) 
         finally:
             await machine.destroy()
     except (MachineLost, GuestError) as error:
-        raise Missing(f"{error}. {advice}") from error
-    if ended.status:
-        raise Missing(f"`true` ended with status {ended.status} in a machine: {printed.decode(errors='replace')}")
+        return str(error)
+    return quoting(f"`true` ended with status {ended.status} in a machine", printed) if ended.status else ""

@@ -3,7 +3,7 @@
 import itertools
 import os
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
 
 import msgspec
@@ -12,16 +12,21 @@ from vulcan import catalog
 from vulcan.executor.backends import base
 from vulcan.executor.backends.cell import CellSpec, Monitor
 from vulcan.executor.backends.zygote import Zygote
-from vulcan.executor.node import images, system, tools
+from vulcan.executor.node import images, system
 from vulcan.executor.node.host import Host
 from vulcan.guest import layout
 from vulcan.machine import Machine, MachineSpec
 from vulcan.server import binaries
-from vulcan.server.binaries import Missing
+from vulcan.server.binaries import Broken, Missing
+from vulcan_events.node import Capabilities
 
 _INSTALL = "runsc (on Debian 12 and later; see gvisor.dev for other systems)"
-# Every release from 2022 on knows these flags. The cell has the limits, and a network namespace with no way out.
-_FLAGS = ("--rootless", "--network=none", "--ignore-cgroups", "--root=/tmp/state")
+# Every release from December 2022 on knows these flags. The cell has the limits, and a network with no way out. Without
+# --overlay2=none, a release from March 2023 on would write its overlay's file into our read-only root.
+_FLAGS = ("--rootless", "--network=none", "--ignore-cgroups", "--overlay2=none", "--root=/tmp/state")
+_USUAL_PLACES = (Path("/usr/local/bin/runsc"), Path("/usr/bin/runsc"))
+# From September 2026 on, runsc starts programs from a directory of this name beside itself.
+_HELPERS = "gvisor-bin"
 # The agent has these capabilities inside gVisor. A program gets none.
 _AGENT_CAPABILITIES = (
     "CAP_CHOWN",
@@ -49,8 +54,12 @@ class GVisor:
         self._host = host
         self._zygote = zygote
         self._cores = itertools.cycle(sorted(os.sched_getaffinity(0)))
-        details = {"runsc": version, "limits": f"a watchdog inside, {host.enforcement} outside"}
-        self.capabilities = base.describe(host, "gvisor", "gvisor", details, also=image_runtimes)
+        self._details = {"runsc": version, "limits": f"a watchdog inside, {host.enforcement} outside"}
+        self._image_runtimes = image_runtimes
+
+    @property
+    def capabilities(self) -> Capabilities:
+        return base.describe(self._host, "gvisor", "gvisor", self._details, also=self._image_runtimes)
 
     async def start(self, spec: MachineSpec) -> Machine:
         monitor = Monitor(
@@ -68,7 +77,8 @@ class GVisor:
             reported_limits=frozenset({"memory", "cpu"}),
         )
         async with self._zygote.starting(cell) as machine:
-            await machine.prepare(spec, image_user=spec.image_user if spec.image else None)
+            image_user = spec.image_user if spec.image else None
+            await machine.prepare(spec, watched=("memory", "processes"), image_user=image_user)
             return machine
 
     def idle_mb(self, spec: MachineSpec) -> int:
@@ -76,7 +86,7 @@ class GVisor:
 
     def _cores_for(self, spec: MachineSpec) -> list[int]:
         """Return the cores to pin a machine to, which are handed out in turn. With a cgroup, it needs none."""
-        if self._host.cgroups:
+        if "cpu" not in self._host.watched_limits:
             return []
         return list(itertools.islice(self._cores, spec.cpus))
 
@@ -105,24 +115,52 @@ class GVisor:
 
 @asynccontextmanager
 async def open_gvisor(host: Host) -> AsyncIterator[list[GVisor]]:
-    """Yield the backend. Raise Missing if runsc is not installed or cannot start a machine."""
-    runsc = Path(host.settings.runsc or tools.require("runsc", _INSTALL)).absolute()
-    version = await _version_of(runsc)
-    image_runtimes = _find_image_runtimes(host)
-    # runsc makes namespaces and traces its own children, which the jail's filter forbids. It loads a stricter one.
-    zygote = Zygote(host, {system.MONITOR: runsc}, seccomp=False)
-    try:
-        backend = GVisor(host, zygote, version, image_runtimes)
-        await base.probe(backend, "runsc must be allowed to make user namespaces and to use ptrace")
+    """Yield the backend, with the first runsc that starts a machine. Raise Missing if none does."""
+    candidates = binaries.candidates("runsc", host.settings.runsc, *_USUAL_PLACES)
+    if not candidates:
+        if host.settings.runsc:
+            raise Missing(f"VULCAN_RUNSC={host.settings.runsc} is not a program")
+        raise Missing(f"runsc is not installed (Debian: apt install {_INSTALL})")
+    async with AsyncExitStack() as stack:
+        failures = []
+        for runsc in candidates:
+            try:
+                backend = await stack.enter_async_context(_open_with(host, runsc))
+                break
+            except Broken as error:
+                failures.append(error)
+        else:
+            raise failures[0]
+        if failures:
+            host.note_replacement("runsc", candidates[0], runsc, str(failures[0]))
         yield [backend]
+
+
+@asynccontextmanager
+async def _open_with(host: Host, runsc: Path) -> AsyncIterator[GVisor]:
+    version = await _version_of(runsc)
+    mounts = {system.MONITOR: runsc}
+    advice = f"The jail works, so the cause is in {runsc}, and VULCAN_RUNSC can name another"
+    helpers = runsc.resolve().with_name(_HELPERS)
+    if helpers.is_dir():
+        mounts[system.MONITOR_HELPERS] = helpers
+    else:
+        advice += f". A release from September 2026 on must have its directory {_HELPERS} beside it"
+    # runsc makes namespaces and traces its own children, which the jail's filter forbids. It loads a stricter one.
+    zygote = Zygote(host, mounts, seccomp=False)
+    try:
+        backend = GVisor(host, zygote, version, _find_image_runtimes(host))
+        if failure := await base.probe(backend):
+            raise Broken(f"{failure}. {advice}")
+        yield backend
     finally:
         await zygote.stop()
 
 
 async def _version_of(runsc: Path) -> str:
-    printed = await binaries.output(str(runsc), "--version")
-    if not printed or not printed.startswith("runsc"):
-        raise Missing(f"{runsc} is not runsc: install that, or name it in VULCAN_RUNSC")
+    printed = await binaries.ask(str(runsc), "--version")
+    if not printed.startswith("runsc"):
+        raise Broken(f"{runsc} is not runsc: install that, or name it in VULCAN_RUNSC")
     first_line = printed.splitlines()[0]
     return first_line.split()[-1]
 

@@ -4,23 +4,23 @@ The two isolations have the same machines, and differ in the runtimes that they 
 """
 
 import asyncio
+import itertools
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
 from vulcan import catalog
-from vulcan.catalog.entries import Feature
+from vulcan.catalog.entries import Feature, Toolchain
 from vulcan.executor.backends import base
 from vulcan.executor.backends.cell import CellSpec
 from vulcan.executor.backends.zygote import Zygote
-from vulcan.executor.node import system
+from vulcan.executor.node import bubblewrap, namespaces, system
 from vulcan.executor.node.host import Host
+from vulcan.executor.node.toolchains import every_toolchain
 from vulcan.machine import Machine, MachineSpec
+from vulcan.server import binaries
+from vulcan.server.binaries import Binary, Broken
+from vulcan_events.node import Capabilities
 
-_HOW_TO_ALLOW = (
-    "The jail needs unprivileged user namespaces. On Ubuntu 24.04 and later, set the sysctl "
-    "kernel.apparmor_restrict_unprivileged_userns=0; elsewhere kernel.unprivileged_userns_clone=1 and "
-    "user.max_user_namespaces above 0. A container needs seccomp, AppArmor and systempaths unconfined"
-)
 _IDLE_MB = 12
 _AGENT_TASKS = 1
 
@@ -54,8 +54,13 @@ class Jail:
     def __init__(self, host: Host, parents: _WarmParents, *, isolation: str, name: str) -> None:
         self._host = host
         self._parents = parents
-        details = {"bubblewrap": host.bwrap.version, "limits": host.enforcement}
-        self.capabilities = base.describe(host, isolation, name, details)
+        self._isolation = isolation
+        self._name = name
+
+    @property
+    def capabilities(self) -> Capabilities:
+        details = {"bubblewrap": self._host.bwrap.version, "limits": self._host.enforcement}
+        return base.describe(self._host, self._isolation, self._name, details)
 
     async def start(self, spec: MachineSpec) -> Machine:
         cell = CellSpec(
@@ -66,7 +71,7 @@ class Jail:
             attached=spec.attached(),
         )
         async with self._parents.choose(spec).starting(cell) as machine:
-            await machine.prepare(spec, self_limiting=self._host.cgroups is None)
+            await machine.prepare(spec, watched=self._host.watched_limits)
             return machine
 
     def idle_mb(self, spec: MachineSpec) -> int:
@@ -79,8 +84,36 @@ async def open_jails(host: Host) -> AsyncIterator[list[Jail]]:
     parents = _WarmParents(host)
     try:
         jail = Jail(host, parents, isolation="jail", name="bubblewrap")
-        await base.probe(jail, _HOW_TO_ALLOW)
+        if failure := await base.probe(jail):
+            await _choose_what_works(host, jail, parents, failure)
         isolate = Jail(host, parents, isolation="isolate", name="v8-isolate")
         yield [isolate, jail]
     finally:
         await parents.stop()
+
+
+async def _choose_what_works(host: Host, jail: Jail, parents: _WarmParents, failure: str) -> None:
+    """Give the host another Python or bubblewrap, with which a jail starts. If there is none, raise Broken."""
+
+    async def use(python: Toolchain, bwrap: Binary) -> None:
+        await parents.stop()
+        await host.use_toolchains({"python": python})
+        host.use_bwrap(bwrap)
+
+    first_python = host.toolchains["python"]
+    first_bwrap = host.bwrap
+    pythons = await every_toolchain(host.settings, "python")
+    bwraps = await binaries.every(bubblewrap.find(host.settings))
+    for python, bwrap in itertools.product(pythons, bwraps):
+        if (python, bwrap) == (first_python, first_bwrap):
+            continue
+        await use(python, bwrap)
+        if await base.probe(jail):
+            continue
+        if python != first_python:
+            host.note_replacement("python", first_python.found_at, python.found_at, failure)
+        if bwrap != first_bwrap:
+            host.note_replacement("bwrap", first_bwrap.path, bwrap.path, failure)
+        return
+    await use(first_python, first_bwrap)
+    raise Broken(f"{failure}. {namespaces.remedy()}")

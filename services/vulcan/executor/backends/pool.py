@@ -69,9 +69,10 @@ class _Reuse(NamedTuple):
 
 
 class Pool:
-    def __init__(self, backends: Mapping[str, Backend], budget_mb: int) -> None:
+    def __init__(self, backends: Mapping[str, Backend], budget_mb: int, *, has_metrics: bool = True) -> None:
+        self.budget_mb = budget_mb
         self._backends = backends
-        self._budget_mb = budget_mb
+        self._has_metrics = has_metrics
         self._shelves: dict[Key, _Shelf] = {}
         # These machines have served their programs, and wait to be destroyed.
         self._used: list[Machine] = []
@@ -82,6 +83,8 @@ class Pool:
         self._disposals = Tasks()
         self._missed_at = 0.0
         self._closed = False
+        # This counts the times that the warm machines were discarded.
+        self._generation = 0
 
     def expect(self, isolation: str, spec: MachineSpec) -> None:
         """Count a request, so that a machine is ready for the next one."""
@@ -105,13 +108,13 @@ class Pool:
         If none is waiting, one is started, unless `stop` is set first.
         """
         if reused:
-            _requests.labels(isolation, "kept").inc()
+            self._count(isolation, "kept")
             machine = reused
         elif warm := self._take((isolation, spec)):
-            _requests.labels(isolation, "hit").inc()
+            self._count(isolation, "hit")
             machine = warm
         else:
-            _requests.labels(isolation, "miss").inc()
+            self._count(isolation, "miss")
             self._missed_at = time.monotonic()
             machine = await unless_stopped(stop, self._backends[isolation].start(replace(spec, hurried=True)))
         try:
@@ -132,7 +135,7 @@ class Pool:
 
         Call this straight after the machine's use, with no `await` in between.
         """
-        if self._budget_mb and machine.runs < _MAX_RUNS_OF_A_MACHINE:
+        if self.budget_mb and machine.runs < _MAX_RUNS_OF_A_MACHINE:
             self._used.remove(machine)
             self._reusable[machine] = _Reuse(key, program, until=time.monotonic() + _REUSABLE_S)
 
@@ -149,6 +152,14 @@ class Pool:
         shelf = self._shelves.get(key)
         return list(shelf.machines) if shelf else []
 
+    def discard_waiting(self) -> None:
+        """Replace the warm machines, because new ones would differ from them."""
+        self._generation += 1
+        for key in self._shelves:
+            while stale := self._take(key):
+                self._dispose_of(stale)
+        self._rebalance()
+
     async def review(self) -> None:
         """Shrink the shelves as their demand fades. This runs until it is cancelled."""
         while True:
@@ -161,6 +172,10 @@ class Pool:
         await self._starts.cancel()
         self._rebalance()
         await self._disposals.wait()
+
+    def _count(self, isolation: str, result: str) -> None:
+        if self._has_metrics:
+            _requests.labels(isolation, result).inc()
 
     def _take(self, key: Key) -> Machine | None:
         """Remove and return the oldest machine on a shelf that is still alive."""
@@ -203,7 +218,7 @@ class Pool:
         for key, shelf in self._shelves.items():
             isolation, spec = key
             wanted[key] = (shelf.demand.now(now), self._backends[isolation].idle_mb(spec))
-        budget_mb = 0 if self._closed else self._budget_mb
+        budget_mb = 0 if self._closed else self.budget_mb
         is_full = len(self._shelves) >= MAX_KINDS
         for key, target in allocate(wanted, budget_mb).items():
             shelf = self._shelves[key]
@@ -225,10 +240,14 @@ class Pool:
         """Start one machine and put it on its shelf."""
         isolation, spec = key
         is_outrun = time.monotonic() - self._missed_at < _OUTRUN_S
+        generation = self._generation
         try:
             machine = await self._backends[isolation].start(replace(spec, hurried=is_outrun))
-            shelf.machines.append(machine)
-            _warm.labels(isolation).inc()
+            if generation == self._generation:
+                shelf.machines.append(machine)
+                _warm.labels(isolation).inc()
+            else:
+                self._dispose_of(machine)
         except (MachineLost, GuestError, SetupFailed, Missing) as error:
             logger.warning("cannot warm a machine", extra={"isolation": isolation, "error": str(error)})
             # What it needs may be gone for good. The next request makes it try again.

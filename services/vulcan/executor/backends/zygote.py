@@ -17,7 +17,7 @@ from typing import NamedTuple
 import msgspec
 
 from vulcan.executor.backends.cell import Cell, CellSpec, kill, until_readable
-from vulcan.executor.node import system
+from vulcan.executor.node import bubblewrap, system
 from vulcan.executor.node.bubblewrap import Confined
 from vulcan.executor.node.host import Host
 from vulcan.guest import layout
@@ -33,10 +33,11 @@ class _Parent(NamedTuple):
 
     confined: Confined
     control: socket.socket
+    system: system.System
 
 
 class Zygote:
-    """A warm parent that is started on first use, and again after it has died.
+    """A warm parent that is started on first use, and again after it has died or the host's system has changed.
 
     Its cells see the system, `mounts` and `devices`. `engine` names a runtime whose engine the parent loads ahead.
     Without `seccomp` it can start only monitors.
@@ -54,8 +55,11 @@ class Zygote:
         self._host = host
         self._mounts = {layout.STORE: host.store.root, **(mounts or {})}
         self._devices = devices
-        self._boot_settings = {"platform": "jail", "engine": engine, "seccomp": seccomp}
+        has_cgroup_v2 = host.cgroups is not None and host.cgroups.version == 2
+        self._boot_settings = {"platform": "jail", "engine": engine, "seccomp": seccomp, "cgroup_v2": has_cgroup_v2}
         self._parent: _Parent | None = None
+        # These take no more requests, and each ends with its last cell.
+        self._retired: list[Confined] = []
         self._turn = asyncio.Lock()
         # This task waits for the answer to a request whose caller was cancelled, and ends the cell that it brings.
         self._abandoned: asyncio.Task[None] | None = None
@@ -90,18 +94,22 @@ class Zygote:
         if self._abandoned and not self._abandoned.done():
             self._abandoned.cancel()
             await asyncio.wait([self._abandoned])
+        while self._retired:
+            await self._retired.pop().stop()
         return await self._stop_parent()
 
     async def _create(self, cell: Cell, link: socket.socket, passed: Sequence[int]) -> None:
         """Make a cell's cgroup, and have the warm parent fork its first process."""
         spec = cell.spec
         with ExitStack() as closing:
+            descriptors: list[int] = []
             join_files: list[int] = []
             if cell.group:
                 cell.group.create(spec.cpus, spec.mem_mb << 20, spec.tasks)
+                descriptors += cell.group.open_for_fork(closing, bubblewrap.host_user_id())
                 join_files = cell.group.open_join_files(closing)
             # After the cgroup's files, the order is that of LINK, MESSAGES and PASSED.
-            descriptors = [*join_files, link.fileno()]
+            descriptors += [*join_files, link.fileno()]
             if spec.monitor:
                 cell.messages, monitors_end = socket.socketpair()
                 closing.enter_context(monitors_end)
@@ -152,6 +160,10 @@ class Zygote:
         """Return the socket of a warm parent that is running, after starting one if need be."""
         if self._parent and self._parent.confined.process.returncode is not None:
             await self._stop_parent()
+        if self._parent and self._parent.system is not self._host.system:
+            self._parent.control.close()
+            self._retired.append(self._parent.confined)
+            self._parent = None
         if self._parent is None:
             self._parent = await self._start_parent()
         return self._parent.control
@@ -159,6 +171,7 @@ class Zygote:
     async def _start_parent(self) -> _Parent:
         ours, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
         host_system = self._host.system
+        cgroups = self._host.cgroups
         try:
             with theirs:
                 confined = await Confined.start(
@@ -168,11 +181,27 @@ class Zygote:
                     argv=system.AGENT,
                     env=host_system.agent_environment(control=theirs.fileno(), **self._boot_settings),
                     descriptors=[theirs.fileno()],
+                    # Machines in a scope of their own are spared when systemd signals all of the server's unit.
+                    ignores_sigterm=cgroups is not None and cgroups.scope is not None,
                 )
+            await self._admit(confined)
         except BaseException:
             ours.close()
             raise
-        return _Parent(confined, ours)
+        return _Parent(confined, ours, host_system)
+
+    async def _admit(self, confined: Confined) -> None:
+        """Move a new warm parent among the executor's cgroups, or end it."""
+        if self._host.cgroups is None:
+            return
+        try:
+            await self._host.cgroups.admit_parent(confined.command_pid)
+        except BaseException as error:
+            last_words = await confined.stop()
+            # A parent that has already failed cannot be moved, and its own words say more.
+            if isinstance(error, OSError) and last_words:
+                raise MachineLost(last_words) from error
+            raise
 
     async def _stop_parent(self) -> str:
         parent = self._parent

@@ -8,7 +8,7 @@ root, and a root that no record names is removed.
 import asyncio
 import hashlib
 import os
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -18,7 +18,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from vulcan.catalog.plans import ImageCommand
-from vulcan.executor.node import bubblewrap, store, tools
+from vulcan.executor.node import store, tools
 from vulcan.executor.node.image_layouts import Process, read_layout
 from vulcan.executor.node.tools import Progress, SetupFailed
 from vulcan.guest import layout
@@ -71,7 +71,9 @@ def require_tools() -> tuple[Path, Path]:
 class Images:
     """The stored images, by their canonical references."""
 
-    def __init__(self, node_store: store.Store, settings: Settings) -> None:
+    def __init__(self, node_store: store.Store, settings: Settings, bwrap: Callable[[], Path]) -> None:
+        """`bwrap` returns the bubblewrap to unpack images in, or raises Missing."""
+        self._bwrap = bwrap
         self._store = node_store
         self._settings = settings
 
@@ -158,8 +160,7 @@ class Images:
     async def _unpack(self, reference: str, bench: Path) -> None:
         """Unpack the workbench's layout. Layers are untrusted, so umoci can write only to the workbench."""
         _, umoci = require_tools()
-        bwrap = (await bubblewrap.find(self._settings)).path
-        walls = [str(bwrap), "--unshare-all", "--die-with-parent", "--cap-drop", "ALL"]
+        walls = [str(self._bwrap()), "--unshare-all", "--die-with-parent", "--cap-drop", "ALL"]
         mounts = ["--ro-bind", "/", "/", "--dev", "/dev", "--bind", str(bench), str(bench)]
         unpack = [str(umoci), "raw", "unpack", "--rootless", "--image", f"{bench}/layout:image", f"{bench}/root"]
         await tools.run(f"unpack {reference}", *walls, *mounts, *unpack)

@@ -6,6 +6,7 @@ the directories that are its arguments. It runs without Vulcan on its path, so i
 
 import os
 import shutil
+import signal
 import sys
 import time
 from pathlib import Path
@@ -47,6 +48,8 @@ def _prefix() -> str:
 
 
 def _main() -> None:
+    # `systemctl stop` may signal every process of the unit, while the executor still has work to finish.
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
     sys.stdin.buffer.read()
     remaining = [Path(argument) for argument in sys.argv[1:]]
     deadline = time.monotonic() + _PATIENCE_S

@@ -12,7 +12,6 @@ from seccompy import Action, ArgCmp, CmpOp, Filter, syscalls
 from seccompy.errors import UnsupportedError
 
 from vulcan.guest import linux
-from vulcan.server.binaries import Missing
 
 # These fail with EPERM.
 _FORBIDDEN = """
@@ -24,8 +23,8 @@ _FORBIDDEN = """
     setdomainname sethostname setns settimeofday swapoff swapon sync syncfs syslog umount2 uselib userfaultfd
     vhangup vmsplice
 """.split()  # noqa: SIM905
-# These are reported as absent, so that libraries fall back. A filter cannot read the flags of clone3.
-_ABSENT = ("clone3", "io_uring_enter", "io_uring_register", "io_uring_setup", "listns", "memfd_secret")
+# These are reported as absent, so that libraries fall back.
+_ABSENT = ("io_uring_enter", "io_uring_register", "io_uring_setup", "listns", "memfd_secret")
 # These take memory that only a cgroup can count, so they are absent too where there is none.
 _UNCOUNTED = ("memfd_create", "msgget", "semget", "shmget")
 _SOCKET_FAMILIES = (socket.AF_UNIX, socket.AF_INET, socket.AF_INET6)
@@ -48,15 +47,21 @@ def _int_is(index: int, value: int) -> ArgCmp:
     return ArgCmp(index, CmpOp.MASKED_EQ, value, mask=_INT_MASK)
 
 
-def zygote_filter(*, has_cgroups: bool) -> bytes:
+def is_supported() -> bool:
+    """Return whether there are filters for this kind of processor."""
+    try:
+        syscalls.arch()
+    except UnsupportedError:
+        return False
+    return True
+
+
+def zygote_filter(*, has_memory_cgroup: bool) -> bytes:
     """Return the warm parent's filter, which still allows making machines.
 
     It is loaded once and inherited, because a long filter is slow to load.
     """
-    try:
-        known = {"x86_64": syscalls.X86_64_SYSCALLS, "aarch64": syscalls.AARCH64_SYSCALLS}[syscalls.arch()]
-    except UnsupportedError as error:
-        raise Missing(f"the jail runs on x86_64 and aarch64: {error}") from error
+    known = {"x86_64": syscalls.X86_64_SYSCALLS, "aarch64": syscalls.AARCH64_SYSCALLS}[syscalls.arch()]
     rules = Filter(default=Action.ERRNO | errno.ENOSYS)
     for family in _SOCKET_FAMILIES:
         rules.allow("socket", args=[_int_is(0, family)])
@@ -67,7 +72,7 @@ def zygote_filter(*, has_cgroups: bool) -> bytes:
         rules.errno("ioctl", errno.EPERM, args=[_int_is(1, request)])
     # The agent has the program's user id, so the program could otherwise change the agent's limits.
     rules.errno("prlimit64", errno.EPERM, args=[_int_is(0, _AGENT_PID)])
-    absent = _ABSENT if has_cgroups else _ABSENT + _UNCOUNTED
+    absent = _ABSENT if has_memory_cgroup else _ABSENT + _UNCOUNTED
     for name in known:
         if name in _FORBIDDEN:
             rules.errno(name, errno.EPERM)
@@ -93,6 +98,8 @@ def machine_filter() -> bytes:
     rules = Filter(default=Action.ALLOW)
     rules.errno("mount", errno.EPERM)
     rules.errno("unshare", errno.EPERM)
+    # A filter cannot read the flags of clone3. If it seems absent, libraries fall back to clone.
+    rules.errno("clone3", errno.ENOSYS)
     for flag in _NAMESPACE_FLAGS:
         rules.errno("clone", errno.EPERM, args=[ArgCmp(0, CmpOp.MASKED_EQ, flag, mask=flag)])
     return rules.program

@@ -9,6 +9,7 @@ import json
 import shutil
 import sys
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 
 from vulcan import guest
@@ -17,12 +18,15 @@ from vulcan.catalog.runtimes import python
 from vulcan.executor.node import store
 from vulcan.guest import layout
 from vulcan.server import binaries
+from vulcan.server.binaries import Broken
 
 PYTHON = python.INTERPRETER
 # The agent starts with a Python program's command line, since each such program is a fork of it.
 AGENT = (PYTHON, python.ENTRY_FILE)
 # Where a cell gets the one file that its monitor needs: runsc itself, or an environment's disk.
 MONITOR = f"{layout.HOME}/monitor"
+# Where a cell gets the helper programs that a recent runsc expects beside itself.
+MONITOR_HELPERS = f"{layout.HOME}/gvisor-bin"
 # Where a WebAssembly machine gets the wasmtime package.
 GUEST_LIBRARY = f"{layout.HOME}/wasmtime"
 
@@ -43,6 +47,7 @@ _MOUNT_POINTS = (
     "/tmp",
     layout.WORKSPACE,
     GUEST_LIBRARY,
+    MONITOR_HELPERS,
     layout.STORE,
     layout.ENVIRONMENT,
     layout.IMAGE,
@@ -83,7 +88,7 @@ class System:
         self.root = directory / "root"
         self.env = dict(_VARIABLES)
         self._empty = directory / "empty"
-        self._empty.mkdir(mode=0o755)
+        self._empty.mkdir(mode=0o755, parents=True)
         self._private = [path.resolve() for path in (*private, Path.home(), Path(sys.prefix))]
         self._mounts, host_links = _host_mounts_and_links()
         links = _LINKS | host_links
@@ -100,11 +105,12 @@ class System:
 
     def mounts(self, extra: Mapping[str, Path]) -> list[tuple[str, Path]]:
         """Return each path in the machine with the host's path that goes there, in the order to mount them."""
-        mounts = list(self._mounts.items())
+        covers = []
         for target, source in self._mounts.items():
             for hidden in self._hidden_within(source):
-                mounts.append((f"{target}/{hidden.relative_to(source)}", self._empty))
-        return mounts + list(extra.items())
+                covers.append(self._cover(f"{target}/{hidden.relative_to(source)}"))
+        outermost_first = sorted([*covers, *self._mounts.items()], key=lambda mount: mount[0].count("/"))
+        return outermost_first + list(extra.items())
 
     def agent_environment(self, **options: object) -> dict[str, str]:
         """Return the variables with which Python starts as the agent. `guest.boot` reads the options."""
@@ -113,7 +119,9 @@ class System:
     async def compile_agent(self, toolchain: Toolchain) -> None:
         """Compile the guest code with the machines' Python. Each gVisor machine would otherwise do that anew."""
         home = self.root / layout.HOME.lstrip("/")
-        await binaries.output(str(toolchain.found_at), "-I", "-S", "-m", "compileall", "-d", layout.HOME, str(home))
+        # Without it machines only start more slowly.
+        with suppress(Broken):
+            await binaries.ask(str(toolchain.found_at), "-I", "-S", "-m", "compileall", "-d", layout.HOME, str(home))
         store.make_readable(home)
 
     def add_file(self, path: str, content: bytes) -> None:
@@ -121,6 +129,11 @@ class System:
         place = self._place(path)
         place.write_bytes(content)
         place.chmod(0o444)
+
+    def _cover(self, path: str) -> tuple[str, Path]:
+        """Return the mount that hides a directory. It is empty, but for the mount points of a toolchain's own parts."""
+        mount_points = self.root / path.lstrip("/")
+        return path, mount_points if mount_points.is_dir() else self._empty
 
     def _hidden_within(self, source: Path) -> list[Path]:
         """Return the outermost directories below a mounted one that programs must not see."""

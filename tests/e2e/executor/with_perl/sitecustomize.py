@@ -1,5 +1,6 @@
 """Adds Perl to the catalog of any Python that has this directory on its path. Nothing else in Vulcan knows of Perl."""
 
+from collections.abc import AsyncGenerator
 from pathlib import Path
 
 from vulcan.catalog.entries import Feature, Runtime, SnippetCommands, Toolchain
@@ -14,13 +15,11 @@ def _plan(program: Inputs) -> Plan:
     return Plan(run=run, checks=(_CHECK,))
 
 
-async def _find(_configured: str) -> Toolchain:
+async def _find(_configured: str) -> AsyncGenerator[Toolchain, None]:
     from vulcan.server import binaries
 
     version = await binaries.version_of(Path("/usr/bin/perl"))
-    if not version:
-        raise binaries.Missing("perl is not in /usr/bin: install it")
-    return Toolchain(version=binaries.dotted(version), found_at=Path("/usr/bin/perl"))
+    yield Toolchain(version=binaries.dotted(version), found_at=Path("/usr/bin/perl"))
 
 
 RUNTIMES["perl"] = Runtime(
@@ -34,6 +33,6 @@ RUNTIMES["perl"] = Runtime(
     entry_file="main.pl",
     service_format="perl_source",
     snippet=SnippetCommands(run=("perl", "-"), checks=(_CHECK,)),
-    find_toolchain=_find,
+    find_toolchains=_find,
     test_program="exit 42",
 )

@@ -8,18 +8,22 @@ from contextlib import asynccontextmanager
 from vulcan.executor.backends import base
 from vulcan.executor.backends.microvm import parts
 from vulcan.executor.backends.microvm.guest_image import GuestImage
-from vulcan.executor.backends.microvm.qemu import Qemu, Shape, Snapshot
+from vulcan.executor.backends.microvm.qemu import EMULATION, Qemu, Shape, Snapshot
 from vulcan.executor.backends.microvm.snapshots import Snapshots
 from vulcan.executor.node.host import Host
 from vulcan.executor.node.tools import Progress
 from vulcan.machine import Machine, MachineLost, MachineSpec
-from vulcan.server.binaries import Missing
+from vulcan.server.binaries import Broken, Missing
 from vulcan_events.node import Capabilities
 
 _IDLE_MB = 150
 # A standby takes about this many times as much of the host's memory in a guest as it does in a jail.
 _STANDBY_FACTOR = 2
 _ENTROPY_BYTES = 64
+_EMULATED = (
+    "without KVM it is emulated: programs run tens of times slower, and QEMU's emulator is no security boundary, "
+    "so only the jail around it confines them"
+)
 
 
 class MicroVm:
@@ -38,6 +42,8 @@ class MicroVm:
             "accelerator": self.snapshots.accelerator(),
             "limits": "cgroup v2 in the guest",
         }
+        if details["accelerator"] == EMULATION:
+            details[base.CAVEAT] = _EMULATED
         return base.describe(self._host, "microvm", "qemu-microvm", details)
 
     async def start(self, spec: MachineSpec) -> Machine:
@@ -58,7 +64,8 @@ class MicroVm:
         spec = MachineSpec.within(self._host.settings.default_limits())
         await self.snapshots.set_up(Shape.fitting(spec), progress)
         progress("Running a program in a restored guest")
-        await base.probe(self, "Run `vulcan setup microvm` again; if it still fails, delete the cache directory", spec)
+        if failure := await base.probe(self, spec):
+            raise Broken(f"{failure}. Run `vulcan setup microvm` again; if it still fails, delete the cache directory")
 
     async def _restore(self, spec: MachineSpec, snapshot: Snapshot) -> Machine:
         disk = ""

@@ -13,11 +13,13 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from vulcan import catalog
+from vulcan.catalog.entries import Toolchain
 from vulcan.executor.backends.microvm import checksums, cpio, parts
 from vulcan.executor.node import store, system, tools
 from vulcan.executor.node.host import Host
 from vulcan.executor.node.tools import Progress
 from vulcan.guest import layout
+from vulcan.machine import MachineLost
 from vulcan.server import binaries
 from vulcan.server.binaries import Missing
 
@@ -41,6 +43,7 @@ _NOT_COPIED = shutil.ignore_patterns("site-packages", "dist-packages", "test", "
 # A build leaves this many other images in place, because another installation may share the cache.
 _OTHER_IMAGES_RETAINED = 1
 _FINGERPRINT_CHARACTERS = 16
+_LDD_TIMEOUT_S = 600
 
 
 class GuestImage:
@@ -49,15 +52,30 @@ class GuestImage:
     def __init__(self, host: Host, found: parts.Parts) -> None:
         self._host = host
         self._parts = found
-        self._toolchains = [host.toolchains[name] for name in catalog.guest_image_runtimes() if name in host.toolchains]
-        self._guest_code = host.system.root / layout.HOME.lstrip("/") / "guest"
-        self.directory = host.store.root / AREA / self._fingerprint()
+        # The directory is worked out again whenever the host has a new system.
+        self._directories: dict[system.System, Path] = {}
+
+    @property
+    def directory(self) -> Path:
+        if self._host.system not in self._directories:
+            self._directories[self._host.system] = self._host.store.root / AREA / self._fingerprint()
+        return self._directories[self._host.system]
+
+    @property
+    def _toolchains(self) -> list[Toolchain]:
+        found = self._host.toolchains
+        return [found[name] for name in catalog.guest_image_runtimes() if name in found]
+
+    @property
+    def _guest_code(self) -> Path:
+        return self._host.system.root / layout.HOME.lstrip("/") / "guest"
 
     def files(self) -> list[Path]:
         return [self.directory / name for name in (KERNEL, INITRAMFS, ROOT)]
 
     async def build(self, bench: Path, progress: Progress) -> None:
         """Build the image on a workbench. It replaces its directory, and with that every snapshot of the old disk."""
+        intended = self.directory
         made = bench / "image"
         made.mkdir()
         progress(f"Packing the kernel {self._parts.kernel_version} and its modules")
@@ -67,8 +85,10 @@ class GuestImage:
         await asyncio.to_thread(store.make_readable, made)
         for name in (KERNEL, INITRAMFS, ROOT):
             await checksums.record(made / name)
+        if self.directory != intended:
+            raise MachineLost("a toolchain was replaced while the guest image was being built")
         await self._remove_old_images(bench.parent)
-        made.rename(self.directory)
+        made.rename(intended)
 
     async def environment_disk(self, environment: str) -> str:
         """Return the disk that holds an environment, which is made on first use. Both are paths in the store."""
@@ -179,5 +199,5 @@ async def _libraries(programs: Iterable[Path]) -> set[Path]:
     """Return the system's shared libraries that these programs load. A toolchain brings its own along."""
     existing = [str(path) for path in programs if path.exists()]
     # ldd fails if any of them is static or a script, but still lists the libraries of the others.
-    listing = await binaries.output("sh", "-c", 'ldd "$@"; true', "ldd", *existing) or ""
+    listing = await binaries.ask("sh", "-c", 'ldd "$@"; true', "ldd", *existing, timeout_s=_LDD_TIMEOUT_S)
     return {Path(path) for path in re.findall(r"\s(/(?:usr/)?lib\S*) \(0x", listing)}

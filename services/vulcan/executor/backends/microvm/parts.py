@@ -17,7 +17,9 @@ from vulcan.server.settings import Settings
 PACKAGES = "qemu-system-x86 linux-image-cloud-amd64 busybox-static erofs-utils"
 # QEMU runs in a cell, which has the host's /usr/bin and not /usr/local.
 QEMU = Path("/usr/bin/qemu-system-x86_64")
-_USUAL_KERNELS = "vmlinuz-*-cloud-amd64"
+# Later packages keep the kernel among its modules, and copy it to /boot only when they are installed.
+_USUAL_KERNELS = ("boot/vmlinuz-*-cloud-amd64", "usr/lib/modules/*-cloud-amd64/vmlinuz*")
+_MODULE_DIRECTORIES = ("usr/lib/modules", "lib/modules")
 _MODULES = ("virtio_mmio", "virtio_blk", "virtio_console", "crc32c_generic", "erofs")
 _UNPACK: dict[str, Callable[[bytes], bytes]] = {".xz": lzma.decompress, ".gz": gzip.decompress, ".ko": bytes}
 
@@ -33,8 +35,12 @@ class Parts(Struct, frozen=True, kw_only=True):
 
     @property
     def modules(self) -> Path:
-        """Return the directory of the kernel's modules, which is in the `lib` beside the kernel's own directory."""
-        return self.kernel.parent.parent / "lib/modules" / self.kernel_version
+        """Return the directory of the kernel's modules, in the tree that the kernel's package was unpacked into."""
+        is_among_its_modules = self.kernel.parent.name == self.kernel_version
+        if is_among_its_modules:
+            return self.kernel.parent
+        places = [self.kernel.parent.parent / each / self.kernel_version for each in _MODULE_DIRECTORIES]
+        return next(filter(Path.is_dir, places), places[0])
 
 
 async def find(settings: Settings) -> Parts:
@@ -44,14 +50,14 @@ async def find(settings: Settings) -> Parts:
     advice = f"(Debian: apt install {PACKAGES}), then run `vulcan setup microvm`"
     if not QEMU.exists():
         raise Missing(f"{QEMU} is not installed {advice}")
-    kernel = Path(settings.kernel).absolute() if settings.kernel else _newest_kernel()
+    place = Path(settings.kernel or "/").absolute()
+    kernel = _newest_kernel(place) if place.is_dir() else place
     if kernel is None or not os.access(kernel, os.R_OK):
-        place = kernel or f"/boot/{_USUAL_KERNELS}"
-        raise Missing(f"no readable guest kernel is at {place} {advice}")
+        raise Missing(f"no readable guest kernel is at {kernel or place / _USUAL_KERNELS[0]} {advice}")
     return Parts(
         qemu_version=binaries.dotted(await binaries.version_of(QEMU)),
         kernel=kernel,
-        kernel_version=kernel.name.removeprefix("vmlinuz-"),
+        kernel_version=_version_of(kernel),
         busybox=tools.require("busybox", PACKAGES),
         mkfs=tools.require("mkfs.erofs", PACKAGES),
     )
@@ -90,13 +96,20 @@ def tsc_khz() -> int:
     return round(float(found[1]) / 2) * 1000
 
 
-def _newest_kernel() -> Path | None:
-    installed = sorted(Path("/boot").glob(_USUAL_KERNELS), key=_version_numbers)
-    return installed[-1] if installed else None
+def _newest_kernel(tree: Path) -> Path | None:
+    """Return the newest cloud kernel of the host's own tree, or of one that a package was unpacked into."""
+    kernels = [kernel for pattern in _USUAL_KERNELS for kernel in tree.glob(pattern)]
+    return max(kernels, key=_version_numbers, default=None)
+
+
+def _version_of(kernel: Path) -> str:
+    if kernel.name.startswith("vmlinuz-"):
+        return kernel.name.removeprefix("vmlinuz-")
+    return kernel.parent.name
 
 
 def _version_numbers(kernel: Path) -> list[int]:
-    return [int(digits) for digits in re.findall(r"\d+", kernel.name)]
+    return [int(digits) for digits in re.findall(r"\d+", _version_of(kernel))]
 
 
 def _module_name(file_name: str) -> str:

@@ -6,7 +6,9 @@ QEMU gets its files and sockets as descriptors:
     1, 2  its own messages, and the guest's console during a boot
     3     the link between the host and the guest's agent
     4     QMP, its control connection
-    5     the saved state of the devices, only when it restores
+    5     a socket from which it reads the saved state of the devices, only when it restores
+
+The state of the devices passes through a socket both ways, because QEMU 11 migrates to no regular file.
 """
 
 import asyncio
@@ -54,6 +56,8 @@ _BOOT_TIMEOUT_S = {KVM: 15, EMULATION: 120}
 _SAVE_TIMEOUT_S = 120
 _RESTORE_TIMEOUT_S = 30
 _MAX_STATUS_CHARACTERS = 40
+_READ_BYTES = 64 << 10
+_MAX_DEVICES_BYTES = 16 << 20
 
 # The guest's kernel, agent and page cache need room beside the program: a fixed amount, and a part of its memory.
 _GUEST_OVERHEAD_MB = 128
@@ -135,12 +139,7 @@ class Qemu:
             # This makes the agent touch all of its memory again after the fork, so that no copy has to.
             await machine.greet()
             await control.call("stop")
-            with snapshot.devices.open("wb") as file:
-                await control.call("getfd", [file.fileno()], fdname="snapshot")
-            await control.call("migrate", uri="fd:snapshot")
-            status = await control.wait_while("query-migrate", ["setup", "active", "device"])
-            if status != "completed":
-                raise MachineLost(f"saving the snapshot ended as {status[:_MAX_STATUS_CHARACTERS]!r}")
+            await _save_devices(control, snapshot.devices)
 
     @asynccontextmanager
     async def restored(self, snapshot: Snapshot, environment_disk: str) -> AsyncIterator[Machine]:
@@ -148,11 +147,16 @@ class Qemu:
 
         `environment_disk` is a path in the store, or "" for none.
         """
-        with snapshot.memory.open("rb") as memory, snapshot.devices.open("rb") as devices:
+        ours, theirs = socket.socketpair()
+        ours.setblocking(False)
+        with ours, theirs, snapshot.memory.open("rb") as memory:
             cell = self._cell(snapshot, environment_disk, restoring=True)
-            async with self._started(cell, [memory.fileno(), devices.fileno()]) as (machine, control):
+            async with self._started(cell, [memory.fileno(), theirs.fileno()]) as (machine, control):
+                theirs.close()
                 async with asyncio.timeout(_RESTORE_TIMEOUT_S):
                     await control.call("migrate-incoming", uri="fd:5")
+                    await asyncio.get_running_loop().sock_sendall(ours, snapshot.devices.read_bytes())
+                    ours.shutdown(socket.SHUT_WR)
                     # Nothing is sent before the devices are loaded, because an interrupt raised then can be lost.
                     await control.wait_while("query-status", ["inmigrate"])
                     await control.call("cont")
@@ -202,6 +206,25 @@ class Qemu:
                     only_devices = [{"capability": "x-ignore-shared", "state": True}]
                     await control.call("migrate-set-capabilities", capabilities=only_devices)
                 yield machine, control
+
+
+async def _save_devices(control: Qmp, file: Path) -> None:
+    """Write the state of a stopped guest's devices to a file."""
+    ours, theirs = socket.socketpair()
+    ours.setblocking(False)
+    with ours:
+        with theirs:
+            await control.call("getfd", [theirs.fileno()], fdname="snapshot")
+        await control.call("migrate", uri="fd:snapshot")
+        state = bytearray()
+        while piece := await asyncio.get_running_loop().sock_recv(ours, _READ_BYTES):
+            state += piece
+            if len(state) > _MAX_DEVICES_BYTES:
+                raise MachineLost("the state of the guest's devices is too large")
+    status = await control.wait_while("query-migrate", ["setup", "active", "device"])
+    if status != "completed":
+        raise MachineLost(f"saving the snapshot ended as {status[:_MAX_STATUS_CHARACTERS]!r}")
+    file.write_bytes(state)
 
 
 def _usual_standby(spec: MachineSpec) -> tuple[str, ...]:
