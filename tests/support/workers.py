@@ -1,5 +1,6 @@
 """A remote worker played by the test, and a real `vulcan agent`."""
 
+import itertools
 import json
 import subprocess
 from contextlib import contextmanager
@@ -7,6 +8,8 @@ from contextlib import contextmanager
 from tests.support.server import VULCAN, environment
 from tests.support.waiting import until
 
+PROCESSED = (404, "RESOURCE_ALREADY_PROCESSED")
+_TENANTS = itertools.count()
 JOBS = "/api/internal/jobs"
 
 
@@ -66,3 +69,29 @@ def agent(directory, url, *options, **settings):
         process.terminate()
         process.wait(30)
     assert [entry for entry in map(json.loads, log.read_text().splitlines()) if entry["level"] == "ERROR"] == []
+
+
+class Queue:
+    """The remote jobs of a tenant that no other test uses, and one worker for them."""
+
+    def __init__(self, server):
+        self.http = server.client(headers={"X-Tenant-ID": f"remote-{next(_TENANTS)}"})
+        self.worker = Worker(self.http)
+
+    def post(self, **fields):
+        return self.http.post("/v1/workloads/async", json={"queue": "remote", "runtime": "bash"} | fields)
+
+    def submit(self, **fields):
+        return self.post(**fields).json()["id"]
+
+    def taken(self, **fields):
+        """Submit a job and have the worker take it. The token of its lease is then in `token`."""
+        job_id = self.submit(**fields)
+        self.token = self.worker.take(job_id)
+        return job_id
+
+    def get(self, job_id, path=""):
+        return self.http.get(f"/v1/workloads/{job_id}{path}").json()
+
+    def lines(self, job_id):
+        return [each["line"] for each in self.get(job_id, "/logs/history")["lines"]]

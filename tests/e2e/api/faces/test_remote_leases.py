@@ -1,7 +1,6 @@
-"""The server's side of the job-queue contract."""
+"""The job-queue contract: polling for jobs, holding their leases, and ending them."""
 
 import base64
-import itertools
 import json
 import os
 import random
@@ -13,52 +12,12 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
-from litestar import Litestar, get
-from litestar.testing import TestClient
-from websockets.exceptions import ConnectionClosed
 
-from tests.support.credentials import bearer, token
-from tests.support.sandboxes import connect_as
 from tests.support.server import Server
 from tests.support.waiting import until
-from tests.support.workers import JOBS, Worker, code_of, entries
-from vulcan.api.http import deprecation
-from vulcan.api.http.middleware import Observe
+from tests.support.workers import JOBS, PROCESSED, Queue, Worker, code_of
 
-PROCESSED = (404, "RESOURCE_ALREADY_PROCESSED")
 PROJECT = Path(__file__).parents[4]
-_TENANTS = itertools.count()
-
-
-class Queue:
-    """The remote jobs of a tenant that no other test uses, and one worker for them."""
-
-    def __init__(self, server):
-        self.http = server.client(headers={"X-Tenant-ID": f"remote-{next(_TENANTS)}"})
-        self.worker = Worker(self.http)
-
-    def post(self, **fields):
-        return self.http.post("/v1/workloads/async", json={"queue": "remote", "runtime": "bash"} | fields)
-
-    def submit(self, **fields):
-        return self.post(**fields).json()["id"]
-
-    def taken(self, **fields):
-        """Submit a job and have the worker take it. The token of its lease is then in `token`."""
-        job_id = self.submit(**fields)
-        self.token = self.worker.take(job_id)
-        return job_id
-
-    def get(self, job_id, path=""):
-        return self.http.get(f"/v1/workloads/{job_id}{path}").json()
-
-    def lines(self, job_id):
-        return [each["line"] for each in self.get(job_id, "/logs/history")["lines"]]
-
-
-@pytest.fixture
-def queue(server):
-    return Queue(server)
 
 
 @pytest.fixture(scope="module")
@@ -230,91 +189,6 @@ def test_a_killed_job_answers_cancel_and_keeps_its_lines(queue):
     assert queue.get(job)["stdout"] == "1\n"
 
 
-def tell(socket, kind, **payload):
-    """Send a message over the workers' WebSocket, and return its ack."""
-    socket.send(json.dumps({"type": kind, "payload": payload}))
-    return json.loads(socket.recv(20))["payload"]
-
-
-@pytest.fixture
-def socket(queue):
-    """Yield the WebSocket of the queue's worker, authenticated."""
-    with connect_as(queue.http, "/api/socket/orchestrator") as opened:
-        ack = tell(opened, "authenticate", token="", orchestratorId="w1", version="1")
-        assert ack == {"messageId": "1", "success": True}
-        yield opened
-
-
-def test_lines_count_once_and_in_order_across_both_paths(queue, socket):
-    job = queue.taken()
-    assert tell(socket, "logs", jobId=job, entries=entries(2, 1, 5, 9), messageId="mine")["messageId"] == "mine"
-    assert queue.lines(job) == ["1", "2"]
-    queue.worker.log(job, 2, 3, 4, 5, 3)
-    assert queue.lines(job) == list("12345")
-    queue.worker.complete(job, "a summary")
-    assert queue.lines(job) == list("123459")
-    assert queue.get(job)["stdout"] == "a summary"
-
-
-def test_the_socket_takes_pings_and_status_updates(queue, socket):
-    assert tell(socket, "ping")["success"] is True
-    assert tell(socket, "status", jobId=queue.taken(), status="running")["nextAction"] == "continue"
-
-
-def test_the_socket_refuses_a_message_with_the_contracts_code(queue, socket):
-    assert tell(socket, "logs", jobId="none", entries=[])["code"] == "RESOURCE_NOT_FOUND"
-    assert tell(socket, "logs", jobId=queue.taken())["code"] == "VALIDATION_MISSING_FIELD"
-    assert tell(socket, "dance")["code"] == "VALIDATION_INVALID_PARAMS"
-
-
-def test_output_that_goes_on_from_the_lines_is_added_to_them(queue):
-    job = queue.taken()
-    queue.worker.log(job, 0, 1)
-    queue.worker.complete(job, "0\n1\ndone")
-    assert (queue.lines(job), queue.get(job)["stdout"]) == (["0", "1", "done"], "0\n1\ndone")
-
-
-def test_many_lines_that_wait_for_a_gap_all_come_out_in_order(queue):
-    job = queue.taken()
-    numbers = list(range(2, 30_000))
-    random.Random(0).shuffle(numbers)
-    queue.worker.log(job, *numbers)
-    assert queue.get(job)["stdout"] == ""
-    queue.worker.log(job, 1, 30_000, 17)
-    assert queue.get(job)["stdout"] == "".join(f"{number}\n" for number in range(1, 30_001))
-
-
-def test_a_batch_of_too_many_lines_is_refused_whole(queue):
-    job = queue.taken()
-    refused = queue.worker.log(job, *range(150_001))
-    assert refused.status_code == 413
-    assert "send fewer entries" in refused.text
-    assert queue.lines(job) == []
-
-
-def test_a_job_whose_secret_cannot_stand_in_its_request_fails_and_says_why(queue):
-    call = {"url": "https://api.test/", "headers": {"A": "${KEY}"}}
-    job = queue.submit(runtime="http", http=call, secrets={"KEY": "value\r\nB: c"})
-    assert queue.worker.poll() == []
-    failed = queue.get(job)
-    assert failed["reason"] == "setup"
-    assert "the secret KEY holds a line break" in failed["error"]
-
-
-def test_a_secret_is_masked_as_it_stands_in_the_url(queue):
-    job = queue.submit(runtime="http", http={"url": "https://api.test/a/${KEY}"}, secrets={"KEY": "b/c d"})
-    [url] = [each["execution"]["http"]["url"] for each in queue.worker.poll()]
-    queue.worker.take(job)
-    queue.worker.complete(job, url)
-    assert (url, queue.get(job)["stdout"]) == ("https://api.test/a/b/c%20d", "https://api.test/a/***")
-
-
-def test_no_variable_is_lost_to_a_masked_name(queue):
-    job = queue.taken(secrets={"A": "first", "B": "second"})
-    queue.worker.complete(job, artifacts={"variables": {"first": 1, "second": 2}})
-    assert queue.get(job)["variables"] == {"***": 1, "***~2": 2}
-
-
 @pytest.mark.alone
 def test_an_expired_lease_requeues_the_job_and_the_late_worker_is_refused(brisk):
     queue = Queue(brisk)
@@ -375,127 +249,6 @@ def test_eight_workers_race_over_a_thousand_jobs_and_some_die(brisk):
     for job in lost:
         assert queue.get(job)["stdout"] == winner_of[job]
     assert brisk.operate("audit", "verify").startswith("no problems")
-
-
-def test_a_missing_field_has_the_contracts_code(queue):
-    missing = (400, "VALIDATION_MISSING_FIELD")
-    assert code_of(queue.http.get(f"{JOBS}/queue")) == missing
-    assert code_of(queue.http.post(f"{JOBS}/{queue.taken()}/acknowledge", json={})) == missing
-
-
-def test_an_invalid_value_has_the_contracts_code(queue):
-    invalid = (400, "VALIDATION_INVALID_PARAMS")
-    job = queue.taken()
-    for query in ("limit=0", "priority=11", "types=cron"):
-        assert code_of(queue.http.get(f"{JOBS}/queue?orchestratorId=e&{query}")) == invalid
-    assert code_of(queue.worker.status(job, "asleep")) == invalid
-    assert code_of(queue.worker.complete(job, artifacts={"files": [{"name": "../x", "content": ""}]})) == invalid
-
-
-def test_an_unknown_id_and_a_local_workload_are_no_jobs(queue, server):
-    for job in ("none", server.hold(headers=queue.http.headers)):
-        assert code_of(queue.worker.acknowledge(job)) == (404, "RESOURCE_NOT_FOUND")
-
-
-def test_another_version_of_the_api_is_not_acceptable(queue):
-    refused = queue.http.get(f"{JOBS}/queue", headers={"Accept": "application/json; version=2"})
-    assert code_of(refused) == (406, "VALIDATION_INVALID_PARAMS")
-
-
-def test_each_worker_has_its_own_rate_limit_on_polls(queue):
-    accept = {"Accept": "application/json; version=1"}
-    polls = [queue.http.get(f"{JOBS}/queue?orchestratorId=eager", headers=accept) for _ in range(61)]
-    assert [each.headers["x-ratelimit-limit"] for each in polls[:2]] == ["60", "60"]
-    assert [each.headers["x-ratelimit-remaining"] for each in polls[:2]] == ["59", "58"]
-    assert code_of(polls[-1]) == (429, "RATE_LIMIT_EXCEEDED")
-    assert "retry-after" in polls[-1].headers
-    assert queue.worker.poll() == []
-
-
-def test_status_updates_and_logs_have_rate_limits_of_their_own(queue):
-    job = queue.taken()
-    assert queue.worker.status(job, "running").headers["x-ratelimit-limit"] == "600"
-    assert queue.worker.log(job).headers["x-ratelimit-limit"] == "1000"
-
-
-@pytest.mark.parametrize(
-    ("fields", "cause"),
-    [
-        ({"runtime": "go"}, "valid: bash"),
-        ({"args": ["a"], "input": "b"}, "cannot have args, input"),
-        ({"runtime": "http"}, "takes `http`"),
-        ({"runtime": "http", "http": {"url": "file:///etc/passwd"}}, "http.url"),
-        ({"runtime": "http", "http": {"url": "http://a.test", "headers": {"A": "b\r\nC: d"}}}, "http.headers"),
-        ({"target": {"type": "server"}}, "serverDetails"),
-        ({"queue": "local", "runtime": "http"}, '"queue": "remote"'),
-    ],
-)
-def test_a_job_that_no_worker_could_run_as_asked_is_refused(queue, fields, cause):
-    assert cause in queue.post(**fields).json()["error"]
-
-
-def test_a_health_report_shows_in_its_tenants_nodes(queue, server):
-    report = {"orchestratorId": "far.away", "status": "degraded", "version": "1.0.0", "metrics": {"activeJobs": 2}}
-    assert queue.http.post("/api/internal/orchestrator/health", json=report).headers["x-ratelimit-limit"] == "60"
-    [shown] = [each for each in queue.http.get("/v1/nodes").json()["nodes"] if each["role"] == "remote_worker"]
-    assert shown["status"] == "ready"
-    assert shown["health"]["status"] == "degraded"
-    assert shown["health"]["metrics"] == {"activeJobs": 2}
-    assert "far" not in server.http.get("/v1/nodes").text
-
-
-def test_only_the_tenants_own_worker_gets_its_ssh_key(guarded):
-    details = {
-        "host": "h.test",
-        "username": "u",
-        "privateKey": "-----BEGIN the private part",
-        "passphrase": "the passphrase",
-    }
-    body = {"queue": "remote", "runtime": "bash", "target": {"serverDetails": details}}
-    job = guarded.http.post("/v1/workloads/async", json=body, headers=bearer(token("keyed"))).json()["id"]
-    ours = Worker(guarded.client(headers=bearer(guarded.new_key("keyed", "--scope", "worker"))))
-    theirs = Worker(guarded.client(headers=bearer(guarded.new_key("else", "--scope", "worker"))))
-    given = ours.poll()[0]["execution"]["target"]["serverDetails"]
-    assert base64.b64decode(given["privateKey"]).decode() == details["privateKey"]
-    assert (given["passphrase"], given["port"]) == ("the passphrase", 22)
-    assert theirs.poll() == []
-    assert code_of(theirs.acknowledge(job)) == (404, "RESOURCE_NOT_FOUND")
-    stored = guarded.stored_bytes()
-    clear_texts = (b"the private part", b"the passphrase", given["privateKey"].encode())
-    assert [each for each in clear_texts if each in stored] == []
-
-
-def test_a_bad_credential_has_the_contracts_code(guarded):
-    credentials = {
-        "AUTH_INVALID_TOKEN": "x",
-        "AUTH_EXPIRED_TOKEN": token(exp=1),
-        "AUTHZ_INSUFFICIENT_PERMISSIONS": token(),
-    }
-    for code, credential in credentials.items():
-        assert code_of(guarded.http.get(f"{JOBS}/queue", headers=bearer(credential)))[1] == code
-
-
-def test_the_socket_is_closed_unless_its_first_message_authenticates_a_worker(guarded):
-    for first in ({"type": "ping"}, {"type": "authenticate", "payload": {"token": token(), "orchestratorId": "w"}}):
-        with connect_as(guarded.http, "/api/socket/orchestrator") as socket:
-            socket.send(json.dumps(first))
-            assert json.loads(socket.recv(20))["payload"]["success"] is False
-            with pytest.raises(ConnectionClosed, match="1008"):
-                socket.recv(20)
-
-
-def test_a_route_that_is_marked_deprecated_says_so():
-    @get("/old", sunset=deprecation.Deprecation(datetime(2030, 12, 31, 23, 59, 59, tzinfo=UTC), "/api/internal/v2/new"))
-    async def old() -> None: ...
-
-    app = Litestar([old], middleware=[deprecation.announce], openapi_config=None, logging_config=None)
-
-    async def with_state(scope, receive, send):
-        await Observe(app)(scope | {"state": {}}, receive, send)
-
-    headers = TestClient(with_state).get("/old").headers
-    assert headers["sunset"] == "Tue, 31 Dec 2030 23:59:59 GMT"
-    assert headers["link"] == '</api/internal/v2/new>; rel="successor-version"'
 
 
 def test_the_manuals_shell_worker_runs_a_job(server):

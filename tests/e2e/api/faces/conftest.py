@@ -1,0 +1,8 @@
+import pytest
+
+from tests.support.workers import Queue
+
+
+@pytest.fixture
+def queue(server):
+    return Queue(server)
