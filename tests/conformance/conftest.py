@@ -10,8 +10,13 @@ from tests.support.sandboxes import Box
 from tests.support.server import Server
 from vulcan import catalog
 
-# One server runs as the tests' own user with whatever cgroups it has, and one as an ordinary user with none.
-USERS = {"own": {}, "ordinary": {"ordinary_user": True, "cgroups": False}}
+# One server runs as the tests' own user with whatever cgroups it has, and one as an ordinary user with none. The third
+# is like the first, but has a later runsc than Debian 12's.
+SERVERS = {
+    "own": {},
+    "ordinary": {"ordinary_user": True, "cgroups": False},
+    "debian13": {"runsc": system.DEBIAN_13_RUNSC, "backends": "jail,gvisor"},
+}
 SETTINGS = {
     "backends": "",
     "disk_mb": 32,
@@ -26,22 +31,25 @@ AMPLE_LIMITS_S = {"isolate": 3, "jail": 3, "gvisor": 5, "microvm": 12}
 
 
 def pytest_generate_tests(metafunc):
-    """Give a test that asks for the fixture `python`, `bash` and so on each place where that runtime runs.
-
-    The stronger backends are slow here, and the host's user matters to them only at their walls. So they run
-    as the ordinary user only in the tests marked `walls`.
-    """
+    """Give a test that asks for the fixture `python`, `bash` and so on each place where that runtime runs."""
     walls = metafunc.definition.get_closest_marker("walls")
     for runtime in catalog.workload_runtimes():
         if runtime not in metafunc.fixturenames:
             continue
         places = [
-            (user, isolation)
-            for user in USERS
+            (name, isolation)
+            for name in SERVERS
             for isolation in sorted(catalog.isolations_for(runtime))
-            if walls or user == "own" or isolation in FAST_ISOLATIONS
+            if _is_tested(name, isolation, walls=walls)
         ]
         metafunc.parametrize(runtime, places, indirect=True, ids="-".join)
+
+
+def _is_tested(server_name, isolation, *, walls):
+    if server_name == "debian13":
+        return isolation == "gvisor"
+    # The stronger backends are slow here, and the host's user matters to them only at their walls.
+    return server_name == "own" or isolation in FAST_ISOLATIONS or walls
 
 
 @dataclass
@@ -78,19 +86,19 @@ class Place:
 
 @pytest.fixture(scope="package")
 def servers(scratch, prepared_cache):
-    """Yield a function that returns the server of one of USERS, and starts it on first use."""
+    """Yield a function that returns one of the SERVERS, and starts it on first use."""
     started = {}
     with ExitStack() as stack:
 
-        def server_of(user):
-            if user not in started:
+        def server_of(name):
+            if name not in started:
                 directory = stack.enter_context(scratch())
-                server = Server(directory, **SETTINGS, **USERS[user])
+                server = Server(directory, **SETTINGS | SERVERS[name])
                 server.adopt(prepared_cache, "cache")
-                started[user] = stack.enter_context(server)
-                if user == "ordinary":
+                started[name] = stack.enter_context(server)
+                if name == "ordinary":
                     assert server.process.uids().real != 0
-            return started[user]
+            return started[name]
 
         yield server_of
 
@@ -98,9 +106,9 @@ def servers(scratch, prepared_cache):
 def _place_fixture(runtime):
     @pytest.fixture(name=runtime)
     def fixture(request, servers):
-        user, isolation = request.param
-        system.require(isolation, runtime)
-        return Place(servers(user), runtime, isolation)
+        name, isolation = request.param
+        system.require(name, isolation, runtime)
+        return Place(servers(name), runtime, isolation)
 
     return fixture
 

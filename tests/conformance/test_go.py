@@ -17,13 +17,16 @@ def warm_cache(server):
 
 
 @pytest.fixture(autouse=True)
-def warmed(servers):
+def warmed(servers, request):
     """The first Go workload makes the server compile the standard library; the others wait for that."""
     server = servers("own")
     if not warm_cache(server):
         assert server.run("go", program("println()"), isolation="jail")["status"] == "completed"
         until(lambda: warm_cache(server), 280, "Go's warm cache")
-        servers("ordinary").adopt(warm_cache(server).parent, "cache/store/go")
+    if "go" in request.fixturenames:
+        other = request.getfixturevalue("go").server
+        if not warm_cache(other):
+            other.adopt(warm_cache(server).parent, "cache/store/go")
 
 
 def test_a_program_gets_its_arguments_input_and_files(go):

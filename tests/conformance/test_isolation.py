@@ -1,5 +1,6 @@
 """A program sees nothing of the host or of other runs. Each probe aims only at what the test set up."""
 
+import errno
 import json
 import socket
 import sys
@@ -130,6 +131,11 @@ no_new_privileges = libc.prctl(PR_GET_NO_NEW_PRIVS, 0, 0, 0, 0)
 print(libc.mount(b'x', b'/tmp', b'tmpfs', 0, None), libc.chroot(b'/tmp'), libc.setuid(0), no_new_privileges)
 """
     assert python.prints(code) == "1000 [0, 0] 4\n-1 -1 -1 1\n"
+
+
+def test_a_program_finds_no_clone3_although_its_warm_parent_has_it(servers):
+    code = "import ctypes; ctypes.CDLL(None, use_errno=True).syscall(435, 0, 0); print(ctypes.get_errno())"
+    assert servers("own").run("python", code, isolation="jail")["stdout"] == f"{errno.ENOSYS}\n"
 
 
 def test_the_jail_filters_system_calls(servers):

@@ -68,8 +68,8 @@ class GuestServer(Server):
 
     def limits(self):
         """Return what the jail says that it enforces limits with."""
-        [jail] = [backend for backend in self.get("/v1/backends") if backend["isolation"] == "jail"]
-        return jail["details"]["limits"]
+        [jail] = [backend for backend in self.get("/v1/backends") if backend["name"] == "jail"]
+        return jail["capabilities"]["details"]["limits"]
 
 
 @contextmanager

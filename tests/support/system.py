@@ -4,6 +4,7 @@ import asyncio
 import functools
 import shutil
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 
@@ -11,7 +12,10 @@ from vulcan.executor.backends.microvm import parts
 from vulcan.server.binaries import Missing
 from vulcan.server.settings import Settings
 
+# .ci/fetch-runsc puts this here.
+DEBIAN_13_RUNSC = str(Path(__file__).parents[2] / ".tools_cache/runsc-debian-13")
 _PROGRAMS = {
+    "debian13": [DEBIAN_13_RUNSC],
     "gvisor": ["runsc"],
     "oci": ["runsc", "skopeo", "umoci", "busybox"],
     "registry": ["docker-registry"],
@@ -26,7 +30,7 @@ def lacking(feature):
     if feature == "microvm":
         return _lacking_for_microvm()
     absent = [name for name in _PROGRAMS.get(feature, ()) if not shutil.which(name)]
-    return f"{feature} needs {', '.join(absent)}; .ci/run lists the packages" if absent else ""
+    return f"{feature} needs {', '.join(absent)}; .ci/run installs what is needed" if absent else ""
 
 
 def require(*features):

@@ -3,7 +3,7 @@
 Every machine starts as `python3 main.py`, with this package on its path. Before the interpreter opens main.py it
 imports `sitecustomize`, which hands control to `boot`. From there:
 
-1. In the jail, the process is the warm parent (`zygote`). It forks a cell for each machine, and each cell goes on from
+1. In the jail, the process is the `warm_parent`. It forks a cell for each machine, and each cell goes on from
    here. Under gVisor and in a microVM, the process is already alone in its machine.
 2. The process becomes the `agent`, which serves the host's requests. They arrive in the frames of `wire`, and each has
    a `channel`.

@@ -16,7 +16,7 @@ import sys
 from collections.abc import Iterable
 from typing import Any
 
-from . import agent, ending, linux, platforms, standby, zygote
+from . import agent, ending, linux, platforms, standby, warm_parent
 
 # The modules that a program must not see are put here, so that hiding them frees nothing. Freeing them would copy
 # pages that are shared with the parent.
@@ -50,7 +50,7 @@ def _enter_machine(settings: dict[str, Any]) -> tuple[int, platforms.Platform]:
         return os.dup(0), platforms.GVisor()
     if settings["platform"] == "microvm":
         return platforms.MicroVm.open_link(), platforms.MicroVm()
-    return zygote.serve(settings), platforms.Platform()
+    return warm_parent.serve(settings), platforms.Platform()
 
 
 def _prepare_interpreter(modules_at_start: set[str], package_directories: Iterable[str]) -> None:

@@ -17,7 +17,7 @@ from vulcan.guest.cgroup import Group
 from vulcan.machine import Limit, Usage
 
 # A monitor's descriptors are chosen from these: the link to the host, a socket for the monitor's own messages, and from
-# PASSED upwards those that the backend passes to `Zygote.starting`.
+# PASSED upwards those that the backend passes to `WarmParent.starting`.
 LINK = 0
 MESSAGES = 1
 PASSED = 2

@@ -11,7 +11,7 @@ import msgspec
 from vulcan import catalog
 from vulcan.executor.backends import base
 from vulcan.executor.backends.cell import CellSpec, Monitor
-from vulcan.executor.backends.zygote import Zygote
+from vulcan.executor.backends.warm_parent import WarmParent
 from vulcan.executor.node import images, system
 from vulcan.executor.node.host import Host
 from vulcan.guest import layout
@@ -50,9 +50,9 @@ _IDLE_MB = 56
 class GVisor:
     """The backend that runs runsc in each cell, with the agent inside that."""
 
-    def __init__(self, host: Host, zygote: Zygote, version: str, image_runtimes: list[str]) -> None:
+    def __init__(self, host: Host, parent: WarmParent, version: str, image_runtimes: list[str]) -> None:
         self._host = host
-        self._zygote = zygote
+        self._parent = parent
         self._cores = itertools.cycle(sorted(os.sched_getaffinity(0)))
         self._details = {"runsc": version, "limits": f"a watchdog inside, {host.enforcement} outside"}
         self._image_runtimes = image_runtimes
@@ -76,7 +76,7 @@ class GVisor:
             monitor=monitor,
             reported_limits=frozenset({"memory", "cpu"}),
         )
-        async with self._zygote.starting(cell) as machine:
+        async with self._parent.starting(cell) as machine:
             image_user = spec.image_user if spec.image else None
             await machine.prepare(spec, watched=("memory", "processes"), image_user=image_user)
             return machine
@@ -147,14 +147,14 @@ async def _open_with(host: Host, runsc: Path) -> AsyncIterator[GVisor]:
     else:
         advice += f". A release from September 2026 on must have its directory {_HELPERS} beside it"
     # runsc makes namespaces and traces its own children, which the jail's filter forbids. It loads a stricter one.
-    zygote = Zygote(host, mounts, seccomp=False)
+    parent = WarmParent(host, mounts, seccomp=False)
     try:
-        backend = GVisor(host, zygote, version, _find_image_runtimes(host))
+        backend = GVisor(host, parent, version, _find_image_runtimes(host))
         if failure := await base.probe(backend):
             raise Broken(f"{failure}. {advice}")
         yield backend
     finally:
-        await zygote.stop()
+        await parent.stop()
 
 
 async def _version_of(runsc: Path) -> str:

@@ -12,7 +12,7 @@ from vulcan import catalog
 from vulcan.catalog.entries import Feature, Toolchain
 from vulcan.executor.backends import base
 from vulcan.executor.backends.cell import CellSpec
-from vulcan.executor.backends.zygote import Zygote
+from vulcan.executor.backends.warm_parent import WarmParent
 from vulcan.executor.node import bubblewrap, namespaces, system
 from vulcan.executor.node.host import Host
 from vulcan.executor.node.toolchains import every_toolchain
@@ -33,15 +33,15 @@ class _WarmParents:
     """
 
     def __init__(self, host: Host) -> None:
-        self._plain = Zygote(host)
-        self._by_standby: dict[tuple[str, ...], Zygote] = {}
+        self._plain = WarmParent(host)
+        self._by_standby: dict[tuple[str, ...], WarmParent] = {}
         for runtime in catalog.all_runtimes():
             if runtime.runs_on == {Feature.LANGUAGE_ENGINE} and runtime.name in host.toolchains:
                 mounts = {system.GUEST_LIBRARY: host.toolchains[runtime.name].found_at}
                 standby = (f"@{runtime.name}",)
-                self._by_standby[standby] = Zygote(host, mounts, engine=runtime.name)
+                self._by_standby[standby] = WarmParent(host, mounts, engine=runtime.name)
 
-    def choose(self, spec: MachineSpec) -> Zygote:
+    def choose(self, spec: MachineSpec) -> WarmParent:
         return self._by_standby.get(spec.standby, self._plain)
 
     async def stop(self) -> None:

@@ -117,7 +117,7 @@ class Host:
         system = System(directory, toolchains.values(), private)
         if "python" in toolchains and seccomp.is_supported():
             has_memory_cgroup = "memory" not in self.watched_limits
-            system.add_file(f"{layout.HOME}/zygote.bpf", seccomp.zygote_filter(has_memory_cgroup=has_memory_cgroup))
+            system.add_file(f"{layout.HOME}/parent.bpf", seccomp.parent_filter(has_memory_cgroup=has_memory_cgroup))
             system.add_file(f"{layout.HOME}/machine.bpf", seccomp.machine_filter())
             await system.compile_agent(toolchains["python"])
         return system

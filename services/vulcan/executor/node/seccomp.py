@@ -56,7 +56,7 @@ def is_supported() -> bool:
     return True
 
 
-def zygote_filter(*, has_memory_cgroup: bool) -> bytes:
+def parent_filter(*, has_memory_cgroup: bool) -> bytes:
     """Return the warm parent's filter, which still allows making machines.
 
     It is loaded once and inherited, because a long filter is slow to load.

@@ -28,7 +28,7 @@ from vulcan.executor.backends.cell import LINK, MESSAGES, PASSED, CellSpec, Moni
 from vulcan.executor.backends.microvm import guest_image, parts
 from vulcan.executor.backends.microvm.guest_image import GuestImage
 from vulcan.executor.backends.microvm.qmp import Qmp
-from vulcan.executor.backends.zygote import Zygote
+from vulcan.executor.backends.warm_parent import WarmParent
 from vulcan.executor.node import seccomp, system
 from vulcan.executor.node.host import Host
 from vulcan.guest import layout
@@ -116,7 +116,7 @@ class Qemu:
     def __init__(self, host: Host, image: GuestImage) -> None:
         self._host = host
         self._image = image
-        self._zygote = Zygote(host, devices=[_KVM_DEVICE] if kvm_might_work() else [])
+        self._parent = WarmParent(host, devices=[_KVM_DEVICE] if kvm_might_work() else [])
 
     @asynccontextmanager
     async def booted(self, snapshot: Snapshot) -> AsyncIterator[tuple[Machine, Qmp]]:
@@ -163,7 +163,7 @@ class Qemu:
                 yield machine
 
     async def stop(self) -> None:
-        await self._zygote.stop()
+        await self._parent.stop()
 
     def _cell(self, snapshot: Snapshot, environment_disk: str, *, restoring: bool) -> CellSpec:
         attached = {layout.IMAGE: self._host.store.relative(self._image.directory)}
@@ -196,7 +196,7 @@ class Qemu:
         """Yield a QEMU that takes commands. `files` are the memory, and for a restore also the devices' state."""
         ours, theirs = socket.socketpair()
         with ours, theirs:
-            async with self._zygote.starting(cell, [theirs.fileno(), *files]) as machine:
+            async with self._parent.starting(cell, [theirs.fileno(), *files]) as machine:
                 # With only QEMU at that end, the connection ends when QEMU does.
                 theirs.close()
                 control = Qmp(ours)

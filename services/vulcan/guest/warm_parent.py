@@ -78,7 +78,7 @@ def _confine_self(*, use_seccomp: bool) -> bytes:
     linux.forbid_new_privileges()
     if not use_seccomp:
         return b""
-    linux.load_filter(linux.read_file(f"{layout.HOME}/zygote.bpf"))
+    linux.load_filter(linux.read_file(f"{layout.HOME}/parent.bpf"))
     return linux.read_file(f"{layout.HOME}/machine.bpf")
 
 

@@ -1,9 +1,9 @@
 """The host's handle on a warm parent, which forks a cell for each machine.
 
-The warm parent is `guest/zygote.py`, running under bubblewrap. To start a machine, the host makes a cgroup and a socket
-pair for the link, and sends the parent a request with their descriptors. The parent answers with a pidfd of the new
-cell's first process, or with the reason why it could not fork. Answers do not name their requests, so only one request
-is under way at a time.
+The warm parent is `guest/warm_parent.py`, running under bubblewrap. To start a machine, the host makes a cgroup and a
+socket pair for the link, and sends the parent a request with their descriptors. The parent answers with a pidfd of the
+new cell's first process, or with the reason why it could not fork. Answers do not name their requests, so only one
+request is under way at a time.
 """
 
 import asyncio
@@ -36,7 +36,7 @@ class _Parent(NamedTuple):
     system: system.System
 
 
-class Zygote:
+class WarmParent:
     """A warm parent that is started on first use, and again after it has died or the host's system has changed.
 
     Its cells see the system, `mounts` and `devices`. `engine` names a runtime whose engine the parent loads ahead.
