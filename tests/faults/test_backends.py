@@ -96,7 +96,14 @@ def test_nothing_is_left_after_many_runs(strong, isolation, runs):
         batch = [{"runtime": "python", "code": codes[n % len(codes)]} for n in range(runs)]
         ran = server.http.post("/v1/workloads/batch?wait=900", json={"workloads": batch}, timeout=999).json()
         assert {(each["reason"], each["attempt"]) for each in ran["workloads"]} == {(None, 1), ("exit", 1)}
-        until(lambda: all(value <= before[key] for key, value in footprint(server).items()), what="a clean host")
+
+        def leaks():
+            return {key: value for key, value in footprint(server).items() if not value <= before[key]}
+
+        try:
+            until(lambda: not leaks(), 60)
+        except AssertionError:
+            pytest.fail(f"left on the host: {leaks()}; before: {before}")
 
 
 def test_the_pool_counts_hits_and_misses(strong):

@@ -85,7 +85,9 @@ async def test_a_follower_sees_everything_once_in_order_though_its_consumer_is_d
     stream = log.output.stream
     # These are more messages than one pull holds, and more bytes.
     sizes = [600_000 if n < 12 else 1 for n in range(1200)]
-    await asyncio.gather(*(stream.append("vulcan.logs.a.b", bytes(size)) for size in sizes))
+    # Sent all at once, the last would wait longer for their turn at the disk than a request may.
+    for start in range(0, len(sizes), 50):
+        await asyncio.gather(*(stream.append("vulcan.logs.a.b", bytes(size)) for size in sizes[start : start + 50]))
     seen = []
     async with aclosing(follow(stream, 3)) as batches:
         async for batch in batches:

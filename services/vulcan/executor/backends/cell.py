@@ -22,7 +22,8 @@ LINK = 0
 MESSAGES = 1
 PASSED = 2
 
-_DEATH_TIMEOUT_S = 10
+# On a busy host a killed gVisor takes many seconds to go, and its cgroup cannot be removed until then.
+_DEATH_TIMEOUT_S = 30
 _REMOVAL_RETRY_S = 0.01
 _MAX_MESSAGES_BYTES = 256 << 10
 _LAST_WORDS_BYTES = 1500
