@@ -45,7 +45,7 @@ def microvms(directory):
             async with backend.qemu.booted(cold) as (machine, _):
                 await machine.prepare(replace(spec, standby=STANDBY))
                 await machine.write_file("/workspace/main.py", PYTHON.encode())
-                hello = Command(argv=(), standby=True)
+                hello = Command(argv=("main.py",), standby=True)
                 await machine.exec(hello, lambda _, data: printed.append(data), 99, asyncio.Event())
                 return b"".join(printed).decode(), time.perf_counter() - started
 

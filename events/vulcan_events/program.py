@@ -61,6 +61,10 @@ class Program(Struct, frozen=True, kw_only=True, omit_defaults=True):
     args: tuple[str, ...] = ()
     env: dict[str, str] = {}
     files: dict[str, Content] = {}
+    # The path in /workspace of the file to run, unless it is the runtime's usual one. It holds `code` or is in `files`.
+    entry: str = ""
+    # The paths of the files that are to be executable, whatever they start with.
+    executables: tuple[str, ...] = ()
     # A workflow's job is given more files, by path, and is to leave files at the paths in `outputs`.
     inputs: dict[str, Blob] = {}
     outputs: tuple[str, ...] = ()

@@ -94,3 +94,20 @@ def test_go_runs_in_a_sandbox(go):
         refused = box.call("POST", "/exec/code", json={"runtime": "go", "code": program("if")})
         assert refused.status_code == 422
         assert box.prints("ls -A /tmp") == ""
+
+
+def test_the_entry_chooses_the_package_to_build(servers):
+    files = {
+        "go.mod": "module shop\n",
+        "main.go": program('panic("the wrong package")'),
+        "cmd/app/app.go": program("fail()"),
+        "cmd/app/fail.go": 'package main\nfunc fail() { panic("here") }',
+        "tools/gen_windows.go": program('println("alone")'),
+    }
+
+    def run(entry):
+        return servers("own").run("go", None, entry=entry, files=files, isolation="jail")
+
+    assert "shop/cmd/app/app.go:3" in run("cmd/app/app.go")["stderr"]
+    assert run("tools/gen_windows.go")["stderr"] == "alone\n"
+    assert "must end in .go" in run("go.mod")["error"]

@@ -7,6 +7,11 @@ import uuid
 from tests.support.server import VULCAN, environment
 
 
+def _is_crash(stderr):
+    """Return whether the command has printed a traceback of its own, and not one of the program that it ran."""
+    return "Traceback" in stderr and 'File "/workspace/' not in stderr
+
+
 class Commands:
     def __init__(self, server, directory):
         self.directory = directory
@@ -17,7 +22,7 @@ class Commands:
             [VULCAN, *map(str, arguments)], env=self.env, cwd=self.directory, input=stdin, capture_output=True
         )
         self.stderr = done.stderr.decode()
-        assert (done.returncode, "Traceback" in self.stderr) == (expect, False), self.stderr
+        assert (done.returncode, _is_crash(self.stderr)) == (expect, False), self.stderr
         return done.stdout.decode()
 
     def json(self, *arguments):

@@ -101,7 +101,7 @@ def extensions() -> dict[str, str]:
 
 
 def entry_file(runtime_name: str) -> str | None:
-    """Return the file in /workspace that a program's `code` is written to.
+    """Return the file in /workspace that a program's `code` is written to, unless the program names an `entry`.
 
     Return None for a runtime that takes no code, and for a name that is no runtime's.
     """

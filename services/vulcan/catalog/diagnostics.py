@@ -3,17 +3,18 @@
 import re
 from typing import NamedTuple
 
-# A place in the source, and the rest of the printed line. The first form covers `main.go:3:1:`, `"main.py", line 3`
-# and `bash: line 3:`; the second is wasmtime's, for WAT.
+# A place in the source, and the rest of the printed line. The first form covers `main.go:3:1:`, `File "app.py",
+# line 3` and `bash: line 3:`; the second is wasmtime's, for WAT.
 _PLACE = re.compile(
-    r"""(?: (?:<stdin>|\[stdin\]|\bmain\.\w+|\w\.go|^bash) "? (?:,\ line\ |:\ line\ |:) (?P<line>[0-9]{1,9})
+    r"""(?: (?:<stdin>|\[stdin\]|\bmain\.\w+|\w\.(?:go|ex)|^\ *File\ "[^"\n]+|^bash)
+            "? (?:,\ line\ |:\ line\ |:) (?P<line>[0-9]{1,9})
         | <anon>:(?P<wat>[0-9]{1,9}) ) (?::[0-9]+)? :? [ \t]* (?P<rest>.*)""",
     re.MULTILINE | re.VERBOSE,
 )
 # An exception's name and message, as Python and Node print them.
 _NAMED_ERROR = re.compile(r"^(?:Sorry: )?(\w+Error: .*)", re.MULTILINE)
 # py_compile gives the place of some errors only at the end of the message.
-_INLINE_PLACE = re.compile(r"\(main\.py, line ([0-9]{1,9})\)")
+_INLINE_PLACE = re.compile(r"\([^(\n]{1,255}, line ([0-9]{1,9})\)")
 
 # A compiler names its first error early, and searching costs time for each character.
 _SEARCHED_CHARACTERS = 64 << 10

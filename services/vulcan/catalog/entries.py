@@ -84,7 +84,8 @@ class Runtime(NamedTuple):
     aliases: tuple[str, ...] = ()
     # The command line chooses this runtime for a file with one of these.
     extensions: tuple[str, ...] = ()
-    # The file in /workspace that a program's `code` is written to. A runtime that takes no code has none.
+    # The file in /workspace that a program's `code` is written to, unless the program names an `entry`. A runtime that
+    # takes no code has none.
     entry_file: str | None = None
     # Makes code that arrived as text fit to be stored as UTF-8 and read by the interpreter.
     normalize: Callable[[str], str] = str

@@ -39,6 +39,8 @@ class Inputs(NamedTuple):
     # The version of the runtime's toolchain on this node.
     version: str = ""
     code: str = ""
+    # The path in /workspace of the file to run: the program's own choice, or else the runtime's `entry_file`.
+    entry: str = ""
     files: Mapping[str, bytes] = {}
     # It replaces an image's entrypoint.
     command: tuple[str, ...] = ()
@@ -48,15 +50,21 @@ class Inputs(NamedTuple):
     cwd: str = ""
     image: ImageCommand | None = None
 
-    def code_as(self, entry_file: str, code: str) -> dict[str, bytes]:
+    def as_entry(self, code: str) -> dict[str, bytes]:
         """Return `code` as the entry file, or no file if the program brings that one among its own."""
-        if entry_file in self.files:
+        if self.entry in self.files:
             return {}
-        return {entry_file: code.encode()}
+        return {self.entry: code.encode()}
 
-    def path_of(self, entry_file: str) -> str:
-        """Return the path by which the program's process can open its entry file."""
-        return f"{WORKSPACE}/{entry_file}" if self.cwd else entry_file
+    @property
+    def entry_argument(self) -> str:
+        """The argument by which the program's process can open its entry file."""
+        if self.cwd:
+            return f"{WORKSPACE}/{self.entry}"
+        # An interpreter would take such a name for an option.
+        if self.entry.startswith(("-", "+")):
+            return f"./{self.entry}"
+        return self.entry
 
     def needs_cold_start(self, *prefixes: str) -> bool:
         """Return whether the program's directory or a variable would come too late for a standby.
@@ -82,6 +90,8 @@ class Step(NamedTuple):
     out_of_memory: bytes = b""
     # Whether the standby can run its build's product again, with nothing left of the run before.
     reusable: bool = False
+    # Those of `files` that are executable even though they are no script with `#!` and no binary.
+    executables: tuple[str, ...] = ()
 
 
 class Build(NamedTuple):

@@ -59,7 +59,9 @@ def program_options(command: F) -> F:
         command,
         click.option("--runtime", help="The runtime, where the file's extension does not say."),
         click.option(
-            "--entry", metavar="FILE", help="Which file of a folder to run. Default: main.*, or its only program."
+            "--entry",
+            metavar="FILE",
+            help="Which file of a folder to run, by default main.* or its only program; or a name for piped code.",
         ),
         click.option("--file", "attach", multiple=True, metavar="PATH[=NAME]", help="Put this file in /workspace too."),
         click.option("--raw", is_flag=True, help="Do not make text files and input UTF-8 with plain line ends."),

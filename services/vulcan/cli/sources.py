@@ -32,6 +32,8 @@ _UTF16_SAMPLE_BYTES = 200
 # In text that is all ASCII, half of the bytes of UTF-16 are NUL.
 _UTF16_MIN_NUL_SHARE = 0.4
 _TEXT_EXTENSIONS = (".csv", ".tsv", ".txt", ".json")
+# This repeats `vulcan_events.program`, which is too slow to import here.
+_ARTIFACT_DIRECTORY = "out"
 _ENTRY_STEMS = ("main", "__main__", "index")
 _MAX_FOLDER_BYTES = 256 << 20
 _MAX_FOLDER_FILES = 10_000
@@ -44,16 +46,30 @@ def read_program(
 
     The other `options` are passed on, unless they are empty.
     """
-    files: dict[str, str | bytes] = {}
+    paths: dict[str, Path] = {}
     entry_path = path
     if path.is_dir():
-        entry_path, files = _read_folder(path, entry, raw=raw)
-    runtime = runtime or _runtime_of(entry_path)
-    program = {"runtime": runtime, "code": _read_code(entry_path, runtime)}
+        paths = _list_folder(path)
+        entry = _entry_of_folder(path, paths, entry)
+        entry_path = paths.pop(entry)
+    elif entry is None and path != STDIN and path.is_file():
+        entry = path.name
+    runtime = runtime or _runtime_of(Path(entry) if entry and entry_path == STDIN else entry_path)
+    code = _read_code(entry_path, runtime)
     for argument in attach:
         local, name = _parse_attachment(argument)
-        files[name] = read_attachment(local, raw=raw)
+        paths[name] = local
+    files = {name: read_attachment(local, raw=raw) for name, local in paths.items()}
+    if entry and _can_keep_name(entry, runtime, files):
+        options["entry"] = entry
+        if entry_path != STDIN:
+            paths[entry] = entry_path
+        if not code:
+            # The server takes an entry with neither code nor a file for a mistake.
+            files[entry] = ""
     options["files"] = files
+    options["executables"] = tuple(name for name, local in paths.items() if local.stat().st_mode & stat.S_IXUSR)
+    program = {"runtime": runtime, "code": code}
     return program | {name: value for name, value in options.items() if value not in (None, {}, ())}
 
 
@@ -137,6 +153,17 @@ def _runtime_of(path: Path) -> str:
     return runtime
 
 
+def _can_keep_name(entry: str, runtime: str, files: Iterable[str]) -> bool:
+    """Return whether a program can run under its own name. If not, it runs under its runtime's usual one."""
+    is_taken = any(name == entry or name.startswith(f"{entry}/") for name in (*files, _ARTIFACT_DIRECTORY))
+    if is_taken or not entry.isprintable():
+        return False
+    name = catalog.runtime_with_alias(runtime.lower()) or runtime.lower()
+    # A compiler finds its sources by their extension.
+    compiled = [each for each in catalog.all_runtimes() if each.name == name and each.is_compiled]
+    return all(entry.endswith(each.extensions) for each in compiled)
+
+
 def _read_code(path: Path, runtime: str) -> str | bytes:
     data = sys.stdin.buffer.read() if path == STDIN else path.read_bytes()
     if data.startswith(_WASM_MAGIC):
@@ -153,14 +180,14 @@ def _parse_attachment(argument: str) -> tuple[Path, str]:
     return Path(local), name or Path(local).name
 
 
-def _read_folder(root: Path, entry: str | None, *, raw: bool) -> tuple[Path, dict[str, str | bytes]]:
-    """Return the path of a folder's entry file, and the contents of its other files by their relative names."""
-    paths = _list_folder(root)
-    entry = entry or _choose_entry(root, paths)
-    if entry not in paths:
-        raise click.UsageError(f"{root} has no file {entry}")
-    entry_path = paths.pop(entry)
-    return entry_path, {name: read_attachment(path, raw=raw) for name, path in paths.items()}
+def _entry_of_folder(root: Path, paths: dict[str, Path], given: str | None) -> str:
+    """Return the relative name of a folder's entry file. The given one may also be spelled as a shell completes it."""
+    if not given:
+        return _choose_entry(root, paths)
+    for name in (os.path.normpath(given), os.path.relpath(given, root)):
+        if name in paths:
+            return name
+    raise click.UsageError(f"{root} has no file {given}")
 
 
 def _list_folder(root: Path) -> dict[str, Path]:

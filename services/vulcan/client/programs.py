@@ -12,11 +12,13 @@ _RESOURCES = ("cpus", "mem_mb", "timeout_s")
 class ProgramOptions(TypedDict, total=False):
     """The options that workloads and services share. `Client.run` describes each one."""
 
+    entry: str | None
     isolation: str | None
     args: Sequence[str]
     env: Mapping[str, str]
     secrets: Mapping[str, str]
     files: Mapping[str, str | bytes]
+    executables: Sequence[str]
     environment: str | None
     image: str | None
     command: str | Sequence[str]

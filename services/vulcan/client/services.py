@@ -33,8 +33,8 @@ class Services(Resource[Mode]):
             runtime: What runs it, such as `python`, `node` or `bash`.
             port: The port that it listens on, which `/services/{service_id}/proxy/` on the server then reaches.
             replace: Whether it takes the place of the existing service with this id.
-            **options: `isolation`, `args`, `env`, `secrets`, `files`, `environment`, `image`, `command`, `cpus` and
-                `mem_mb`, as `Client.run` describes them.
+            **options: `entry`, `isolation`, `args`, `env`, `secrets`, `files`, `executables`, `environment`, `image`,
+                `command`, `cpus` and `mem_mb`, as `Client.run` describes them.
 
         Raises:
             ApiError: The code does not compile, or the id is taken and `replace` is false.

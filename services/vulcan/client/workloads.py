@@ -39,11 +39,14 @@ class Workloads(Resource[Mode]):
             runtime: What runs it, such as `python`, `node` or `bash`.
             idempotency_key: The same key and request always give the same workload. Without one, each call makes its
                 own, so that the SDK's retries never run a program twice.
+            entry: The path in /workspace of the file to run, such as `src/app.py`. `code` is written there, and without
+                `code` it is one of `files`. The default is the runtime's, such as `main.py`.
             input: Its stdin. Text goes as it is, and any other value as JSON.
             args: Its command-line arguments.
             env: Its environment variables. They are stored in the log, and shown in events.
             secrets: More variables, which are sealed in the log and masked in the output.
             files: Text or bytes to put in /workspace, by relative path.
+            executables: The paths of those to make executable. A binary, or a script with `#!`, always is.
             environment: The name of a set of installed packages, from `vulcan env add`.
             image: The image for the runtime `oci`.
             command: What to run in that image, in place of its entrypoint.

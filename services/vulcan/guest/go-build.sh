@@ -19,7 +19,13 @@ exec 4>&-
 cat <&3 >/dev/null
 exec 3<&-
 
-go build -ldflags='-s -w' -o /tmp/main .
+# The plan may name another directory to build in, and a file there to build in place of the whole package.
+target=.
+if [ -e /tmp/target ]; then
+  IFS= read -rd '' target </tmp/target
+fi
+cd "./${target%/*}"
+go build -ldflags='-s -w' -o /tmp/main "./${target##*/}"
 
 # Any package other than main is built without complaint, but into an archive and not an executable.
 read -rn 4 magic </tmp/main

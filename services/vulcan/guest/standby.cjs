@@ -1,5 +1,5 @@
-// Node loads this with --require before main.js. In a standby it waits here to be told the program's arguments
-// and environment, and Node then runs main.js by itself. standby.py describes the descriptors.
+// Node loads this with --require before main.js. In a standby it waits here to be told the program's entry file,
+// arguments and environment, and Node then runs the program by itself. standby.py describes the descriptors.
 "use strict";
 
 const fs = require("node:fs");
@@ -40,6 +40,24 @@ if (isStandby) {
   fs.closeSync(READY_DESCRIPTOR);
   const launch = JSON.parse(fs.readFileSync(LAUNCH_DESCRIPTOR, "utf8"));
   fs.closeSync(LAUNCH_DESCRIPTOR);
-  process.argv.push(...launch.args);
+  const [entry, ...args] = launch.args;
+  changeEntry(require("node:path").resolve(entry));
+  process.argv.push(...args);
   Object.assign(process.env, launch.env);
+}
+
+// Node has already noted the path of main.js, and is about to pass it to Module.runMain. That one look-up gets a
+// function that is bound to the other path, and which unlike a wrapper leaves no frame on the program's stack.
+function changeEntry(path) {
+  if (path === process.argv[1]) return;
+  process.argv[1] = path;
+  const Module = module.constructor;
+  const original = Object.getOwnPropertyDescriptor(Module, "runMain");
+  Object.defineProperty(Module, "runMain", {
+    configurable: true,
+    get() {
+      Object.defineProperty(Module, "runMain", original);
+      return original.value.bind(Module, path);
+    },
+  });
 }

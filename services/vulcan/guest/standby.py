@@ -24,7 +24,7 @@ import sys
 from collections.abc import Callable, Iterator
 from typing import Any, NoReturn
 
-from . import linux, terminal, wire
+from . import linux, script, terminal, wire
 from .platforms import IGNORED_BY_PYTHON, Platform, limit_resources
 from .wire import Request
 
@@ -45,16 +45,21 @@ _NOT_FOUND = 127
 
 
 class RunMain(BaseException):
-    """Unwinds a forked child out of the agent, so that the interpreter runs main.py.
+    """Unwinds a forked child out of the agent, so that the interpreter runs the program's entry file.
 
     Its arguments are directories of packages to add.
     """
 
 
 def _run_main(launch: Launch) -> NoReturn:
+    """Run the Python program whose entry file is the launch's first argument."""
+    entry = launch["args"][0]
+    command = [sys.orig_argv[0], *launch["args"]]
+    if entry != sys.argv[0] and not script.change(entry, INHERITED_REGIONS):
+        _execute(command, launch["env"])
     os.environ.update(launch["env"])
-    sys.argv[1:] = launch["args"]
-    sys.orig_argv += launch["args"]
+    sys.argv[:] = launch["args"]
+    sys.orig_argv[:] = command
     _signal.signal(_signal.SIGINT, _signal.default_int_handler)
     # At start-up the interpreter looked for an environment, but the warm parent has none.
     if site.USER_SITE and site.USER_SITE not in sys.path and os.path.isdir(site.USER_SITE):

@@ -1,7 +1,7 @@
 """The standby that compiles and runs WebAssembly.
 
-Its arguments are either `compile SOURCE TARGET`, or `run COMPILED [ARGS]`. Each run has WASI and a fresh store, so the
-standby can stay and run the same module again, as long as no run leaves a file behind.
+Its arguments are either `compile SOURCE TARGET`, or `run COMPILED NAME [ARGS]`. Each run has WASI and a fresh store, so
+the standby can stay and run the same module again, as long as no run leaves a file behind.
 """
 
 import os
@@ -83,7 +83,7 @@ class Host:
 
 def _configure_wasi(args: list[str], env: dict[str, str]) -> wasmtime.WasiConfig:
     wasi = wasmtime.WasiConfig()
-    wasi.argv = ["main.wasm", *args]
+    wasi.argv = args
     wasi.env = env.items()
     # An inherited stdin is read by one thread for the whole process, which would remember its end.
     wasi.stdin_file = "/proc/self/fd/0"

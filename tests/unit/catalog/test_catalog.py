@@ -79,7 +79,8 @@ def test_a_runtime_names_only_settings_that_exist(runtime):
 @EACH_RUNTIME
 def test_a_runtimes_plan_agrees_with_its_entry(runtime):
     image = plans.ImageCommand("example.test/app:1", entrypoint=(), cmd=("true",), working_dir="")
-    plan = runtime.plan(plans.Inputs(cpus=1, mem_mb=64, version="1.2.3", code="()", image=image))
+    inputs = plans.Inputs(cpus=1, mem_mb=64, version="1.2.3", code="()", entry=runtime.entry_file or "", image=image)
+    plan = runtime.plan(inputs)
     assert (plan.build is not None) == runtime.is_compiled
     if not runtime.takes_image:
         first_step = plan.build.step if plan.build else plan.run

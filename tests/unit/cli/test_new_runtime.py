@@ -19,13 +19,13 @@ def read(path):
 
 def test_its_extension_chooses_it(tmp_path):
     (tmp_path / "a.pl").write_text("say 1")
-    assert read(tmp_path / "a.pl") == {"runtime": "perl", "code": "say 1"}
+    assert read(tmp_path / "a.pl") == {"runtime": "perl", "code": "say 1", "entry": "a.pl"}
 
 
 def test_its_entry_file_is_the_one_that_a_folder_runs(tmp_path):
     (tmp_path / "Script.pl").write_text("say 1")
     (tmp_path / "other.pl").write_text("say 2")
-    assert read(tmp_path) == {"runtime": "perl", "code": "say 1", "files": {"other.pl": "say 2"}}
+    assert read(tmp_path) == {"runtime": "perl", "code": "say 1", "entry": "Script.pl", "files": {"other.pl": "say 2"}}
 
 
 def test_the_mcp_tools_offer_it():

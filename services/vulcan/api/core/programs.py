@@ -32,10 +32,12 @@ class BinaryFile(Struct, forbid_unknown_fields=True):
 class ProgramRequest(Struct, forbid_unknown_fields=True, kw_only=True):
     isolation: str | None = None
     code: str | None = None
+    entry: str | None = None
     args: list[str] | None = None
     env: dict[str, str] | None = None
     secrets: dict[str, str] | None = None
     files: Annotated[dict[str, str | BinaryFile], Meta(max_length=_MAX_FILES)] | None = None
+    executables: Annotated[list[str], Meta(max_length=_MAX_FILES + 1)] | None = None
     environment: str | None = None
     image: str | None = None
     command: list[str] | str | None = None
@@ -50,8 +52,21 @@ def program(request: ProgramRequest, runtime: str, stdin: str = "") -> Program:
     if both := env.keys() & secrets.keys():
         raise BadRequest(f"{min(both)[:80]!r} is in both env and secrets")
     check_arguments([*command, *args], env | secrets)
-    files = _files(request.files or {}, catalog.entry_file(runtime), has_code=bool(request.code))
-    return Program(code=request.code or "", input=stdin, command=tuple(command), args=tuple(args), env=env, files=files)
+    usual_entry = catalog.entry_file(runtime)
+    entry = _relative_path(request.entry, "entry") if request.entry else usual_entry
+    files = _files(request.files or {}, entry, has_code=bool(request.code))
+    if request.entry and not request.code and entry not in files:
+        raise BadRequest(f"entry: {entry!r} is not among the files, and there is no `code` to write there")
+    return Program(
+        code=request.code or "",
+        entry=entry if entry and entry != usual_entry else "",
+        input=stdin,
+        command=tuple(command),
+        args=tuple(args),
+        env=env,
+        files=files,
+        executables=_executables(request.executables or [], files, entry),
+    )
 
 
 def needs(request: ProgramRequest, runtime: str, *, held: bool = False) -> Needs:
@@ -93,6 +108,8 @@ def _check_image_fields(request: ProgramRequest, runtime: str, *, held: bool) ->
         raise BadRequest(f"the runtime {runtime} needs an image")
     if request.code:
         raise BadRequest(f"the runtime {runtime} takes a command and files, not code")
+    if request.entry:
+        raise BadRequest(f"the runtime {runtime} takes a command and files, not an entry")
 
 
 def _check_environment(name: str, runtime: str) -> None:
@@ -114,7 +131,7 @@ def _files(given: dict[str, str | BinaryFile], entry_file: str | None, *, has_co
     """Return the files by their normalised paths. Refuse any that clash with each other or with the entry file."""
     files: dict[str, Content] = {}
     for name, content in given.items():
-        path = _relative_path(name)
+        path = _relative_path(name, "files")
         if path in files:
             raise BadRequest(f"files: {name!r} is given twice")
         files[path] = content if isinstance(content, str) else Binary(content.base64)
@@ -130,35 +147,44 @@ def _files(given: dict[str, str | BinaryFile], entry_file: str | None, *, has_co
     return files
 
 
+def _executables(given: list[str], files: dict[str, Content], entry: str | None) -> tuple[str, ...]:
+    """Return the normalised paths, sorted. Refuse any that is none of the program's files."""
+    paths = sorted({_relative_path(name, "executables") for name in given})
+    for path in paths:
+        if path not in files and path != entry:
+            raise BadRequest(f"executables: {path!r} is not among the files")
+    return tuple(paths)
+
+
 def _holds_any(directory: str, sorted_paths: list[str]) -> bool:
     prefix = directory + "/"
     first = bisect_left(sorted_paths, prefix)
     return first < len(sorted_paths) and sorted_paths[first].startswith(prefix)
 
 
-def _relative_path(name: str) -> str:
-    """Return the path without empty parts and `.`, or refuse it.
+def _relative_path(name: str, field: str) -> str:
+    """Return the path without empty parts and `.`, or refuse it as a value of `field`.
 
     A path may have 500 parts, so it is searched as one string. A slash at each end lets every part be found alike.
     """
     encoded = name.encode()
     if len(encoded) > _MAX_PATH_BYTES:
-        raise BadRequest(f"files: the path {name[:80]!r}... is longer than {_MAX_PATH_BYTES} bytes")
+        raise BadRequest(f"{field}: the path {name[:80]!r}... is longer than {_MAX_PATH_BYTES} bytes")
     enclosed = b"/" + encoded + b"/"
     while b"//" in enclosed or b"/./" in enclosed:
         enclosed = enclosed.replace(b"//", b"/").replace(b"/./", b"/")
     if name.startswith("/"):
-        raise _bad_path(name, "must be relative to /workspace")
+        raise _bad_path(field, name, "must be relative to /workspace")
     if b"/../" in enclosed:
-        raise _bad_path(name, "cannot hold '..'")
+        raise _bad_path(field, name, "cannot hold '..'")
     if "\0" in name:
-        raise _bad_path(name, "cannot hold NUL")
+        raise _bad_path(field, name, "cannot hold NUL")
     if enclosed == b"/" or name.endswith("/"):
-        raise _bad_path(name, "does not name a file")
+        raise _bad_path(field, name, "does not name a file")
     if _LONG_PART.search(enclosed):
-        raise _bad_path(name, f"has a part longer than {_MAX_NAME_BYTES} bytes")
+        raise _bad_path(field, name, f"has a part longer than {_MAX_NAME_BYTES} bytes")
     return enclosed[1:-1].decode()
 
 
-def _bad_path(name: str, problem: str) -> BadRequest:
-    return BadRequest(f"files: the path {name!r} {problem}")
+def _bad_path(field: str, name: str, problem: str) -> BadRequest:
+    return BadRequest(f"{field}: the path {name!r} {problem}")

@@ -12,8 +12,8 @@ _CHECK = ("bash", "-n", "-O", "extglob")
 
 
 def _plan(program: Inputs) -> Plan:
-    files = program.code_as(_ENTRY_FILE, as_unix(program.code))
-    run = Step(files=files, argv=("bash", program.path_of(_ENTRY_FILE), *program.args))
+    files = program.as_entry(as_unix(program.code))
+    run = Step(files=files, argv=("bash", program.entry_argument, *program.args))
     return Plan(run=run, checks=(_CHECK,))
 
 

@@ -17,9 +17,9 @@ def _plan(program: Inputs) -> Plan:
     threads = f"+S {program.cpus}:{program.cpus} +SDcpu 1:1 +SDio 2"
     flags = f"{threads} +sbwt none +sbwtdcpu none +sbwtdio none +P 65536 +Q 4096"
     # Without a file for the vitals, the script only compiles the service.
-    check = ("elixir", "--erl", flags, f"{GUEST_CODE}/service.exs", _ENTRY_FILE)
+    check = ("elixir", "--erl", flags, f"{GUEST_CODE}/service.exs", program.entry_argument)
     run = Step(
-        files=program.code_as(_ENTRY_FILE, _without_mark(program.code)),
+        files=program.as_entry(_without_mark(program.code)),
         argv=(*check, _VITALS_FILE),
         env={"ERL_CRASH_DUMP_SECONDS": "0"},
         out_of_memory=b"Cannot allocate",

@@ -1,21 +1,27 @@
 """Go: one machine builds a static binary, and another runs it."""
 
+import posixpath
 import re
 from collections.abc import AsyncGenerator
 from pathlib import Path
 
 from vulcan.catalog.entries import Feature, LibraryCache, Runtime, SnippetCommands, Toolchain
-from vulcan.catalog.plans import GUEST_CODE, Build, Inputs, Plan, Step
+from vulcan.catalog.plans import GUEST_CODE, Build, CannotPlan, Inputs, Plan, Step
 
 _ENTRY_FILE = "main.go"
 _BUILD_SCRIPT = ("bash", f"{GUEST_CODE}/go-build.sh")
 _BINARY = "/tmp/main"
+# The build script reads from this file what to build, if that is not the package in /workspace.
+_TARGET_FILE = "/tmp/target"
 _MIN_VERSION = (1, 19)
 _USUAL_ROOT = "/usr/local/go"
 
 
 def _plan(program: Inputs) -> Plan:
-    compile_ = Step(files=_module_files(program), argv=(), standby=_BUILD_SCRIPT)
+    files = _module_files(program)
+    if program.entry != _ENTRY_FILE:
+        files[_TARGET_FILE] = f"{_target(program)}\0".encode()
+    compile_ = Step(files=files, argv=(), standby=_BUILD_SCRIPT)
     run = Step(
         files={},
         argv=(_BINARY, *program.args),
@@ -32,9 +38,23 @@ def _module_files(program: Inputs) -> dict[str, bytes]:
     files = {"go.mod": f"module program\n\ngo {language_version}\n".encode()}
     brings_sources = any(path.endswith(".go") for path in program.files)
     if program.code or not brings_sources:
-        files.update(program.code_as(_ENTRY_FILE, program.code))
+        files.update(program.as_entry(program.code))
     files.update(program.files)
     return files
+
+
+def _target(program: Inputs) -> str:
+    """Return what to build: the entry's directory and a slash, and then its name if it is alone in its package.
+
+    As with `go run FILE`, a file that is named is built whatever its name or a build constraint says.
+    """
+    if not program.entry.endswith(".go"):
+        raise CannotPlan(f"the entry {program.entry!r} of a Go program must end in .go")
+    directory = posixpath.dirname(program.entry)
+    others = [path for path in program.files if path.endswith(".go") and path != program.entry]
+    if any(posixpath.dirname(path) == directory for path in others):
+        return f"./{directory}/"
+    return f"./{program.entry}"
 
 
 def _find(configured: str) -> AsyncGenerator[Toolchain, None]:

@@ -9,10 +9,9 @@ from vulcan.catalog.plans import GUEST_CODE, Inputs, Plan, Step
 
 _ENTRY_FILE = "main.js"
 # These read stdin, as each kind of module. Given a file that looks like an ES module, `--check` checks nothing.
-_CHECKS = (
-    ("node", "--input-type=commonjs", "--check", "-"),
-    ("node", "--input-type=module", "--check", "-"),
-)
+_CHECK_COMMONJS = ("node", "--input-type=commonjs", "--check", "-")
+_CHECK_MODULE = ("node", "--input-type=module", "--check", "-")
+_CHECKS = (_CHECK_COMMONJS, _CHECK_MODULE)
 _OUT_OF_MEMORY = b"JavaScript heap out of memory"
 # From this release on, `node main.js` recognises an ES module by its syntax without a warning.
 _MIN_VERSION = (22, 12)
@@ -33,15 +32,25 @@ def _plan(program: Inputs) -> Plan:
         f"--max-semi-space-size={max(1, program.mem_mb // 32)}",
         "--require",
         f"{GUEST_CODE}/standby.cjs",
-        program.path_of(_ENTRY_FILE),
     )
-    files = program.code_as(_ENTRY_FILE, program.code)
+    files = program.as_entry(program.code)
+    arguments = (program.entry_argument, *program.args)
     # A standby may have looked for a package.json before the program's files arrive.
     if program.needs_cold_start("NODE_", "UV_", "OPENSSL_") or "package.json" in program.files:
-        run = Step(files=files, argv=(*command, *program.args), out_of_memory=_OUT_OF_MEMORY)
+        run = Step(files=files, argv=(*command, *arguments), out_of_memory=_OUT_OF_MEMORY)
     else:
-        run = Step(files=files, argv=program.args, standby=command, out_of_memory=_OUT_OF_MEMORY)
-    return Plan(run=run, checks=_CHECKS)
+        # Every standby starts with the same name, so that any program can take any of them.
+        run = Step(files=files, argv=arguments, standby=(*command, _ENTRY_FILE), out_of_memory=_OUT_OF_MEMORY)
+    return Plan(run=run, checks=_checks_of(program.entry))
+
+
+def _checks_of(entry: str) -> tuple[tuple[str, ...], ...]:
+    """Return a check for each kind of module that a file of this name may be."""
+    if entry.endswith(".cjs"):
+        return (_CHECK_COMMONJS,)
+    if entry.endswith(".mjs"):
+        return (_CHECK_MODULE,)
+    return _CHECKS
 
 
 def _find(configured: str) -> AsyncGenerator[Toolchain, None]:

@@ -13,7 +13,7 @@ INTERPRETER = "/usr/local/bin/python3"
 ENTRY_FILE = "main.py"
 STANDBY = ("@python",)
 
-_CHECK = (INTERPRETER, "-I", "-m", "py_compile", ENTRY_FILE)
+_CHECK = (INTERPRETER, "-I", "-m", "py_compile")
 _MIN_VERSION = (3, 11)
 _DESCRIBE_ITSELF = (
     "import ctypes, json, os, sys, sysconfig; print(json.dumps([sys.version_info[:3], sys.base_prefix,"
@@ -25,12 +25,13 @@ _SEARCHED_CHARACTERS = 16 << 10
 
 
 def _plan(program: Inputs) -> Plan:
-    files = program.code_as(ENTRY_FILE, _declaring_utf8(program.code))
+    files = program.as_entry(_declaring_utf8(program.code))
+    arguments = (program.entry_argument, *program.args)
     if program.needs_cold_start("PYTHON"):
-        run = Step(files=files, argv=(INTERPRETER, program.path_of(ENTRY_FILE), *program.args))
+        run = Step(files=files, argv=(INTERPRETER, *arguments))
     else:
-        run = Step(files=files, argv=program.args, standby=STANDBY)
-    return Plan(run=run, checks=(_CHECK,))
+        run = Step(files=files, argv=arguments, standby=STANDBY)
+    return Plan(run=run, checks=((*_CHECK, program.entry_argument),))
 
 
 def _declaring_utf8(code: str) -> str:

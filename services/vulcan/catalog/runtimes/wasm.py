@@ -12,11 +12,11 @@ _COMPILED = "/tmp/main.cwasm"
 
 
 def _plan(program: Inputs) -> Plan:
-    module = program.files.get(_ENTRY_FILE)
+    module = program.files.get(program.entry)
     if module is None:
         module = _module_from(program.code)
     compile_ = Step(files={_ENTRY_FILE: module}, argv=("compile", _ENTRY_FILE, _COMPILED), standby=_STANDBY)
-    run = Step(files={}, argv=("run", _COMPILED, *program.args), standby=_STANDBY, reusable=True)
+    run = Step(files={}, argv=("run", _COMPILED, program.entry, *program.args), standby=_STANDBY, reusable=True)
     return Plan(build=Build(step=compile_, product=_COMPILED, toolchain=program.version), run=run)
 
 

@@ -114,7 +114,6 @@ class Builds:
 
 def _check_steps(planned: PlannedProgram) -> list[Step]:
     run = planned.plan.run
-    entry_file = catalog.entry_file(planned.runtime)
-    if entry_file is None:
-        return []
-    return [Step(files=run.files, argv=argv, env=run.env, stdin=run.files[entry_file]) for argv in planned.plan.checks]
+    return [
+        Step(files=run.files, argv=argv, env=run.env, stdin=run.files[planned.entry]) for argv in planned.plan.checks
+    ]

@@ -34,6 +34,8 @@ class PlannedProgram:
     """All that is needed of a program once it has been planned."""
 
     runtime: str
+    # The path of its entry file, or "" if its runtime takes no code.
+    entry: str
     # Its `run` step has all of the program's files, and its input.
     plan: Plan
     # The name of its build's product in the cache, or "" if it has no build.
@@ -101,7 +103,8 @@ class Planner:
 
     def usual_standby(self, runtime: str, limits: Limits) -> tuple[str, ...]:
         """Return the standby that an ordinary program of a runtime gets under these limits."""
-        inputs = Inputs(cpus=limits.cpus, mem_mb=limits.mem_mb, version=self._version(runtime))
+        entry = catalog.entry_file(runtime) or ""
+        inputs = Inputs(cpus=limits.cpus, mem_mb=limits.mem_mb, version=self._version(runtime), entry=entry)
         return catalog.runtime(runtime).plan(inputs).run.standby
 
     def _version(self, runtime: str) -> str:
@@ -122,6 +125,7 @@ class Planner:
             mem_mb=given.limits.mem_mb,
             version=self._version(given.runtime),
             code=program.code,
+            entry=program.entry or catalog.entry_file(given.runtime) or "",
             files=files,
             command=program.command,
             args=program.args,
@@ -134,10 +138,14 @@ class Planner:
         except CannotPlan as error:
             raise SetupFailed(str(error)) from None
         run = plan.run._replace(
-            files={**files, **plan.run.files}, cwd=program.cwd or plan.run.cwd, stdin=to_bytes(program.input)
+            files={**files, **plan.run.files},
+            executables=program.executables,
+            cwd=program.cwd or plan.run.cwd,
+            stdin=to_bytes(program.input),
         )
         return PlannedProgram(
             runtime=given.runtime,
+            entry=inputs.entry,
             plan=plan._replace(run=run),
             build_key=build_key(given.tenant, plan.build) if plan.build else "",
             env=program.env,

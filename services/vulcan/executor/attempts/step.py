@@ -5,7 +5,7 @@ import errno
 import posixpath
 import signal
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Set
 from dataclasses import dataclass
 
 from msgspec.structs import asdict, replace
@@ -93,12 +93,13 @@ class _Stopwatch:
 async def run_step(machine: Machine, step: Step, limits: Limits, on_output: OnOutput, stop: asyncio.Event) -> Finished:
     """Run a step to its end. Raise MachineLost if the machine fails through no known fault of the program."""
     files = {posixpath.join(layout.WORKSPACE, path): content for path, content in step.files.items()}
-    command = _command(step, files)
+    executables = {posixpath.join(layout.WORKSPACE, path) for path in step.executables}
+    command = _command(step, files, executables)
     capture = _Capture(on_output, limits.output_bytes)
     stopwatch = _Stopwatch(stop)
     try:
         if not command.files:
-            await _write_files(machine, files)
+            await _write_files(machine, files, executables)
         stopwatch.start(limits.timeout_s)
         # One byte more than the limit shows that there was more.
         ended = await machine.exec(command, capture, limits.output_bytes + 1, stop)
@@ -117,19 +118,19 @@ async def run_step(machine: Machine, step: Step, limits: Limits, on_output: OnOu
     return Finished(judge(ended, limits, stopwatch.elapsed_s()), ended.left_files, reusable)
 
 
-def _command(step: Step, files: Mapping[str, Payload]) -> Command:
+def _command(step: Step, files: Mapping[str, Payload], executables: Set[str]) -> Command:
     return Command(
         argv=step.argv,
         env=step.env,
         stdin=step.stdin,
         cwd=step.cwd,
-        files=_inline_files(files),
+        files=_inline_files(files, executables),
         standby=bool(step.standby),
         stay=step.reusable,
     )
 
 
-def _inline_files(files: Mapping[str, Payload]) -> tuple[tuple[str, int, bytes], ...]:
+def _inline_files(files: Mapping[str, Payload], executables: Set[str]) -> tuple[tuple[str, int, bytes], ...]:
     """Return the files to send with the command: all of them if they are few, small and in memory, and else none."""
     if len(files) > _FILES_AT_ONCE or sum(map(len, files.values())) > _MAX_INLINE_BYTES:
         return ()
@@ -137,23 +138,23 @@ def _inline_files(files: Mapping[str, Payload]) -> tuple[tuple[str, int, bytes],
     for path, content in files.items():
         if not isinstance(content, bytes):
             return ()
-        inline.append((path, _mode(content), content))
+        inline.append((path, _mode(content, is_executable=path in executables), content))
     return tuple(inline)
 
 
-async def _write_files(machine: Machine, files: Mapping[str, Payload]) -> None:
+async def _write_files(machine: Machine, files: Mapping[str, Payload], executables: Set[str]) -> None:
     async def write(path: str) -> None:
         first_bytes = await start_of(files[path], len(_ELF_MAGIC))
-        await machine.write_file(path, files[path], _mode(first_bytes))
+        await machine.write_file(path, files[path], _mode(first_bytes, is_executable=path in executables))
 
     paths = list(files)
     for start in range(0, len(paths), _FILES_AT_ONCE):
         await asyncio.gather(*(write(path) for path in paths[start : start + _FILES_AT_ONCE]))
 
 
-def _mode(content: bytes) -> int:
-    """Return the permissions for a file that starts so. Scripts and binaries are executable."""
-    return 0o755 if content.startswith((b"#!", _ELF_MAGIC)) else 0o644
+def _mode(content: bytes, *, is_executable: bool) -> int:
+    """Return the permissions for a file that starts so. Scripts and binaries are always executable."""
+    return 0o755 if is_executable or content.startswith((b"#!", _ELF_MAGIC)) else 0o644
 
 
 def _not_started(error: GuestError, limits: Limits) -> Result:

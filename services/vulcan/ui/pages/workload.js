@@ -118,6 +118,7 @@ function timelineCard(events) {
 function codeCard(program) {
   const source = program.code && h("pre", { tabindex: 0 }, program.code.slice(0, MAX_CODE_CHARACTERS));
   const values = {
+    Entry: program.entry,
     Command: program.command.join(" "),
     Arguments: program.args.join(" "),
     Variables: pairs(program.env),

@@ -11,7 +11,7 @@ _CHECK = ("perl", "-c", "-")
 
 
 def _plan(program: Inputs) -> Plan:
-    run = Step(files=program.code_as("main.pl", program.code), argv=("perl", program.path_of("main.pl"), *program.args))
+    run = Step(files=program.as_entry(program.code), argv=("perl", program.entry_argument, *program.args))
     return Plan(run=run, checks=(_CHECK,))
 
 

@@ -23,7 +23,7 @@ _MAX_HEAD_CHARACTERS = 128 << 10
 _REMOTE_ONLY_FIELDS = ("http", "target", "workflow", "working_directory")
 _REMOTE_ONLY_RUNTIMES = ("http", "workflow")
 # A worker that keeps to the contract would silently ignore these, as it would `input`.
-_LOCAL_ONLY_FIELDS = ("args", "files", "environment", "image", "command")
+_LOCAL_ONLY_FIELDS = ("entry", "args", "files", "executables", "environment", "image", "command")
 _NULL = Raw(b"null")
 
 

@@ -66,6 +66,8 @@ class Program(Struct):
     env: dict[str, str]
     # Only the files' paths are shown.
     files: list[str]
+    # This is null unless the request named another file than its runtime's usual one.
+    entry: str | None
 
 
 class WorkloadPage(Struct):

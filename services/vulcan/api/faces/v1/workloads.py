@@ -202,7 +202,8 @@ async def get_program(request: HttpRequest, workload_id: Id) -> ASGIApp:
     context = context_of(request)
     submitted = await context.log.submission(identify(request).tenant, workload_id)
     program = await context.workloads.program(submitted)
-    shown = Program(program.code, program.command, program.args, program.env, [*program.files, *program.inputs])
+    paths = [*program.files, *program.inputs]
+    shown = Program(program.code, program.command, program.args, program.env, paths, program.entry or None)
     return as_json(200, replace(shown, code=long_json.text(program.code)))
 
 

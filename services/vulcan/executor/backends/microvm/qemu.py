@@ -231,7 +231,7 @@ def _usual_standby(spec: MachineSpec) -> tuple[str, ...]:
     """Return the standby of the first runtime that a node warms at its start and runs in a microVM by default."""
     for runtime in catalog.all_runtimes():
         if runtime.warm_at_start and runtime.default_isolation == "microvm":
-            return runtime.plan(Inputs(cpus=spec.cpus, mem_mb=spec.mem_mb)).run.standby
+            return runtime.plan(Inputs(cpus=spec.cpus, mem_mb=spec.mem_mb, entry=runtime.entry_file or "")).run.standby
     return ()
 
 
