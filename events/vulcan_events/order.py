@@ -23,6 +23,7 @@ class Order(Struct, frozen=True, kw_only=True):
     # The secrets in clear are never recorded. They only tell a repeated request from a different one.
     secrets: dict[str, str] | None = None
     held: bool = False
+    stdin_open: bool = False
     priority: int = DEFAULT_PRIORITY
     not_before: datetime | None = None
     retry: Retry | None = None
@@ -50,6 +51,7 @@ class Order(Struct, frozen=True, kw_only=True):
             limits=self.limits,
             held=self.held,
             input_hash=input_hash,
+            stdin_open=self.stdin_open,
             labels=self.labels,
             priority=self.priority,
             not_before=self.not_before,

@@ -18,6 +18,7 @@ from vulcan_events import backoff
 from vulcan_events.aggregate import Kind, Refused
 from vulcan_events.content import Blob, Count
 from vulcan_events.envelope import Event, Fact, Instant, Token
+from vulcan_events.live_input import InputSent, LiveInput
 from vulcan_events.node import WorkKind
 from vulcan_events.output import StreamName
 from vulcan_events.program import Limits, Program, Sealed
@@ -127,6 +128,8 @@ class Submitted(Fact, frozen=True, kw_only=True, omit_defaults=True):
     # The reference is in the form that `image.canonical` gives.
     image: str | None = None
     input_hash: str = ""
+    # Its stdin stays open after the program's `input`, for live input.
+    stdin_open: bool = False
     labels: Labels = {}
     priority: Priority = DEFAULT_PRIORITY
     not_before: Instant | None = None
@@ -234,6 +237,13 @@ class Workload(Work, frozen=True, kw_only=True):
     # A remote worker's lease on the latest attempt. It stays when the attempt ends, unless that was lost.
     lease: Lease | None = None
     progress: Progress | None = None
+    # This is None unless it was submitted with its stdin open.
+    live_input: LiveInput | None = None
+
+    @property
+    def takes_input(self) -> bool:
+        """Whether its stdin is still open."""
+        return self.live_input is not None and not self.live_input.closed and not self.finished
 
     @property
     def is_remote(self) -> bool:
@@ -291,6 +301,8 @@ def evolve(workload: Workload | None, event: Event, fact: Fact) -> Workload:
         case Retrying() if workload.is_on(fact.attempt) and not workload.kill_requested:
             result = _with_earlier_output(workload, Result(output_sequence=fact.result.output_sequence))
             return replace(workload, claimed=False, not_before=fact.not_before, result=result)
+        case InputSent() if workload.live_input:
+            return replace(workload, live_input=workload.live_input.after(fact))
         case KillRequested() if workload.claimed:
             return replace(workload, kill_requested=True)
         case Completed() | Failed() | Killed() if fact.attempt == workload.attempt:
@@ -372,6 +384,7 @@ def _create(event: Event, fact: Submitted) -> Workload:
         priority=fact.priority,
         not_before=fact.not_before,
         retry=fact.retry or Retry(),
+        live_input=LiveInput() if fact.stdin_open else None,
     )
 
 

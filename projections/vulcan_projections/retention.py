@@ -12,6 +12,7 @@ from vulcan_events import workflow
 from vulcan_events.log import Log, blob_listing
 from vulcan_events.log.aggregates import Aggregates
 from vulcan_events.log.errors import BlobMissing, LogUnavailable, NotFound
+from vulcan_events.log.input_reader import InputReader
 from vulcan_events.long_work import paced
 from vulcan_events.workload import Workload
 from vulcan_projections.database import ViewsUnavailable
@@ -72,6 +73,9 @@ async def _needed_by_workload(log: Log, workload: Workload) -> set[str]:
         submitted = await log.submission(workload.tenant, workload.id)
         if submitted.program_blob:
             names.add(submitted.program_blob.name)
+        if workload.live_input:
+            writes = InputReader(log, workload.tenant, workload.id).writes()
+            names.update([sent.blob.name async for sent in writes if sent.blob])
         # Only a workflow's job, or a rerun of one, has inputs.
         if "workflow" in workload.labels:
             program = await log.program(submitted)

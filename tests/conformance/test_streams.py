@@ -50,6 +50,15 @@ def test_input_is_stdin(bash, given, stdin):
     assert workload["input_hash"] == (hashlib.sha256(stdin.encode()).hexdigest() if stdin else "")
 
 
+def test_live_input_follows_the_input_until_it_is_closed(bash):
+    server = bash.server
+    workload_id = bash.queue("cat", input="first ", stdin="open")
+    server.until_printed(workload_id, "first")
+    server.http.post(f"/v1/workloads/{workload_id}/input?close=true", content="second")
+    workload = server.workload(workload_id, wait=100)
+    assert (workload["status"], workload["stdout"]) == ("completed", "first second")
+
+
 def test_large_input_is_delivered_or_may_be_ignored(bash):
     assert bash.prints("wc -c", input="x" * 3_000_000) == "3000000\n"
     assert bash.prints("echo ignored", input="x" * 3_000_000) == "ignored\n"

@@ -132,14 +132,16 @@ def executor_of(cluster, workload_id):
 
 
 def test_restarting_the_other_roles_never_starts_a_running_workload_twice(cluster, evidence):
-    workload_id = cluster.api.queue("bash", "echo up; sleep 200", resources={"timeout_s": 200})
+    workload_id = cluster.api.queue("bash", "echo up; cat", stdin="open", resources={"timeout_s": 200})
     cluster.api.until_printed(workload_id, "up")
     for server in (cluster.leader("scheduler"), cluster.leader("projector"), cluster.api):
         server.stop(signal.SIGKILL)
         server.start()
     until(lambda: cluster.api.http.post("/v1/workloads/run", json={"runtime": "bash"}).status_code == 200)
-    assert cluster.api.http.delete(f"/v1/workloads/{workload_id}").json()["stdout"] == "up\n"
-    assert cluster.api.event_types(workload_id) == ["submitted", "started", "kill_requested", "killed"]
+    assert cluster.api.http.post(f"/v1/workloads/{workload_id}/input", content="sent\n").status_code == 200
+    cluster.api.until_printed(workload_id, "sent")
+    assert cluster.api.http.delete(f"/v1/workloads/{workload_id}").json()["stdout"] == "up\nsent\n"
+    assert cluster.api.event_types(workload_id) == ["submitted", "started", "input_sent", "kill_requested", "killed"]
 
 
 def test_a_paused_node_is_fenced_stops_its_program_and_writes_no_result(cluster, evidence):

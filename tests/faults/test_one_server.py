@@ -27,7 +27,8 @@ def delete_sqlite_files(directory):
 def test_after_a_crash_nothing_is_left_and_all_work_is_done(directory):
     server = Server(directory, max_concurrency=1)
     with server:
-        interrupted = server.queue("bash", "echo begun; sleep 2; echo ended")
+        interrupted = server.queue("bash", "cat", stdin="open", resources={"timeout_s": 100})
+        server.http.post(f"/v1/workloads/{interrupted}/input", content="begun\n")
         queued = server.queue("bash", "echo next")
         held = server.hold()
         server.until_printed(interrupted, "begun")
@@ -35,10 +36,13 @@ def test_after_a_crash_nothing_is_left_and_all_work_is_done(directory):
         assert server.cgroups() == []
         assert list(server.data.glob("vulcan-*")) == []
     with server:
+        until(lambda: server.workload(interrupted)["attempt"] == 2, 60)
+        server.http.post(f"/v1/workloads/{interrupted}/input?close=true", content="ended\n")
         assert server.workload(queued, wait=60)["stdout"] == "next\n"
         again = server.workload(interrupted, wait=60)
         assert (again["status"], again["attempt"], again["stdout"]) == ("completed", 2, "begun\nended\n")
-        assert server.event_types(interrupted) == ["submitted", "started", "lost", "started", "completed"]
+        history = [each for each in server.event_types(interrupted) if each != "input_sent"]
+        assert history == ["submitted", "started", "lost", "started", "completed"]
         lines = server.get(f"/v1/workloads/{interrupted}/logs/history")["lines"]
         assert [(line["seq"], line["attempt"], line["line"]) for line in lines] == [
             (0, 1, "begun"),

@@ -23,8 +23,10 @@ from vulcan_events.log.errors import Conflict, LogUnavailable, NotFound
 from vulcan_events.log.event_messages import PREFIX, TYPE_HEADER, Batch, parse, parse_all
 from vulcan_events.log.follow import read_in_batches
 from vulcan_events.log.stream import Stream, is_id, subject
+from vulcan_events.long_work import paced
 
 _MAX_CONFLICTS = 20
+_FOLDED_AT_ONCE = 256
 # This makes NATS check the expected sequence against the subjects that match a pattern, and not only the message's own.
 _CONDITION_SUBJECT_HEADER = "Nats-Expected-Last-Subject-Sequence-Subject"
 
@@ -199,7 +201,10 @@ class Aggregates(Generic[State]):
     ) -> tuple[Versioned[State], list[Recorded]]:
         """Return the aggregate as it is now, and the events that came after `known`."""
         new = await self._read(tenant, aggregate, after=known.sequence if known else 0)
-        state = self.fold(known.state if known else None, new.events)
+        state = known.state if known else None
+        # A workload with live input may have thousands of events.
+        async for start in paced(range(0, len(new.events), _FOLDED_AT_ONCE)):
+            state = self.fold(state, new.events[start : start + _FOLDED_AT_ONCE])
         if state is None:
             raise self.not_found()
         return Versioned(state, new.last_sequence), new.events

@@ -71,6 +71,12 @@ class Recheck(_Message, frozen=True):
     name: Name
 
 
+class InputArrived(_Message, frozen=True):
+    """A hint to a node that the log has more live input for a workload that it runs."""
+
+    name: Name
+
+
 class RollCall(_Message, frozen=True):
     """A question to a node about the attempts that it has taken. The answer is a list of TakenAttempt."""
 
@@ -142,7 +148,7 @@ class Explain(_Message, frozen=True):
     names: tuple[Name, ...]
 
 
-Message = Offer | Recheck | RollCall | Announce | Drain | Survey | Check | Inspect | Reserve | Explain
+Message = Offer | Recheck | InputArrived | RollCall | Announce | Drain | Survey | Check | Inspect | Reserve | Explain
 _decoder = msgspec.json.Decoder(Message)
 
 

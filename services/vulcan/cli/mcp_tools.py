@@ -26,6 +26,8 @@ _MAX_CHARACTERS = 20_000
 _MAX_FILE_BYTES = 4 << 20
 _MAX_IMAGES = 4
 _MAX_ENTRIES = 500
+# A program whose stdin is open gets this long to answer.
+_ANSWER_WAIT_S = 2
 
 _IMAGE_FORMATS = {".png": "png", ".jpg": "jpeg", ".jpeg": "jpeg", ".gif": "gif", ".webp": "webp"}
 _INSTRUCTIONS = (
@@ -57,11 +59,13 @@ async def _reporting_errors() -> AsyncIterator[None]:
 
 
 class Tools:
-    """The tools of one session. The sandboxes that it creates are destroyed when it closes."""
+    """The tools of one session. When it closes, its sandboxes and the programs that wait for its input are ended."""
 
     def __init__(self, client: AsyncClient) -> None:
         self._client = client
         self._created: dict[str, AsyncSandbox] = {}
+        # These workloads were started with an open stdin, and have not been seen to finish.
+        self._interactive: set[str] = set()
 
     @_reporting_errors()
     async def run_code(
@@ -72,18 +76,34 @@ class Tools:
         files: dict[str, str] | None = None,
         environment: str | None = None,
         timeout_s: int | None = None,
+        keep_stdin_open: bool = False,
     ) -> Any:
         """Run a program in a fresh machine. Images that it saves in out/ are returned.
 
-        `files` are put in its directory, and `environment` names a set of installed packages.
+        `files` are put in its directory, and `environment` names a set of installed packages. With
+        `keep_stdin_open`, a program that waits for input is left running, and its `workload_id` is returned for
+        send_input. The time that it waits counts towards `timeout_s`, which is 30 by default.
         """
-        workload = await self._client.run(
+        begin = partial(self._client.submit, stdin="open") if keep_stdin_open else self._client.run
+        workload = await begin(
             code, runtime, input=stdin, files=files or {}, environment=environment, timeout_s=timeout_s
         )
-        artifacts = await self._client.artifacts(workload.id)
-        images = await self._fetch_images(workload.id, artifacts)
-        outcome = _describe_outcome(workload, workload.error, artifacts=[each.path for each in artifacts])
-        return [outcome, *images]
+        if not keep_stdin_open:
+            return await self._describe_workload(workload)
+        self._interactive.add(workload.id)
+        return await self._describe_after_waiting(workload.id, _ANSWER_WAIT_S)
+
+    @_reporting_errors()
+    async def send_input(
+        self, workload_id: str, text: str = "", close: bool = False, wait_s: float = _ANSWER_WAIT_S
+    ) -> Any:
+        """Send text to a program from run_code with `keep_stdin_open`. End each line with a newline.
+
+        `close` ends its stdin. All of its output so far is returned when it ends, or else after `wait_s`. Without text,
+        this only waits.
+        """
+        await self._client.send_input(workload_id, text, close=close)
+        return await self._describe_after_waiting(workload_id, wait_s)
 
     @_reporting_errors()
     async def create_sandbox(self, image: str | None = None, ttl_s: int | None = None) -> str:
@@ -93,10 +113,12 @@ class Tools:
         return box.id
 
     @_reporting_errors()
-    async def exec(self, sandbox_id: str, command: str, cwd: str | None = None, timeout_s: float = 60) -> str:
+    async def exec(
+        self, sandbox_id: str, command: str, cwd: str | None = None, timeout_s: float = 60, stdin: str | None = None
+    ) -> str:
         """Run a Bash line in a sandbox, in /workspace by default. End it with & to leave a server running."""
         box = await self._find(sandbox_id)
-        ended = await box.exec(command, cwd=cwd, timeout_s=timeout_s)
+        ended = await box.exec(command, input=stdin, cwd=cwd, timeout_s=timeout_s)
         error = ended.message if ended.reason else ""
         return _describe_outcome(ended, error)
 
@@ -146,11 +168,31 @@ class Tools:
     async def close(self) -> None:
         with suppress(VulcanError):
             await asyncio.gather(*(box.destroy() for box in self._created.values()))
+        with suppress(VulcanError):
+            await asyncio.gather(*(self._client.kill(workload_id) for workload_id in self._interactive))
 
     async def _find(self, sandbox_id: str) -> AsyncSandbox:
         if sandbox_id in self._created:
             return self._created[sandbox_id]
         return await self._client.sandbox(sandbox_id)
+
+    async def _describe_after_waiting(self, workload_id: str, wait_s: float) -> list[str | Image]:
+        try:
+            workload = await self._client.wait(workload_id, timeout_s=wait_s)
+        except TimeoutError:
+            workload = await self._client.get(workload_id)
+        return await self._describe_workload(workload)
+
+    async def _describe_workload(self, workload: Workload) -> list[str | Image]:
+        """Return a finished workload's outcome and images, or an unfinished one's output so far."""
+        if not workload.finished:
+            state = {"workload_id": workload.id, "status": workload.status, "stdin": workload.stdin}
+            return [_describe_outcome(workload, error="", **state)]
+        self._interactive.discard(workload.id)
+        artifacts = await self._client.artifacts(workload.id)
+        images = await self._fetch_images(workload.id, artifacts)
+        outcome = _describe_outcome(workload, workload.error, artifacts=[each.path for each in artifacts])
+        return [outcome, *images]
 
     async def _fetch_images(self, workload_id: str, artifacts: list[Artifact]) -> list[Image]:
         """Return the first few of a workload's artifacts that are images, and small enough to show."""
@@ -182,6 +224,7 @@ def _add_tools(server: MCPServer, tools: Tools) -> None:
     only_reads = ToolAnnotations(read_only_hint=True, open_world_hint=False)
     add = partial(server.add_tool, structured_output=False)
     add(tools.run_code, annotations=destroys_nothing)
+    add(tools.send_input, annotations=destroys_nothing)
     add(tools.create_sandbox, annotations=destroys_nothing)
     add(tools.port_url, annotations=destroys_nothing)
     add(tools.read_file, annotations=only_reads)

@@ -2,8 +2,10 @@
 
 import shlex
 import sys
+from contextlib import nullcontext, suppress
+from functools import partial
 from pathlib import Path, PurePosixPath
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -12,6 +14,10 @@ from vulcan.cli import servers, tables
 from vulcan.cli.groups import Group
 from vulcan.cli.options import AS_JSON, LIMIT, pairs_option, sandbox_options
 from vulcan.cli.printing import relay, say
+from vulcan.cli.stdin import Stdin
+
+if TYPE_CHECKING:
+    from vulcan import Exec, Sandbox
 
 _ID = click.argument("sandbox_id", metavar="ID")
 
@@ -69,15 +75,31 @@ def list_sandboxes(status: str | None, limit: int, as_json: bool) -> None:
 @_ID
 @click.argument("command", nargs=-1, required=True)
 def execute(sandbox_id: str, command: tuple[str, ...], **options: Any) -> None:
-    """Run a command, and exit with its exit code. A single word is a shell line."""
+    """Run a command, and exit with its exit code. A single word is a shell line.
+
+    What is piped or typed goes to it byte for byte, and Ctrl-C kills it.
+    """
     with servers.connect(failure_exit_code=NOT_RUN) as client:
         box = client.sandbox(sandbox_id)
-        started = box.start(_shell_line(command), **options)
-        relay(box.output(started.exec_id))
-        ended = box.wait(started.exec_id)
+        stdin = Stdin.open(raw=True)
+        exec_id = box.start(_shell_line(command), stdin="open" if stdin else None, **options).exec_id
+        send = partial(box.send_input, exec_id)
+        with stdin.forwarding(send, stop_program=partial(box.kill, exec_id)) if stdin else nullcontext():
+            ended = _follow(box, exec_id)
     if ended.reason and ended.message:
         say(f"vulcan: {ended.message}", err=True)
     sys.exit(ended.exit_code)
+
+
+def _follow(box: "Sandbox", exec_id: str) -> "Exec":
+    """Show an exec's output, and return it when it has ended. If this command is ended first, kill the exec."""
+    try:
+        relay(box.output(exec_id))
+        return box.wait(exec_id)
+    except (KeyboardInterrupt, SystemExit, BrokenPipeError):
+        with suppress(Exception):
+            box.kill(exec_id)
+        raise
 
 
 def _shell_line(words: tuple[str, ...]) -> str:

@@ -89,35 +89,62 @@ def read_attachment(path: Path, *, raw: bool = False) -> str | bytes:
     return data if is_binary else text
 
 
-def read_piped_input(*, raw: bool = False) -> str | None:
-    """Return stdin if it is a pipe or a file, or else None. A terminal or a socket would be waited on for ever."""
-    if sys.stdin is None:
-        return None
-    mode = os.fstat(sys.stdin.fileno()).st_mode
-    if not (stat.S_ISFIFO(mode) or stat.S_ISREG(mode)):
-        return None
-    return decode(sys.stdin.buffer.read(), "the input", raw=raw)
-
-
-def decode(data: bytes, name: str, *, python: bool = False, raw: bool = False) -> str:
+def decode(data: bytes, name: str, *, python: bool = False) -> str:
     """Return bytes as text with plain line ends. `name` stands for them in an error.
 
-    The encoding is that of the byte-order mark, or else the one that `python` source declares, or else UTF-8. With
-    `raw`, no mark is looked for and the line ends stay.
+    The encoding is that of the byte-order mark, or else the one that `python` source declares, or else UTF-8.
     """
-    encoding = "utf-8"
-    if not raw and (data.startswith(_BYTE_ORDER_MARKS) or _looks_like_utf16(data)):
-        encoding = json.detect_encoding(data)
-    if python and encoding == "utf-8":
-        encoding = _declared_encoding(data, name)
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise click.ClickException(
-            f"{name} is not {encoding.upper()}: line {line} has the byte {data[error.start]:#04x}. Save it as UTF-8"
-        ) from None
-    return text if raw else text.replace("\r\n", "\n")
+    return TextDecoder(name, python=python).feed(data, final=True)
+
+
+class TextDecoder:
+    """Does what `decode` does, for bytes that come in pieces."""
+
+    def __init__(self, name: str, *, python: bool = False) -> None:
+        self._name = name
+        self._python = python
+        self._encoding = ""
+        self._decoder: codecs.IncrementalDecoder | None = None
+        # The first bytes wait here until they show their encoding, and a CR until it is known whether LF follows.
+        self._start = b""
+        self._last_return = ""
+        self._lines = 0
+
+    def feed(self, data: bytes, *, final: bool) -> str:
+        """Return the text that is certain now. With `final`, return all the rest."""
+        if self._decoder is None:
+            self._start += data
+            if not final and _may_yet_be_wide(self._start):
+                return ""
+            data = self._start
+            self._encoding = self._encoding_of(data)
+            self._decoder = codecs.getincrementaldecoder(self._encoding)()
+        try:
+            text = self._last_return + self._decoder.decode(data, final)
+        except UnicodeDecodeError as error:
+            line = self._lines + error.object.count(b"\n", 0, error.start) + 1
+            byte = error.object[error.start]
+            raise click.ClickException(
+                f"{self._name} is not {self._encoding.upper()}: line {line} has the byte {byte:#04x}. Save it as UTF-8"
+            ) from None
+        self._lines += text.count("\n")
+        self._last_return = "\r" if text.endswith("\r") and not final else ""
+        return text.removesuffix(self._last_return).replace("\r\n", "\n")
+
+    def _encoding_of(self, start: bytes) -> str:
+        encoding = "utf-8"
+        if start.startswith(_BYTE_ORDER_MARKS) or _looks_like_utf16(start):
+            encoding = json.detect_encoding(start)
+        if self._python and encoding == "utf-8":
+            encoding = _declared_encoding(start, self._name)
+        return encoding
+
+
+def _may_yet_be_wide(start: bytes) -> bool:
+    """Return whether a text's first bytes are too few to tell its encoding, and hint at another than plain UTF-8."""
+    if len(start) >= _UTF16_MIN_BYTES:
+        return False
+    return b"\0" in start or any(mark.startswith(start) for mark in _BYTE_ORDER_MARKS)
 
 
 def _declared_encoding(source: bytes, name: str) -> str:

@@ -3,7 +3,9 @@
 import difflib
 import signal
 import sys
-from contextlib import suppress
+import threading
+from contextlib import AbstractContextManager, nullcontext, suppress
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +16,7 @@ from vulcan.cli import servers, sources, tables
 from vulcan.cli.options import AS_JSON, DETACH, FOLLOW, LIMIT, OUT, pairs_option, program_options
 from vulcan.cli.printing import relay, say
 from vulcan.cli.saving import save
+from vulcan.cli.stdin import Stdin
 from vulcan.text.escaping import printable
 
 if TYPE_CHECKING:
@@ -26,6 +29,7 @@ _COMPILE_FAILED = 1
 # These limits make a program's own calls fail, so it exits with an error that does not name the cause.
 _SILENT_LIMITS = frozenset({"disk", "processes"})
 _COMPARED_FIELDS = ("status", "reason", "exit_code", "signal", "truncated")
+_DETACHED_POLL_S = 0.5
 
 _ID = click.argument("workload_id", metavar="ID")
 
@@ -42,21 +46,26 @@ _ID = click.argument("workload_id", metavar="ID")
 def run(path: Path, out: Path | None, detach: bool, as_json: bool, **options: Any) -> None:
     """Run a file or a folder, and exit with its exit code.
 
-    Its output shows as it comes, piped input goes to it, and Ctrl-C kills it. With - as PATH, the code is piped. It
-    runs on the server at VULCAN_URL; without that, on the one at VULCAN_LISTEN_ADDR; and if none is there, on a
-    temporary one.
+    Its output shows as it comes, what is piped or typed goes to it, and Ctrl-C kills it. With - as PATH, the code is
+    piped. It runs on the server at VULCAN_URL; without that, on the one at VULCAN_LISTEN_ADDR; and if none is there,
+    on a temporary one.
     """
     with servers.connect(or_temporary=not detach, failure_exit_code=NOT_RUN) as client:
         program = sources.read_program(path, **options)
-        piped_input = None if path == sources.STDIN else sources.read_piped_input(raw=options["raw"])
-        workload = client.submit(**program, input=piped_input)
+        stdin = None if path == sources.STDIN else Stdin.open(raw=options["raw"], from_terminal=not detach)
+        whole_input = stdin.whole_text() if stdin else None
+        live_stdin = stdin if whole_input is None else None
+        workload = client.submit(**program, input=whole_input, stdin="open" if live_stdin else None)
         if detach:
             if as_json:
                 tables.show_json(workload)
             else:
                 say(workload.id)
+            if live_stdin:
+                _forward_while_wanted(client, workload.id, live_stdin)
             return
-        workload = _follow(client, workload.id, show_output=not as_json)
+        with _forwarding(client, workload.id, live_stdin) if live_stdin else nullcontext():
+            workload = _follow(client, workload.id, show_output=not as_json)
         if out:
             for artifact in client.artifacts(workload.id):
                 save(out, artifact.path, client.artifact(workload.id, artifact.path))
@@ -64,6 +73,27 @@ def run(path: Path, out: Path | None, detach: bool, as_json: bool, **options: An
         tables.show_json(workload)
     _explain_ending(workload)
     sys.exit(_exit_code(workload))
+
+
+def _forwarding(client: "Client", workload_id: str, stdin: Stdin) -> AbstractContextManager[threading.Thread]:
+    send = partial(client.send_input, workload_id)
+    return stdin.forwarding(send, stop_program=partial(client.kill, workload_id), interval_s=_input_interval_s)
+
+
+def _input_interval_s(writes: int) -> float:
+    """Return how far apart writes are once there have been so many.
+
+    A workload takes 10,000 of them. The first few hundred go without a noticeable delay, and all last nearly two hours.
+    """
+    return 2 * (writes / 10_000) ** 2
+
+
+def _forward_while_wanted(client: "Client", workload_id: str, stdin: Stdin) -> None:
+    """Forward stdin to a detached workload, until stdin or the workload ends."""
+    with _forwarding(client, workload_id, stdin) as thread:
+        thread.join(_DETACHED_POLL_S)
+        while thread.is_alive() and client.get(workload_id).stdin == "open":
+            thread.join(_DETACHED_POLL_S)
 
 
 def _follow(client: "Client", workload_id: str, *, show_output: bool) -> "Workload":

@@ -23,7 +23,9 @@ class Workload(Struct, frozen=True, kw_only=True):
         attempt: The number of its latest attempt, from 1.
         progress: What a remote worker has reported, as are `variables`.
         rerun_of: The id of the workload that it repeats.
-        input_hash: The hex SHA-256 of its stdin, or "" if that is empty.
+        input_hash: The hex SHA-256 of its `input`, or "" if that is empty.
+        stdin: `open` while `Client.send_input` can add to it, and otherwise `closed`.
+        live_input_bytes: How much `Client.send_input` has added.
         mem_limit: Its memory limit, in MB.
         waiting_for: Why it is not running now, while it has not finished.
     """
@@ -66,6 +68,8 @@ class Workload(Struct, frozen=True, kw_only=True):
     started_at: datetime | None
     finished_at: datetime | None
     waiting_for: str | None = None
+    stdin: str = "closed"
+    live_input_bytes: int = 0
 
     @property
     def ok(self) -> bool:

@@ -3,7 +3,7 @@
 import base64
 from collections.abc import Mapping, Sequence
 from datetime import datetime
-from typing import Any, TypedDict
+from typing import Any, Literal, TypedDict
 
 # The SDK takes these as options of their own, and the API takes them inside `resources`.
 _RESOURCES = ("cpus", "mem_mb", "timeout_s")
@@ -30,6 +30,7 @@ class WorkloadOptions(ProgramOptions, total=False):
     """The options of a workload. `Client.run` describes each one."""
 
     input: Any
+    stdin: Literal["open", "closed"] | None
     timeout_s: int | None
     labels: Mapping[str, str]
     priority: int

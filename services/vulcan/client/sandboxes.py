@@ -5,18 +5,29 @@ import posixpath
 from collections.abc import AsyncGenerator, Callable, Iterable, Iterator, Mapping
 from contextlib import aclosing, suppress
 from functools import partial
+from http import HTTPStatus
 from pathlib import Path
-from typing import Any, Self, TypedDict, Unpack
+from typing import Any, Literal, Self, TypedDict, Unpack
 
 import httpx
 
-from vulcan.client.errors import NotFound, Unreachable
+from vulcan.client.errors import ApiError, NotFound, Unreachable
 from vulcan.client.models import Exec, FileEntry, Output, SandboxInfo
 from vulcan.client.modes import Awaited, Blocking, Mode, call, stream
-from vulcan.client.transport import LONG_POLL_S, Request, Resource, Transport, decode, long_polls, path_segment
+from vulcan.client.transport import (
+    LONG_POLL_S,
+    Request,
+    Resource,
+    Transport,
+    decode,
+    input_requests,
+    long_polls,
+    path_segment,
+)
 
 _OCTET_STREAM = "application/octet-stream"
 _UPLOAD_PIECE_BYTES = 256 * 1024
+_FULL_STDIN_PAUSE_S = 1
 # The sandboxes' routes have their own names for these options.
 _FIELD_OF_OPTION = {"isolation": "virtualization", "cpus": "cpu", "ttl_s": "ttl_seconds"}
 
@@ -68,11 +79,12 @@ class _Sandbox(Resource[Mode]):
         self.url = url
 
     @call
-    async def exec(self, command: str, **options: Unpack[ExecOptions]) -> Exec:
+    async def exec(self, command: str, *, input: str | None = None, **options: Unpack[ExecOptions]) -> Exec:  # noqa: A002
         """Run a shell line, and wait until it has ended. What it leaves in the background runs on.
 
         Args:
             command: A line for Bash, or in an OCI image for /bin/sh.
+            input: The text on its stdin, of up to 1,048,576 characters. For more, or for bytes, see `send_input`.
             cwd: The directory to run it in. The default is /workspace.
             env: Environment variables to set for it.
             timeout_s: The time after which it is killed. By default there is no limit.
@@ -80,7 +92,7 @@ class _Sandbox(Resource[Mode]):
         Returns:
             The ended command, however it ended. See its `ok`, `exit_code`, `stdout` and `stderr`.
         """
-        return await self._exec("/exec", {"command": command, "wait": True}, options)
+        return await self._exec("/exec", {"command": command, "input": input, "wait": True}, options)
 
     @call
     async def run(self, code: str, runtime: str = "python", **options: Unpack[ExecOptions]) -> Exec:
@@ -97,12 +109,41 @@ class _Sandbox(Resource[Mode]):
         return await self._exec("/exec/code", {"code": code, "runtime": runtime}, options)
 
     @call
-    async def start(self, command: str, **options: Unpack[ExecOptions]) -> Exec:
+    async def start(
+        self,
+        command: str,
+        *,
+        input: str | None = None,  # noqa: A002
+        stdin: Literal["open", "closed"] | None = None,
+        **options: Unpack[ExecOptions],
+    ) -> Exec:
         """Start a shell line, and return at once. It takes the arguments of `exec`.
 
-        Pass the result's `exec_id` to `output` or `wait`.
+        Pass the result's `exec_id` to `output`, `wait` or `kill`. With `stdin="open"`, its stdin stays open after
+        `input`, for `send_input`.
         """
-        return await self._exec("/exec", {"command": command}, options)
+        return await self._exec("/exec", {"command": command, "input": input, "stdin": stdin}, options)
+
+    @call
+    async def send_input(self, exec_id: str, data: str | bytes = b"", *, close: bool = False) -> None:
+        """Append to the stdin of a command from `start(stdin="open")`. Like a pipe, this waits while that is full.
+
+        Args:
+            exec_id: The command's id.
+            data: The bytes to add, or text to add as UTF-8. No newline is added.
+            close: Whether to end stdin after the data.
+
+        Raises:
+            ApiError: Its stdin is not open, or it has ended (409).
+        """
+        for request in input_requests(f"{self.url}/exec/{path_segment(exec_id)}/input", data, close=close):
+            await self._fetch_once_there_is_room(request)
+
+    @call
+    async def kill(self, exec_id: str) -> Exec:
+        """Kill a command from `start` with its processes, and return it. One that has ended is returned as it is."""
+        request = Request("DELETE", f"{self.url}/exec/{path_segment(exec_id)}", may_repeat=True)
+        return await self._transport.json(Exec, request)
 
     @call
     async def wait(self, exec_id: str, timeout_s: float | None = None) -> Exec:
@@ -248,12 +289,24 @@ class _Sandbox(Resource[Mode]):
         return await self._transport.json(object, Request(method, self.url + route, query=query))
 
     async def _exec(self, route: str, body: dict[str, Any], options: ExecOptions) -> Exec:
-        fields: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
+        fields: dict[str, Any] = {name: value for name, value in {**body, **options}.items() if value is not None}
         if "timeout_s" in fields:
             fields["timeout_ms"] = round(fields.pop("timeout_s") * 1000)
         if "cwd" in fields:
             fields["cwd"] = _absolute(fields["cwd"])
-        return await self._transport.json(Exec, Request("POST", self.url + route, json=body | fields, is_slow=True))
+        return await self._transport.json(Exec, Request("POST", self.url + route, json=fields, is_slow=True))
+
+    async def _fetch_once_there_is_room(self, request: Request) -> None:
+        """Send a request, and repeat it for as long as it gets a 429, which has had no effect."""
+        while True:
+            try:
+                await self._transport.fetch(request)
+            except ApiError as error:
+                if error.status != HTTPStatus.TOO_MANY_REQUESTS:
+                    raise
+                await self._mode.sleep(_FULL_STDIN_PAUSE_S)
+            else:
+                return
 
     async def _put_file(self, path: str, content: Callable[[], Iterable[bytes]]) -> None:
         request = Request(

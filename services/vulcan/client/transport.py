@@ -14,6 +14,7 @@ import time
 from collections.abc import AsyncGenerator, AsyncIterator, Callable, Iterable, Iterator, Mapping
 from contextlib import aclosing, asynccontextmanager
 from dataclasses import KW_ONLY, dataclass, field
+from functools import partial
 from http import HTTPStatus
 from typing import Any, Generic, NamedTuple, TypeVar
 from urllib.parse import quote
@@ -33,6 +34,8 @@ LONG_POLL_S = 30
 _READ_TIMEOUT_S = 2 * LONG_POLL_S
 _MAX_REDIRECTS = 8
 _PAGE_SIZE = 100
+# This is the most that an exec takes in one request.
+_INPUT_PIECE_BYTES = 1 << 20
 _BASE_PAUSE_S = 0.05
 _LONGEST_PAUSE_S = 2
 # A server that has never answered is more likely misnamed than restarting, so no longer pause is made for it.
@@ -88,6 +91,16 @@ def decode(content: object, shape: type[T]) -> T:
         return msgspec.convert(content, shape)
     except msgspec.DecodeError as error:
         raise VulcanError(f"the server did not answer as Vulcan does: {error}") from None
+
+
+def input_requests(url: str, data: str | bytes, *, close: bool) -> Iterator[Request]:
+    """Yield the requests that send data to an open stdin, a piece at a time. There is always at least one."""
+    encoded = data.encode() if isinstance(data, str) else data
+    for start in range(0, max(1, len(encoded)), _INPUT_PIECE_BYTES):
+        piece = encoded[start : start + _INPUT_PIECE_BYTES]
+        is_last = start + len(piece) == len(encoded)
+        headers = {"Content-Type": "application/octet-stream", "Content-Length": str(len(piece))}
+        yield Request("POST", url, query={"close": close and is_last}, headers=headers, content=partial(list, [piece]))
 
 
 def long_polls(timeout_s: float | None) -> Iterator[float]:

@@ -12,7 +12,7 @@ from vulcan.client.errors import ApiError
 from vulcan.client.models import Artifact, Event, Output, Stats, Workload
 from vulcan.client.modes import Mode, call, stream
 from vulcan.client.programs import WorkloadOptions, request_body
-from vulcan.client.transport import LONG_POLL_S, Request, Resource, decode, long_polls, path_segment
+from vulcan.client.transport import LONG_POLL_S, Request, Resource, decode, input_requests, long_polls, path_segment
 
 T = TypeVar("T")
 
@@ -42,6 +42,7 @@ class Workloads(Resource[Mode]):
             entry: The path in /workspace of the file to run, such as `src/app.py`. `code` is written there, and without
                 `code` it is one of `files`. The default is the runtime's, such as `main.py`.
             input: Its stdin. Text goes as it is, and any other value as JSON.
+            stdin: `open` leaves stdin open after `input`, for `send_input`. That needs the id, so use it with `submit`.
             args: Its command-line arguments.
             env: Its environment variables. They are stored in the log, and shown in events.
             secrets: More variables, which are sealed in the log and masked in the output.
@@ -88,7 +89,7 @@ class Workloads(Resource[Mode]):
     ) -> Workload:
         """Queue a program, and return its workload at once. It takes the arguments of `run`.
 
-        Pass the workload's `id` to `wait`, `logs`, `output` or `kill`.
+        Pass the workload's `id` to `wait`, `logs`, `output`, `send_input` or `kill`.
         """
         body = request_body({"code": code, "runtime": runtime, **options})
         request = Request("POST", f"{_WORKLOADS}/async", json=body, headers=_idempotency_header(idempotency_key))
@@ -140,6 +141,25 @@ class Workloads(Resource[Mode]):
         return await self._wait(workload_id, timeout_s)
 
     @call
+    async def send_input(self, workload_id: str, data: str | bytes = b"", *, close: bool = False) -> None:
+        """Append to the stdin of a workload that was submitted with `stdin="open"`, whether or not it has started.
+
+        What is sent is recorded, so a later attempt and a rerun get it too. A retry never adds it twice.
+
+        Args:
+            workload_id: The workload's id.
+            data: The bytes to add, or text to add as UTF-8. No newline is added.
+            close: Whether to end stdin after the data.
+
+        Raises:
+            ApiError: Its stdin is not open or it has finished (409), or its input has reached the limit (413). Data
+                goes a mebibyte at a time, and the pieces before the one that was refused have been added.
+        """
+        for request in input_requests(f"{_path(workload_id)}/input", data, close=close):
+            request.headers = {**request.headers, **_idempotency_header()}
+            await self._transport.fetch(request)
+
+    @call
     async def kill(self, workload_id: str) -> Workload:
         """Kill a pending or running workload, and return it. One that has already finished is returned as it is."""
         try:
@@ -151,7 +171,7 @@ class Workloads(Resource[Mode]):
 
     @call
     async def rerun(self, workload_id: str) -> Workload:
-        """Queue a new workload with the same request as an earlier one, and return the new one at once."""
+        """Queue a new workload with the same request and input as an earlier one, and return the new one at once."""
         request = Request("POST", f"{_path(workload_id)}/rerun", headers=_idempotency_header())
         return await self._fetch_workload(request)
 

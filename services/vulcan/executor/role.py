@@ -91,6 +91,8 @@ class Executor:
                 self._consider(message)
             case dispatch.Recheck(name):
                 self._recheck(assignment for assignment in self._assignments if assignment.name == name)
+            case dispatch.InputArrived(name):
+                self._announce_input(name)
             case _:
                 return self._answer(message)
         return None
@@ -143,6 +145,11 @@ class Executor:
     def _recheck(self, assignments: Iterable[Assignment]) -> None:
         for assignment in assignments:
             self._rechecks.spawn(assignment.recheck())
+
+    def _announce_input(self, name: dispatch.Name) -> None:
+        for assignment in self._assignments:
+            if isinstance(assignment, WorkloadAttempt) and assignment.name == name:
+                assignment.input_arrived.set()
 
     def _interrupt(self, why: str, *kinds: WorkKind, grace_s: float = 0) -> None:
         for assignment in self._assignments:

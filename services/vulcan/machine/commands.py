@@ -1,6 +1,6 @@
 """A command to run in a machine, and the account of how it ended."""
 
-from collections.abc import Mapping
+from collections.abc import AsyncGenerator, Mapping
 from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
@@ -10,6 +10,8 @@ from vulcan.guest import layout
 from vulcan_events.content import Count
 
 Limit = Literal["time", "memory", "cpu", "processes", "disk", "output", "artifacts"]
+# This yields more input for a command while it runs. Its end is the end of the command's stdin.
+LiveStdin = AsyncGenerator[bytes, None]
 
 
 class Command(Struct, frozen=True, kw_only=True):
@@ -28,6 +30,8 @@ class Command(Struct, frozen=True, kw_only=True):
     stay: bool = False
     # The command runs beside others, as in a sandbox, and may leave processes behind.
     shared: bool = False
+    # What this yields follows `stdin`, through the same pipe.
+    live_stdin: LiveStdin | None = None
 
 
 class Usage(Struct, frozen=True, kw_only=True):

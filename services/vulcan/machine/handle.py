@@ -5,7 +5,7 @@ import errno
 import os
 import time
 from collections.abc import AsyncGenerator, Callable, Sequence
-from contextlib import suppress
+from contextlib import aclosing, suppress
 from typing import Protocol
 
 from msgspec import Struct
@@ -13,10 +13,11 @@ from msgspec.structs import replace
 
 from vulcan.buffering.spool import Payload
 from vulcan.guest import layout, wire
-from vulcan.machine.commands import Command, Exit, Usage
+from vulcan.machine.commands import Command, Exit, LiveStdin, Usage
 from vulcan.machine.files import Files
 from vulcan.machine.link import Channel, Done, GuestError, Hex, Link, MachineLost
 from vulcan.machine.spec import MachineSpec
+from vulcan.tasks import first_of
 from vulcan_events.content import Count
 from vulcan_events.output import StreamName
 
@@ -121,12 +122,12 @@ class Machine:
         """
         if command.shared:
             with self._open_command("share", command, output_bytes) as channel:
-                reported = await self._attend(channel, command.stdin, on_output, stop, _SHARED_KILL_TIMEOUT_S)
+                reported = await self._attend(channel, command, on_output, stop, _SHARED_KILL_TIMEOUT_S)
             return self._with_hosts_kills(reported)
         self._confinement.begin()
         self.runs += 1
         with self._open_command("exec", command, output_bytes) as channel:
-            reported = await self._attend(channel, command.stdin, on_output, stop, _KILL_TIMEOUT_S)
+            reported = await self._attend(channel, command, on_output, stop, _KILL_TIMEOUT_S)
         return self._with_hosts_measurements(reported)
 
     def terminal(self, command: Command, rows: int, columns: int) -> Channel:
@@ -212,16 +213,20 @@ class Machine:
         )
 
     async def _attend(
-        self, channel: Channel, stdin: Payload, on_output: OnOutput, stop: asyncio.Event, kill_timeout_s: float
+        self, channel: Channel, command: Command, on_output: OnOutput, stop: asyncio.Event, kill_timeout_s: float
     ) -> Exit:
         """Give a running command its input and pass on its output, and return its end as the agent reports it."""
         tasks = [asyncio.create_task(self._kill_when_stopped(channel, stop, kill_timeout_s))]
-        if len(stdin) > _SMALL_INPUT_BYTES:
-            tasks.append(asyncio.create_task(_send_input(channel, stdin)))
-        else:
-            await _send_input(channel, stdin)
         try:
-            await self._pass_on_output(channel, on_output, stop)
+            if command.live_stdin:
+                sending = _send_live_input(channel, command.stdin, command.live_stdin)
+                await first_of(self._pass_on_output(channel, on_output, stop), sending)
+            else:
+                if len(command.stdin) > _SMALL_INPUT_BYTES:
+                    tasks.append(asyncio.create_task(_send_input(channel, command.stdin)))
+                else:
+                    await _send_input(channel, command.stdin)
+                await self._pass_on_output(channel, on_output, stop)
             return await channel.result(Exit)
         finally:
             for task in tasks:
@@ -261,6 +266,21 @@ class Machine:
             peak_bytes=measured.peak_bytes or reported.peak_bytes,
             limits_reached=measured.limits_reached | reported.limits_reached,
         )
+
+
+async def _send_live_input(channel: Channel, first: Payload, rest: LiveStdin) -> None:
+    """Send input as it comes, until this is cancelled. It ends by itself only with an error from `rest`.
+
+    Such an error must end the command, which would otherwise wait for input that never comes.
+    """
+    # If the machine is lost, the reader of the output reports it.
+    with suppress(MachineLost):
+        await channel.write(first)
+        async with aclosing(rest):
+            async for data in rest:
+                await channel.write(data)
+        channel.signal(wire.EOF)
+    await asyncio.Event().wait()
 
 
 async def _send_input(channel: Channel, data: Payload) -> None:

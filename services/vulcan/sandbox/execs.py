@@ -5,11 +5,13 @@ import signal
 from collections import deque
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import dataclass, field
 
 from msgspec.structs import replace
 
 from vulcan.catalog.exit_codes import CANNOT_EXECUTE, TIMED_OUT, by_signal
 from vulcan.machine import Command, Exit, GuestError, Machine, MachineLost
+from vulcan.sandbox.open_stdin import OpenStdin
 from vulcan.sandbox.transcript import Ending, Transcript
 from vulcan.tasks import Tasks
 from vulcan_events.aggregate import Refused
@@ -19,6 +21,8 @@ from vulcan_events.output import StreamName
 from vulcan_events.sandbox import ExecEnded, ExecStarted, Sandbox
 
 MAX_RUNNING = 64
+# This is the runtime of an exec that runs on a terminal.
+TERMINAL = "terminal"
 # The transcripts of ended execs are retained up to this number and this total size.
 _MAX_RETAINED = 256
 _MAX_RETAINED_BYTES = 32 << 20
@@ -38,6 +42,22 @@ class TooManyExecs(Exception):
     """The sandbox already runs as many execs as it may."""
 
 
+@dataclass
+class _Controls:
+    """The means by which a client acts on an exec while it runs."""
+
+    stdin: OpenStdin | None
+    stop: asyncio.Event = field(default_factory=asyncio.Event)
+    # If the exec was stopped, this is how it is shown to have ended.
+    ending: Ending | None = None
+
+    def stop_as(self, ending: Ending) -> None:
+        """Have the exec killed. If there are several reasons to, the first counts."""
+        if self.ending is None:
+            self.ending = ending
+        self.stop.set()
+
+
 class Execs:
     """The running execs of one sandbox, and the transcripts of its latest ended ones."""
 
@@ -46,6 +66,7 @@ class Execs:
         self._log = log
         self._env = dict(env)
         self._transcripts: dict[str, Transcript] = {}
+        self._controls: dict[str, _Controls] = {}
         self._retained: deque[Transcript] = deque()
         self._retained_bytes = 0
         self._running = 0
@@ -59,11 +80,16 @@ class Execs:
         """Return the transcript of an exec that is running or still retained."""
         return self._transcripts.get(exec_id)
 
-    def shell_line(self, line: str) -> Command:
-        """Return the command that runs a line in the sandbox's shell. A very long line is passed on stdin."""
+    def shell_line(self, line: str, stdin: bytes = b"", *, stdin_open: bool = False) -> Command:
+        """Return the command that runs a line in the sandbox's shell. A very long line is passed ahead of `stdin`."""
         if len(line) <= _MAX_ARGUMENT_CHARACTERS:
-            return Command(argv=(self.shell, "-c", line))
-        return Command(argv=(self.shell, "-c", 'eval "$(cat)"'), stdin=line.encode())
+            return Command(argv=(self.shell, "-c", line), stdin=stdin)
+        encoded = line.encode()
+        read_line = "cat"
+        if stdin or stdin_open:
+            # Unlike `head`, no version of this reads beyond the line.
+            read_line = f"dd iflag=fullblock bs={len(encoded)} count=1 2>/dev/null"
+        return Command(argv=(self.shell, "-c", f'eval "$({read_line})"'), stdin=encoded + stdin)
 
     def placed(self, command: Command, cwd: str | None, env: Mapping[str, str]) -> Command:
         """Return a command as it runs in this sandbox: shared, and with the sandbox's directory and variables.
@@ -73,12 +99,43 @@ class Execs:
         return replace(command, cwd=cwd or self.cwd, env={**self._env, **command.env, **env}, shared=True)
 
     async def start(
-        self, origin: Origin, runtime: str, source: str, command: Command, timeout_s: float | None
+        self,
+        origin: Origin,
+        runtime: str,
+        source: str,
+        command: Command,
+        timeout_s: float | None,
+        *,
+        stdin_open: bool = False,
     ) -> Transcript:
         """Record an exec, run it in the background, and return its transcript. `source` is what the log shows."""
         transcript = await self.begin(origin, runtime, source, command)
+        controls = _Controls(OpenStdin() if stdin_open else None)
+        if controls.stdin:
+            command = replace(command, live_stdin=controls.stdin.pieces())
+        self._controls[transcript.id] = controls
         self._tasks.spawn(self._run(origin, transcript, command, timeout_s))
         return transcript
+
+    async def send_input(self, transcript: Transcript, data: bytes, *, close: bool) -> bool:
+        """Append to an exec's stdin, and with `close` end it. Return whether it is still open."""
+        controls = self._controls.get(transcript.id)
+        if controls and controls.stdin:
+            await controls.stdin.write(data, close=close)
+            return not controls.stdin.closed
+        if controls or transcript.runtime == TERMINAL:
+            raise Refused('the exec takes no more input, since it was not started with "stdin": "open"')
+        if data:
+            raise Refused("the exec has already ended")
+        return False
+
+    async def kill(self, transcript: Transcript) -> None:
+        """Kill an exec with all its processes, and wait until it has ended. One that has ended is left as it is."""
+        if controls := self._controls.get(transcript.id):
+            controls.stop_as(Ending(_KILLED, "signal", "killed at its client's request"))
+        elif transcript.runtime == TERMINAL and transcript.ending is None:
+            raise Refused("a terminal ends when its WebSocket is closed")
+        await transcript.until_ended()
 
     async def begin(self, origin: Origin, runtime: str, source: str, command: Command) -> Transcript:
         """Record the start of an exec and return its transcript. The caller runs it, and must call `finish`."""
@@ -144,23 +201,25 @@ class Execs:
         await self._tasks.cancel()
 
     async def _run(self, origin: Origin, transcript: Transcript, command: Command, timeout_s: float | None) -> None:
-        stop = asyncio.Event()
+        controls = self._controls[transcript.id]
         timer = None
         if timeout_s:
-            timer = asyncio.get_running_loop().call_later(timeout_s, stop.set)
+            timed_out = Ending(TIMED_OUT, "timeout", f"stopped at its time limit of {timeout_s:g} s")
+            timer = asyncio.get_running_loop().call_later(timeout_s, controls.stop_as, timed_out)
         # One byte more than the transcript holds shows that there was more.
         output_bytes = self._log.state.limits.output_bytes + 1
         try:
-            ended = await self._machine.exec(command, transcript.write, output_bytes, stop)
+            ended = await self._machine.exec(command, transcript.write, output_bytes, controls.stop)
             ending = self.judge(ended)
         except (GuestError, MachineLost) as error:
             ending = self.judge(error)
         finally:
             if timer:
                 timer.cancel()
-        if stop.is_set():
-            ending = Ending(TIMED_OUT, "timeout", f"stopped at its time limit of {timeout_s:g} s")
-        await self.finish(origin, transcript, ending)
+            del self._controls[transcript.id]
+            if controls.stdin:
+                controls.stdin.abandon()
+        await self.finish(origin, transcript, controls.ending or ending)
 
     def _judge_loss(self, loss: MachineLost) -> Ending:
         if self._log.state.status == "running" and self._machine.ran_out_of_memory():

@@ -28,6 +28,7 @@ from vulcan.telemetry import metrics
 from vulcan_events import passed_over, quota, sandbox, service, workflow, workload
 from vulcan_events.envelope import Event, Recorded
 from vulcan_events.kinds import KINDS
+from vulcan_events.live_input import InputSent
 from vulcan_events.log import Log
 from vulcan_events.log.dispatch import EXPLAINER, SCHEDULER, Explain, Message, Name, Offer, Recheck, Reserve
 from vulcan_events.log.errors import LogUnavailable, NotFound, persistently
@@ -180,6 +181,10 @@ class Scheduler:
         event = recorded.event
         before = entry.work
         entry.work = KINDS[event.kind].apply(before, event) or before
+        if event.type == InputSent.type:
+            # Input changes nothing about where work runs, so the work keeps its place and any offer.
+            entry.sequence = recorded.sequence
+            return
         if self._caught_up.is_set():
             _measure(entry, event, is_claim=entry.work.attempt > before.attempt)
         entry.sequence = recorded.sequence

@@ -53,13 +53,17 @@ export class Page {
     for (const wake of this.#wakers) wake();
   }
 
-  /** Return a successful response, or throw RequestFailed. `path` has no leading slash, and `body` is sent as JSON. */
-  async fetch(path, { method = "GET", body, headers } = {}) {
+  /**
+   * Return a successful response, or throw RequestFailed.
+   *
+   * `path` has no leading slash. `body` is sent as JSON, and `text` as it is.
+   */
+  async fetch(path, { method = "GET", body, text, headers } = {}) {
     const url = new URL(path, API_ROOT);
     const options = {
       method,
       headers: { ...account.headers, ...headers },
-      body: body && JSON.stringify(body),
+      body: text ?? (body && JSON.stringify(body)),
       signal: this.#leaving.signal,
     };
     let response;

@@ -230,7 +230,14 @@ async def test_an_mcp_client_calls_every_tool_and_its_sandboxes_end_with_it(vulc
         assert json.loads(outcome.text)["exit_code"] == 0
         assert image.mime_type == "image/png"
 
+        code = "print(int(input()) + 1); input()"
+        waiting = json.loads(await text_of("run_code", code=code, keep_stdin_open=True, timeout_s=100))
+        assert (waiting["stdin"], waiting["exit_code"]) == ("open", None)
+        ended = json.loads(await text_of("send_input", workload_id=waiting["workload_id"], text="41\n\n", wait_s=100))
+        assert (ended["stdout"], ended["exit_code"]) == ("42\n", 0)
+
         box = await text_of("create_sandbox")
+        assert json.loads(await text_of("exec", sandbox_id=box, command="cat", stdin="ab\n"))["stdout"] == "ab\n"
         await call("write_file", sandbox_id=box, path="a", content="text")
         assert json.loads(await text_of("exec", sandbox_id=box, command="tr a-z A-Z <a | tee b"))["stdout"] == "TEXT"
         assert await text_of("read_file", sandbox_id=box, path="b") == "TEXT"

@@ -186,7 +186,8 @@ async def test_retention_spares_the_blobs_of_what_may_still_run(directory):
     with Server(directory, retention_days=TWO_SECONDS_IN_DAYS) as server:
         services = Services(server, "default")
         services.deploy("large", IDLES + padding)
-        held = server.hold("bash", "echo held" + padding)
+        held = server.hold("bash", "wc -c" + padding, stdin="open")
+        server.http.post(f"/v1/workloads/{held}/input?close=true", content=padding)
         created = server.http.post("/v1/workflows?run=false", json=definition).json()
         workflow = f"/v1/workflows/{created['id']}"
         finished = server.run("bash", "true" + padding)["id"]

@@ -75,6 +75,18 @@ async def sign_in(page, key):
     await page.keyboard.press("Enter")
 
 
+async def test_a_workload_with_an_open_stdin_has_a_box_to_type_in(page, client):
+    workload = client.submit("tr a-z A-Z", "bash", stdin="open", timeout_s=100)
+    await visit(page, client, f"workloads/{workload.id}")
+    line = page.get_by_role("textbox", name="Input")
+    await line.fill("typed")
+    async with page.expect_response(re.compile("/input$")):
+        await line.press("Enter")
+    await button(page, "End input").press("Enter")
+    await expect(page.get_by_role("log")).to_have_text("typed TYPED")
+    await expect(line).to_be_hidden()
+
+
 async def test_run_watch_and_kill_by_keyboard(page, client):
     await page.get_by_role("navigation").get_by_role("link", name="Playground").press("Enter")
     await page.get_by_label("Runtime").select_option("bash")

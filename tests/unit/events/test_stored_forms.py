@@ -33,7 +33,9 @@ def published_schemas():
 
 @pytest.mark.parametrize("number", FORMATS)
 def test_a_fact_names_the_format_that_introduced_it(number):
-    assert {event.fact().since_format for event in events_of_format(number)} == {number}
+    earlier_types = {event.type for earlier in range(1, number) for event in events_of_format(earlier)}
+    introduced = [event for event in events_of_format(number) if event.type not in earlier_types]
+    assert {event.fact().since_format for event in introduced} == {number}
 
 
 def test_every_event_type_has_a_stored_example():

@@ -10,6 +10,7 @@ from typing import cast
 
 from vulcan.api.core.admission import Admission
 from vulcan.api.core.jobs import Jobs
+from vulcan.api.core.live_input import LiveInputs
 from vulcan.api.core.sandboxes.placement import Placement
 from vulcan.api.core.services.deployments import Services
 from vulcan.api.core.workflows import Workflows
@@ -52,6 +53,7 @@ class Context(NodeContext):
         super().__init__(settings, log, views.changes)
         self.views = views
         self.jobs = Jobs(settings, log, self.admission)
+        self.live_inputs = LiveInputs(log, settings.max_request_bytes)
         self.services = Services(settings, log, views, self.admission, self.streams)
         self.workflows = Workflows(settings, log, views)
         self.workloads = Workloads(log, views, self.admission, self.streams, self.workflows)

@@ -24,12 +24,13 @@ from vulcan.api.http.identity import Caller
 from vulcan.api.http.streaming import Streams
 from vulcan_events import workload as model
 from vulcan_events.aggregate import Refused
-from vulcan_events.content import to_bytes
+from vulcan_events.content import Binary, to_bytes, to_content
 from vulcan_events.envelope import Fact, Origin
 from vulcan_events.log import Log
 from vulcan_events.log.aggregates import Versioned
 from vulcan_events.log.blobs import sha256_of
 from vulcan_events.log.errors import Conflict, NotFound
+from vulcan_events.log.input_reader import InputReader
 from vulcan_events.log.stream import is_token
 from vulcan_events.long_work import paced
 from vulcan_events.node import Needs
@@ -116,11 +117,18 @@ class Workloads:
         return program
 
     async def order_for_rerun(self, caller: Caller, workload_id: str) -> Order:
-        """Return the order that a workload was made from, checked against today's limits."""
+        """Return the order that a workload was made from, checked against today's limits.
+
+        The live input that the workload has been sent so far becomes part of the order's `input`.
+        """
         submitted = await self._log.submission(caller.tenant, workload_id)
+        if submitted.stdin_open:
+            program = await self._program_with_live_input(caller.tenant, workload_id, submitted)
+        else:
+            program = await self.program(submitted)
         return Order(
             needs=Needs(submitted.requested_isolation, submitted.runtime, submitted.environment, submitted.image),
-            program=await self.program(submitted),
+            program=program,
             limits=self._admission.limits(submitted.limits.cpus, submitted.limits.mem_mb, submitted.limits.timeout_s),
             labels=submitted.labels,
             sealed=submitted.secrets,
@@ -196,6 +204,20 @@ class Workloads:
         if workload := await self._views.workloads.get(tenant, workload_id):
             return workload
         raise NotFound("workload not found")
+
+    async def _program_with_live_input(self, tenant: str, workload_id: str, submitted: Submitted) -> Program:
+        live_input = (await self._log.workloads.load(tenant, workload_id)).state.live_input
+        live_bytes = live_input.size_bytes if live_input else 0
+        program_bytes = submitted.program_blob.size_bytes if submitted.program_blob else 0
+        await buffers.reserve_for_document(program_bytes + live_bytes)
+        program = await self._log.program(submitted)
+        stdin = bytearray(to_bytes(program.input))
+        async for data in InputReader(self._log, tenant, workload_id).contents():
+            stdin += data
+        await buffers.give_way()
+        # Text could become six times as large in JSON, which base64 cannot.
+        content = Binary(bytes(stdin)) if len(stdin) > buffers.SMALL_BYTES else to_content(bytes(stdin))
+        return replace(program, input=content)
 
     async def _read(self, tenant: str, workload_id: str, sequence: int, wait_s: float) -> Workload:
         """Return a workload once the views have applied `sequence`, and it has finished or `wait_s` has passed."""

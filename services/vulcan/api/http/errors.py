@@ -19,6 +19,7 @@ from vulcan.catalog.routing import Unroutable
 from vulcan.machine.link import MachineLost
 from vulcan.sandbox import CannotStart, OverQuota
 from vulcan.sandbox.execs import TooManyExecs
+from vulcan.sandbox.open_stdin import StdinFull
 from vulcan.secrets.sealing import CannotUnseal
 from vulcan.server.settings import BadSetting
 from vulcan.text.choices import BadChoice
@@ -38,6 +39,7 @@ _STATUS: dict[type, int] = {
     Refused: 409,
     BlobMissing: 410,
     OverQuota: 429,
+    StdinFull: 429,
     TooManyExecs: 429,
     BadSetting: 503,
     CannotUnseal: 503,

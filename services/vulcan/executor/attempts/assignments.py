@@ -160,7 +160,7 @@ class Attempt(Assignment, Generic[W]):
             logger.warning("machine lost", extra=self._log_fields | {"error": str(error)})
             return MachineLost(f"the {self.needs.isolation} machine was lost: {error}")
         except BlobMissing as error:
-            return Ran(Result(reason="setup", error=f"cannot read the program: {error}"))
+            return Ran(Result(reason="setup", error=f"cannot read the program or its input: {error}"))
         except Exception as error:
             logger.exception("attempt crashed", extra=self._log_fields)
             return Ran(Result(reason="setup", error=f"the executor failed: {error!r:.500}"))

@@ -30,7 +30,7 @@ from vulcan.executor.node.host import Host
 from vulcan.executor.node.images import Image
 from vulcan.executor.node.tools import SetupFailed
 from vulcan.guest import layout
-from vulcan.machine import Machine, MachineSpec
+from vulcan.machine import LiveStdin, Machine, MachineSpec
 from vulcan.machine.link import GuestError
 from vulcan.secrets.masking import Masker
 from vulcan.secrets.sealing import CannotUnseal, SealingKeys
@@ -68,6 +68,8 @@ class RunRequest:
     on_machine: Callable[[Machine], None] | None = None
     # It fetches each of the program's `inputs`.
     fetch_input: FetchInput | None = None
+    # With this, the program's stdin stays open after its `input`.
+    live_stdin: LiveStdin | None = None
 
 
 @dataclass(frozen=True)
@@ -263,7 +265,9 @@ class Runner:
             if request.on_machine:
                 request.on_machine(machine)
             await _make_directories_for(launch.outputs, machine)
-            finished = await run_step(machine, launch.step, request.limits, request.on_output, request.stop)
+            finished = await run_step(
+                machine, launch.step, request.limits, request.on_output, request.stop, request.live_stdin
+            )
             result = finished.result
             if not request.on_machine:
                 result = await _collect(collector, machine, finished, launch.outputs)

@@ -14,7 +14,7 @@ from vulcan.buffering.spool import Payload, start_of
 from vulcan.catalog.plans import Step
 from vulcan.executor.attempts.outcome import judge
 from vulcan.guest import layout
-from vulcan.machine import Command, Exit, Limit, Machine, Usage
+from vulcan.machine import Command, Exit, Limit, LiveStdin, Machine, Usage
 from vulcan.machine.link import GuestError, MachineLost
 from vulcan_events.output import StreamName
 from vulcan_events.program import Limits
@@ -90,11 +90,18 @@ class _Stopwatch:
         self._stop.set()
 
 
-async def run_step(machine: Machine, step: Step, limits: Limits, on_output: OnOutput, stop: asyncio.Event) -> Finished:
+async def run_step(
+    machine: Machine,
+    step: Step,
+    limits: Limits,
+    on_output: OnOutput,
+    stop: asyncio.Event,
+    live_stdin: LiveStdin | None = None,
+) -> Finished:
     """Run a step to its end. Raise MachineLost if the machine fails through no known fault of the program."""
     files = {posixpath.join(layout.WORKSPACE, path): content for path, content in step.files.items()}
     executables = {posixpath.join(layout.WORKSPACE, path) for path in step.executables}
-    command = _command(step, files, executables)
+    command = _command(step, files, executables, live_stdin)
     capture = _Capture(on_output, limits.output_bytes)
     stopwatch = _Stopwatch(stop)
     try:
@@ -118,7 +125,7 @@ async def run_step(machine: Machine, step: Step, limits: Limits, on_output: OnOu
     return Finished(judge(ended, limits, stopwatch.elapsed_s()), ended.left_files, reusable)
 
 
-def _command(step: Step, files: Mapping[str, Payload], executables: Set[str]) -> Command:
+def _command(step: Step, files: Mapping[str, Payload], executables: Set[str], live_stdin: LiveStdin | None) -> Command:
     return Command(
         argv=step.argv,
         env=step.env,
@@ -127,6 +134,7 @@ def _command(step: Step, files: Mapping[str, Payload], executables: Set[str]) ->
         files=_inline_files(files, executables),
         standby=bool(step.standby),
         stay=step.reusable,
+        live_stdin=live_stdin,
     )
 
 

@@ -1,5 +1,6 @@
 """One attempt at a workload: its output goes to the log as it runs, and its artifacts and result when it has ended."""
 
+import asyncio
 import random
 from collections.abc import Callable
 from datetime import UTC, datetime
@@ -9,8 +10,10 @@ from msgspec.structs import replace
 
 from vulcan.buffering.spool import Payload, Spool, loaded
 from vulcan.executor.attempts.assignments import Attempt
+from vulcan.executor.attempts.live_input import follow_input
 from vulcan.executor.attempts.output import OutputWriter
 from vulcan.executor.attempts.runner import Ran, Runner, RunRequest
+from vulcan.machine import LiveStdin
 from vulcan.machine.link import MachineLost
 from vulcan.telemetry import metrics
 from vulcan_events import workload as model
@@ -20,6 +23,7 @@ from vulcan_events.envelope import Fact
 from vulcan_events.log import Log
 from vulcan_events.log.aggregates import Versioned
 from vulcan_events.log.errors import persistently
+from vulcan_events.log.input_reader import InputReader
 from vulcan_events.program import Program
 from vulcan_events.workload import Artifact, Result, Submitted, Workload
 
@@ -38,6 +42,8 @@ class WorkloadAttempt(Attempt[Workload]):
         super().__init__(log, runner, node_id, offered)
         self._submitted = submitted
         self._output = OutputWriter(log.output, self.name.tenant, self.name.id, self.attempt)
+        # Setting this makes the attempt look for more live input at once.
+        self.input_arrived = asyncio.Event()
 
     async def _run_claimed(self) -> str:
         try:
@@ -70,7 +76,11 @@ class WorkloadAttempt(Attempt[Workload]):
             stop=self._stop,
             secrets=submitted.secrets,
             fetch_input=self._fetch_input,
+            live_stdin=self._live_stdin() if submitted.stdin_open else None,
         )
+
+    def _live_stdin(self) -> LiveStdin:
+        return follow_input(InputReader(self._log, self.name.tenant, self.name.id), self.input_arrived)
 
     async def _submission(self) -> Submitted:
         if self._submitted is not None:

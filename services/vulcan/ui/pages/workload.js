@@ -3,6 +3,7 @@
 import { fill, h } from "../dom.js";
 import { duration, pairs, time } from "../format.js";
 import { card, facts, heading, idLink, meter, notice, table } from "../widgets.js";
+import { inputBox } from "./input-box.js";
 import { artifactsCard, followOutput, killButton, warnings } from "./results.js";
 
 const MAX_CODE_CHARACTERS = 200_000;
@@ -11,6 +12,7 @@ export async function workloadPage(page, id) {
   const path = `v1/workloads/${id}`;
   const top = h("div.stack");
   const output = followOutput(page, id);
+  const input = inputBox(page, id, output);
   const artifacts = h("div");
   const code = h("div");
   const about = h("div");
@@ -31,6 +33,7 @@ export async function workloadPage(page, id) {
     fill(about, aboutCard(workload));
     fill(resources, resourcesCard(workload));
     fill(timeline, timelineCard(events));
+    input.hidden = workload.stdin !== "open";
     if (isFinished) {
       output.whenEmpty = "It printed nothing.";
       fill(artifacts, await artifactsCard(page, id));
@@ -43,7 +46,7 @@ export async function workloadPage(page, id) {
     (error) => fill(code, notice(error.message)),
   );
 
-  const left = h("div.stack", card("Output", output.element), artifacts, code);
+  const left = h("div.stack", card("Output", h("div.stack", output.element, input)), artifacts, code);
   const right = h("div.stack", about, resources, timeline);
   return [top, h("div.columns.wide", left, right)];
 }
@@ -112,7 +115,13 @@ function timelineCard(events) {
     At: when,
     By: (event) => event.actor,
   };
-  return card("Timeline", table(columns, events));
+  return card("Timeline", table(columns, withoutRepeatedInput(events)));
+}
+
+/** Return the events with only the first of each run of writes to stdin, of which there may be thousands. */
+function withoutRepeatedInput(events) {
+  const isInput = (event) => event?.type === "workload.input_sent";
+  return events.filter((event, index) => !(isInput(event) && isInput(events[index - 1])));
 }
 
 function codeCard(program) {

@@ -28,13 +28,17 @@ class ExecOptions(Struct, frozen=True, kw_only=True):
     timeout_s: float | None
     # If this is false, the call returns as soon as the exec has started.
     wait: bool
+    # Only a shell line has input, and may have its stdin stay open after that.
+    input: bytes = b""
+    stdin_open: bool = False
 
 
 async def run_shell_line(sandbox: LiveSandbox, origin: Origin, line: str, options: ExecOptions) -> Transcript:
     # A line may be longer than an argument, since a long one goes through stdin. So only one with NUL is checked.
     arguments = [line] if "\0" in line else []
     programs.check_arguments(arguments, options.env)
-    return await _run(sandbox, origin, "shell", line, sandbox.execs.shell_line(line), options)
+    command = sandbox.execs.shell_line(line, options.input, stdin_open=options.stdin_open)
+    return await _run(sandbox, origin, "shell", line, command, options)
 
 
 async def run_code(
@@ -72,7 +76,9 @@ async def _run(
     sandbox: LiveSandbox, origin: Origin, runtime: str, source: str, command: Command, options: ExecOptions
 ) -> Transcript:
     command = _placed(sandbox, command, options.cwd, options.env)
-    transcript = await sandbox.execs.start(origin, runtime, source, command, options.timeout_s)
+    transcript = await sandbox.execs.start(
+        origin, runtime, source, command, options.timeout_s, stdin_open=options.stdin_open
+    )
     if options.wait:
         await transcript.until_ended()
     return transcript

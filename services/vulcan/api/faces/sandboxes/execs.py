@@ -4,7 +4,7 @@ import re
 from datetime import datetime
 from typing import Annotated, Literal
 
-from litestar import get, post
+from litestar import delete, get, post
 from litestar.params import PathParameter
 from litestar.types import ASGIApp
 from msgspec import Meta, Struct
@@ -18,9 +18,11 @@ from vulcan.api.http import buffers, inputs, long_json
 from vulcan.api.http.errors import BadRequest
 from vulcan.api.http.identity import identify
 from vulcan.api.http.inputs import HttpRequest
-from vulcan.api.http.openapi import Contract, Parameter
+from vulcan.api.http.openapi import BYTES, Contract, Parameter
 from vulcan.api.http.streaming import as_json
 from vulcan.catalog import routing
+from vulcan.sandbox.live import LiveSandbox
+from vulcan.sandbox.open_stdin import MAX_UNREAD_BYTES
 from vulcan.sandbox.transcript import Frame, Transcript
 from vulcan_events.log.errors import NotFound
 
@@ -45,6 +47,8 @@ class _ExecRequest(Struct, forbid_unknown_fields=True, kw_only=True):
 class CommandRequest(_ExecRequest):
     command: Annotated[str, Meta(min_length=1)]
     wait: bool = False
+    input: Annotated[str, Meta(max_length=MAX_UNREAD_BYTES)] | None = None
+    stdin: Literal["open", "closed"] | None = None
 
 
 class CodeRequest(_ExecRequest):
@@ -105,6 +109,12 @@ class Frames(Struct):
     has_more: bool
 
 
+class ExecInput(Struct):
+    sandbox_id: str
+    exec_id: str
+    stdin: Literal["open", "closed"]
+
+
 def _options(body: CommandRequest | CodeRequest, default_timeout_ms: int | None) -> execs.ExecOptions:
     timeout_ms = body.timeout_ms or default_timeout_ms
     timeout_s = timeout_ms / 1000 if timeout_ms else None
@@ -122,8 +132,7 @@ def _wait_s(request: HttpRequest) -> float:
     return min(_MAX_WAIT_S, float(number) * _SECONDS_OF_UNIT[unit])
 
 
-async def _transcript(request: HttpRequest, sandbox_id: str, exec_id: str) -> Transcript:
-    sandbox = await owned(request, sandbox_id)
+def _transcript(sandbox: LiveSandbox, exec_id: str) -> Transcript:
     if transcript := sandbox.execs.get(exec_id):
         return transcript
     raise NotFound("exec not found")
@@ -149,7 +158,10 @@ async def run_command(request: HttpRequest, sandbox_id: Id) -> ASGIApp:
     """Start a shell line. With `wait`, answer when it has ended."""
     sandbox = await owned(request, sandbox_id)
     body = await inputs.body(request, CommandRequest, few_values=True)
-    options = _options(body, default_timeout_ms=None)
+    stdin_open = body.stdin == "open"
+    if stdin_open and body.wait:
+        raise BadRequest('"stdin": "open" cannot go with "wait": true, since input is sent to the answer\'s exec_id')
+    options = replace(_options(body, default_timeout_ms=None), input=(body.input or "").encode(), stdin_open=stdin_open)
     transcript = await execs.run_shell_line(sandbox, identify(request).origin, body.command, options)
     return await _answer(sandbox_id, transcript, 200 if body.wait else 202)
 
@@ -169,7 +181,7 @@ async def run_code(request: HttpRequest, sandbox_id: Id) -> ASGIApp:
 @get("/sandboxes/{sandbox_id:str}/exec/{exec_id:str}", **OWNED, contract=Contract({200: Exec}, parameters=[_WAIT]))
 async def get_exec(request: HttpRequest, sandbox_id: Id, exec_id: ExecId) -> ASGIApp:
     """Get an exec with its output so far. With `wait`, answer as soon as it has ended."""
-    transcript = await _transcript(request, sandbox_id, exec_id)
+    transcript = _transcript(await owned(request, sandbox_id), exec_id)
     await transcript.until_ended(_wait_s(request))
     return await _answer(sandbox_id, transcript, 200)
 
@@ -181,7 +193,7 @@ async def get_exec(request: HttpRequest, sandbox_id: Id, exec_id: ExecId) -> ASG
 )
 async def get_frames(request: HttpRequest, sandbox_id: Id, exec_id: ExecId) -> ASGIApp:
     """Get the output from `cursor` on. With `wait`, answer as soon as there is any."""
-    transcript = await _transcript(request, sandbox_id, exec_id)
+    transcript = _transcript(await owned(request, sandbox_id), exec_id)
     cursor = inputs.whole_number("cursor", request.query_params.get("cursor") or None) or 0
     frames = await transcript.page(cursor, _wait_s(request))
     next_cursor = cursor + len(frames)
@@ -194,4 +206,29 @@ async def get_frames(request: HttpRequest, sandbox_id: Id, exec_id: ExecId) -> A
     return as_json(200, replace(page, frames=long_json.long_list(shown)))
 
 
-ROUTES = [run_command, run_code, get_exec, get_frames]
+@post(
+    "/sandboxes/{sandbox_id:str}/exec/{exec_id:str}/input",
+    status_code=200,
+    **OWNED,
+    contract=Contract({200: ExecInput}, BYTES, [Parameter("close", bool, "End stdin after this body.")]),
+)
+async def send_exec_input(request: HttpRequest, sandbox_id: Id, exec_id: ExecId) -> ExecInput:
+    """Append the body, byte for byte, to the stdin of a command that was started with `"stdin": "open"`."""
+    sandbox = await owned(request, sandbox_id)
+    transcript = _transcript(sandbox, exec_id)
+    close = inputs.flag(request, "close")
+    data = await inputs.read_bytes(request, min(MAX_UNREAD_BYTES, request.app.state.max_request_bytes))
+    is_open = await sandbox.execs.send_input(transcript, data, close=close)
+    return ExecInput(sandbox_id, exec_id, "open" if is_open else "closed")
+
+
+@delete("/sandboxes/{sandbox_id:str}/exec/{exec_id:str}", status_code=200, **OWNED, contract=Contract({200: Exec}))
+async def kill_exec(request: HttpRequest, sandbox_id: Id, exec_id: ExecId) -> ASGIApp:
+    """Kill an exec with all its processes, and answer when it has ended. Its output is kept."""
+    sandbox = await owned(request, sandbox_id)
+    transcript = _transcript(sandbox, exec_id)
+    await sandbox.execs.kill(transcript)
+    return await _answer(sandbox_id, transcript, 200)
+
+
+ROUTES = [run_command, run_code, get_exec, get_frames, send_exec_input, kill_exec]

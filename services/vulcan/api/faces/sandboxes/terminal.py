@@ -26,7 +26,7 @@ from vulcan.catalog.exit_codes import by_signal
 from vulcan.guest import wire
 from vulcan.machine import Command, Exit
 from vulcan.machine.link import Channel, GuestError, MachineLost
-from vulcan.sandbox.execs import Execs
+from vulcan.sandbox.execs import TERMINAL, Execs
 from vulcan.sandbox.live import LiveSandbox
 from vulcan.sandbox.transcript import Ending
 from vulcan.tasks import first_of
@@ -76,7 +76,7 @@ async def terminal(socket: Socket, sandbox_id: Id) -> None:
     line = socket.query_params.get("command", "")
     command = terminal_command(sandbox, line, socket.query_params.get("cwd"))
     with node_context_of(socket).streams.opened_by(caller) as revoked:
-        transcript = await sandbox.execs.begin(caller.origin, "terminal", line, command)
+        transcript = await sandbox.execs.begin(caller.origin, TERMINAL, line, command)
         ending = _HUNG_UP
         try:
             ending = await _converse(socket, sandbox, command, revoked)

@@ -3,7 +3,7 @@
 import hashlib
 import re
 from datetime import UTC, datetime
-from typing import Annotated
+from typing import Annotated, Literal
 
 import msgspec
 from msgspec import Meta, Raw, Struct
@@ -44,6 +44,7 @@ class WorkloadRequest(remote_requests.RemoteRequest, kw_only=True):
     runtime: str
     # This stays as it was written, so that no number loses digits on its way to stdin.
     input: Raw = msgspec.field(default_factory=lambda: _NO_INPUT)
+    stdin: Literal["open", "closed"] | None = None
     resources: Resources | None = None
     labels: dict[str, str] | None = None
     priority: Priority | None = None
@@ -57,7 +58,10 @@ class BatchRequest(Struct, forbid_unknown_fields=True):
 
 def to_order(request: WorkloadRequest, tenant: str, admission: Admission, *, held: bool = False) -> Order:
     """Return the order that a request stands for, or refuse it."""
+    stdin_open = request.stdin == "open"
     if request.queue == "remote":
+        if stdin_open:
+            raise BadRequest("a remote job cannot have an open stdin")
         has_input = bool(_stdin(request.input))
         runtime, program, secrets = remote_requests.to_job(request, request.runtime, has_input=has_input)
         needs = Needs(REMOTE, runtime)
@@ -75,6 +79,7 @@ def to_order(request: WorkloadRequest, tenant: str, admission: Admission, *, hel
         sealed=admission.seal(tenant, secrets),
         secrets=secrets,
         held=held,
+        stdin_open=stdin_open,
         priority=DEFAULT_PRIORITY if request.priority is None else request.priority,
         not_before=_in_utc(request.not_before) if request.not_before else None,
         retry=Retry(**msgspec.structs.asdict(request.retry)) if request.retry else None,
@@ -110,7 +115,10 @@ def meaning(request: WorkloadRequest, order: Order) -> object:
     log, so the order and the nesting of these parts must never change.
     """
     schedule = order.priority, order.not_before, order.retry
-    return (order.needs, order.program, order.labels, order.held, schedule, request.resources or Resources())
+    parts = (order.needs, order.program, order.labels, order.held, schedule, request.resources or Resources())
+    if order.stdin_open:
+        return (*parts, {"stdin": "open"})
+    return parts
 
 
 class BatchHash:

@@ -24,6 +24,8 @@ class Workload(Struct, kw_only=True):
     runtime: str
     node_id: str
     input_hash: str
+    stdin: Literal["open", "closed"]
+    live_input_bytes: int
     output: bytes | None
     exit_code: int | None
     error: str
@@ -91,6 +93,8 @@ def summary(workload: model.Workload) -> Workload:
         runtime=workload.runtime,
         node_id=workload.node_id,
         input_hash=workload.input_hash,
+        stdin="open" if workload.takes_input else "closed",
+        live_input_bytes=workload.live_input.size_bytes if workload.live_input else 0,
         output=None,
         exit_code=result.exit_code,
         error=result.error,

@@ -1,6 +1,6 @@
 """Reading a request's body and query, with errors that name the cause."""
 
-from vulcan.api.http.inputs.bodies import body, read_body, streamed_body
+from vulcan.api.http.inputs.bodies import body, read_body, read_bytes, streamed_body
 from vulcan.api.http.inputs.connections import Connection, HttpRequest, Socket
 from vulcan.api.http.inputs.documents import MAX_VALUES, count_values, parse, require_few_values
 from vulcan.api.http.inputs.query import (
@@ -32,6 +32,7 @@ __all__ = [
     "page",
     "parse",
     "read_body",
+    "read_bytes",
     "require_few_values",
     "resume_from",
     "seconds",

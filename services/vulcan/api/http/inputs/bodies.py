@@ -42,7 +42,7 @@ async def read_body(request: HttpRequest, max_bytes: int) -> bytes:
 
     A large body first waits for room in the buffers, which stays reserved until the request ends or releases it.
     """
-    content = await _receive_whole(request, max_bytes)
+    content = await read_bytes(request, max_bytes)
     content = await _as_utf8(content)
     await buffers.give_way()
     return content
@@ -64,7 +64,8 @@ async def _pieces(request: HttpRequest) -> AsyncIterator[bytes]:
         yield message["body"]
 
 
-async def _receive_whole(request: HttpRequest, max_bytes: int) -> bytes:
+async def read_bytes(request: HttpRequest, max_bytes: int) -> bytes:
+    """Return the exact bytes of the body. A large one waits for room in the buffers, as in `read_body`."""
     expected_bytes = int(request.headers.get("content-length") or 0)
     _require_within(expected_bytes, max_bytes)
     await buffers.reserve_for_document(expected_bytes)
