@@ -67,13 +67,14 @@ def sleeping(ancestor, seconds):
 
 
 class Server:
-    def __init__(self, directory, *, ordinary_user=False, roles=(), variables=None, **settings):
+    def __init__(self, directory, *, ordinary_user=False, roles=(), flags=(), variables=None, **settings):
         self.directory = Path(directory)
         self.data = self.directory / "vulcan.db.d"
         self.settings = settings
         self._variables = variables or {}
         self._prefix = as_ordinary_user(directory) if ordinary_user else []
         self._roles = [f"--role={role}" for role in roles]
+        self._flags = flags
         self._child = None
 
     def __enter__(self):
@@ -86,7 +87,7 @@ class Server:
         env = self._environment()
         with (self.directory / "server.log").open("w") as log:
             self._child = subprocess.Popen(
-                [*self._prefix, VULCAN, "serve", *self._roles],
+                [*self._prefix, VULCAN, "serve", *self._roles, *self._flags],
                 env=env,
                 cwd=self.directory,
                 stdout=log,

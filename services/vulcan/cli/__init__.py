@@ -8,6 +8,7 @@ Every module that defines a command is imported on each start. A command therefo
 runs, so that --help is quick.
 """
 
+import os
 import sys
 
 import click
@@ -46,7 +47,14 @@ def main() -> None:
     type=click.Choice(["api", "scheduler", "executor", "projector"]),
     help="Run only this role; repeat it for several. Default: all.",
 )
-def serve(roles: tuple[str, ...]) -> None:
+@click.option("--htpasswd-file", metavar="FILE", help="Take Basic passwords from this file, as VULCAN_HTPASSWD_FILE.")
+@click.option("--no-auth", is_flag=True, help="Ask for no credentials, as VULCAN_AUTH=off.")
+@click.option(
+    "--enforce-access-control",
+    is_flag=True,
+    help="Keep each workflow to its owner and its groups, as VULCAN_ENFORCE_ACCESS_CONTROL.",
+)
+def serve(roles: tuple[str, ...], htpasswd_file: str | None, no_auth: bool, enforce_access_control: bool) -> None:
     """Start the server. It is configured by VULCAN_* environment variables."""
     import uvloop
 
@@ -54,8 +62,20 @@ def serve(roles: tuple[str, ...]) -> None:
     from vulcan.server.settings import Settings
     from vulcan.telemetry import logs
 
+    variables = dict(os.environ)
+    if htpasswd_file is not None:
+        # An empty variable counts as unset, which would start the server without passwords.
+        if not htpasswd_file.strip():
+            raise click.UsageError("--htpasswd-file needs the path of a file")
+        if no_auth:
+            raise click.UsageError("--no-auth contradicts --htpasswd-file")
+        variables["VULCAN_HTPASSWD_FILE"] = htpasswd_file
+    if no_auth:
+        variables["VULCAN_AUTH"] = "off"
+    if enforce_access_control:
+        variables["VULCAN_ENFORCE_ACCESS_CONTROL"] = "true"
     try:
-        settings = Settings.load()
+        settings = Settings.load(variables)
         logs.configure(settings.log_level)
         uvloop.run(process.serve(settings, set(roles) or process.ROLES))
     except process.CANNOT_SERVE as error:

@@ -11,6 +11,7 @@ from msgspec import Meta, Struct
 
 from vulcan import catalog
 from vulcan.server import process_cgroups
+from vulcan_events.envelope import TOKEN_PATTERN
 from vulcan_events.program import Limits
 from vulcan_events.quota import Quota
 from vulcan_events.sandbox import COMPONENT_PATTERN
@@ -64,6 +65,7 @@ class Settings(Struct, frozen=True, kw_only=True):
     jwt_issuer: str = "traforato"
     jwt_audience: str = "traforato-api"
     htpasswd_file: str = ""
+    htpasswd_tenant: str = ""
     tls_client_ca: str = ""
     admins: str = ""
     enforce_access_control: bool = False
@@ -314,7 +316,9 @@ def _check_authentication(settings: Settings) -> None:
     if (settings.tls_key or settings.tls_client_ca) and not settings.tls_cert:
         raise BadSetting("VULCAN_TLS_KEY and VULCAN_TLS_CLIENT_CA need VULCAN_TLS_CERT")
     if settings.auth == "off" and settings.requires_auth:
-        raise BadSetting("VULCAN_AUTH=off contradicts VULCAN_JWT_SECRET, _HTPASSWD_FILE or _TLS_CLIENT_CA")
+        raise BadSetting("VULCAN_AUTH=off (--no-auth) contradicts VULCAN_JWT_SECRET, _HTPASSWD_FILE or _TLS_CLIENT_CA")
+    if settings.htpasswd_tenant and not re.match(TOKEN_PATTERN, settings.htpasswd_tenant):
+        raise BadSetting("VULCAN_HTPASSWD_TENANT is not usable: expected 1 to 64 letters, digits, '_' or '-'")
     if settings.jwt_audience == INTERNAL_AUDIENCE:
         raise BadSetting(f"VULCAN_JWT_AUDIENCE={INTERNAL_AUDIENCE} is the audience of workers' own tokens")
 

@@ -66,8 +66,8 @@ class Workflows:
     def _is_listed_admin(self, tenant: str, user: str) -> bool:
         if f"{tenant}/{user}" in self._admins:
             return True
-        # A name without a tenant holds in the default tenant, and in the tenant of that name.
-        return user in self._admins and tenant in (user, "default")
+        # A name without a tenant holds in the default tenant, in the tenant of that name, and in that of passwords.
+        return user in self._admins and tenant in (user, "default", self._settings.htpasswd_tenant)
 
     def require_owner(self, caller: Caller, header: Header) -> None:
         """Raise Forbidden unless the caller may delete or share the workflow."""

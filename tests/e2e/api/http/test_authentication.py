@@ -12,6 +12,7 @@ import trustme
 from tests.support.credentials import SECRET, basic, bearer, htpasswd_line, internal_token, token
 from tests.support.server import Server
 from tests.support.waiting import until
+from tests.support.workflows import TORC, Torc
 
 
 def submit(client, **options):
@@ -234,6 +235,7 @@ def test_no_credential_is_logged(guarded):
         ({"htpasswd_file": "absent"}, "cannot read VULCAN_HTPASSWD_FILE"),
         ({"tls_cert": "absent"}, "VULCAN_TLS_CERT"),
         ({"auth": "off", "jwt_secret": SECRET}, "contradicts"),
+        ({"htpasswd_tenant": "a lab"}, "VULCAN_HTPASSWD_TENANT is not usable"),
     ],
 )
 def test_a_server_whose_authentication_cannot_work_does_not_start(directory, settings, cause):
@@ -241,3 +243,32 @@ def test_a_server_whose_authentication_cannot_work_does_not_start(directory, set
     assert refused.returncode == 1
     assert cause in refused.stderr
     assert "Traceback" not in refused.stderr
+
+
+@pytest.mark.parametrize(
+    ("flags", "settings", "cause"),
+    [
+        (["--no-auth", "--htpasswd-file", "users"], {}, "--no-auth contradicts --htpasswd-file"),
+        (["--no-auth"], {"jwt_secret": SECRET}, "(--no-auth) contradicts"),
+        (["--htpasswd-file", ""], {}, "needs the path of a file"),
+    ],
+)
+def test_flags_that_leave_authentication_in_doubt_are_refused(directory, flags, settings, cause):
+    refused = Server(directory, **settings).command("serve", "--role", "api", *flags)
+    assert refused.returncode != 0
+    assert cause in refused.stderr
+
+
+def test_plain_names_of_a_password_file_can_share_a_tenant_and_a_group(directory):
+    names = ("ann", "bob", "acme/eve")
+    (directory / "users").write_text("".join(htpasswd_line(name, "pw") for name in names))
+    flags = ["--htpasswd-file", "users", "--enforce-access-control"]
+    settings = {"htpasswd_tenant": "lab", "admins": "ann"}
+    with Server(directory, roles=["api", "projector"], flags=flags, **settings) as server:
+        ann, bob, eve = (server.client(headers=basic(name, "pw")) for name in names)
+        flow = Torc(ann)
+        assert [each.get(TORC + flow.path).status_code for each in (server.http, bob, eve)] == [401, 403, 403]
+        group = flow.call("POST", "/access_groups", name="team")["id"]
+        flow.call("POST", f"/access_groups/{group}/members", user_name="bob", group_id=group)
+        flow.call("POST", f"{flow.path}/access_groups/{group}")
+        assert [each.get(TORC + flow.path).status_code for each in (bob, eve)] == [200, 403]

@@ -74,7 +74,7 @@ class Authenticator:
         """Return how many users the password file has, in all or of one tenant."""
         users = self._passwords.users() if self._passwords else []
         if tenant is not None:
-            users = [user for user in users if named(user, "user", self._admins).tenant == tenant]
+            users = [user for user in users if self._principal_of_password(user).tenant == tenant]
         return len(users)
 
     def challenge(self) -> str:
@@ -172,7 +172,10 @@ class Authenticator:
                 raise Unauthenticated("the user or the password is wrong")
             self._failed_logins.give_back(guesses_at_user)
             self._failed_logins.give_back(guesses_at_anyone)
-        return named(user, "user", self._admins)
+        return self._principal_of_password(user)
+
+    def _principal_of_password(self, user: str) -> Principal:
+        return named(user, "user", self._admins, self._settings.htpasswd_tenant)
 
 
 def _split_header(authorization: str) -> tuple[str, str]:

@@ -116,11 +116,14 @@ def is_name(text: object) -> bool:
     return isinstance(text, str) and 0 < len(text) <= _MAX_NAME_CHARACTERS and text.isprintable()
 
 
-def named(name: str, actor_kind: str, admins: frozenset[str]) -> Principal:
-    """Return the principal for a name in a password file or a certificate, which is a tenant or TENANT/USER."""
+def named(name: str, actor_kind: str, admins: frozenset[str], shared_tenant: str = "") -> Principal:
+    """Return the principal for a name in a password file or a certificate.
+
+    The name is TENANT/USER, or else a plain one. That is a user of `shared_tenant`, or without it a tenant of its own.
+    """
     tenant, _, user = name.partition("/")
     if not user or not is_token(tenant):
-        tenant = tenant_named(name)
+        tenant = shared_tenant or tenant_named(name)
         user = name
     scopes = frozenset({"user", "admin"} if name in admins else {"user"})
     return Principal(tenant=tenant, user=user, scopes=scopes, actor=f"{actor_kind}:{name}")
