@@ -20,6 +20,7 @@ from vulcan_events.log.events import EventLog
 from vulcan_events.long_work import in_thread
 from vulcan_events.workflow import Workflow, facts, pieces
 from vulcan_events.workflow.draft import Draft, OutOfSteps
+from vulcan_events.workflow.records import default_requirements
 from vulcan_events.workflow.sizes import DEFAULT_BOUNDS, Bounds
 
 T = TypeVar("T")
@@ -65,12 +66,15 @@ class Workflows:
         self._cache.max_weight = cache_bytes
 
     async def create(self, tenant: str, origin: Origin, header: facts.Header, at_least: int) -> int:
-        """Create a workflow under the first free id from `at_least` on, and return that id."""
+        """Create a workflow under the first free id from `at_least` on, and return that id.
+
+        It starts with the default requirements, unless it is hidden: a definition then brings all of its records.
+        """
         for workflow_id in range(at_least, at_least + _MAX_IDS_TRIED):
+            put = {} if header.is_hidden else {"resource_requirements": [default_requirements(workflow_id)]}
+            created = facts.Created(header=header, put=put)
             try:
-                await self._aggregates.create(
-                    tenant, str(workflow_id), origin, facts.Created(header=header), in_any_tenant=True
-                )
+                await self._aggregates.create(tenant, str(workflow_id), origin, created, in_any_tenant=True)
             except Conflict:
                 continue
             return workflow_id

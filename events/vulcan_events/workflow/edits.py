@@ -7,7 +7,7 @@ from msgspec.structs import replace
 from vulcan_events.workflow import graph
 from vulcan_events.workflow.draft import Draft
 from vulcan_events.workflow.errors import Missing
-from vulcan_events.workflow.records import File, Job, Record, RemoteWorker, UserData
+from vulcan_events.workflow.records import File, Job, Record, RemoteWorker, Requirements, UserData, default_requirements
 from vulcan_events.workflow.statuses import FINISHED, JobStatus
 
 
@@ -41,6 +41,18 @@ def add_user_data(
         producer = _latest_job(draft, producer_id)
         update_job(draft, replace(producer, output_user_data_ids=(*producer.output_user_data_ids, added.id)))
     return added
+
+
+def add_requirements(draft: Draft, requirements: Requirements) -> Requirements:
+    """Add requirements, and return them with their id.
+
+    If they are named `default`, the unedited ones that the workflow started with go, so that the name finds these.
+    """
+    as_created = default_requirements(draft.workflow.id)
+    is_unedited = draft.workflow.records["resource_requirements"].get(as_created.id) == as_created
+    if requirements.name == as_created.name and is_unedited:
+        remove(draft, "resource_requirements", {as_created.id})
+    return draft.add("resource_requirements", requirements)
 
 
 def add_remote_workers(draft: Draft, names: Iterable[str]) -> None:

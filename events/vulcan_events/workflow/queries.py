@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple
 
 from vulcan_events.workflow import graph, units
-from vulcan_events.workflow.records import File, Job, Requirements, Result, Sandboxing, UserData
+from vulcan_events.workflow.records import File, Job, Requirements, Result, Sandboxing, UserData, default_requirements
 from vulcan_events.workflow.sorting import first_in_order
 from vulcan_events.workflow.state import Workflow
 from vulcan_events.workflow.statuses import NEVER_INVALIDATED, UNSUCCESSFUL_OR_UNDECIDED
@@ -31,11 +31,13 @@ class Demand(NamedTuple):
 
 
 def requirements(workflow: Workflow, job: Job) -> Requirements:
-    """Return a job's requirements, or `NO_REQUIREMENTS` if it names none."""
-    if job.resource_requirements_id is None:
-        return NO_REQUIREMENTS
-    found: Requirements = workflow.records["resource_requirements"].get(job.resource_requirements_id, NO_REQUIREMENTS)
-    return found
+    """Return a job's requirements. One that names none has `NO_REQUIREMENTS`, unless the default ones were edited."""
+    known: dict[int, Requirements] = workflow.records["resource_requirements"]
+    if job.resource_requirements_id is not None:
+        return known.get(job.resource_requirements_id, NO_REQUIREMENTS)
+    as_created = default_requirements(workflow.id)
+    default = known.get(as_created.id, as_created)
+    return NO_REQUIREMENTS if default == as_created else default
 
 
 def program_bytes(workflow: Workflow, job: Job) -> int:

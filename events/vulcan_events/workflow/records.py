@@ -362,6 +362,11 @@ JOB_LINKS = {field: kind for field, kind in RECORDS["jobs"].references.items() i
 _decode_rules = msgspec.json.Decoder(list[Rule]).decode
 
 
+def default_requirements(workflow_id: int) -> Requirements:
+    """Return the requirements that a workflow of the Torc API starts with. Their id is one that is never given out."""
+    return Requirements(id=workflow_id * IDS_PER_WORKFLOW, name="default")
+
+
 def require_shallow(value: object) -> None:
     """Raise ValueError if a JSON value is nested too deeply.
 

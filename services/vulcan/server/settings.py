@@ -110,6 +110,7 @@ class Settings(Struct, frozen=True, kw_only=True):
 
     # The limits of one program and of its build.
     default_timeout_s: Positive = 30
+    default_job_timeout_s: Positive = 60
     default_mem_mb: Annotated[int, Meta(ge=MIN_MEM_MB)] = _DEFAULT_MEM_MB
     default_cpus: Positive = 1
     max_timeout_s: Positive = 3600
@@ -182,6 +183,9 @@ class Settings(Struct, frozen=True, kw_only=True):
             variable = f"VULCAN_{field.name.upper()}"
             if text := environment.get(variable, "").strip():
                 values[field.name] = _parse(field, variable, text)
+        if "default_timeout_s" in values:
+            # An operator who has chosen a default time means it for the jobs of workflows too.
+            values.setdefault("default_job_timeout_s", values["default_timeout_s"])
         settings = cls(**values)
         _check_defaults_within_maxima(settings)
         _check_authentication(settings)

@@ -90,7 +90,7 @@ def _limits(workflow: Workflow, job: Job, settings: Settings) -> Limits:
     needs = queries.requirements(workflow, job)
     defaults = settings.default_limits()
     if needs is queries.NO_REQUIREMENTS:
-        return defaults
+        return replace(defaults, timeout_s=min(settings.default_job_timeout_s, settings.max_timeout_s))
     mem_mb = math.ceil(units.size_bytes(needs.memory) / units.MIB)
     timeout_s = math.ceil(units.seconds(needs.runtime))
     if needs.num_gpus or needs.num_nodes > 1:

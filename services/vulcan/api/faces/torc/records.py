@@ -13,7 +13,7 @@ from vulcan_events.aggregate import Refused
 from vulcan_events.log.workflows import Effort, its_result
 from vulcan_events.workflow import Workflow, edits, facts
 from vulcan_events.workflow.draft import Draft
-from vulcan_events.workflow.records import JOB_LINKS, RECORDS, Job, Record, UserData
+from vulcan_events.workflow.records import JOB_LINKS, RECORDS, Job, Record, Requirements, UserData
 
 ROUTES = Routes()
 # An update leaves these fields as they are unless it gives a value, even if it is a PUT. A job from a list may lack its
@@ -60,6 +60,8 @@ class _Handlers:
                 consumer_id = call.optional_number("consumer_job_id")
                 producer_id = call.optional_number("producer_job_id")
                 return edits.add_user_data(draft, record, consumer_id=consumer_id, producer_id=producer_id)
+            if isinstance(record, Requirements):
+                return edits.add_requirements(draft, record)
             return edits.add(draft, self._kind, record)
 
         return await call.change(facts.Edited, work, rendering.shown, _workflow_id(call), Effort.ANNOUNCED)
