@@ -5,7 +5,14 @@ from pathlib import Path, PurePosixPath
 
 
 def save(directory: Path, name: str, content: bytes) -> None:
-    """Write a file below a directory. A program chose the name, so neither it nor a link may lead outside."""
+    """Write a file below a directory."""
+    path = path_below(directory, name)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes(content)
+
+
+def path_below(directory: Path, name: str) -> Path:
+    """Return where a file is to be saved. A program chose the name, so neither it nor a link may lead outside."""
     from vulcan import VulcanError
 
     parts = [part for part in PurePosixPath(name).parts if part.strip("/") not in ("", "..")]
@@ -14,5 +21,4 @@ def save(directory: Path, name: str, content: bytes) -> None:
     path = directory.joinpath(*parts)
     if not Path(os.path.realpath(path)).is_relative_to(os.path.realpath(directory)):
         raise VulcanError(f"cannot save {name!r}: a link leads it out of {directory}")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_bytes(content)
+    return path

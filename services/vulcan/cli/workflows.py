@@ -12,7 +12,6 @@ import click
 from vulcan.cli import servers, tables
 from vulcan.cli.groups import Group
 from vulcan.cli.options import AS_JSON, DETACH, LIMIT, OUT
-from vulcan.cli.saving import save
 from vulcan.text.escaping import printable
 
 if TYPE_CHECKING:
@@ -193,8 +192,9 @@ def _end_of_stderr(client: "Client", workload_id: str | None) -> list[str]:
 
 
 def _save_files(client: "Client", found: "Workflow", out: Path) -> None:
-    for name in found.files:
-        save(out, name, client.workflows.file(found.id, name))
+    from vulcan.cli.workflow_results import save_files
+
+    save_files(client, found, out)
 
 
 def _show_id(found: "Workflow", *, as_json: bool) -> None:

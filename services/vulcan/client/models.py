@@ -253,6 +253,7 @@ class Workflow(Struct, frozen=True, kw_only=True):
         running: Whether Vulcan is running its jobs now.
         total: The number of its jobs, which `by_status` breaks down.
         files: The names of the files that `Client.workflows.file` can return.
+        inputs: Those of `files` that came with the definition, and that no job has written.
     """
 
     id: int
@@ -266,6 +267,7 @@ class Workflow(Struct, frozen=True, kw_only=True):
     by_status: dict[str, int] = {}
     jobs: list[Job] = []
     files: list[str] = []
+    inputs: list[str] = []
 
     @property
     def ok(self) -> bool:

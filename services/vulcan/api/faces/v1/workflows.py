@@ -84,6 +84,8 @@ class WorkflowState(WorkflowSummary):
     jobs: list[JobState]
     # These are the names of the files whose content Vulcan has.
     files: list[str]
+    # These are those of the files that came with the definition, and that no job has written.
+    inputs: list[str]
 
 
 class WorkflowPage(Struct):
@@ -123,21 +125,23 @@ def _summary(workflow: Workflow | Listed) -> WorkflowSummary:
 
 
 def _state(workflow: Workflow, limit: int = _DEFAULT_JOBS, offset: int = 0) -> WorkflowState:
-    file_names = (file.name for file in workflow.records["files"].values() if file.content)
+    files = list(islice((file for file in workflow.records["files"].values() if file.content), _MAX_FILES))
     return WorkflowState(
         **asdict(_summary(workflow)),
         status=workflow.summary,
         total=len(workflow.jobs),
         by_status={status: count for status, count in workflow.counts.items() if count},
         jobs=[_job_state(workflow, job) for job in islice(workflow.jobs.values(), offset, offset + limit)],
-        files=list(islice(file_names, _MAX_FILES)),
+        files=[file.name for file in files],
+        inputs=[file.name for file in files if file.st_mtime is None],
     )
 
 
 def _answer(status: int, state: WorkflowState, **headers: str) -> ASGIApp:
     if _memory_bytes(state) <= _WHOLE_ANSWER_BYTES:
         return as_json(status, state, **headers)
-    return as_json(status, asdict(state) | {"jobs": long_list(state.jobs), "files": long_list(state.files)}, **headers)
+    lists = {"jobs": long_list(state.jobs), "files": long_list(state.files), "inputs": long_list(state.inputs)}
+    return as_json(status, asdict(state) | lists, **headers)
 
 
 def _memory_bytes(state: WorkflowState) -> int:
