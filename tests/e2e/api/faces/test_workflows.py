@@ -118,3 +118,27 @@ def test_a_run_goes_on_after_a_crash_and_no_job_runs_twice(directory):
         server.stop(signal.SIGKILL)
         assert finished(server.start().http, made)["by_status"] == {"completed": 30}
         assert server.get("/v1/stats")["total"] == 30
+
+
+def limits_of_a_job(server, flow):
+    """Run a workflow of one job, and return the seconds and the megabytes that the job was given."""
+    assert server.http.post(f"/v1/workflows/{flow.id}/run").status_code == 202
+    [job] = finished(server.http, {"id": flow.id})["jobs"].values()
+    workload = server.workload(job["workload_id"])
+    return workload["timeout_s"], workload["mem_limit"]
+
+
+def test_a_job_has_a_minute_or_what_the_default_requirements_were_edited_to(server):
+    plain, edited = Torc(server.http), Torc(server.http)
+    [default] = edited.call("GET", f"{edited.path}/resource_requirements")["items"]
+    assert (default["name"], default["num_cpus"], default["runtime"]) == ("default", 1, "PT1M")
+    edited.call("PATCH", f"/resource_requirements/{default['id']}", runtime="PT2M", memory="64m")
+    plain.job("a")
+    edited.job("a")
+    assert [limits_of_a_job(server, each) for each in (plain, edited)] == [(60, 256), (120, 64)]
+
+
+def test_requirements_of_ones_own_named_default_are_the_only_ones_of_that_name(server):
+    flow = Torc(server.http)
+    own = flow.add("resource_requirements", name="default", memory="2g")
+    assert [each["id"] for each in flow.call("GET", f"{flow.path}/resource_requirements")["items"]] == [own]
