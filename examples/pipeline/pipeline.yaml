@@ -37,7 +37,7 @@ jobs:
       print(len(rows), "usable rows")
 
   - name: validate-k{k}
-    command: python3 model.py {k} "$(cat user_data/folds.json)" > user_data/error-{k}.json
+    command: python3 model.py {k:q} "$(cat user_data/folds.json)" > user_data/error-{k}.json
     input_files: [clean.json, model.py]
     input_user_data: [folds]
     output_user_data: ["error-{k}"]

@@ -46,9 +46,9 @@ def program_bytes(workflow: Workflow, job: Job) -> int:
     needs = requirements(workflow, job)
     code = (job.command, job.invocation_script, workflow.attempt(job.id).recovery_script)
     choices = (how.runtime, how.isolation, how.environment, how.image, needs.memory, needs.runtime)
-    text_bytes = sum(len(each) for each in (*code, *choices, *how.env, *how.env.values()) if each)
+    text_bytes = sum(len(each) for each in (*code, *choices, *how.env, *how.env.values(), *job.parameters) if each)
     data_bytes = sum(map(workflow.data_characters, job.input_user_data_ids))
-    paths = 1 + len(job.inputs) + len(job.outputs) + len(how.env) // _VARIABLES_PER_PATH
+    paths = 1 + len(job.inputs) + len(job.outputs) + (len(how.env) + len(job.parameters)) // _VARIABLES_PER_PATH
     return text_bytes + data_bytes + BYTES_PER_PATH * paths
 
 

@@ -16,6 +16,8 @@ from vulcan_events.workflow.statuses import JobStatus
 
 # A record's id is its workflow's id, followed by eight digits.
 IDS_PER_WORKFLOW = 10**8
+# A job has each of its parameters in a variable whose name starts with this.
+PARAMETER_PREFIX = "PARAM_"
 _MAX_DEPTH = 64
 
 Int = Annotated[int, Meta(ge=-(2**63), le=2**63 - 1)]
@@ -110,6 +112,8 @@ class Job(Record, frozen=True, kw_only=True):
     scheduler_id: Int | None = None
     schedule_compute_nodes: NodeSchedule | None = None
     sandboxing: Sandboxing | None = None
+    # These are the job's values of a sweep, each as NAME=VALUE, which takes less memory than a dictionary.
+    parameters: tuple[str, ...] = ()
 
     @property
     def inputs(self) -> tuple[int, ...]:

@@ -15,6 +15,8 @@ from vulcan_events.workflow.records import Action, ComputeNode, FailureHandler, 
 
 # Every record weighs this much besides its text.
 RECORD_BYTES = 500
+# This much of a job's parameters is not counted, so that their variables take no room from an ordinary sweep.
+_FREE_PARAMETERS_BYTES = 256
 # Each priority that is in use has a queue of its own.
 PRIORITY_BYTES = 600
 # Decoded JSON takes this much for each list or object, and for each value in one.
@@ -85,9 +87,14 @@ def weigh(record: Record) -> int:
         weight += weigh_values(encoded)
     elif isinstance(record, FailureHandler):
         weight += weigh_values(record.rules.encode())
-    elif isinstance(record, Job) and record.sandboxing and record.sandboxing.env:
-        # Each variable has a name and a value.
-        weight += _CONTAINER_BYTES + 2 * _VALUE_BYTES * len(record.sandboxing.env)
+    elif isinstance(record, Job):
+        if record.sandboxing and record.sandboxing.env:
+            # Each variable has a name and a value.
+            weight += _CONTAINER_BYTES + 2 * _VALUE_BYTES * len(record.sandboxing.env)
+        if record.parameters:
+            text_weight = weigh_text(msgspec.json.encode({"parameters": record.parameters}))
+            values_weight = _VALUE_BYTES * len(record.parameters)
+            weight += values_weight - min(text_weight + values_weight, _FREE_PARAMETERS_BYTES)
     return weight
 
 

@@ -1,95 +1,25 @@
-"""Reads a workflow's definition from YAML or JSON, with the input files that lie beside it."""
+"""Reads a workflow's definition from a file, with the input files that lie beside it."""
 
-import json
 import os
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import click
 import msgspec
-import yaml
 
-from vulcan.cli import sources
+from vulcan.cli import definition_formats, sources
 from vulcan.server.settings import Settings
-from vulcan.workflows import checking
-from vulcan.workflows.definition import BadDefinition, Definition
+from vulcan.workflows import checking, unsupported
+from vulcan.workflows.definition import NAME_LISTS, BadDefinition, Definition
+from vulcan.workflows.spelling import Spelled, as_text, read_float, text_of, without_spellings
 
-# An unquoted scalar is a string unless it matches one of these, which are close to JSON's rules.
-_SCALARS = {
-    "null": r"~|null|Null|NULL|",
-    "bool": r"true|True|TRUE|false|False|FALSE",
-    "int": r"-?(0|[1-9][0-9]*)",
-    "float": r"-?[0-9]+\.[0-9]+([eE][-+]?[0-9]+)?|-?[0-9]+[eE][-+]?[0-9]+",
-    "merge": r"<<",
-}
-# Aliases may add as much to a file as a request may hold by default.
-_MAX_REPEATED_CHARACTERS = 16 << 20
-# Each value counts as this many characters beside its text, so that empty values are bounded too.
-_CHARACTERS_PER_VALUE = 16
-
-
-class _AliasMeter:
-    """A bound on what a document's aliases stand for, which it measures without expanding them.
-
-    An alias is a second reference to the node of its anchor. A merge key is an alias like any other.
-    """
-
-    def __init__(self) -> None:
-        # A node has no size while its own parts are being measured.
-        self._sizes: dict[yaml.Node, int | None] = {}
-        self._repeated = 0
-
-    def measure(self, node: yaml.Node) -> int:
-        """Return about how many characters the node would take with its aliases written out."""
-        if node in self._sizes:
-            return self._count_alias(node)
-        self._sizes[node] = None
-        size = _CHARACTERS_PER_VALUE
-        if isinstance(node, yaml.ScalarNode):
-            size += len(node.value)
-        elif isinstance(node, yaml.MappingNode):
-            size += sum(self.measure(key) + self.measure(value) for key, value in node.value)
-        else:
-            size += sum(self.measure(each) for each in node.value)
-        self._sizes[node] = size
-        return size
-
-    def _count_alias(self, node: yaml.Node) -> int:
-        """Count one more alias of a node, and return the node's size."""
-        size = self._sizes[node]
-        if size is None:
-            raise yaml.MarkedYAMLError(problem="this anchor contains an alias of itself", problem_mark=node.start_mark)
-        self._repeated += size
-        if self._repeated > _MAX_REPEATED_CHARACTERS:
-            problem = f"with this anchor, aliases would add more than {_MAX_REPEATED_CHARACTERS} characters to the file"
-            raise yaml.MarkedYAMLError(problem=problem, problem_mark=node.start_mark)
-        return size
-
-
-class _Loader(yaml.SafeLoader):
-    """A strict YAML loader.
-
-    PyYAML's own rules would read 1:5 as 65, 010 as 8 and `no` as false, and take the last of a repeated key.
-    """
-
-    yaml_implicit_resolvers = {
-        None: [(f"tag:yaml.org,2002:{tag}", re.compile(f"(?:{pattern})$")) for tag, pattern in _SCALARS.items()]
-    }
-
-    def construct_document(self, node: yaml.Node) -> Any:
-        _AliasMeter().measure(node)
-        return super().construct_document(node)
-
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
-        seen = set()
-        for key, _ in node.value:
-            if not isinstance(key, yaml.ScalarNode):
-                continue
-            if key.value in seen:
-                raise yaml.MarkedYAMLError(problem=f"{key.value} is given twice", problem_mark=key.start_mark)
-            seen.add(key.value)
-        return super().construct_mapping(node, deep)
+_LISTS_OF_ENTRIES = ("jobs", "files", "user_data", "resource_requirements", "failure_handlers")
+# These fields hold only text, so `command: true` and `name: 2024` need no quotes.
+_TEXT_FIELDS = {"name", "description", "command", "env", "environment", "path", "content", *NAME_LISTS}
+_JSON_FLOAT = re.compile(r"-?(0|[1-9][0-9]*)(\.[0-9]+([eE][-+]?[0-9]+)?|[eE][-+]?[0-9]+)")
+_decode_as_the_server_does = msgspec.json.Decoder(Definition, float_hook=read_float).decode
 
 
 def read(path: Path, *, raw: bool = False) -> dict[str, Any]:
@@ -100,12 +30,12 @@ def read(path: Path, *, raw: bool = False) -> dict[str, Any]:
     """
     text = sources.decode(path.read_bytes(), str(path))
     try:
-        definition = {"name": path.stem} | _parse(text, path)
-        expanded, contents = checking.expand(msgspec.convert(definition, Definition), _limits().workflow_bounds)
-    except yaml.MarkedYAMLError as error:
-        line = f"line {error.problem_mark.line + 1}: " if error.problem_mark else ""
-        raise click.ClickException(f"{path}: {line}{error.problem}") from None
-    except (BadDefinition, RecursionError, ValueError, yaml.YAMLError) as error:
+        definition = {"name": path.stem} | _as_request(definition_formats.parse(text, path.suffix.lower()))
+        as_received = _decode_as_the_server_does(msgspec.json.encode(definition))
+        expanded, contents = checking.expand(as_received, _limits().workflow_bounds)
+    except RecursionError:
+        raise click.ClickException(f"{path}: it is nested too deeply") from None
+    except (BadDefinition, ValueError) as error:
         # msgspec names a field as `$.jobs[0].name`.
         problem = str(error).replace("`$.", "`")
         raise click.ClickException(f"{path}: {problem}") from None
@@ -123,17 +53,50 @@ def read(path: Path, *, raw: bool = False) -> dict[str, Any]:
     return definition | {"files": files}
 
 
-def _parse(text: str, path: Path) -> dict[str, Any]:
-    """Parse the text as JSON, or else as YAML unless the file's name says that it is JSON."""
-    try:
-        parsed = json.loads(text)
-    except ValueError:
-        if path.suffix.lower() == ".json":
-            raise
-        parsed = yaml.load(text, _Loader)
-    if not isinstance(parsed, dict):
-        raise ValueError("expected a mapping with `name` and `jobs`")
-    return parsed
+def _as_request(parsed: dict[str, Any]) -> dict[str, Any]:
+    """Return a parsed file in a form whose JSON keeps the spellings that matter. Raises ValueError."""
+    for field in unsupported.FIELDS:
+        if parsed.get(field) is not None:
+            raise ValueError(unsupported.refusal(field))
+    request: dict[str, Any] = {}
+    for field, given in parsed.items():
+        if given is None:
+            continue
+        if field in _LISTS_OF_ENTRIES and isinstance(given, list):
+            request[field] = [_entry_as_sent(each) for each in given]
+        else:
+            request[field] = _field_as_sent(field, given)
+    return request
+
+
+def _entry_as_sent(entry: object) -> object:
+    if not isinstance(entry, dict):
+        return without_spellings(entry)
+    return {field: _field_as_sent(field, given) for field, given in entry.items()}
+
+
+def _field_as_sent(field: str, given: object) -> object:
+    if field == "parameters":
+        return _with_each_scalar(given, _parameter_as_sent)
+    if field in _TEXT_FIELDS:
+        return _with_each_scalar(given, as_text)
+    return without_spellings(given)
+
+
+def _parameter_as_sent(value: object) -> object:
+    """Return a value with its spelling: as a number of JSON where that can be, and otherwise as text."""
+    if isinstance(value, Spelled | float):
+        text = text_of(value)
+        return msgspec.Raw(text.encode()) if _JSON_FLOAT.fullmatch(text) else text
+    return value
+
+
+def _with_each_scalar(given: object, change: Callable[[object], object]) -> object:
+    if isinstance(given, dict):
+        return {name: _with_each_scalar(each, change) for name, each in given.items()}
+    if isinstance(given, list):
+        return [_with_each_scalar(each, change) for each in given]
+    return change(given)
 
 
 def _limits() -> Settings:

@@ -40,7 +40,7 @@ def workflow() -> None:
 @DETACH
 @AS_JSON
 def run(file: Path, raw: bool, out: Path | None, detach: bool, as_json: bool) -> None:
-    """Run a YAML or JSON definition. Ctrl-C cancels it."""
+    """Run a YAML, JSON or JSON5 definition. Ctrl-C cancels it."""
     from vulcan.cli import definitions
 
     with servers.connect(or_temporary=not detach) as client:

@@ -9,6 +9,14 @@ from vulcan_events.workflow.records import Name, Rule, Size, Text
 
 DEFAULT_PARALLEL = 64
 Parallel = Annotated[int, Meta(ge=1, le=1000)]
+# Each list of names in a job has a list of regular expressions beside it, and the kind of entry that both name.
+NAME_LISTS = {
+    "depends_on": ("depends_on_regexes", "jobs"),
+    "input_files": ("input_file_regexes", "files"),
+    "output_files": ("output_file_regexes", "files"),
+    "input_user_data": ("input_user_data_regexes", "user_data"),
+    "output_user_data": ("output_user_data_regexes", "user_data"),
+}
 
 
 class BadDefinition(Exception):
@@ -38,13 +46,19 @@ class JobEntry(Entry):
     isolation: str = "auto"
     environment: str | None = None
     image: str | None = None
-    env: dict[str, str | int | float] = {}
+    env: dict[str, str] = {}
     # Each of these five lists has names, or patterns such as `train-*`.
     depends_on: list[str] = []
     input_files: list[str] = []
     output_files: list[str] = []
     input_user_data: list[str] = []
     output_user_data: list[str] = []
+    # These add to those five lists each name in which a regular expression is found.
+    depends_on_regexes: list[str] = []
+    input_file_regexes: list[str] = []
+    output_file_regexes: list[str] = []
+    input_user_data_regexes: list[str] = []
+    output_user_data_regexes: list[str] = []
     resource_requirements: str | None = None
     failure_handler: str | None = None
     priority: Size = 0

@@ -6,13 +6,15 @@ counted and weighed first, so a definition that is too large is refused before a
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, TypeVar
 
 import msgspec
 from msgspec.structs import asdict
 
-from vulcan.workflows import programs, sweeps
+from vulcan.workflows import programs, references, sweeps, unsupported
 from vulcan.workflows.definition import (
+    NAME_LISTS,
     BadDefinition,
     DataEntry,
     Definition,
@@ -24,6 +26,7 @@ from vulcan.workflows.definition import (
     SweepFields,
 )
 from vulcan.workflows.names import Names
+from vulcan.workflows.spelling import as_text, without_spellings
 from vulcan.workflows.sweeps import Sweep
 from vulcan_events.aggregate import Refused
 from vulcan_events.content import Blob, to_bytes
@@ -74,7 +77,7 @@ class Expansion:
         self._write_each("failure_handlers", HandlerEntry, self._write_handler)
         # A job may depend on one that comes later, so all get their ids first.
         self._name_jobs()
-        self._write_each("jobs", JobEntry, self._write_job)
+        self._take_templates("jobs", self._write_jobs)
 
     def _require_room(self) -> None:
         """Count and weigh the entries that the templates stand for, without making any."""
@@ -95,7 +98,8 @@ class Expansion:
 
     def _sweep(self, template: dict[str, Any], fields: dict[str, Any]) -> Sweep:
         """Return the sweep of some fields of a template, over its own parameters and the shared ones that it uses."""
-        how = msgspec.convert(template, SweepFields)
+        given = {name: template[name] for name in SweepFields.__struct_fields__ if template.get(name) is not None}
+        how = msgspec.convert(given, SweepFields)
         swept = {name: self._shared[name] for name in self._shared_to_sweep(template, how)}
         if how.parameters:
             swept |= sweeps.parse_parameters(how.parameters, self._draft.bounds)
@@ -116,7 +120,7 @@ class Expansion:
         """Give each job an id, by sweeping out only the names."""
         for position, template in enumerate(self._definition.jobs, 1):
             with _naming("jobs", position, template):
-                only_name = {"name": template["name"]} if "name" in template else {}
+                only_name = _own_fields({"name": template.get("name")})
                 for each in self._sweep(template, only_name).entries(self._draft.bounds):
                     self._new_id("jobs", msgspec.convert(each, Entry).name)
 
@@ -128,14 +132,22 @@ class Expansion:
         return ids[name]
 
     def _write_each(self, kind: str, shape: type[E], write: Callable[[E], None]) -> None:
-        """Take the templates of one kind out of the definition, first to last, and write their entries."""
+        """Write the entries of every template of one kind."""
+
+        def write_entries(sweep: Sweep) -> None:
+            for each in sweep.entries(self._draft.bounds):
+                write(msgspec.convert(each, shape))
+
+        self._take_templates(kind, write_entries)
+
+    def _take_templates(self, kind: str, write: Callable[[Sweep], None]) -> None:
+        """Take the templates of one kind out of the definition, first to last, and have their sweeps written."""
         templates: list[dict[str, Any]] = getattr(self._definition, kind)
         templates.reverse()
         for position in range(1, len(templates) + 1):
             template = templates.pop()
             with _naming(kind, position, template):
-                for each in self._sweep(template, _own_fields(template)).entries(self._draft.bounds):
-                    write(msgspec.convert(each, shape))
+                write(self._sweep(template, _own_fields(template)))
 
     def _write_file(self, entry: FileEntry) -> None:
         file_id = self._new_id("files", entry.name)
@@ -170,8 +182,15 @@ class Expansion:
         if any(rule.recovery_script for rule in entry.rules):
             self._handlers_with_scripts.add(entry.name)
 
-    def _write_job(self, entry: JobEntry) -> None:
+    def _write_jobs(self, sweep: Sweep) -> None:
+        for each, parameters in zip(sweep.entries(self._draft.bounds), sweep.variables(), strict=True):
+            self._draft.spend(len(parameters))
+            self._write_job(msgspec.convert(each, JobEntry), parameters)
+
+    def _write_job(self, entry: JobEntry, parameters: tuple[str, ...]) -> None:
         command = self._command_of(entry)
+        if "${" in command and programs.takes_shell_line(entry.runtime):
+            command = references.with_paths(command, self._draft, partial(self._link_file, entry))
         # The jobs of a sweep mostly have the same sandboxing, and then share one object.
         sandboxing = _sandboxing(entry)
         if sandboxing != self._last_sandboxing:
@@ -182,14 +201,15 @@ class Expansion:
             command=command,
             priority=entry.priority,
             cancel_on_blocking_job_failure=entry.cancel_on_blocking_job_failure,
-            depends_on_job_ids=self._named(entry, "depends_on", "jobs"),
-            input_file_ids=self._named(entry, "input_files", "files"),
-            output_file_ids=self._named(entry, "output_files", "files"),
-            input_user_data_ids=self._named(entry, "input_user_data", "user_data"),
-            output_user_data_ids=self._named(entry, "output_user_data", "user_data"),
+            depends_on_job_ids=self._named(entry, "depends_on"),
+            input_file_ids=self._named(entry, "input_files"),
+            output_file_ids=self._named(entry, "output_files"),
+            input_user_data_ids=self._named(entry, "input_user_data"),
+            output_user_data_ids=self._named(entry, "output_user_data"),
             resource_requirements_id=self._one_named(entry, "resource_requirements", "resource_requirements"),
             failure_handler_id=self._one_named(entry, "failure_handler", "failure_handlers"),
             sandboxing=self._last_sandboxing,
+            parameters=parameters,
         )
         self._draft.store_valid("jobs", job)
 
@@ -208,35 +228,67 @@ class Expansion:
             return entry.code
         raise BadDefinition(f"job {entry.name!r}: command: give either that or `code`")
 
+    def _link_file(self, entry: JobEntry, direction: str, name: str) -> str:
+        """Make a file that a job's command refers to one of its inputs or outputs, and return the file's path."""
+        file_id = self._names["files"].ids.get(name)
+        if file_id is None:
+            raise ValueError(f"command: ${{files.{direction}.{name}}}: no file is named {name!r}")
+        names = entry.input_files if direction == "input" else entry.output_files
+        names.append(name)
+        file: records.File = self._draft.put["files"][file_id]
+        return file.path
+
     def _one_named(self, entry: JobEntry, field: str, kind: str) -> int | None:
         """Return the id of the entry that a field of a job names, if it names any."""
         name = getattr(entry, field)
         return None if name is None else self._find(entry, field, kind, name)[0]
 
-    def _named(self, entry: JobEntry, field: str, kind: str) -> tuple[int, ...]:
-        """Return the ids of the entries that a list in a job names, each once."""
+    def _named(self, entry: JobEntry, field: str) -> tuple[int, ...]:
+        """Return the ids of the entries that a list in a job names or its regular expressions find, each once."""
+        regex_field, kind = NAME_LISTS[field]
         ids: dict[int, None] = {}
         for name in getattr(entry, field):
             ids.update(dict.fromkeys(self._find(entry, field, kind, name)))
+        for regex in getattr(entry, regex_field):
+            ids.update(dict.fromkeys(self._find_by_regex(entry, regex_field, kind, regex)))
         return tuple(ids)
+
+    def _find_by_regex(self, entry: JobEntry, field: str, kind: str, regex: str) -> list[int]:
+        try:
+            found = self._without_own_id(entry, kind, self._names[kind].found_by(regex))
+        except ValueError as error:
+            raise ValueError(f"{field}: {error}") from None
+        if not found:
+            raise BadDefinition(f"job {entry.name!r}: {field}: no name matches {regex!r}")
+        return found
+
+    def _without_own_id(self, entry: JobEntry, kind: str, ids: list[int]) -> list[int]:
+        if kind != "jobs":
+            return ids
+        own_id = self._names["jobs"].ids[entry.name]
+        return [each for each in ids if each != own_id]
 
     def _find(self, entry: JobEntry, field: str, kind: str, name: str) -> list[int]:
         """Return the id of a name, or else the ids that match it as a pattern, which never has the job's own."""
         names = self._names[kind]
         if name in names.ids:
             return [names.ids[name]]
-        found = names.matching(name)
-        if kind == "jobs":
-            own_id = names.ids[entry.name]
-            found = [each for each in found if each != own_id]
+        found = self._without_own_id(entry, kind, names.matching(name))
         if not found:
             raise BadDefinition(f"job {entry.name!r}: {field}: nothing is named {name[:_MAX_NAME_CHARACTERS]!r}")
         return found
 
 
 def _own_fields(template: dict[str, Any]) -> dict[str, Any]:
-    """Return a template without the fields that say how it is swept."""
-    return {name: value for name, value in template.items() if name not in SweepFields.__struct_fields__}
+    """Return a template as plain JSON, without its nulls and the fields that say how it is swept."""
+    fields = {}
+    for name, value in template.items():
+        if value is None or name in SweepFields.__struct_fields__:
+            continue
+        if name == "env" and isinstance(value, dict):
+            value = {variable: as_text(each) for variable, each in value.items()}
+        fields[name] = value if isinstance(value, str) else without_spellings(value)
+    return fields
 
 
 @contextmanager
@@ -250,14 +302,15 @@ def _naming(kind: str, position: int, template: dict[str, Any]) -> Iterator[None
         label = f"{noun} {name[:_MAX_NAME_CHARACTERS]!r}" if isinstance(name, str) else f"{noun} number {position}"
         # msgspec starts the path of a field with `$.`, which means nothing to a user.
         cause = str(error)[:_MAX_CAUSE_CHARACTERS].replace("`$.", "`")
-        if "unknown field" in cause:
+        if refusal := unsupported.explain(cause):
+            cause = refusal
+        elif "unknown field" in cause:
             cause += f"; valid: {', '.join(shape.__struct_fields__)}, parameters"
         raise BadDefinition(f"{label}: {cause}") from None
 
 
 def _sandboxing(entry: JobEntry) -> records.Sandboxing:
-    env = {name: str(value) for name, value in entry.env.items()}
     runtime = programs.image_runtime() if entry.image else entry.runtime
     return records.Sandboxing(
-        runtime=runtime, isolation=entry.isolation, environment=entry.environment, image=entry.image, env=env
+        runtime=runtime, isolation=entry.isolation, environment=entry.environment, image=entry.image, env=entry.env
     )

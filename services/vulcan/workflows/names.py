@@ -1,7 +1,9 @@
-"""Finds the entries of a definition by name, or by a pattern such as `train-*`.
+"""Finds the entries of a definition by name, by a pattern such as `train-*`, or by a regular expression.
 
 Trying each pattern on each name would be quadratic. So the names are sorted, by their starts and by their ends, and a
 pattern is tried only on those that start or end as it does. The comparisons that remain are counted and bounded.
+
+Regular expressions are run by RE2, whose time is linear in the length of a name. Python's own could take for ever.
 """
 
 import bisect
@@ -22,6 +24,18 @@ _COMPARISONS_PER_DEPENDENCY = 10
 _PAIRS_PER_COMPARISON = 1000
 _STEPS_PER_COMPILED_CHARACTER = 20
 _MAX_CACHED_PATTERNS = 1000
+# Compiling holds the interpreter's lock, for up to about 30 ms at this length.
+_MAX_REGEX_CHARACTERS = 512
+_MAX_REGEX_MEMORY_BYTES = 256 << 10
+# This matches the plain text after a leading `^`, without its last character, which a `?` or `*` may follow.
+_REGEX_START = re.compile(r"\^([\w-]*)[\w-]")
+# Trying an expression on a name costs as much as this many comparisons, and compiling one as that many.
+_COMPARISONS_PER_SEARCH = 5
+_COMPARISONS_PER_COMPILATION = 100
+# At worst each character of a name goes through each instruction. So many such pairs count as one comparison.
+_REGEX_PAIRS_PER_COMPARISON = 100
+# The cost of compiling is only known afterwards, so this many steps keep it off the event loop.
+_STEPS_PER_COMPILATION = 1_000_000
 
 
 class Names:
@@ -31,16 +45,38 @@ class Names:
         self.ids: dict[str, int] = {}
         self._draft = draft
         self._comparisons = 0
-        self._matches: dict[str, list[int]] = {}
+        self._matches_of_patterns: dict[str, list[int]] = {}
+        self._matches_of_regexes: dict[str, list[int]] = {}
 
     def matching(self, pattern: str) -> list[int]:
         """Return the ids of the names that match, in the order of the definition. Raises ValueError."""
-        if pattern not in self._matches:
-            if len(self._matches) >= _MAX_CACHED_PATTERNS:
-                self._matches.clear()
-            self._matches[pattern] = self._search(pattern)
-        self._count_comparisons(len(self._matches[pattern]))
-        return self._matches[pattern]
+        return self._cached(self._matches_of_patterns, self._search, pattern)
+
+    def found_by(self, regex: str) -> list[int]:
+        """Return the ids of the names in which a regular expression is found, in that order too. Raises ValueError."""
+        return self._cached(self._matches_of_regexes, self._search_by_regex, regex)
+
+    def _cached(self, cache: dict[str, list[int]], search: Callable[[str], list[int]], pattern: str) -> list[int]:
+        if pattern not in cache:
+            if len(cache) >= _MAX_CACHED_PATTERNS:
+                cache.clear()
+            cache[pattern] = search(pattern)
+        self._count_comparisons(len(cache[pattern]))
+        return cache[pattern]
+
+    def _search_by_regex(self, regex: str) -> list[int]:
+        self._draft.spend(_STEPS_PER_COMPILATION)
+        search, instructions = _compile(regex)
+        self._count_comparisons(
+            _COMPARISONS_PER_COMPILATION + len(regex) * _STEPS_PER_COMPILED_CHARACTER + instructions
+        )
+        start = _REGEX_START.match(regex)
+        found = []
+        for name in self._candidates(start[1] if start and "|" not in regex else "", ""):
+            self._count_comparisons(_COMPARISONS_PER_SEARCH + len(name) * instructions // _REGEX_PAIRS_PER_COMPARISON)
+            if search(name):
+                found.append(self.ids[name])
+        return first_in_order(found, len(found))
 
     def _search(self, pattern: str) -> list[int]:
         if len(pattern) > _MAX_PATTERN_CHARACTERS:
@@ -96,6 +132,25 @@ class Names:
     def _by_their_ends(self) -> list[str]:
         ends = first_in_order(((name[::-1], name) for name in self.ids), len(self.ids))
         return [name for _, name in ends]
+
+
+def _compile(regex: str) -> tuple[Callable[[str], object], int]:
+    """Return the search for a regular expression, and the number of its instructions. Raises ValueError."""
+    # Few definitions need the library, so it is loaded only for those.
+    import re2
+
+    if len(regex) > _MAX_REGEX_CHARACTERS:
+        raise ValueError(f"a regular expression may have at most {_MAX_REGEX_CHARACTERS} characters")
+    options = re2.Options()
+    options.max_mem = _MAX_REGEX_MEMORY_BYTES
+    options.never_capture = True
+    options.log_errors = False
+    try:
+        compiled = re2.compile(regex, options)
+    except re2.error as error:
+        cause = error.args[0].decode(errors="replace")
+        raise ValueError(f"{regex[:80]!r} is not a regular expression that RE2 takes: {cause[:200]}") from None
+    return compiled.search, compiled.programsize
 
 
 def _literal(plain: re.Pattern[str], pattern: str) -> str:

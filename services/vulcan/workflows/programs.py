@@ -18,7 +18,7 @@ from vulcan_events.content import Blob, Content
 from vulcan_events.node import Needs
 from vulcan_events.program import Limits, Program, is_variable
 from vulcan_events.workflow import Workflow, queries, units
-from vulcan_events.workflow.records import Job, Sandboxing
+from vulcan_events.workflow.records import PARAMETER_PREFIX, Job, Sandboxing
 
 # A job reads and writes its user data as JSON files in this directory of its workspace.
 DATA_DIRECTORY = "user_data/"
@@ -97,7 +97,10 @@ def _limits(workflow: Workflow, job: Job, settings: Settings) -> Limits:
         raise CannotRun("resource_requirements: Vulcan gives a job one node and no GPU")
     if needs.num_cpus > settings.max_cpus or mem_mb > settings.max_mem_mb or timeout_s > settings.max_timeout_s:
         most = f"{settings.max_cpus} CPUs, {settings.max_mem_mb} MB and {settings.max_timeout_s} s"
-        raise CannotRun(f"resource_requirements: a job may have at most {most}")
+        raise CannotRun(
+            f"resource_requirements: a job may have at most {most};"
+            " VULCAN_MAX_CPUS, VULCAN_MAX_MEM_MB and VULCAN_MAX_TIMEOUT_S set those limits"
+        )
     if mem_mb < MIN_MEM_MB:
         # Torc's own default of 1m is a placeholder that nothing could run in.
         mem_mb = defaults.mem_mb
@@ -157,6 +160,9 @@ def _variables(workflow: Workflow, job: Job) -> dict[str, str]:
         "TORC_JOB_NAME": job.name.replace("\0", ""),
         "TORC_ATTEMPT_ID": str(workflow.attempt(job.id).number),
     }
+    for parameter in job.parameters:
+        name, _, value = parameter.partition("=")
+        variables[PARAMETER_PREFIX + name] = value
     if job.sandboxing:
         variables |= job.sandboxing.env
     return variables

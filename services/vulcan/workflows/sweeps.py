@@ -6,17 +6,22 @@ position takes from each parameter the value at `position // stride % count`, as
 
 import math
 import re
+import shlex
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from decimal import Decimal, InvalidOperation
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import msgspec
 
+from vulcan.workflows.spelling import Scalar, Spelled, read_float, spelled, text_of
+from vulcan_events.program import is_variable
+from vulcan_events.workflow.records import PARAMETER_PREFIX
 from vulcan_events.workflow.sizes import Bounds
 
-Value = str | int | float | bool
+Value = Scalar | Spelled
 MAX_ENTRIES = 200_000
 # This matches `{name}` and `{name:03d}`, but not `${name}`. Its groups are name, format, width and precision.
 _PLACEHOLDER = re.compile(r"\{(?<!\$\{)(\w{1,1024})(?::([<>^]?([0-9]{0,2})(?:\.([0-9]{1,2}))?[a-z%]?))?\}")
@@ -26,6 +31,13 @@ _RANGE = re.compile(rf"({_NUMBER}):({_NUMBER})(?::({_NUMBER}))?")
 # One search holds the interpreter's lock, so a long text is searched in windows.
 _WINDOW_CHARACTERS = 1 << 16
 _MAX_BYTES_PER_CHARACTER = 4
+# A format that only pads, such as `>8`. A width that starts with 0 pads a number with zeros.
+_PADDING = re.compile(r"[<>^]?(?:[1-9][0-9]?)?s?")
+_QUOTING = "q"
+_NUMERIC_FORMATS = tuple("bdefgnox%")
+_VARIABLE = re.compile(rf"{PARAMETER_PREFIX}(\w{{1,1024}})")
+_MAX_VARIABLE_CHARACTERS = 4096
+_decode_list = msgspec.json.Decoder(list[Any], float_hook=read_float).decode
 
 
 class ValueList:
@@ -40,7 +52,11 @@ class ValueList:
 
     @cached_property
     def mean_characters(self) -> float:
-        return sum(len(str(each)) for each in self._values) / self.count
+        return sum(len(text_of(each)) for each in self._values) / self.count
+
+    @cached_property
+    def fit_a_variable(self) -> bool:
+        return all(len(text) <= _MAX_VARIABLE_CHARACTERS and "\0" not in text for text in map(text_of, self._values))
 
 
 class ValueRange:
@@ -48,6 +64,7 @@ class ValueRange:
 
     # This is a lower bound, which spares making the values.
     mean_characters = 1.0
+    fit_a_variable = True
 
     def __init__(self, first: Decimal, last: Decimal, step: Decimal) -> None:
         count = math.floor((last - first) / step) + 1 if step else 0
@@ -60,7 +77,11 @@ class ValueRange:
 
     def at(self, position: int) -> Value:
         value = self._first + self._step * position
-        return int(value) if self._is_whole else float(value)
+        if self._is_whole:
+            return int(value)
+        # Python would write a small or a large number with an exponent, which a range cannot have been typed with.
+        whole, _, fraction = f"{value:f}".partition(".")
+        return spelled(f"{whole}.{fraction.rstrip('0') or '0'}", float(value))
 
 
 Values = ValueList | ValueRange
@@ -97,10 +118,40 @@ def _parse_values(given: object) -> Values:
             first, last, step = found.groups(default="1")
             return ValueRange(Decimal(first), Decimal(last), Decimal(step))
         if text := _as_json_list(given):
-            return ValueList(msgspec.json.decode(text, type=list[Value]))
-    if not isinstance(given, list):
-        given = [given]
-    return ValueList(msgspec.convert(given, list[Value]))
+            given = _decode_list(text)
+    values: list[Any] = given if isinstance(given, list) else [given]
+    for position, value in enumerate(values, 1):
+        if not isinstance(value, Value):
+            raise ValueError(f"value number {position} is not text, a number or a boolean")
+    return ValueList(values)
+
+
+def _formatted(value: Value, format_spec: str) -> str:
+    """Return a value as it was typed, unless the format asks for more. Raises ValueError or OverflowError."""
+    text = text_of(value)
+    if not format_spec:
+        return text
+    if format_spec == _QUOTING:
+        return shlex.quote(text)
+    if isinstance(value, str):
+        if format_spec.endswith(_NUMERIC_FORMATS):
+            return format(_number_in(value), format_spec)
+        return format(value, format_spec)
+    if _PADDING.fullmatch(format_spec):
+        # A number is aligned to the right unless the format says otherwise.
+        return format(text, format_spec if format_spec[0] in "<>^" else f">{format_spec}")
+    return format(value.value if isinstance(value, Spelled) else value, format_spec)
+
+
+def _number_in(text: str) -> float:
+    """Return the number that a text spells. One that JSON cannot write, such as 007 or 0x1F, comes as text."""
+    if text.lower() in ("true", "false"):
+        return text.lower() == "true"
+    with suppress(ValueError):
+        return int(text, 16 if "x" in text.lower() else 10)
+    with suppress(ValueError):
+        return float(text)
+    raise ValueError(f"{text[:80]!r} is not a number")
 
 
 class _Placeholder(NamedTuple):
@@ -120,9 +171,9 @@ class _Placeholder(NamedTuple):
         """Return the text that takes its place in the entry at a position."""
         value = self.values.at(position // self.stride % self.values.count)
         try:
-            return format(value, self.format_spec)
-        except OverflowError as error:
-            raise ValueError(f"parameters: {error}") from None
+            return _formatted(value, self.format_spec)
+        except (OverflowError, ValueError) as error:
+            raise ValueError(f"parameters: {self.text}: {error}") from None
 
 
 class Sweep:
@@ -131,7 +182,9 @@ class Sweep:
     def __init__(self, template: Any, swept: Mapping[str, Values], mode: str, shared: Mapping[str, Values]) -> None:
         """A shared parameter that is not swept is filled in if it has one value. Raises ValueError."""
         self._template = template
-        self.count, strides = _count(swept, mode)
+        self._swept = swept
+        self._shared = shared
+        self.count, self._strides = _count(swept, mode)
         self._placeholders: list[_Placeholder] = []
         if not (swept or shared):
             return
@@ -140,7 +193,7 @@ class Sweep:
             values = swept[name] if name in swept else shared[name]
             if name in swept or values.count == 1:
                 characters = _mean_characters(values, width, precision)
-                stride = strides.get(name, 1)
+                stride = self._strides.get(name, 1)
                 self._placeholders.append(_Placeholder(text, uses, values, stride, format_spec, characters))
 
     @property
@@ -155,6 +208,35 @@ class Sweep:
                 yield _filled(self._template, self._texts_at(position, bounds))
             else:
                 yield self._template
+
+    def variables(self) -> Iterator[tuple[str, ...]]:
+        """Yield, for each entry, the parameters that its job gets as variables, each as NAME=VALUE.
+
+        They are the swept ones, and the shared ones with one value whose variable the template mentions. A parameter
+        that cannot be a variable raises ValueError if the template mentions it, and is otherwise only filled in.
+        """
+        mentioned = self._mentioned_variables()
+        constants = {name: self._shared[name] for name in sorted(mentioned) if name in self._shared}
+        given = {name: values for name, values in constants.items() if values.count == 1} | dict(self._swept)
+        usable = []
+        for name, values in given.items():
+            if is_variable(PARAMETER_PREFIX + name) and len(name) <= _MAX_VARIABLE_CHARACTERS and values.fit_a_variable:
+                usable.append((name, values, self._strides.get(name, 1)))
+            elif name in mentioned:
+                raise ValueError(
+                    f"parameters.{name} cannot be a variable: that needs an ASCII name, and values of at most"
+                    f" {_MAX_VARIABLE_CHARACTERS} characters without NUL"
+                )
+        for position in range(self.count):
+            yield tuple(
+                f"{name}={text_of(values.at(position // stride % values.count))}" for name, values, stride in usable
+            )
+
+    def _mentioned_variables(self) -> set[str]:
+        if not (self._swept or self._shared):
+            return set()
+        names = (found[1] for text in _texts(self._template) for found in _VARIABLE.finditer(text))
+        return {name for name in names if name in self._swept or name in self._shared}
 
     def _texts_at(self, position: int, bounds: Bounds) -> dict[str, str]:
         """Return the text for each placeholder in one entry, unless they would make that entry too large."""

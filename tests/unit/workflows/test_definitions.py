@@ -119,4 +119,4 @@ def test_anchors_that_would_exhaust_the_command_line_are_refused(tmp_path, text,
 
 def test_ordinary_anchors_work(tmp_path):
     (tmp_path / "w.yaml").write_text("jobs:\n- &usual {name: a, command: echo, env: {A: 1}}\n- {<<: *usual, name: b}")
-    assert definitions.read(tmp_path / "w.yaml")["jobs"][1] == {"name": "b", "command": "echo", "env": {"A": 1}}
+    assert definitions.read(tmp_path / "w.yaml")["jobs"][1] == {"name": "b", "command": "echo", "env": {"A": "1"}}

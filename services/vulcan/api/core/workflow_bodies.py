@@ -28,7 +28,7 @@ class RequestBody:
         """Read the whole body of a request."""
         return cls(request, await inputs.read_body(request, context_of(request).settings.max_request_bytes))
 
-    def decode(self, shape: type[T]) -> T:
+    def decode(self, shape: type[T], float_hook: Callable[[str], object] | None = None) -> T:
         """Count the values, and decode them unless they are too many. A large body can be decoded only once."""
         content = self._content
         if self.is_large:
@@ -38,7 +38,7 @@ class RequestBody:
             self._bounds.require_parsable(content)
         except Refused as error:
             raise ApiError(413, str(error)) from None
-        return inputs.parse(content, shape)
+        return inputs.parse(content, shape, float_hook)
 
     async def run(self, tenant: str, work: Callable[[], T]) -> T:
         """Do work that grows with the body: in a thread if the body is large, and otherwise at once."""

@@ -12,11 +12,13 @@ from typing import TypeVar
 
 from vulcan.api.core.context import Context
 from vulcan.api.core.workflow_bodies import RequestBody
-from vulcan.api.http.errors import BadRequest
+from vulcan.api.http.errors import ApiError, BadRequest
 from vulcan.api.http.identity import Caller
 from vulcan.catalog.routing import Unroutable
+from vulcan.workflows import unsupported
 from vulcan.workflows.checking import CheckedDefinition
 from vulcan.workflows.definition import BadDefinition, Definition
+from vulcan.workflows.spelling import read_float
 from vulcan_events.content import Blob
 from vulcan_events.log.workflows import STEPS_ON_THE_LOOP, Effort
 from vulcan_events.long_work import in_thread, paced
@@ -61,9 +63,13 @@ def _check_if_small(context: Context, body: RequestBody) -> CheckedDefinition | 
 
 def _check(context: Context, body: RequestBody, steps: float) -> CheckedDefinition:
     try:
-        return CheckedDefinition(body.decode(Definition), context.settings, steps)
+        return CheckedDefinition(body.decode(Definition, read_float), context.settings, steps)
     except BadDefinition as error:
         raise BadRequest(str(error)) from None
+    except ApiError as error:
+        if refusal := unsupported.explain(str(error)):
+            raise BadRequest(refusal) from None
+        raise
 
 
 async def _require_routes(context: Context, caller: Caller, checked: CheckedDefinition) -> None:

@@ -6,7 +6,7 @@ import pytest
 
 from tests.support.server import Server
 from tests.support.waiting import until
-from tests.support.workflows import Torc, define, file_of, finished
+from tests.support.workflows import TORC, Torc, define, file_of, finished
 
 
 def statuses(state):
@@ -142,3 +142,16 @@ def test_requirements_of_ones_own_named_default_are_the_only_ones_of_that_name(s
     flow = Torc(server.http)
     own = flow.add("resource_requirements", name="default", memory="2g")
     assert [each["id"] for each in flow.call("GET", f"{flow.path}/resource_requirements")["items"]] == [own]
+
+
+def test_a_posted_number_keeps_its_digits_and_an_edited_job_its_parameters(server):
+    body = '{"name": "w", "jobs": [{"name": "a", "command": "echo {v}", "parameters": {"v": [3.10]}}]}'
+    [job] = server.http.post("/v1/workflows?run=false", content=body).json()["jobs"]
+    path = f"{TORC}/jobs/{job['id']}"
+    assert server.get(path)["command"] == "echo 3.10"
+    assert server.http.put(path, json={"name": "a", "command": "true"}).json()["parameters"] == ["v=3.10"]
+
+
+def test_a_posted_slurm_section_is_refused_by_name(server):
+    refusal = define(server.http, {"name": "a", "command": "true"}, slurm_schedulers=[], expect=400)
+    assert "`slurm_schedulers` is not supported" in refusal["error"]

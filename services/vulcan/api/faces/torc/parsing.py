@@ -12,7 +12,7 @@ from vulcan_events.workflow.statuses import STATUSES, JobStatus
 
 T = TypeVar("T")
 # Only Vulcan sets these. A client that sends a record back must not change them.
-_READ_ONLY = ("id", "content")
+_READ_ONLY = ("id", "content", "parameters")
 # These are stored in ISO 8601, and may also come as seconds since 1970.
 _TIMES = ("completion_time", "start_time", "executed_at")
 # An event's timestamp with a fraction is in seconds if it is below this, and otherwise in milliseconds.

@@ -124,7 +124,10 @@ def _parse_update(call: Call, kind: str, before: Any) -> Any:
     for name, value in call.fields.items():
         if value is not None or name not in sticky:
             fields[name] = value
-    return replace(parsing.record(kind, fields), id=before.id)
+    after = replace(parsing.record(kind, fields), id=before.id)
+    if isinstance(before, Job):
+        return replace(after, parameters=before.parameters)
+    return after
 
 
 def _is_whole_event(call: Call) -> bool:

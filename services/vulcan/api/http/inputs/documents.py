@@ -1,6 +1,7 @@
 """Decoding a JSON document, bounding what that costs, and explaining what is wrong with one."""
 
 import re
+from collections.abc import Callable
 from functools import cache
 from typing import TypeVar
 
@@ -30,11 +31,16 @@ _SEARCHED_BYTES = 4096
 _type_info = cache(msgspec.inspect.type_info)
 
 
-def parse(body: bytes, shape: type[T]) -> T:
-    """Return a JSON document as `shape`. Raise a 400 that says what is wrong, and where."""
+def parse(body: bytes, shape: type[T], float_hook: Callable[[str], object] | None = None) -> T:
+    """Return a JSON document as `shape`. Raise a 400 that says what is wrong, and where.
+
+    `float_hook` is given the text of each float that the shape has no type for, and returns what takes its place.
+    """
     if is_blank(body):
         raise BadRequest("invalid JSON: the body is empty")
     try:
+        if float_hook:
+            return msgspec.json.Decoder(shape, float_hook=float_hook).decode(body)
         return msgspec.json.decode(body, type=shape)
     except msgspec.ValidationError as error:
         problem = str(error)
