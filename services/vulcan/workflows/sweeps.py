@@ -35,6 +35,8 @@ _MAX_BYTES_PER_CHARACTER = 4
 _PADDING = re.compile(r"[<>^]?(?:[1-9][0-9]?)?s?")
 _QUOTING = "q"
 _NUMERIC_FORMATS = tuple("bdefgnox%")
+# Text is parsed again for each entry that formats it as a number.
+_MAX_NUMBER_CHARACTERS = 100
 _VARIABLE = re.compile(rf"{PARAMETER_PREFIX}(\w{{1,1024}})")
 _MAX_VARIABLE_CHARACTERS = 4096
 _decode_list = msgspec.json.Decoder(list[Any], float_hook=read_float).decode
@@ -145,6 +147,8 @@ def _formatted(value: Value, format_spec: str) -> str:
 
 def _number_in(text: str) -> float:
     """Return the number that a text spells. One that JSON cannot write, such as 007 or 0x1F, comes as text."""
+    if len(text) > _MAX_NUMBER_CHARACTERS:
+        raise ValueError(f"a number may have at most {_MAX_NUMBER_CHARACTERS} characters")
     if text.lower() in ("true", "false"):
         return text.lower() == "true"
     with suppress(ValueError):

@@ -89,6 +89,21 @@ def test_a_job_has_variables_for_what_it_sweeps_or_mentions(load):
     assert variables(workflow) == {"PARAM_said": "a=b", "PARAM_PATH": "x", "PARAM_own": "2"}
 
 
+@pytest.mark.parametrize(
+    ("settings", "timeout_s"),
+    [
+        ({}, 60),
+        ({"VULCAN_DEFAULT_TIMEOUT_S": "5"}, 5),
+        ({"VULCAN_DEFAULT_TIMEOUT_S": "5", "VULCAN_DEFAULT_JOB_TIMEOUT_S": "600"}, 600),
+        ({"VULCAN_MAX_TIMEOUT_S": "40"}, 40),
+    ],
+)
+def test_a_job_has_a_minute_unless_the_operator_says_otherwise(load, settings, timeout_s):
+    workflow = load("jobs: [{name: a, command: x}]")
+    [job] = workflow.jobs.values()
+    assert programs.runnable(workflow, job, Settings.load(settings)).limits.timeout_s == timeout_s
+
+
 def test_the_variables_of_an_ordinary_sweep_take_no_room(load):
     [job] = load("jobs: [{name: a, command: x, parameters: {n: 123456, rate: 0.001}}]").jobs.values()
     assert sizes.weigh(job) <= sizes.weigh(msgspec.structs.replace(job, parameters=()))
@@ -136,6 +151,7 @@ def test_a_regular_expression_finds_other_jobs(load, regex, found):
         ("command: '${user_data.input.d}'", "use the file user_data/d.json"),
         ("command: x, scheduler: big", "job 'a': Torc's `scheduler` is not supported"),
         ("command: '{v:d}', parameters: {v: b}", "{v:d}: 'b' is not a number"),
+        (f"command: '{{v:d}}', parameters: {{v: {'0' * 101}}}", "at most 100 characters"),
         ("command: x, parameters: {v: [1, null]}", "value number 2 is not text"),
         (f"command: $PARAM_v, parameters: {{v: {'b' * 4097}}}", "parameters.v cannot be a variable"),
         ("command: x, priority: 1e999", "1e999 is not a finite number"),
