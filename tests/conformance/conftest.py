@@ -32,7 +32,7 @@ AMPLE_LIMITS_S = {"isolate": 3, "jail": 3, "gvisor": 5, "microvm": 12}
 
 def pytest_generate_tests(metafunc):
     """Give a test that asks for the fixture `python`, `bash` and so on each place where that runtime runs."""
-    walls = metafunc.definition.get_closest_marker("walls")
+    marks = {mark.name for mark in metafunc.definition.iter_markers()}
     for runtime in catalog.workload_runtimes():
         if runtime not in metafunc.fixturenames:
             continue
@@ -40,16 +40,20 @@ def pytest_generate_tests(metafunc):
             (name, isolation)
             for name in SERVERS
             for isolation in sorted(catalog.isolations_for(runtime))
-            if _is_tested(name, isolation, walls=walls)
+            if _is_tested(name, isolation, marks)
         ]
         metafunc.parametrize(runtime, places, indirect=True, ids="-".join)
 
 
-def _is_tested(server_name, isolation, *, walls):
+def _is_tested(server_name, isolation, marks):
+    if "hosts_system" in marks and isolation == "microvm":
+        return False
+    if "one_server" in marks:
+        return server_name == "own"
     if server_name == "debian13":
         return isolation == "gvisor"
     # The stronger backends are slow here, and the host's user matters to them only at their walls.
-    return server_name == "own" or isolation in FAST_ISOLATIONS or walls
+    return server_name == "own" or isolation in FAST_ISOLATIONS or "walls" in marks
 
 
 @dataclass

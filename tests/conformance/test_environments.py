@@ -49,6 +49,10 @@ def test_node_requires_and_imports_from_its_environment(node):
     assert node.prints(code, **with_environment(node)) == "hello hello\n"
 
 
+def test_tools_can_keep_their_caches_beside_the_node_packages(bash):
+    assert bash.prints("mkdir /node_modules/.cache && ls /node_modules", **with_environment(bash)) == "greeting\n"
+
+
 def test_an_environment_has_commands_and_is_read_only(bash):
     code = "greet; touch /opt/environment/x /opt/environment/bin/greet 2>/dev/null || ls -A /opt/store"
     assert bash.prints(code, **with_environment(bash)) == "hello\n"

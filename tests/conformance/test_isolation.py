@@ -48,7 +48,7 @@ def test_no_host_variable_is_visible(bash):
 
 
 def test_the_servers_packages_cannot_be_imported(python):
-    names = ["vulcan", "vulcan_events", "nats", "msgspec", "wasmtime", "guest", "pip"]
+    names = ["vulcan", "vulcan_events", "nats", "msgspec", "wasmtime", "guest", "yaml"]
     assert python.prints(f"from importlib.util import find_spec\nprint(list(filter(find_spec, {names})))") == "[]\n"
 
 

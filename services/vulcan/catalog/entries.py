@@ -37,6 +37,8 @@ class Toolchain(NamedTuple):
     mounts: Mapping[str, Path] = {}
     # The target of each symbolic link to make inside the machine.
     links: Mapping[str, str] = {}
+    # The content of each small file to write inside the machine.
+    texts: Mapping[str, str] = {}
     # Variables that every program gets.
     env: Mapping[str, str] = {}
     # Like `mounts`, but with all that the toolchain consists of, for a machine that has not got the host's /usr.
@@ -46,11 +48,12 @@ class Toolchain(NamedTuple):
 class SnippetCommands(NamedTuple):
     """The commands with which a sandbox runs a piece of code."""
 
-    # It gets the code on stdin. For a compiled runtime it gets the built program's path as a last argument instead.
-    run: tuple[str, ...]
+    # The code runs as a workload's would, except in an OCI image. There the image's own interpreter is started with
+    # this command, and the code's file as a last argument. A compiled runtime needs none.
+    in_image: tuple[str, ...] = ()
     # Each compiles the code on stdin in one way that it may be meant, and runs none of it.
     checks: tuple[tuple[str, ...], ...] = ()
-    # Whether `run` could have effects before it comes upon a syntax error.
+    # Whether the code could have effects before its interpreter comes upon a syntax error.
     reads_as_it_goes: bool = False
 
 

@@ -3,6 +3,7 @@
 A runtime's `plan` function gets `Inputs` and returns a `Plan`. It does no I/O: the executor carries the plan out.
 """
 
+import posixpath
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -60,7 +61,7 @@ class Inputs(NamedTuple):
     def entry_argument(self) -> str:
         """The argument by which the program's process can open its entry file."""
         if self.cwd:
-            return f"{WORKSPACE}/{self.entry}"
+            return posixpath.join(WORKSPACE, self.entry)
         # An interpreter would take such a name for an option.
         if self.entry.startswith(("-", "+")):
             return f"./{self.entry}"

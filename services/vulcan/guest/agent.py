@@ -21,6 +21,7 @@ import time
 
 from . import channel, files, layout, linux, processes, wire
 from .channel import Channel, Send
+from .cores import ALL_CORES, Cores
 from .execution import MARK_VARIABLE, Discard, Execution, OnTerminal, SelfReporting, Shared, Sole
 from .meters import NEVER, Meter
 from .platforms import Platform
@@ -47,6 +48,8 @@ class Agent:
         self._standby: Process | None = None
         self._meter: Meter | None = None
         self._is_shared = False
+        # `prepare` says how many there are.
+        self._cores = Cores(ALL_CORES, are_real=False)
         # SIGCHLD writes to this pipe, and so wakes the loop.
         self._child_ended, wakeup = os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC)
         linux.set_dumpable(allowed=False)
@@ -72,9 +75,10 @@ class Agent:
         poller.register(self._link, select.POLLIN)
         poller.register(self._child_ended, select.POLLIN)
         meter = self._sampling_meter()
-        sleep_s: float = _LONGEST_SLEEP_S
-        if meter:
-            sleep_s = min(max(0, meter.due - time.monotonic()), _LONGEST_SLEEP_S)
+        due = meter.due if meter else NEVER
+        if self._cores.due < due and processes.exist():
+            due = self._cores.due
+        sleep_s = min(max(0, due - time.monotonic()), _LONGEST_SLEEP_S)
         ready = dict(poller.poll(sleep_s * 1000))
         for descriptor in ready.keys() & owners.keys():
             owner = owners[descriptor]
@@ -84,6 +88,7 @@ class Agent:
                 owner.read(descriptor)
         if meter:
             meter.enforce(shared=self._is_shared)
+        self._cores.review()
         if self._child_ended in ready:
             self._reap()
         if self._link in ready:
@@ -164,6 +169,8 @@ class Agent:
             if result is None:
                 continue
             self._close(number)
+            if isinstance(each, Sole) and self._cores.wanted_more:
+                result["limits_reached"] = [*result.get("limits_reached", ()), "cpu"]
             if number > 0:
                 self._outbox += wire.frame(number, wire.CLOSE, channel.encode(result))
 
@@ -186,12 +193,13 @@ class Agent:
 
     def _do_prepare(self, send: Send, request: Request) -> Result | Channel:
         self._platform.prepare(request)
+        self._cores = self._platform.cores()
         # A restored microVM is prepared again, and may have the wrong standby.
         if self._standby and self._standby.argv != request["argv"]:
             self._standby.discard()
             self._standby = None
         if request["argv"] and not self._standby:
-            self._standby = Process(request, self._platform, is_standby=True)
+            self._standby = self._start(request, is_standby=True)
             # The answer waits until the standby is ready, so that its start does not count as the program's time.
             return Channel(send, sink=None, sources={self._standby.ready_pipe: wire.DATA})
         return {}
@@ -203,12 +211,14 @@ class Agent:
         for path, mode, content in request["files"]:
             with open(self._create(path, mode), "wb") as file:
                 file.write(bytes.fromhex(content))
-        process = self._standby or Process(request, self._platform, is_standby=False)
+        self._cores.begin()
+        process = self._standby or self._start(request, is_standby=False)
         self._standby = None
         self._meter = self._platform.meter()
         self._is_shared = False
         if has_standby:
-            process.launch({"args": request["argv"], "env": request["env"], "stay": request["stay"]})
+            launch = {"args": request["argv"], "env": request["env"], "stay": request["stay"]}
+            process.launch({**launch, "stdin_file": request["stdin_file"]})
         # The agent's own meters count a process only once it has ended, so with them the agent must wait for that.
         if process.report_socket is not None and self._meter.host_measures:
             return SelfReporting(send, process, request["output_bytes"], self._meter, may_stay=request["stay"])
@@ -220,11 +230,16 @@ class Agent:
             self._is_shared = True
         request["env"][MARK_VARIABLE] = os.urandom(8).hex()
         mark = f"{MARK_VARIABLE}={request['env'][MARK_VARIABLE]}".encode()
-        process = Process(request, self._platform, is_standby=False)
+        self._cores.begin()
+        process = self._start(request, is_standby=False)
         if process.has_terminal:
             keys_signal = self._platform.terminal_keys_signal
             return OnTerminal(send, process, request["output_bytes"], self._meter, mark, keys_signal=keys_signal)
         return Shared(send, process, request["output_bytes"], self._meter, mark, self._keep_draining)
+
+    def _start(self, request: Request, *, is_standby: bool) -> Process:
+        with self._cores.inherited():
+            return Process(request, self._platform, is_standby=is_standby)
 
     def _do_signal(self, _: Send, request: Request) -> Result:
         processes.send(processes.EVERY_PROCESS, request["number"])

@@ -65,6 +65,7 @@ _libc.syscall.argtypes = [ctypes.c_long] * 6
 # These are looked up once, in the warm parent, and not again in each machine.
 _capset = _libc.capset
 _unshare = _libc.unshare
+current_core = _libc.sched_getcpu
 _before_fork = ctypes.pythonapi.PyOS_BeforeFork
 _after_fork_in_child = ctypes.pythonapi.PyOS_AfterFork_Child
 _after_fork_in_parent = ctypes.pythonapi.PyOS_AfterFork_Parent

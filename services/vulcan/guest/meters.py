@@ -168,17 +168,16 @@ class Watchdog(Meter):
         used_ticks = sum(max(0, count - before.get(pid, 0)) for pid, count in ticks.items())
         if used_ticks / _TICKS_PER_S > window_s * self._cpus * _CPU_TOLERANCE:
             self._reached.add("cpu")
-            self._pin(pids)
+            self._pin()
 
-    def _pin(self, pids: list[str]) -> None:
+    def _pin(self) -> None:
         if not self._cores:
             # The cores are chosen at random, so that the host's pinned programs do not all get the same ones.
             shuffled = sorted(os.sched_getaffinity(0), key=lambda _: os.urandom(4))
             self._cores = shuffled[: self._cpus]
-        for pid in pids:
+        for thread in processes.list_threads():
             with contextlib.suppress(OSError):
-                for task in os.listdir(f"/proc/{pid}/task"):
-                    os.sched_setaffinity(int(task), self._cores)
+                os.sched_setaffinity(thread, self._cores)
 
 
 class GVisorWatchdog(Watchdog):

@@ -12,12 +12,14 @@ import warnings  # noqa: F401  os.execvpe imports it, which would fail inside an
 from collections.abc import Iterator
 
 from . import cgroup, layout, linux, processes
+from .cores import Cores
 from .meters import CgroupMeter, GVisorWatchdog, Meter, Watchdog
 from .wire import Request
 
 # Python ignores these signals, and an ignored signal stays ignored across exec.
 IGNORED_BY_PYTHON = (_signal.SIGPIPE, _signal.SIGXFSZ)
 _MAX_OPEN_FILES = 4096
+_MAX_GVISOR_STACK_MB = 128
 # A program has this score, so that when memory runs out the kernel takes the program and not the agent.
 _OOM_SCORE_FILE = "/proc/self/oom_score_adj"
 _FIRST_TO_DIE = b"1000"
@@ -80,6 +82,10 @@ class Platform:
 
     def settle(self) -> None:
         """Do ahead of time what would otherwise be done bit by bit while a program waits."""
+
+    def cores(self) -> Cores:
+        """Return the cores that the machine's processes are to have."""
+        return Cores(self._limits["cpus"], are_real=True)
 
     def meter(self) -> Meter:
         """Return a new meter, which counts from now."""
@@ -149,10 +155,12 @@ class GVisor(_OwnKernel):
 
     def prepare(self, request: Request) -> None:
         super().prepare(request)
+        self._enlarge_stacks()
+        layout.show_processors(self._limits["cpus"])
         if request["image_user"] is not None:
             self._enter_image(request["image_user"])
         elif not linux.understands_no_automount():
-            os.environ["PATH"] = f"{layout.STAND_INS}:{os.environ['PATH']}"
+            _work_around_no_automount()
         layout.mount_scratch(request["disk_mb"], (self._uid, self._gid), limit_files=False)
 
     def enter(self) -> None:
@@ -166,6 +174,18 @@ class GVisor(_OwnKernel):
 
     def meter(self) -> Meter:
         return GVisorWatchdog(self._limits, self._watched)
+
+    def cores(self) -> Cores:
+        return Cores(self._limits["cpus"], are_real=False)
+
+    def _enlarge_stacks(self) -> None:
+        """Give every program a large stack from the start, and keep it from changing that.
+
+        gVisor's stacks do not grow. Each gets the size of the limit when its program starts, and 8 MB if there is none.
+        """
+        stack_bytes = min(_MAX_GVISOR_STACK_MB, self._limits["mem_mb"] // 2) << 20
+        resource.setrlimit(resource.RLIMIT_STACK, (stack_bytes, resource.RLIM_INFINITY))
+        linux.load_filter(linux.read_file(f"{layout.HOME}/fixed-stack.bpf"))
 
     def _enter_image(self, user: str) -> None:
         for place in ("/proc", "/dev", "/dev/pts"):
@@ -207,7 +227,7 @@ class MicroVm(_OwnKernel):
             if limits != self._cgroup_limits:
                 self._group.limit(*limits)
         else:
-            layout.mount_scratch(request["disk_mb"])
+            layout.mount_scratch(request["disk_mb"], awaits_packages=True)
             self._group.create(*limits)
         self._cgroup_limits = limits
 
@@ -232,6 +252,7 @@ class MicroVm(_OwnKernel):
         if request["has_environment"]:
             cgroup.write(f"{_DISK_DRIVER}/bind", self._environment_disk)
             linux.mount("/dev/vdb", layout.ENVIRONMENT, "erofs", linux.READ_ONLY | linux.NO_SETUID | linux.NO_DEVICES)
+            layout.link_node_packages()
 
 
 def limit_resources() -> None:
@@ -240,6 +261,14 @@ def limit_resources() -> None:
     _, hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)
     open_files = min(_MAX_OPEN_FILES, hard_limit)
     resource.setrlimit(resource.RLIMIT_NOFILE, (open_files, open_files))
+
+
+def _work_around_no_automount() -> None:
+    """Make `ls` and `stat` work on a gVisor that refuses one of their flags."""
+    if os.path.getsize(layout.NO_AUTOMOUNT_LIBRARY):
+        os.environ["LD_PRELOAD"] = layout.NO_AUTOMOUNT_LIBRARY
+    else:
+        os.environ["PATH"] = f"{layout.STAND_INS}:{os.environ['PATH']}"
 
 
 def _limit_tasks(count: int) -> None:

@@ -36,6 +36,15 @@ def list_pids() -> list[str]:
     return [name for name in os.listdir("/proc") if name.isdigit() and name != "1"]
 
 
+def list_threads() -> list[int]:
+    """Return the ids of all threads except the agent's."""
+    threads: list[int] = []
+    for pid in list_pids():
+        with contextlib.suppress(OSError):
+            threads += map(int, os.listdir(f"/proc/{pid}/task"))
+    return threads
+
+
 def read_stat(pid: str) -> list[bytes]:
     """Return the fields of /proc/PID/stat that follow the process's name, which may hold any character."""
     _, _, after_name = linux.read_file(f"/proc/{pid}/stat").rpartition(b")")

@@ -3,6 +3,7 @@
 "use strict";
 
 const fs = require("node:fs");
+const os = require("node:os");
 
 const LAUNCH_DESCRIPTOR = 3;
 const READY_DESCRIPTOR = 4;
@@ -17,6 +18,12 @@ delete require.cache[__filename];
 for (const stream of [process.stdout, process.stderr]) {
   stream._handle?.setBlocking?.(true);
 }
+
+// Node lists the host's processors, although the program may use only some.
+const hostsProcessors = os.cpus;
+os.cpus = function cpus() {
+  return hostsProcessors().slice(0, os.availableParallelism());
+};
 
 // Taking V8 apart takes longer than a short program, so that is skipped where nobody could tell.
 const exitListenersAtStart = process.listenerCount("exit");
@@ -40,6 +47,12 @@ if (isStandby) {
   fs.closeSync(READY_DESCRIPTOR);
   const launch = JSON.parse(fs.readFileSync(LAUNCH_DESCRIPTOR, "utf8"));
   fs.closeSync(LAUNCH_DESCRIPTOR);
+  if (launch.stdin_file) {
+    // A file gets the lowest descriptor that is free.
+    fs.closeSync(0);
+    fs.openSync(launch.stdin_file, "r");
+    fs.unlinkSync(launch.stdin_file);
+  }
   const [entry, ...args] = launch.args;
   changeEntry(require("node:path").resolve(entry));
   process.argv.push(...args);

@@ -4,7 +4,8 @@ A standby is started with its machine, before the program is known, so that the 
 run. Beside the three standard descriptors it has these:
 
 - It closes READY_DESCRIPTOR when it has done all that it can do ahead.
-- It then reads a *launch* from LAUNCH_DESCRIPTOR, which is the program's arguments and environment as JSON.
+- It then reads a *launch* from LAUNCH_DESCRIPTOR, which is the program's arguments and environment as JSON. If that
+  names a `stdin_file`, the standby opens the file in place of its stdin, and removes its name.
 - Some standbys also have _REPORT_DESCRIPTOR, a socket on which they send the run's exit code before or instead of
   exiting. One that stays gets the next run's descriptors on the same socket.
 
@@ -61,10 +62,19 @@ def _run_main(launch: Launch) -> NoReturn:
     sys.argv[:] = launch["args"]
     sys.orig_argv[:] = command
     _signal.signal(_signal.SIGINT, _signal.default_int_handler)
+    if launch["stdin_file"]:
+        _renew_stdin()
     # At start-up the interpreter looked for an environment, but the warm parent has none.
     if site.USER_SITE and site.USER_SITE not in sys.path and os.path.isdir(site.USER_SITE):
         raise RunMain(site.USER_SITE)
     raise RunMain
+
+
+def _renew_stdin() -> None:
+    """Replace sys.stdin, which remembers that it was made for a pipe and cannot seek."""
+    stdin = open(0, encoding=sys.stdin.encoding, errors=sys.stdin.errors, newline="\n", closefd=False)  # noqa: SIM115
+    stdin.buffer.raw.name = "<stdin>"  # type: ignore[attr-defined]
+    sys.stdin = sys.__stdin__ = stdin  # type: ignore[misc]
 
 
 # A command of the form "@name" runs one of these.
@@ -127,6 +137,8 @@ class Process:
             self._open_terminal(rows, columns)
         else:
             self._open_standard_pipes()
+        if request.get("stdin_file"):
+            _take_file(request["stdin_file"], self._theirs[0])
         if not is_standby:
             return
         self._launch_pipe = self._pipe_to_child()
@@ -261,8 +273,18 @@ def _read_launch(descriptor: int) -> Launch:
         text = pipe.readall()
         if not text:
             os._exit(1)
-        launch: Launch = json.loads(text)
-        return launch
+    launch: Launch = json.loads(text)
+    if launch["stdin_file"]:
+        _take_file(launch["stdin_file"], 0)
+    return launch
+
+
+def _take_file(path: str, target: int) -> None:
+    """Open a file for reading in place of the descriptor `target`, and remove its name."""
+    descriptor = os.open(path, os.O_RDONLY)
+    os.dup2(descriptor, target, inheritable=os.get_inheritable(target))
+    os.close(descriptor)
+    os.unlink(path)
 
 
 @contextlib.contextmanager

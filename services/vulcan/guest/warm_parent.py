@@ -157,6 +157,8 @@ def _mount_file_systems(request: Request) -> None:
     for target, source in request["attached"].items():
         linux.mount(f"{layout.STORE}/{source}", target, flags=linux.BIND)
     linux.mount("empty", layout.STORE, "tmpfs", linux.READ_ONLY)
+    if not request["monitor"]:
+        layout.show_processors(request["cpus"])
     layout.mount_scratch(request["disk_mb"])
 
 

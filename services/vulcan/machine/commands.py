@@ -21,6 +21,8 @@ class Command(Struct, frozen=True, kw_only=True):
     argv: tuple[str, ...]
     env: Mapping[str, str] = {}
     stdin: Payload = b""
+    # This file of the machine's takes the place of `stdin`. It is opened for the command, and then loses its name.
+    stdin_file: str = ""
     cwd: str = layout.WORKSPACE
     # These small files, each a path, a mode and a content, are written first. Sending them here saves a round trip.
     files: tuple[tuple[str, int, bytes], ...] = ()

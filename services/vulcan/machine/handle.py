@@ -209,6 +209,7 @@ class Machine:
             cwd=command.cwd,
             standby=command.standby,
             stay=command.stay,
+            stdin_file=command.stdin_file,
             files=[(path, mode, content.hex()) for path, mode, content in command.files],
         )
 

@@ -1,6 +1,7 @@
 """The commands that run in a sandbox. Each exec is in the log before it starts, and again before its end is shown."""
 
 import asyncio
+import os
 import signal
 from collections import deque
 from collections.abc import Mapping
@@ -107,14 +108,22 @@ class Execs:
         timeout_s: float | None,
         *,
         stdin_open: bool = False,
+        own_file: str = "",
     ) -> Transcript:
-        """Record an exec, run it in the background, and return its transcript. `source` is what the log shows."""
-        transcript = await self.begin(origin, runtime, source, command)
+        """Record an exec, run it in the background, and return its transcript. `source` is what the log shows.
+
+        `own_file` is removed when the exec has ended, or if it cannot start.
+        """
+        try:
+            transcript = await self.begin(origin, runtime, source, command)
+        except BaseException:
+            self._tasks.spawn(self.remove_quietly(own_file))
+            raise
         controls = _Controls(OpenStdin() if stdin_open else None)
         if controls.stdin:
             command = replace(command, live_stdin=controls.stdin.pieces())
         self._controls[transcript.id] = controls
-        self._tasks.spawn(self._run(origin, transcript, command, timeout_s))
+        self._tasks.spawn(self._run(origin, transcript, command, timeout_s, own_file))
         return transcript
 
     async def send_input(self, transcript: Transcript, data: bytes, *, close: bool) -> bool:
@@ -195,12 +204,20 @@ class Execs:
             return printed.decode(errors="replace")
         return ""
 
+    async def remove_quietly(self, path: str) -> None:
+        """Remove a file, if one is named. The program may have done so itself, or the sandbox may have ended."""
+        if path:
+            with suppress(GuestError, MachineLost):
+                await self._machine.files.remove(os.fsencode(path), recursive=False)
+
     async def close(self) -> None:
         """Give the running execs a moment to notice that the machine has ended, and cancel any that remain."""
         await self._tasks.wait(_CLOSE_TIMEOUT_S)
         await self._tasks.cancel()
 
-    async def _run(self, origin: Origin, transcript: Transcript, command: Command, timeout_s: float | None) -> None:
+    async def _run(
+        self, origin: Origin, transcript: Transcript, command: Command, timeout_s: float | None, own_file: str
+    ) -> None:
         controls = self._controls[transcript.id]
         timer = None
         if timeout_s:
@@ -219,6 +236,7 @@ class Execs:
             del self._controls[transcript.id]
             if controls.stdin:
                 controls.stdin.abandon()
+        await self.remove_quietly(own_file)
         await self.finish(origin, transcript, controls.ending or ending)
 
     def _judge_loss(self, loss: MachineLost) -> Ending:

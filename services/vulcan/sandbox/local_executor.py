@@ -1,6 +1,6 @@
 """What the API may ask of the executor in its own process."""
 
-from collections.abc import Mapping
+from collections.abc import Callable
 from typing import Protocol
 
 from msgspec import Struct
@@ -14,14 +14,19 @@ from vulcan_events.sandbox import Sandbox
 
 
 class Snippet(Struct, frozen=True, kw_only=True):
-    """The files and commands with which a sandbox runs a piece of code."""
+    """The file and the commands with which a sandbox runs a piece of code."""
 
-    run: Command
-    files: Mapping[str, Payload] = {}
+    # The file's name is unique, and its directory is left to the caller.
+    name: str
+    content: Payload
+    # This returns the command that runs the file, given its path.
+    run: Callable[[str], Command]
+    # Source belongs in the working directory, since it imports from beside itself. A binary does not.
+    is_source: bool = True
     # Each check compiles the code in one way that it may be meant, and runs none of it. The code has a syntax error if
     # they all fail.
     checks: tuple[Command, ...] = ()
-    # `run` could have effects before it comes upon a syntax error, as a shell script can.
+    # The code could have effects before its interpreter comes upon a syntax error, as a shell script can.
     reads_as_it_goes: bool = False
 
 

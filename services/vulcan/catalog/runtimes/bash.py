@@ -54,7 +54,7 @@ RUNTIME = Runtime(
     entry_file=_ENTRY_FILE,
     normalize=as_unix,
     service_format="bash_source",
-    snippet=SnippetCommands(run=("bash", "-c", 'eval "$(cat)"'), checks=(_CHECK,), reads_as_it_goes=True),
+    snippet=SnippetCommands(in_image=("bash",), checks=(_CHECK,), reads_as_it_goes=True),
     remote_interpreter="bash",
     uses_environments=True,
     find_toolchains=_find,

@@ -107,8 +107,7 @@ RUNTIME = Runtime(
     entry_file=_ENTRY_FILE,
     is_compiled=True,
     service_format="go_source",
-    # The shell runs the binary and then removes it.
-    snippet=SnippetCommands(run=("/bin/sh", "-c", '"$0"; s=$?; rm "$0"; exit $s')),
+    snippet=SnippetCommands(),
     find_toolchains=_find,
     setting="go",
     hint="go needs Go on PATH, or Vulcan's `go` extra.",

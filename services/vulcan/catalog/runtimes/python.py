@@ -16,8 +16,16 @@ STANDBY = ("@python",)
 _CHECK = (INTERPRETER, "-I", "-m", "py_compile")
 _MIN_VERSION = (3, 11)
 _DESCRIBE_ITSELF = (
-    "import ctypes, json, os, sys, sysconfig; print(json.dumps([sys.version_info[:3], sys.base_prefix,"
-    " os.path.realpath(sys.executable), sys.platlibdir, sysconfig.get_config_var('INSTSONAME') or '']))"
+    "import ctypes, json, os, site, sys, sysconfig; print(json.dumps([sys.version_info[:3], sys.base_prefix,"
+    " os.path.realpath(sys.executable), sys.platlibdir, sysconfig.get_config_var('INSTSONAME') or '',"
+    " site.getsitepackages([sys.base_prefix])]))"
+)
+_PIP = "/opt/pip/pip"
+_PIP_COMMAND = f'#!/bin/sh\nexec {INTERPRETER} -m pip "$@"\n'
+# Programs cannot import the distribution's packages. Its own commands need them, so they are mounted below this.
+_DISTRIBUTIONS_PACKAGES = "/opt/distribution"
+_FOR_COMMANDS = (
+    'import sys; any(word.startswith(("/usr/bin/", "/bin/")) for word in sys.argv[:1]) and sys.path.extend({})\n'
 )
 # An encoding declaration on the first or second line. The group is all that comes before the encoding's name.
 _DECLARED_ENCODING = re.compile(r"\A((?:[^\n]{0,500}\n)??\ufeff?[ \t\f]*#[^\n]{0,500}?coding[:=][ \t]*)[-\w.]+")
@@ -59,14 +67,15 @@ async def _examine(candidate: Path) -> Toolchain | None:
     from vulcan.server import binaries
 
     answer = await binaries.ask(str(candidate), "-I", "-S", "-c", _DESCRIBE_ITSELF)
-    shape = tuple[tuple[int, int, int], str, str, str, str]
+    shape = tuple[tuple[int, int, int], str, str, str, str, list[str]]
     try:
-        version, prefix, executable, libdir, library = msgspec.json.decode(answer, type=shape)
+        version, prefix, executable, libdir, library, packages = msgspec.json.decode(answer, type=shape)
     except msgspec.DecodeError:
         return None
     if version < _MIN_VERSION:
         return None
-    return _toolchain(binaries.dotted(version), Path(prefix), Path(executable), libdir, library)
+    toolchain = _toolchain(binaries.dotted(version), Path(prefix), Path(executable), libdir, library)
+    return _with_commands(toolchain, Path(prefix), [Path(directory) for directory in packages])
 
 
 def _toolchain(version: str, prefix: Path, executable: Path, libdir: str, library: str) -> Toolchain:
@@ -92,6 +101,32 @@ def _toolchain(version: str, prefix: Path, executable: Path, libdir: str, librar
     return Toolchain(version=version, found_at=executable, mounts=mounts, links=links, env=env, files=files)
 
 
+def _with_commands(toolchain: Toolchain, prefix: Path, package_directories: list[Path]) -> Toolchain:
+    """Add pip, and what the host's commands that are written in Python need. All other packages stay hidden."""
+    from vulcan.server import binaries
+
+    pip = {_PIP: binaries.package_directory("pip")}
+    is_the_systems = not toolchain.mounts
+    # Only the distribution installs in /usr/lib, unless Vulcan itself has been put there.
+    shown = {
+        f"{_DISTRIBUTIONS_PACKAGES}/{number}": directory
+        for number, directory in enumerate(package_directories)
+        if is_the_systems and directory.is_dir() and directory.parts[2].startswith("lib")
+        if not (directory / "vulcan").exists()
+    }
+    inside = prefix if is_the_systems else Path("/opt/python")
+    links = dict(toolchain.links)
+    texts = {f"/usr/local/bin/{name}": _PIP_COMMAND for name in ("pip", "pip3")}
+    for directory in package_directories:
+        place = inside / directory.relative_to(prefix)
+        links[f"{place}/pip"] = _PIP
+        if directory in shown.values():
+            texts[f"{place}/commands.pth"] = _FOR_COMMANDS.format(list(shown))
+    return toolchain._replace(
+        mounts={**toolchain.mounts, **pip, **shown}, links=links, texts=texts, files={**toolchain.files, **pip}
+    )
+
+
 RUNTIME = Runtime(
     name="python",
     title="Python",
@@ -103,7 +138,7 @@ RUNTIME = Runtime(
     entry_file=ENTRY_FILE,
     normalize=_declaring_utf8,
     service_format="python_source",
-    snippet=SnippetCommands(run=("python3", "-"), checks=(("python3", "-I", "-m", "dis", "-"),)),
+    snippet=SnippetCommands(in_image=("python3",), checks=(("python3", "-I", "-m", "dis", "-"),)),
     remote_interpreter="python3",
     uses_environments=True,
     find_toolchains=_find,

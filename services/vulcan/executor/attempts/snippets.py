@@ -1,10 +1,15 @@
-"""Prepares a piece of code to run in a sandbox, in the way that its runtime's entry in the catalog gives."""
+"""Prepares a piece of code to run in a sandbox, as the program that it would be in a workload.
+
+So the code is a file. That lies in the working directory, where its imports are looked for, but has a hidden name and
+lasts only as long as its exec.
+"""
 
 import os
+import posixpath
 
 from vulcan import catalog
-from vulcan.buffering.spool import PIECE_BYTES
-from vulcan.catalog.entries import SnippetCommands
+from vulcan.buffering.spool import PIECE_BYTES, Payload
+from vulcan.catalog.plans import Inputs, Step
 from vulcan.executor.attempts.runner import Runner
 from vulcan.machine import Command
 from vulcan.sandbox import BadSyntax, CannotStart, Snippet
@@ -14,32 +19,51 @@ from vulcan_events.workload import Result
 
 
 async def prepare(runner: Runner, sandbox: Sandbox, language: str, code: str) -> Snippet:
-    """Return the commands and files that run some code. Raise BadSyntax or CannotStart if it cannot be built."""
+    """Return the file and the commands that run some code. Raise BadSyntax or CannotStart if it cannot be built."""
     runtime = catalog.runtime(language)
-    assert runtime.snippet
+    commands = runtime.snippet
+    assert commands
+    assert runtime.entry_file
+    stem, extension = posixpath.splitext(runtime.entry_file)
+    name = f".{stem}-{os.urandom(4).hex()}"
     if runtime.is_compiled:
-        return await _compiled(runner, sandbox, language, runtime.snippet, code)
+        env = _planned(runtime, sandbox, runtime.entry_file).env
+        binary = await _compiled(runner, sandbox, language, code)
+        return Snippet(name=name, content=binary, run=lambda path: Command(argv=(path,), env=env), is_source=False)
 
-    def source_of_code() -> bytes:
-        return runtime.normalize(code).encode()
+    def run(path: str) -> Command:
+        if sandbox.image:
+            return Command(argv=(*commands.in_image, path))
+        step = _planned(runtime, sandbox, path)
+        return Command(argv=step.argv, env=step.env)
 
-    if len(code) <= PIECE_BYTES:
-        source = source_of_code()
-    else:
-        source = await in_thread(sandbox.tenant, source_of_code)
-    # The code goes in on stdin, so that it leaves no file and imports from the working directory.
+    source = await _source(runtime, sandbox.tenant, code)
     return Snippet(
-        run=Command(argv=runtime.snippet.run, stdin=source),
-        checks=tuple(Command(argv=argv, stdin=source) for argv in runtime.snippet.checks),
-        reads_as_it_goes=runtime.snippet.reads_as_it_goes,
+        name=name + extension,
+        content=source,
+        run=run,
+        checks=tuple(Command(argv=argv, stdin=source) for argv in commands.checks),
+        reads_as_it_goes=commands.reads_as_it_goes,
     )
 
 
-async def _compiled(runner: Runner, sandbox: Sandbox, language: str, commands: SnippetCommands, code: str) -> Snippet:
+def _planned(runtime: catalog.Runtime, sandbox: Sandbox, path: str) -> Step:
+    """Return the step with which a workload of the sandbox's size would run a file. It needs no standby."""
+    inputs = Inputs(cpus=sandbox.limits.cpus, mem_mb=sandbox.limits.mem_mb, entry=path, cwd="/")
+    return runtime.plan(inputs).run
+
+
+async def _source(runtime: catalog.Runtime, tenant: str, code: str) -> bytes:
+    def convert() -> bytes:
+        return runtime.normalize(code).encode()
+
+    return convert() if len(code) <= PIECE_BYTES else await in_thread(tenant, convert)
+
+
+async def _compiled(runner: Runner, sandbox: Sandbox, language: str, code: str) -> Payload:
     built = await runner.build(sandbox.tenant, language, code, sandbox.limits)
-    if isinstance(built, Result):
-        if built.reason == "compile":
-            raise BadSyntax(built.error)
-        raise CannotStart(built.error)
-    path = f"/tmp/.code-{os.urandom(6).hex()}"
-    return Snippet(run=Command(argv=(*commands.run, path)), files={path: built})
+    if not isinstance(built, Result):
+        return built
+    if built.reason == "compile":
+        raise BadSyntax(built.error)
+    raise CannotStart(built.error)

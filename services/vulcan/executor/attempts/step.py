@@ -27,6 +27,8 @@ _FILES_AT_ONCE = 32
 # Files that are this small together travel with the command, which saves a round trip.
 _MAX_INLINE_BYTES = 32 << 10
 _MAX_PEAK_BYTES_FOR_REUSE = 24 << 20
+_STDIN_FILE = "/tmp/.stdin"
+_MAX_SHARE_OF_INPUT = 0.25
 _ELF_MAGIC = b"\x7fELF"
 
 
@@ -100,6 +102,8 @@ async def run_step(
 ) -> Finished:
     """Run a step to its end. Raise MachineLost if the machine fails through no known fault of the program."""
     files = {posixpath.join(layout.WORKSPACE, path): content for path, content in step.files.items()}
+    if live_stdin is None and _input_fits_a_file(step, limits):
+        files[_STDIN_FILE] = step.stdin
     executables = {posixpath.join(layout.WORKSPACE, path) for path in step.executables}
     command = _command(step, files, executables, live_stdin)
     capture = _Capture(on_output, limits.output_bytes)
@@ -125,11 +129,19 @@ async def run_step(
     return Finished(judge(ended, limits, stopwatch.elapsed_s()), ended.left_files, reusable)
 
 
+def _input_fits_a_file(step: Step, limits: Limits) -> bool:
+    """Return whether a step has input, and that can be a file without taking much of its memory and disk."""
+    room_bytes = min(limits.mem_mb, limits.disk_mb) << 20
+    return 0 < len(step.stdin) <= room_bytes * _MAX_SHARE_OF_INPUT
+
+
 def _command(step: Step, files: Mapping[str, Payload], executables: Set[str], live_stdin: LiveStdin | None) -> Command:
+    has_stdin_file = _STDIN_FILE in files
     return Command(
         argv=step.argv,
         env=step.env,
-        stdin=step.stdin,
+        stdin=b"" if has_stdin_file else step.stdin,
+        stdin_file=_STDIN_FILE if has_stdin_file else "",
         cwd=step.cwd,
         files=_inline_files(files, executables),
         standby=bool(step.standby),

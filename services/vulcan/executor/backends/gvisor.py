@@ -1,14 +1,16 @@
 """`gvisor`: programs meet gVisor's kernel, not the host's. runsc runs rootless, in a cell of its own."""
 
+import hashlib
 import itertools
 import os
+import re
 from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from pathlib import Path
 
 import msgspec
 
-from vulcan import catalog
+from vulcan import catalog, guest
 from vulcan.executor.backends import base
 from vulcan.executor.backends.cell import CellSpec, Monitor
 from vulcan.executor.backends.warm_parent import WarmParent
@@ -27,6 +29,8 @@ _FLAGS = ("--rootless", "--network=none", "--ignore-cgroups", "--overlay2=none",
 _USUAL_PLACES = (Path("/usr/local/bin/runsc"), Path("/usr/bin/runsc"))
 # From September 2026 on, runsc starts programs from a directory of this name beside itself.
 _HELPERS = "gvisor-bin"
+_OLD_RELEASE = re.compile(r"202[23]\d{4}")
+_AREA = "gvisor"
 # The agent has these capabilities inside gVisor. A program gets none.
 _AGENT_CAPABILITIES = (
     "CAP_CHOWN",
@@ -146,6 +150,8 @@ async def _open_with(host: Host, runsc: Path) -> AsyncIterator[GVisor]:
         mounts[system.MONITOR_HELPERS] = helpers
     else:
         advice += f". A release from September 2026 on must have its directory {_HELPERS} beside it"
+    if library := await _no_automount_library(host, version):
+        mounts[layout.NO_AUTOMOUNT_LIBRARY] = library
     # runsc makes namespaces and traces its own children, which the jail's filter forbids. It loads a stricter one.
     parent = WarmParent(host, mounts, seccomp=False)
     try:
@@ -155,6 +161,22 @@ async def _open_with(host: Host, runsc: Path) -> AsyncIterator[GVisor]:
         yield backend
     finally:
         await parent.stop()
+
+
+async def _no_automount_library(host: Host, version: str) -> Path | None:
+    """Return guest/no_automount.c compiled, if this runsc is old enough to need it and the host has a compiler."""
+    if not _OLD_RELEASE.search(version):
+        return None
+    source = Path(guest.__file__).with_name("no_automount.c")
+    library = host.store.area(_AREA) / f"{hashlib.sha256(source.read_bytes()).hexdigest()[:16]}.so"
+    with suppress(Broken):
+        if not library.exists():
+            async with host.store.workbench(_AREA, "library") as bench:
+                await binaries.ask("cc", "-shared", "-fPIC", "-O2", "-o", f"{bench}/library", str(source))
+                (bench / "library").chmod(0o644)
+                (bench / "library").rename(library)
+        return library
+    return None
 
 
 async def _version_of(runsc: Path) -> str:

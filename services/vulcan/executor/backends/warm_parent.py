@@ -116,6 +116,7 @@ class WarmParent:
                 descriptors += [monitors_end.fileno(), *passed]
             request = {
                 "cgroups": len(join_files),
+                "cpus": spec.cpus,
                 "disk_mb": spec.disk_mb,
                 "attached": spec.attached,
                 "monitor": spec.monitor,

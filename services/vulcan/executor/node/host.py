@@ -119,6 +119,8 @@ class Host:
             has_memory_cgroup = "memory" not in self.watched_limits
             system.add_file(f"{layout.HOME}/parent.bpf", seccomp.parent_filter(has_memory_cgroup=has_memory_cgroup))
             system.add_file(f"{layout.HOME}/machine.bpf", seccomp.machine_filter())
+            system.add_file(f"{layout.HOME}/fixed-stack.bpf", seccomp.fixed_stack())
+            system.describe_processors(most=self.settings.max_cpus)
             await system.compile_agent(toolchains["python"])
         return system
 

@@ -6,6 +6,7 @@ adds a short one, which forbids the few calls that were needed to make the machi
 
 import errno
 import os
+import resource
 import socket
 
 from seccompy import Action, ArgCmp, CmpOp, Filter, syscalls
@@ -90,6 +91,15 @@ def opens_as_descriptor_zero() -> bytes:
     """
     rules = Filter(default=Action.ALLOW)
     rules.errno("openat", 0, args=[_int_is(2, os.O_RDWR)])
+    return rules.program
+
+
+def fixed_stack() -> bytes:
+    """Return a filter under which setting the limit on the stack succeeds and changes nothing. It is for gVisor."""
+    rules = Filter(default=Action.ALLOW)
+    rules.errno("setrlimit", 0, args=[_int_is(0, resource.RLIMIT_STACK)])
+    # A call that asks for the old limit must get its answer.
+    rules.errno("prlimit64", 0, args=[_int_is(1, resource.RLIMIT_STACK), ArgCmp(3, CmpOp.EQ, 0)])
     return rules.program
 
 

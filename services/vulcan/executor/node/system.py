@@ -6,7 +6,7 @@ installed packages or the server's own directories, is covered with an empty dir
 """
 
 import json
-import shutil
+import os
 import sys
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
@@ -15,7 +15,7 @@ from pathlib import Path
 from vulcan import guest
 from vulcan.catalog.entries import Toolchain
 from vulcan.catalog.runtimes import python
-from vulcan.executor.node import store
+from vulcan.executor.node import etc, store
 from vulcan.guest import layout
 from vulcan.server import binaries
 from vulcan.server.binaries import Broken
@@ -52,22 +52,12 @@ _MOUNT_POINTS = (
     layout.ENVIRONMENT,
     layout.IMAGE,
     layout.LIBRARY_CACHE,
+    layout.NODE_MODULES,
+    layout.PROCESSORS_IN_SYS,
 )
 _LINKS = {
-    # Node looks for packages in every directory above the program.
-    "/node_modules": f"{layout.ENVIRONMENT}/node_modules",
     f"{layout.STAND_INS}/ls": "/bin/busybox",
     f"{layout.STAND_INS}/stat": "/bin/busybox",
-}
-_ETC = {
-    "passwd": (
-        "root:x:0:0::/:/bin/sh\n"
-        f"sandbox:x:{layout.USER_ID}:{layout.USER_ID}::{layout.WORKSPACE}:/bin/bash\n"
-        "nobody:x:65534:65534::/:/bin/false\n"
-    ),
-    "group": f"root:x:0:\nsandbox:x:{layout.USER_ID}:\nnogroup:x:65534:\n",
-    "hosts": f"127.0.0.1 localhost {layout.HOSTNAME}\n::1 localhost\n",
-    "nsswitch.conf": "passwd: files\ngroup: files\nhosts: files\n",
 }
 _VARIABLES = {
     "PATH": f"/usr/local/bin:/usr/bin:/bin:{layout.ENVIRONMENT}/bin",
@@ -92,14 +82,18 @@ class System:
         self._private = [path.resolve() for path in (*private, Path.home(), Path(sys.prefix))]
         self._mounts, host_links = _host_mounts_and_links()
         links = _LINKS | host_links
+        texts: dict[str, str] = {}
         for toolchain in toolchains:
             self._mounts.update(toolchain.mounts)
             links.update(toolchain.links)
+            texts.update(toolchain.texts)
             self.env.update(toolchain.env)
         self._add_mount_points()
         for path, target in links.items():
             self._place(path).symlink_to(target)
-        self._add_etc()
+        for path, text in texts.items():
+            self.add_file(path, text.encode())
+        etc.build(self.root / "etc")
         self._add_guest_code()
         self._open_directories()
 
@@ -125,15 +119,25 @@ class System:
         store.make_readable(home)
 
     def add_file(self, path: str, content: bytes) -> None:
-        """Write a read-only file that machines will see at `path`."""
+        """Write a read-only file that machines will see at `path`. A script is executable."""
         place = self._place(path)
         place.write_bytes(content)
-        place.chmod(0o444)
+        place.chmod(0o555 if content.startswith(b"#!") else 0o444)
+
+    def describe_processors(self, most: int) -> None:
+        """Write the files from which libraries count processors, for each number of them that a machine can have."""
+        stanzas = Path("/proc/cpuinfo").read_text().strip().split("\n\n")
+        for count in range(1, min(most, len(os.sched_getaffinity(0))) + 1):
+            directory = f"{layout.PROCESSORS}/{count}"
+            for name in ("online", "possible", "present"):
+                self.add_file(f"{directory}/{name}", f"0-{count - 1}\n".encode())
+            self.add_file(f"{directory}/cpuinfo", "".join(f"{stanza}\n\n" for stanza in stanzas[:count]).encode())
+        self._open_directories()
 
     def _cover(self, path: str) -> tuple[str, Path]:
-        """Return the mount that hides a directory. It is empty, but for the mount points of a toolchain's own parts."""
-        mount_points = self.root / path.lstrip("/")
-        return path, mount_points if mount_points.is_dir() else self._empty
+        """Return the mount that hides a directory. It has only what toolchains have put at that path."""
+        generated = self.root / path.lstrip("/")
+        return path, generated if generated.is_dir() else self._empty
 
     def _hidden_within(self, source: Path) -> list[Path]:
         """Return the outermost directories below a mounted one that programs must not see."""
@@ -145,18 +149,13 @@ class System:
     def _add_mount_points(self) -> None:
         for path in _MOUNT_POINTS:
             self._place(path).mkdir()
-        self._place(MONITOR).touch()
+        for path in (MONITOR, layout.NO_AUTOMOUNT_LIBRARY):
+            self._place(path).touch()
         for path, source in self._mounts.items():
             if source.is_dir():
                 self._place(path).mkdir(exist_ok=True)
             else:
                 self._place(path).touch()
-
-    def _add_etc(self) -> None:
-        for name, text in _ETC.items():
-            self.add_file(f"/etc/{name}", text.encode())
-        if Path("/etc/ld.so.cache").exists():
-            shutil.copy("/etc/ld.so.cache", self._place("/etc/ld.so.cache"))
 
     def _add_guest_code(self) -> None:
         for source in Path(guest.__file__).parent.iterdir():

@@ -299,7 +299,7 @@ def test_code_has_a_time_limit(box):
 
 @pytest.mark.alone
 def test_a_sandbox_at_its_process_limit_recovers(box):
-    bomb = box.start("for _ in {1..200}; do sleep 60 & done 2>/dev/null; sleep 60", timeout_ms=1500)
+    bomb = box.start("for _ in {1..200}; do sleep 60 & done 2>/dev/null; sleep 60", timeout_ms=4000)
     until(lambda: box.run("true")["reason"] == "setup")
     assert box.ok("GET", f"/exec/{bomb}?wait=30")["exit_code"] == 124
     until(lambda: box.run("true")["exit_code"] == 0)

@@ -32,7 +32,7 @@ RUNTIMES["perl"] = Runtime(
     extensions=(".pl",),
     entry_file="main.pl",
     service_format="perl_source",
-    snippet=SnippetCommands(run=("perl", "-"), checks=(_CHECK,)),
+    snippet=SnippetCommands(in_image=("perl",), checks=(_CHECK,)),
     find_toolchains=_find,
     test_program="exit 42",
 )

@@ -5,12 +5,17 @@ only where it must: for an interpreter that runs code as it reads it, and for a 
 An interpreter that compiles first is its own check, and only its failure needs a second look.
 """
 
+import os
+import posixpath
+from contextlib import suppress
+
 from msgspec import Struct
 
 from vulcan.api.core import programs
 from vulcan.api.core.context import NodeContext
 from vulcan.api.http.errors import ApiError, BadRequest
 from vulcan.catalog.diagnostics import diagnose, furthest
+from vulcan.catalog.plans import WORKSPACE
 from vulcan.machine import Command
 from vulcan.machine.link import GuestError
 from vulcan.sandbox import BadSyntax, Snippet
@@ -49,12 +54,11 @@ async def run_code(
     assert context.executor, "a live sandbox is in this process's executor"
     try:
         snippet = await context.executor.snippet(sandbox.state, language, code)
-        for path, content in snippet.files.items():
-            await sandbox.machine.write_file(path, content, 0o755)
         checks_first = snippet.reads_as_it_goes or not options.wait
         if checks_first:
             await _check_syntax(sandbox, snippet)
-        transcript = await _run(sandbox, origin, language, code, snippet.run, options)
+        path = await _store(sandbox, snippet, _directory(sandbox, options.cwd))
+        transcript = await _run(sandbox, origin, language, code, snippet.run(path), options, own_file=path)
         if not checks_first and _may_not_have_compiled(transcript):
             await _check_syntax(sandbox, snippet)
     except BadSyntax as error:
@@ -73,11 +77,17 @@ def terminal_command(sandbox: LiveSandbox, line: str, cwd: str | None) -> Comman
 
 
 async def _run(
-    sandbox: LiveSandbox, origin: Origin, runtime: str, source: str, command: Command, options: ExecOptions
+    sandbox: LiveSandbox,
+    origin: Origin,
+    runtime: str,
+    source: str,
+    command: Command,
+    options: ExecOptions,
+    own_file: str = "",
 ) -> Transcript:
     command = _placed(sandbox, command, options.cwd, options.env)
     transcript = await sandbox.execs.start(
-        origin, runtime, source, command, options.timeout_s, stdin_open=options.stdin_open
+        origin, runtime, source, command, options.timeout_s, stdin_open=options.stdin_open, own_file=own_file
     )
     if options.wait:
         await transcript.until_ended()
@@ -86,9 +96,33 @@ async def _run(
 
 def _placed(sandbox: LiveSandbox, command: Command, cwd: str | None, env: dict[str, str]) -> Command:
     """Return the command with its directory and its environment, which by default are the sandbox's."""
+    return sandbox.execs.placed(command, _directory(sandbox, cwd), env)
+
+
+def _directory(sandbox: LiveSandbox, cwd: str | None) -> str:
     if cwd and ("\0" in cwd or len(cwd) > _MAX_CWD_CHARACTERS):
         raise BadRequest(f"cwd must be a path of at most {_MAX_CWD_CHARACTERS:,} characters, without NUL")
-    return sandbox.execs.placed(command, cwd, env)
+    return cwd or sandbox.execs.cwd
+
+
+async def _store(sandbox: LiveSandbox, snippet: Snippet, cwd: str) -> str:
+    """Write a snippet's file and return its path. It goes to /tmp if the working directory cannot take it."""
+    if snippet.is_source:
+        with suppress(GuestError):
+            # Writing would make a directory that does not exist, and the exec would then not fail as it should.
+            await sandbox.machine.files.stat(os.fsencode(cwd))
+            return await _write(sandbox, snippet, posixpath.join(WORKSPACE, cwd))
+    return await _write(sandbox, snippet, "/tmp")
+
+
+async def _write(sandbox: LiveSandbox, snippet: Snippet, directory: str) -> str:
+    path = posixpath.join(directory, snippet.name)
+    try:
+        await sandbox.machine.write_file(path, snippet.content, 0o755)
+    except GuestError:
+        await sandbox.execs.remove_quietly(path)
+        raise
+    return path
 
 
 async def _check_syntax(sandbox: LiveSandbox, snippet: Snippet) -> None:

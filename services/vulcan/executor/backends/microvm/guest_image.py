@@ -147,7 +147,6 @@ class GuestImage:
     def _stage(self, root: Path) -> list[Path]:
         """Copy the guest's system to `root`. Return the host's programs and modules in it that may need libraries."""
         shutil.copytree(self._host.system.root, root, symlinks=True)
-        (root / "sys").mkdir()
         programs: list[Path] = []
         for target, source in self._hosts_files().items():
             _copy(source, root, target)
