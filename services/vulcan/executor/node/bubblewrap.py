@@ -7,10 +7,10 @@ machine's user to the host's `nobody`. The command then starts as root, and must
 
 import asyncio
 import os
-import signal
 import socket
-from collections.abc import AsyncGenerator, Callable, Iterable, Mapping, Sequence
+from collections.abc import AsyncGenerator, Iterable, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import msgspec
@@ -32,6 +32,8 @@ _ISOLATING_OPTIONS = (
     "--new-session",
     "--as-pid-1",
 )
+# A `preexec_fn` cannot do this, since uvloop resets every signal after it.
+_IGNORING_SIGTERM = ("/bin/sh", "-c", 'trap "" TERM; exec "$@"', "sh")
 _READ_BYTES = 4096
 _LAST_WORDS_BYTES = 2000
 
@@ -83,13 +85,8 @@ class Confined:
         Under a server that runs as root, the command starts as root with capabilities, and must give up both itself.
         """
         is_root = os.getuid() == 0
-
-        def prepare_process() -> None:
-            if is_root:
-                os.setgroups(_groups_of(devices))
-            if ignores_sigterm:
-                signal.signal(signal.SIGTERM, signal.SIG_IGN)
-
+        groups = _groups_of(devices) if is_root else None
+        launcher = _IGNORING_SIGTERM if ignores_sigterm else ()
         # Bubblewrap names its child on one descriptor. Under root, it waits on the other until the users are mapped.
         ours, info = socket.socketpair()
         with ours, info, info.dup() as block:
@@ -100,7 +97,7 @@ class Confined:
                 descriptors.append(block.fileno())
             else:
                 options += ["--uid", str(layout.USER_ID), "--gid", str(layout.USER_ID)]
-            confined = cls(await _spawn([str(bwrap), *options, *argv], descriptors, prepare_process))
+            confined = cls(await _spawn([*launcher, str(bwrap), *options, *argv], descriptors, groups))
             confined.command_pid = await confined._child_pid(ours)
             if is_root:
                 await confined._map_users(ours)
@@ -165,7 +162,7 @@ def _groups_of(devices: Sequence[Path]) -> list[int]:
 
 
 async def _spawn(
-    argv: Sequence[str], descriptors: Sequence[int], prepare_process: Callable[[], None]
+    argv: Sequence[str], descriptors: Sequence[int], groups: list[int] | None
 ) -> asyncio.subprocess.Process:
     return await asyncio.create_subprocess_exec(
         *argv,
@@ -175,7 +172,7 @@ async def _spawn(
         stdout=asyncio.subprocess.PIPE,
         stderr=asyncio.subprocess.STDOUT,
         start_new_session=True,
-        preexec_fn=prepare_process,
+        preexec_fn=None if groups is None else partial(os.setgroups, groups),
     )
 
 
