@@ -2,7 +2,10 @@
 name: vulcan
 
 x-environment: &environment
-  VULCAN_NATS_URL: nats://vulcan:${NATS_PASSWORD:-vulcan}@nats:4222
+  # No password is put in a URL, so each may have any characters.
+  VULCAN_NATS_URL: nats://nats:4222
+  VULCAN_NATS_USER: vulcan
+  VULCAN_NATS_PASSWORD: ${NATS_PASSWORD:-vulcan}
   # A container is reached by its own address. Roles other than the API serve only their probes there.
   VULCAN_LISTEN_ADDR: 0.0.0.0:8080
   # Until the first `docker compose exec api vulcan keys create`.
@@ -10,8 +13,8 @@ x-environment: &environment
   VULCAN_SECRET_KEYS_FILE: /etc/vulcan/secrets
 
 x-role: &role
+  # Each role's image has a name of its own, since builds that write one name at once can fail. They share all layers.
   build: .
-  image: vulcan-engine
   pull_policy: build
   restart: unless-stopped
   init: true
@@ -31,7 +34,8 @@ x-role-with-views: &role-with-views
   <<: *role
   environment:
     <<: *environment
-    VULCAN_DATABASE_URL: postgresql://vulcan:${POSTGRES_PASSWORD:-vulcan}@postgres:5432/vulcan
+    VULCAN_DATABASE_URL: postgresql://vulcan@postgres:5432/vulcan
+    PGPASSWORD: ${POSTGRES_PASSWORD:-vulcan}
   depends_on:
     nats: {condition: service_healthy}
     postgres: {condition: service_healthy}
@@ -40,7 +44,15 @@ services:
   nats:
     image: nats:2.12-alpine
     restart: unless-stopped
-    command: [nats-server, --config, /etc/nats/vulcan.conf]
+    environment:
+      NATS_PASSWORD: ${NATS_PASSWORD:-vulcan}
+    # NATS reads a variable as a piece of its configuration, so the password is first made a quoted string.
+    command:
+      - sh
+      - -c
+      - |
+        escaped=$$(printf %s "$$NATS_PASSWORD" | sed 's/["\\]/\\&/g')
+        QUOTED_PASSWORD="\"$$escaped\"" exec nats-server --config /etc/nats/vulcan.conf
     configs:
       - {source: nats, target: /etc/nats/vulcan.conf}
     volumes: ["log:/data"]
@@ -62,6 +74,7 @@ services:
 
   api:
     <<: *role-with-views
+    image: vulcan-engine
     command: [serve, --role, api]
     ports: ["127.0.0.1:8080:8080"]
     volumes: ["keys:/etc/vulcan"]
@@ -92,7 +105,7 @@ configs:
     content: |
       listen: 0.0.0.0:4222
       http: 127.0.0.1:8222
-      authorization { user: vulcan, password: "${NATS_PASSWORD:-vulcan}" }
+      authorization { user: vulcan, password: $$QUOTED_PASSWORD }
       jetstream { store_dir: /data, sync_interval: always, max_file: 1000TB }
 
 volumes:

@@ -13,6 +13,8 @@ import trustme
 from tests.support.server import Server
 
 SECRET = "a secret that is long enough for HS256 and even for HS512, at 64 bytes"
+# It has each character that means something in a URL, a shell, YAML or the configuration of NATS.
+AWKWARD_PASSWORD = """ 1/a#b@c:d%41?e,f"g$h\\n i'j[k]${l}&`m`é\\ """
 KINDS = ("key", "jwt", "basic", "certificate")
 
 

@@ -35,6 +35,15 @@ class Connection:
     ca: str = ""
     cert: str = ""
     key: str = ""
+    # These may have any characters, unlike those in `url`. They are used only if `url` holds no credential.
+    user: str = ""
+    password: str = ""
+
+    def login(self) -> tuple[str, str] | tuple[None, None]:
+        """Return the user and the password to give nats-py beside the URL, which it would prefer to the URL's own."""
+        if not self.user or "@" in self.url:
+            return None, None
+        return self.user, self.password
 
     def tls(self) -> ssl.SSLContext | None:
         """Return the TLS context to connect with, or None if these settings do not ask for TLS."""
@@ -138,10 +147,13 @@ async def connected(connection: Connection | str) -> AsyncIterator[Client]:
     errors = _ErrorLog()
     try:
         tls = connection.tls()
+        user, password = connection.login()
         connecting = client.connect(
             [server.strip() for server in connection.url.split(",")],
             name="vulcan",
             error_cb=errors.note,
+            user=user,
+            password=password,
             user_credentials=connection.creds or None,
             tls=tls,
             max_reconnect_attempts=_RECONNECT_FOR_EVER,

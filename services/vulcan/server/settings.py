@@ -10,7 +10,7 @@ import msgspec
 from msgspec import Meta, Struct
 
 from vulcan import catalog
-from vulcan.server import process_cgroups
+from vulcan.server import process_cgroups, storage_urls
 from vulcan_events.program import Limits
 from vulcan_events.quota import Quota
 from vulcan_events.sandbox import COMPONENT_PATTERN
@@ -88,6 +88,8 @@ class Settings(Struct, frozen=True, kw_only=True):
     data_dir: str = ""
     cache_dir: str = ""
     nats_url: str = ""
+    nats_user: str = ""
+    nats_password: str = ""
     nats_creds: str = ""
     nats_ca: str = ""
     nats_cert: str = ""
@@ -180,9 +182,12 @@ class Settings(Struct, frozen=True, kw_only=True):
             variable = f"VULCAN_{field.name.upper()}"
             if text := environment.get(variable, "").strip():
                 values[field.name] = _parse(field, variable, text)
+        # Spaces around a password are part of it.
+        values["nats_password"] = environment.get("VULCAN_NATS_PASSWORD", "")
         settings = cls(**values)
         _check_defaults_within_maxima(settings)
         _check_authentication(settings)
+        _check_storage(settings)
         _check_formats(settings)
         return settings
 
@@ -317,6 +322,15 @@ def _check_authentication(settings: Settings) -> None:
         raise BadSetting("VULCAN_AUTH=off contradicts VULCAN_JWT_SECRET, _HTPASSWD_FILE or _TLS_CLIENT_CA")
     if settings.jwt_audience == INTERNAL_AUDIENCE:
         raise BadSetting(f"VULCAN_JWT_AUDIENCE={INTERNAL_AUDIENCE} is the audience of workers' own tokens")
+
+
+def _check_storage(settings: Settings) -> None:
+    if settings.nats_url and (problem := storage_urls.nats_problem(settings.nats_url)):
+        raise BadSetting(f"VULCAN_NATS_URL is not usable: {problem}")
+    if settings.database_url and (problem := storage_urls.postgres_problem(settings.database_url)):
+        raise BadSetting(f"VULCAN_DATABASE_URL is not usable: {problem}")
+    if bool(settings.nats_user) != bool(settings.nats_password):
+        raise BadSetting("VULCAN_NATS_USER and VULCAN_NATS_PASSWORD must be set together")
 
 
 def _check_formats(settings: Settings) -> None:

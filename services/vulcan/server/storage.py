@@ -18,7 +18,15 @@ _DAY_S = 86400
 
 def external(settings: Settings) -> Connection:
     """Return how to connect to the NATS that VULCAN_NATS_URL names."""
-    return Connection(settings.nats_url, settings.nats_creds, settings.nats_ca, settings.nats_cert, settings.nats_key)
+    return Connection(
+        settings.nats_url,
+        creds=settings.nats_creds,
+        ca=settings.nats_ca,
+        cert=settings.nats_cert,
+        key=settings.nats_key,
+        user=settings.nats_user,
+        password=settings.nats_password,
+    )
 
 
 def configured_log(settings: Settings, connection: Connection | str) -> AbstractAsyncContextManager[Log]:

@@ -1,5 +1,6 @@
 """compose.yaml, run as plain processes, and NATS behind TLS."""
 
+import os
 import re
 import subprocess
 import sys
@@ -9,12 +10,15 @@ from pathlib import Path
 import trustme
 import yaml
 
+from tests.support.credentials import AWKWARD_PASSWORD
 from tests.support.nats import NATS_SERVER, Nats
 from tests.support.server import Server, free_port
 from tests.support.users import as_ordinary_user
 from tests.support.waiting import until
 
 COMPOSE = Path(__file__).parents[3] / "compose.yaml"
+# This is a variable with its default, or an escaped dollar sign.
+INTERPOLATED = re.compile(r"\$\{(?P<name>\w+):-(?P<default>\w+)\}|\$\$")
 
 
 def test_the_compose_file_fits_the_compose_schema():
@@ -31,9 +35,26 @@ def test_every_service_has_a_health_check_and_only_the_executor_gets_a_privilege
     assert [name for name, service in services.items() if "unconfined" in str(service)] == ["executor"]
 
 
+def test_no_two_services_build_an_image_of_one_name():
+    services = yaml.safe_load(COMPOSE.read_text())["services"]
+    names = [service.get("image", f"vulcan-{name}") for name, service in services.items() if "build" in service]
+    assert len(set(names)) == len(names) == 4
+
+
+def interpolated(value, variables):
+    """Return a part of the compose file with its variables filled in. As in Compose, this follows the parsing."""
+    if isinstance(value, dict):
+        return {name: interpolated(each, variables) for name, each in value.items()}
+    if isinstance(value, list):
+        return [interpolated(each, variables) for each in value]
+    if isinstance(value, str):
+        return INTERPOLATED.sub(lambda found: variables.get(found["name"], found["default"] or "$"), value)
+    return value
+
+
 def compose_for_this_host(directory, postgres):
-    """Return the compose file with its variables' defaults, and with loopback ports and scratch directories."""
-    text = re.sub(r"\$\{\w+:-(\w+)\}", r"\1", COMPOSE.read_text())
+    """Return the compose file with awkward passwords, loopback ports and scratch directories."""
+    text = COMPOSE.read_text()
     nats_address = f"127.0.0.1:{free_port()}"
     _, _, database = postgres.new_database("vulcan").partition("@")
     replacements = {
@@ -48,12 +69,11 @@ def compose_for_this_host(directory, postgres):
     for inside, here in replacements.items():
         assert inside in text
         text = text.replace(inside, here)
-    return yaml.safe_load(text)
+    return interpolated(yaml.safe_load(text), dict.fromkeys(["NATS_PASSWORD", "POSTGRES_PASSWORD"], AWKWARD_PASSWORD))
 
 
-def settings_of(service):
-    settings = {name.removeprefix("VULCAN_").lower(): value for name, value in service["environment"].items()}
-    return settings | {"listen_addr": "127.0.0.1:0"}
+def variables_of(service):
+    return service["environment"] | {"VULCAN_LISTEN_ADDR": "127.0.0.1:0"}
 
 
 def wait_until_healthy(service, server):
@@ -67,13 +87,14 @@ def test_the_compose_files_commands_and_variables_run_a_workload(scratch, direct
     Path(services["nats"]["configs"][0]["target"]).write_text(compose["configs"]["nats"]["content"])
     as_ordinary_user(directory)
     with ExitStack() as stack:
-        nats = stack.enter_context(subprocess.Popen([NATS_SERVER, *services["nats"]["command"][1:]]))
+        variables = services["nats"]["environment"] | {"PATH": f"{Path(NATS_SERVER).parent}:{os.defpath}"}
+        nats = stack.enter_context(subprocess.Popen(services["nats"]["command"], env=variables))
         stack.callback(nats.kill)
         servers = {}
         for name in ("api", "projector", "scheduler", "executor"):
             assert services[name]["command"] == ["serve", "--role", name]
             own_directory = stack.enter_context(scratch())
-            server = Server(own_directory, roles=[name], ordinary_user=True, **settings_of(services[name]))
+            server = Server(own_directory, roles=[name], ordinary_user=True, variables=variables_of(services[name]))
             servers[name] = stack.enter_context(server)
         for name, server in servers.items():
             wait_until_healthy(services[name], server)

@@ -5,6 +5,7 @@ import pytest
 
 from vulcan.api.http import listen
 from vulcan.api.http.middleware import OriginGuard
+from vulcan.server import storage
 from vulcan.server.settings import BadSetting, Settings
 
 
@@ -34,11 +35,57 @@ def test_values_are_read_as_people_write_them():
         ("AUTH", "yes"),
         ("TLS_CLIENT_CA", "ca.pem"),
         ("JWT_AUDIENCE", "traforato-internal"),
+        ("NATS_USER", "alone"),
+        ("NATS_URL", "http://n1"),
+        ("NATS_URL", "nats://n1:99999"),
+        ("NATS_URL", "nats://n1,"),
+        ("DATABASE_URL", "vulcan.db"),
+        ("DATABASE_URL", "postgresql://a,,b/vulcan"),
     ],
 )
 def test_a_bad_value_names_its_variable(name, value):
     with pytest.raises(BadSetting, match=f"VULCAN_{name}"):
         Settings.load({f"VULCAN_{name}": value})
+
+
+@pytest.mark.parametrize(
+    "password", ["top/secret", "top#secret", "top?secret", "12/secret", "top[secret", "a@b/secret"]
+)
+@pytest.mark.parametrize(
+    ("variable", "url", "remedy"),
+    [
+        ("VULCAN_NATS_URL", "nats://vulcan:{}@n1:4222", "VULCAN_NATS_PASSWORD"),
+        ("VULCAN_DATABASE_URL", "postgresql://vulcan:{}@db/vulcan", "PGPASSWORD"),
+    ],
+)
+def test_a_password_that_cuts_its_url_is_refused_with_the_remedy_and_is_not_shown(variable, url, remedy, password):
+    with pytest.raises(BadSetting, match=f"{variable} is not usable.*{remedy}") as refused:
+        Settings.load({variable: url.format(password)})
+    assert not re.search("top|secret", str(refused.value))
+
+
+@pytest.mark.parametrize(
+    ("name", "url"),
+    [
+        ("nats_url", "n1"),
+        ("nats_url", "n1:4222, tls://[::1]:4222"),
+        ("nats_url", "nats://vulcan:p@ss: %w$rd@n1"),
+        ("nats_url", "wss://token@n1/nats"),
+        ("database_url", "postgres://"),
+        ("database_url", "postgresql:///vulcan?host=/run/postgresql&user=me@example.test"),
+        ("database_url", "postgresql://vulcan:a%2Fb,c:d@db1:5432,db2/views@home?sslmode=require"),
+        ("database_url", "postgresql://%2Frun%2Fpostgresql/vulcan"),
+    ],
+)
+def test_every_form_of_url_that_the_clients_understand_is_taken(name, url):
+    assert getattr(Settings.load({f"VULCAN_{name.upper()}": url}), name) == url
+
+
+def test_a_credential_in_the_nats_url_comes_before_the_separate_one():
+    separate = {"VULCAN_NATS_USER": "vulcan", "VULCAN_NATS_PASSWORD": " a/b "}
+    plain = storage.external(Settings.load(separate | {"VULCAN_NATS_URL": "nats://n1"}))
+    with_token = storage.external(Settings.load(separate | {"VULCAN_NATS_URL": "nats://token@n1"}))
+    assert (plain.login(), with_token.login()) == (("vulcan", " a/b "), (None, None))
 
 
 def test_the_manual_lists_exactly_the_settings():
