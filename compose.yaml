@@ -32,7 +32,7 @@ x-role: &role
 
 x-role-with-views: &role-with-views
   <<: *role
-  environment:
+  environment: &environment-with-views
     <<: *environment
     VULCAN_DATABASE_URL: postgresql://vulcan@postgres:5432/vulcan
     PGPASSWORD: ${POSTGRES_PASSWORD:-vulcan}
@@ -76,6 +76,10 @@ services:
     <<: *role-with-views
     image: vulcan-engine
     command: [serve, --role, api]
+    environment:
+      <<: *environment-with-views
+      # No executor is published, so the API carries the requests for sandboxes and services' ports to them.
+      VULCAN_RELAY: "true"
     ports: ["127.0.0.1:8080:8080"]
     volumes: ["keys:/etc/vulcan"]
 

@@ -16,7 +16,14 @@ from tests.support.server import Server  # noqa: E402
 
 # A worker that is free takes the next group, so the long ones come first.
 _GROUPS = ("conformance", "e2e", "openapi", "faults", "others")
-_WITH_OWN_SERVERS = ("test_history", "test_deployment", "test_remote_worker", "test_registry", "test_broker")
+_WITH_OWN_SERVERS = (
+    "test_history",
+    "test_deployment",
+    "test_remote_worker",
+    "test_registry",
+    "test_broker",
+    "test_relay",
+)
 hypothesis.settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
 hypothesis.settings.load_profile("seeded")
 

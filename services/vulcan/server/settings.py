@@ -144,6 +144,7 @@ class Settings(Struct, frozen=True, kw_only=True):
 
     # Sandboxes and services. `executor.capacity` fills in the numbers that are not set.
     advertise_url: str = ""
+    relay: bool = False
     broker_id: str = "vulcan"
     hardware_sku: str = ""
     long_lived_mem_percent: Percent = 85

@@ -81,7 +81,7 @@ def wait_until_healthy(service, server):
     until(lambda: subprocess.run([sys.executable, *arguments], env={}).returncode == 0)
 
 
-def test_the_compose_files_commands_and_variables_run_a_workload(scratch, directory, postgres):
+def test_the_compose_files_commands_and_variables_run_a_workload_and_a_sandbox(scratch, directory, postgres):
     compose = compose_for_this_host(directory, postgres)
     services = compose["services"]
     Path(services["nats"]["configs"][0]["target"]).write_text(compose["configs"]["nats"]["content"])
@@ -99,6 +99,12 @@ def test_the_compose_files_commands_and_variables_run_a_workload(scratch, direct
         for name, server in servers.items():
             wait_until_healthy(services[name], server)
         assert servers["api"].run("bash", "echo $((6 * N))", secrets={"N": "7"})["stdout"] == "42\n"
+        made = servers["api"].http.post("/sandboxes", headers={"X-Tenant-ID": "acme"})
+        command = {"command": "echo relayed", "wait": True}
+        ran = servers["api"].http.post(
+            f"{made.headers['location']}/exec", json=command, headers={"X-Tenant-ID": "acme"}
+        )
+        assert (made.status_code, ran.json()["stdout"]) == (201, "relayed\n")
         assert servers["executor"].http.get("/v1/stats").status_code == 404
         assert [name for name, server in servers.items() if list(server.directory.glob("vulcan.db*"))] == ["executor"]
 

@@ -6,6 +6,7 @@ from datetime import UTC, datetime
 from vulcan.api.core import registrations
 from vulcan.api.core.context import NodeContext
 from vulcan.api.http.errors import ApiError
+from vulcan.api.http.identity.caller import Principal
 from vulcan.sandbox.live import LiveSandbox
 from vulcan_events import sandbox as model
 from vulcan_events.log.errors import NotFound
@@ -31,15 +32,17 @@ async def owned(context: NodeContext, tenant: str, sandbox_id: str) -> LiveSandb
     raise await _explain_absence(context, tenant, sandbox_id)
 
 
-async def worker_url(context: NodeContext, sandbox_id: str, find_tenant: Callable[[], Awaitable[str]] | None) -> str:
-    """Return the URL of the sandbox's worker if that is another node and alive, and otherwise "".
+async def other_worker(
+    context: NodeContext, sandbox_id: str, find_caller: Callable[[], Awaitable[Principal]] | None
+) -> Node | None:
+    """Return the sandbox's worker if that is another node, is alive and listens.
 
-    `find_tenant` is called only if none of the operator's nodes has the worker's name, to look among the caller's own
+    `find_caller` is called only if none of the operator's nodes has the worker's name, to look among the caller's own
     workers. It is None for a request that has no credential.
     """
     parsed = model.Id.parse(sandbox_id)
     if parsed is None or parsed.broker != context.settings.broker_id or parsed.worker == context.node_id:
-        return ""
+        return None
     nodes = context.log.nodes
     now = datetime.now(UTC)
 
@@ -52,10 +55,20 @@ async def worker_url(context: NodeContext, sandbox_id: str, find_tenant: Callabl
         # A registration may have changed a moment ago, through another API node.
         await nodes.refresh()
         node = alive(parsed.worker)
-    if node is None and find_tenant:
+    if node is None and find_caller:
         # A client repeats its credential where it is sent, so only a worker's own tenant is ever sent there.
-        node = alive(registrations.sandbox_worker_id(parsed.worker, await find_tenant()))
-    return node.url if node else ""
+        caller = await find_caller()
+        node = alive(registrations.sandbox_worker_id(parsed.worker, caller.tenant))
+    return node if node and node.url else None
+
+
+async def owner_of(context: NodeContext, sandbox_id: str) -> str:
+    """Return the tenant of a sandbox on any executor, or "" if there never was such a sandbox."""
+    try:
+        _, tenant = await context.log.events.locate(sandbox_id, model.KIND.name)
+    except NotFound:
+        return ""
+    return tenant
 
 
 async def _explain_absence(context: NodeContext, tenant: str, sandbox_id: str) -> Exception:

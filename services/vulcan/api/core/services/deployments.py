@@ -27,6 +27,7 @@ from vulcan_events.log.aggregates import Versioned
 from vulcan_events.log.dispatch import Inspect, Vitals
 from vulcan_events.log.errors import Conflict, NotFound
 from vulcan_events.log.stream import is_token
+from vulcan_events.node import Node
 from vulcan_events.service import Service
 from vulcan_projections.database import ViewsUnavailable
 from vulcan_projections.listings import Listed
@@ -121,8 +122,8 @@ class Services:
             vitals.update(answer or {})
         return vitals
 
-    async def node_url(self, tenant: str, service_id: str, here: str) -> str:
-        """Return the URL of the node that serves a service's port, which the node `here` has found that it does not."""
+    async def serving_node(self, tenant: str, service_id: str, here: str) -> Node:
+        """Return the node that serves a service's port, which the node `here` has found that it does not."""
         service = (await self.get(tenant, service_id)).state
         if not service.release.port:
             raise ApiError(404, f"Service '{service_id}' declares no port")
@@ -133,7 +134,7 @@ class Services:
             raise ApiError(502, f"Service '{service_id}' is starting")
         if not node.url:
             raise ApiError(502, f"the node {node.id} that runs the service has no VULCAN_LISTEN_ADDR")
-        return node.url
+        return node
 
     async def _latest(self, tenant: str, service_id: str) -> Listed[Service] | None:
         """Return a service as of every write acknowledged so far, even if it has been deleted."""

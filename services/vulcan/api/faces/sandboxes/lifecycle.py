@@ -5,16 +5,18 @@ from functools import partial
 from typing import Annotated, get_args
 from urllib.parse import urlencode
 
+import msgspec
 from litestar import delete, get, patch, post
 from litestar.types import ASGIApp
 from msgspec import Meta, Struct
 
 from vulcan import catalog
+from vulcan.api.core import forwarding
 from vulcan.api.core.context import context_of, node_context_of
 from vulcan.api.core.sandboxes import creation
 from vulcan.api.core.sandboxes.placement import Place, SandboxOrder
 from vulcan.api.faces.sandboxes.finding import OWNED, Id, owned
-from vulcan.api.http import inputs, redirects
+from vulcan.api.http import inputs
 from vulcan.api.http.errors import BadRequest
 from vulcan.api.http.identity import Access, identify
 from vulcan.api.http.inputs import HttpRequest
@@ -118,12 +120,15 @@ def _redirects_so_far(request: HttpRequest) -> int:
     return inputs.lenient_number(request, "placement_retry", default=-1, minimum=0) + 1
 
 
-def _redirect(request: HttpRequest, place: Place) -> ASGIApp:
+def _send_on(request: HttpRequest, body: SandboxRequest, place: Place) -> ASGIApp:
     hints: dict[str, object] = {}
     if place.local_vm_id:
         hints["local_vm_id"] = place.local_vm_id
     hints["placement_retry"] = _redirects_so_far(request)
-    return redirects.same_request_at(place.node.url, request.scope, urlencode(hints))
+    context = node_context_of(request)
+    return forwarding.send_for_placement(
+        context, place.node, request.scope, urlencode(hints), msgspec.json.encode(body)
+    )
 
 
 @post(
@@ -146,7 +151,7 @@ async def create_sandbox(request: HttpRequest) -> ASGIApp:
         use_token=partial(context.gate.use_token, request.scope),
     )
     if isinstance(outcome, Place):
-        return _redirect(request, outcome)
+        return _send_on(request, body, outcome)
     return as_json(201, Sandbox.of(outcome.state), location=f"/sandboxes/{outcome.state.id}")
 
 

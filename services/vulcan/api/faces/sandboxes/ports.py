@@ -11,7 +11,7 @@ from msgspec import Struct
 
 from vulcan.api.core.context import node_context_of
 from vulcan.api.faces.sandboxes.finding import OWNED, Id, owned
-from vulcan.api.http import inputs, proxy
+from vulcan.api.http import inputs, proxy, public_url
 from vulcan.api.http.errors import BadRequest
 from vulcan.api.http.identity.caller import PRINCIPAL
 from vulcan.api.http.inputs import Connection, HttpRequest
@@ -78,8 +78,7 @@ async def get_port_url(request: HttpRequest, sandbox_id: Id, port: Annotated[str
     settings = node_context_of(request).settings
     sandbox = await owned(request, sandbox_id)
     number = _port(port)
-    base_url = settings.advertise_url or str(request.base_url)
-    scheme, _, host = base_url.rstrip("/").partition("://")
+    scheme, _, host = public_url.of(request.scope, settings).partition("://")
     protocol = one_of("protocol", request.query_params.get("protocol") or scheme, get_args(Protocol))
     expires = round(time.time() + _validity_s(request, settings.sandbox_max_ttl_s))
     grant = f"~{expires}.{sandbox.sign(number, expires)}"

@@ -1,11 +1,12 @@
-"""Reaching a service's port: through the proxy on the node that runs it, and by a redirect from an API node."""
+"""Reaching a service's port: through the proxy on the node that runs it, to which an API node sends the request on."""
 
 from litestar import asgi
 from litestar.types import Receive, Scope, Send
 
+from vulcan.api.core import forwarding
 from vulcan.api.core.context import Context, node_context_of
 from vulcan.api.faces.services.requests import OF_A_TENANT
-from vulcan.api.http import proxy, redirects
+from vulcan.api.http import proxy
 from vulcan.api.http.errors import ApiError
 from vulcan.api.http.identity import identify
 from vulcan.api.http.inputs import Connection
@@ -30,9 +31,9 @@ async def proxy_to_service(scope: Scope, receive: Receive, send: Send) -> None:
     # Only an API node can look up where a service runs.
     if not isinstance(context, Context):
         raise ApiError(502, f"Service '{service_id[:80]}' does not run on this node; ask the API again")
-    url = await context.services.node_url(tenant, service_id, here=context.node_id)
-    redirect = redirects.same_request_at(url, scope)
-    await redirect(scope, receive, send)
+    node = await context.services.serving_node(tenant, service_id, here=context.node_id)
+    onward = forwarding.send_on(context, node, scope)
+    await onward(scope, receive, send)
 
 
 ROUTES = [proxy_to_service]

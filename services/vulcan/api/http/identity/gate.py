@@ -124,10 +124,9 @@ class Gate:
         """
         await self.authenticator.use_token(scope["state"][CALLER].principal, _address(scope), purpose)
 
-    async def tenant_of(self, scope: Scope) -> str:
-        """Return the tenant of a request that is to be redirected. Its credential is checked, and stays unused."""
-        principal = await self._principal(scope, Access.USER, token="", uses_token=False)
-        return principal.tenant
+    async def principal_of(self, scope: Scope) -> Principal:
+        """Return the principal of a request that is to be sent on. Its credential is checked, and stays unused."""
+        return await self._principal(scope, Access.USER, token="", uses_token=False)
 
     async def _principal(self, scope: Scope, access: Access, token: str, *, uses_token: bool) -> Principal:
         headers = _read_headers(scope)

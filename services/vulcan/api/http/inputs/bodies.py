@@ -5,7 +5,7 @@ import json
 from collections.abc import AsyncIterator
 from typing import TypeVar
 
-from vulcan.api.http import buffers
+from vulcan.api.http import buffers, public_url
 from vulcan.api.http.errors import ApiError, BadRequest
 from vulcan.api.http.inputs import documents
 from vulcan.api.http.inputs.connections import HttpRequest
@@ -15,8 +15,6 @@ from vulcan_events.long_work import paced
 
 T = TypeVar("T")
 
-# A connection cannot carry another request once a body has been left unread.
-_CLOSE = {"Connection": "close"}
 _DECODED_AT_ONCE_BYTES = 64 << 10
 
 
@@ -59,19 +57,19 @@ async def _pieces(request: HttpRequest) -> AsyncIterator[bytes]:
     while has_more:
         message = await request.receive()
         if message["type"] != "http.request":
-            raise ApiError(408, "the request's body did not arrive", headers=_CLOSE)
+            raise ApiError(408, "the request's body did not arrive", headers=_closing(request))
         has_more = message["more_body"]
         yield message["body"]
 
 
 async def _receive_whole(request: HttpRequest, max_bytes: int) -> bytes:
     expected_bytes = int(request.headers.get("content-length") or 0)
-    _require_within(expected_bytes, max_bytes)
+    _require_within(request, expected_bytes, max_bytes)
     await buffers.reserve_for_document(expected_bytes)
     content = bytearray()
     async for piece in _pieces(request):
         content += piece
-        _require_within(len(content), max_bytes)
+        _require_within(request, len(content), max_bytes)
         if len(content) > max(expected_bytes, buffers.SMALL_BYTES):
             # A body in chunks does not say how large it will be, so it gets room for the largest.
             expected_bytes = max_bytes
@@ -81,9 +79,17 @@ async def _receive_whole(request: HttpRequest, max_bytes: int) -> bytes:
     return bytes(content)
 
 
-def _require_within(size_bytes: int, max_bytes: int) -> None:
+def _require_within(request: HttpRequest, size_bytes: int, max_bytes: int) -> None:
     if size_bytes > max_bytes:
-        raise ApiError(413, f"the request body exceeds the limit of {max_bytes} bytes", headers=_CLOSE)
+        raise ApiError(413, f"the request body exceeds the limit of {max_bytes} bytes", headers=_closing(request))
+
+
+def _closing(request: HttpRequest) -> dict[str, str]:
+    """Return the headers that end a connection, which cannot carry another request once a body is left unread."""
+    if public_url.is_relayed(request.scope):
+        # The relaying node closes it after reading the answer, which a reset from here could destroy.
+        return {}
+    return {"Connection": "close"}
 
 
 async def _as_utf8(content: bytes) -> bytes:

@@ -1,10 +1,21 @@
-"""What passes the proxy. The inner server gets none of Vulcan's credentials, and no power over Vulcan's origin."""
+"""What passes the proxy.
+
+An inner server gets none of Vulcan's credentials, and no power over Vulcan's origin. An executor is one of Vulcan's own
+nodes, so a request that is relayed to it, and its answer, pass almost as they are.
+"""
 
 import re
+from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import ClassVar
+from urllib.parse import urlsplit
 
 from litestar.types import Scope
+from websockets.http11 import Response
+
+from vulcan.api.http import public_url
+from vulcan.api.http.protocol import ANY_ORIGIN, RESPONSE_HEADERS
 
 Headers = list[tuple[bytes, bytes]]
 
@@ -21,28 +32,32 @@ _HOP_BY_HOP = frozenset(
         b"upgrade",
     }
 )
-_NOT_PASSED_IN = _HOP_BY_HOP | {
-    # These are meant for Vulcan.
+_NEVER_PASSED_IN = _HOP_BY_HOP | {
+    # This node has acted on these.
     b"origin",
     b"expect",
-    b"x-tenant-id",
-    b"x-remote-user",
-    # The inner server would take these for the proxy's word.
+    public_url.RELAYED_FROM,
+    # The proxy writes these itself.
     b"host",
-    b"forwarded",
-    b"x-forwarded-for",
-    b"x-forwarded-host",
-    b"x-forwarded-proto",
-    b"x-forwarded-prefix",
-    # The proxy makes a handshake of its own.
     b"sec-websocket-key",
     b"sec-websocket-version",
     b"sec-websocket-extensions",
     b"sec-websocket-protocol",
 }
-_NOT_PASSED_OUT = _HOP_BY_HOP | {
-    # uvicorn adds its own.
-    b"date",
+# uvicorn adds a date of its own.
+_NEVER_PASSED_OUT = _HOP_BY_HOP | {b"date"}
+_NOT_PASSED_IN = _NEVER_PASSED_IN | {
+    # These are meant for Vulcan.
+    b"x-tenant-id",
+    b"x-remote-user",
+    # The inner server would take these for the proxy's word.
+    b"forwarded",
+    b"x-forwarded-for",
+    b"x-forwarded-host",
+    b"x-forwarded-proto",
+    b"x-forwarded-prefix",
+}
+_NOT_PASSED_OUT = _NEVER_PASSED_OUT | {
     # These would act on the whole origin or host, which is the API's.
     b"alt-svc",
     b"clear-site-data",
@@ -60,25 +75,42 @@ _COOKIE_SCOPE = re.compile(rb";\s*(domain|path)\s*=[^;]*", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
-class Route:
-    """A request as the inner server will see it, and the way back for the headers of its answer."""
+class Route(ABC):
+    """A request as the upstream server will see it, and the way back for the headers of its answer."""
+
+    # Whether the server is told to close the connection after its answer.
+    asks_to_close: ClassVar[bool]
 
     host: bytes
-    # The start of the client's path, up to the inner server's root.
-    prefix: bytes
-    # The rest of the path, with the query.
+    # The path, with the query.
     target: bytes
     headers: Headers
 
+    @abstractmethod
+    def outward(self, headers: Iterable[tuple[bytes, bytes]]) -> Headers:
+        """Return the headers of the server's answer as the client may have them."""
+
+    @abstractmethod
+    def refusal_headers(self, response: Response) -> dict[str, str]:
+        """Return the headers with which a refusal of a WebSocket is passed on, or none if it must not be."""
+
+
+@dataclass(frozen=True)
+class InnerRoute(Route):
+    """The route to a server inside a machine."""
+
+    asks_to_close = True
+
+    # The start of the client's path, up to the inner server's root.
+    prefix: bytes
+
     @classmethod
-    def of(cls, scope: Scope, port: int, segments: int, *, passes_authorization: bool) -> "Route":
+    def of(cls, scope: Scope, port: int, segments: int, *, passes_authorization: bool) -> "InnerRoute":
         """Return the route of a request whose first `segments` lead to the proxy."""
         # This uses the raw path, because the router has decoded its own and merged its slashes.
         found = re.match(rb"(?:/+[^/]+){0,%d}" % segments, scope["raw_path"])
         prefix = found[0] if found else b""
-        target = scope["raw_path"].removeprefix(prefix) or b"/"
-        if scope["query_string"]:
-            target += b"?" + scope["query_string"]
+        target = _with_query(scope["raw_path"].removeprefix(prefix) or b"/", scope)
 
         dropped = _NOT_PASSED_IN
         if not passes_authorization:
@@ -86,15 +118,17 @@ class Route:
         headers = [
             *_without(scope["headers"], dropped),
             (b"x-forwarded-host", dict(scope["headers"]).get(b"host", b"")),
-            (b"x-forwarded-proto", b"https" if scope["scheme"] in ("https", "wss") else b"http"),
+            (b"x-forwarded-proto", public_url.scheme(scope).encode()),
             (b"x-forwarded-prefix", prefix),
         ]
-        return cls(b"localhost:%d" % port, prefix, target, headers)
+        return cls(b"localhost:%d" % port, target, headers, prefix)
 
     def outward(self, headers: Iterable[tuple[bytes, bytes]]) -> Headers:
-        """Return the headers of the inner server's answer as the client may have them."""
         passed = [(name, self._confined(name, value)) for name, value in _without(headers, _NOT_PASSED_OUT)]
         return [*passed, (b"content-security-policy", _POLICY)]
+
+    def refusal_headers(self, response: Response) -> dict[str, str]:
+        return {"content-type": "text/plain"} if 400 <= response.status_code <= 599 else {}
 
     def _confined(self, name: bytes, value: bytes) -> bytes:
         """Return a header's value, with a cookie or a redirect to the inner server moved below the prefix."""
@@ -106,6 +140,47 @@ class Route:
             if path.startswith(b"/") and not path.startswith(b"//"):
                 return self.prefix + path
         return value
+
+
+@dataclass(frozen=True)
+class RelayRoute(Route):
+    """The route to an executor, for a request that it will answer as if the client had sent it there."""
+
+    # An executor that closed with some of the body unread would reset the connection, and its answer could be lost.
+    asks_to_close = False
+
+    # This node adds the headers of these names to every answer, so the executor's would repeat them.
+    added_here: frozenset[bytes]
+
+    @classmethod
+    def of(cls, scope: Scope, executor_url: str, relayed_from: str) -> "RelayRoute":
+        """Return the route of a request that reached this node at the public URL `relayed_from`."""
+        state = scope["state"]
+        executor = urlsplit(executor_url)
+        headers = [
+            *_without(scope["headers"], _NEVER_PASSED_IN | {b"x-request-id"}),
+            (b"x-request-id", state["request_id"].encode()),
+            (public_url.RELAYED_FROM, relayed_from.encode()),
+        ]
+        if state.get(ANY_ORIGIN):
+            # The executor must know that a page uses this signed URL, to answer its preflight request.
+            headers.append((b"origin", b"null"))
+        host = dict(scope["headers"]).get(b"host") or executor.netloc.encode()
+        target = _with_query(executor.path.rstrip("/").encode() + scope["raw_path"], scope)
+        return cls(host, target, headers, frozenset(name.lower().encode() for name in state[RESPONSE_HEADERS]))
+
+    def outward(self, headers: Iterable[tuple[bytes, bytes]]) -> Headers:
+        return _without(headers, _NEVER_PASSED_OUT | self.added_here)
+
+    def refusal_headers(self, response: Response) -> dict[str, str]:
+        given = [(name.lower().encode(), value.encode("latin-1")) for name, value in response.headers.raw_items()]
+        return {name.decode(): value.decode("latin-1") for name, value in self.outward(given)}
+
+
+def _with_query(path: bytes, scope: Scope) -> bytes:
+    if scope["query_string"]:
+        return path + b"?" + scope["query_string"]
+    return path
 
 
 def _without(headers: Iterable[tuple[bytes, bytes]], dropped: frozenset[bytes]) -> Headers:

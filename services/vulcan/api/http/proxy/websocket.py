@@ -1,7 +1,7 @@
-"""One WebSocket to the inner server, over a machine's channel.
+"""One WebSocket to an upstream server, which is called the inner server here.
 
-There are really two WebSockets: uvicorn has the client's, and the relay is itself a client of the inner server. The
-client's handshake is accepted only once the inner server has accepted the relay's. Whole messages are then passed in
+There are really two WebSockets: uvicorn has the client's, and the bridge is itself a client of the inner server. The
+client's handshake is accepted only once the inner server has accepted the bridge's. Whole messages are then passed in
 both directions, until either side closes.
 """
 
@@ -22,8 +22,9 @@ from vulcan.api.http.buffers import SMALL_BYTES
 from vulcan.api.http.errors import Answer, ApiError, BadRequest
 from vulcan.api.http.protocol import MAX_MESSAGE_BYTES
 from vulcan.api.http.proxy.headers import Route
+from vulcan.api.http.proxy.upstream import Upstream
 from vulcan.api.http.websocket_protocol import MESSAGE_ROOM_BYTES, is_large
-from vulcan.machine.link import Channel, Done, GuestError, MachineLost
+from vulcan.machine.link import GuestError, MachineLost
 from vulcan.tasks import first_of
 
 _DATA_OPCODES = (Opcode.TEXT, Opcode.BINARY, Opcode.CONT)
@@ -31,27 +32,27 @@ _DATA_OPCODES = (Opcode.TEXT, Opcode.BINARY, Opcode.CONT)
 _APPLICATION_CLOSE_CODES = range(3000, 5000)
 
 
-async def carry(channel: Channel, route: Route, scope: Scope, receive: Receive, send: Send) -> None:
+async def carry(upstream: Upstream, route: Route, scope: Scope, receive: Receive, send: Send) -> None:
     """Pass a WebSocket's handshake and messages in both directions, until either side has closed."""
-    relay = _Relay(channel, route, scope, send)
+    bridge = _Bridge(upstream, route, scope, send)
     # The first message is always "websocket.connect".
     await receive()
-    await relay.send_handshake()
-    await first_of(relay.pass_out(), relay.pass_in(receive))
+    await bridge.send_handshake()
+    await first_of(bridge.pass_out(), bridge.pass_in(receive))
 
 
-class _Relay:
+class _Bridge:
     """The proxy's own WebSocket to the inner server, joined to the client's."""
 
-    def __init__(self, channel: Channel, route: Route, scope: Any, send: Any) -> None:
-        self._channel = channel
+    def __init__(self, upstream: Upstream, route: Route, scope: Any, send: Any) -> None:
+        self._upstream = upstream
         self._route = route
         self._send = send
         path, _, query = route.target.decode("latin-1").partition("?")
-        host, _, port = route.host.decode().partition(":")
-        uri = WebSocketURI(secure=False, host=host, port=int(port), path=path, query=query)
+        # The host is used only for the Host header, which `send_handshake` replaces.
+        uri = WebSocketURI(secure=False, host="localhost", port=80, path=path, query=query)
         self._inner = ClientProtocol(uri, subprotocols=scope["subprotocols"] or None, max_size=MAX_MESSAGE_BYTES)
-        # Both directions write to the channel, since the inner server's pings are answered.
+        # Both directions write upstream, since the inner server's pings are answered.
         self._writing = asyncio.Lock()
         self._is_accepted = False
         # The message from inside that has not ended yet.
@@ -63,7 +64,8 @@ class _Relay:
     async def send_handshake(self) -> None:
         try:
             request = self._inner.connect()
-            for name, value in self._route.headers:
+            del request.headers["host"]
+            for name, value in [(b"Host", self._route.host), *self._route.headers]:
                 request.headers[name.decode()] = value.decode("latin-1")
             self._inner.send_request(request)
         except (ValueError, WebSocketException) as error:
@@ -87,13 +89,12 @@ class _Relay:
     async def pass_out(self) -> None:
         """Send the inner server's answer to the handshake, its messages and its close to the client."""
         try:
-            async for _, piece in self._channel.pieces():
+            while piece := await self._upstream.read():
                 self._inner.receive_data(piece)
                 if not await self._pass_events_out():
                     return
                 await self._adjust_reservation()
-            # If no connection was made, this raises the reason.
-            await self._channel.result(Done)
+            await self._upstream.require_connected()
             self._inner.receive_eof()
             if not await self._pass_events_out():
                 return
@@ -129,12 +130,12 @@ class _Relay:
         return True
 
     async def _answer_handshake(self, response: Response) -> bool:
-        """Pass on the inner server's acceptance or its HTTP error. Return False if the client has been refused."""
+        """Pass on the inner server's acceptance or its refusal. Return False if the client has been refused."""
         if self._inner.state is State.OPEN or not self._inner.handshake_exc:
             self._is_accepted = True
             await self._send({"type": "websocket.accept", "subprotocol": self._inner.subprotocol})
-        elif 400 <= response.status_code <= 599:
-            await Answer(response.status_code, {"content-type": "text/plain"}, bytes(response.body)).send(self._send)
+        elif headers := self._route.refusal_headers(response):
+            await Answer(response.status_code, headers, bytes(response.body)).send(self._send)
             return False
         return True
 
@@ -170,14 +171,13 @@ class _Relay:
     async def _give_up(self) -> None:
         """Tell the client that the inner server has failed."""
         if not self._is_accepted:
-            raise ApiError(502, "the server inside did not accept a WebSocket")
-        await self._send(
-            {"type": "websocket.close", "code": CloseCode.BAD_GATEWAY, "reason": "the server inside broke off"}
-        )
+            raise ApiError(502, f"{self._upstream.name} did not accept a WebSocket")
+        reason = f"{self._upstream.name} broke off"
+        await self._send({"type": "websocket.close", "code": CloseCode.BAD_GATEWAY, "reason": reason})
 
     async def _flush(self) -> None:
         async with self._writing:
-            await self._channel.write(b"".join(self._inner.data_to_send()))
+            await self._upstream.write(b"".join(self._inner.data_to_send()))
 
 
 def _sendable(code: int) -> int:
