@@ -17,6 +17,7 @@ from vulcan_events.log.errors import RETRY_DELAY_S, LogUnavailable, translating_
 # The first of these bounds the whole of connecting, and the second each try on one server.
 _CONNECT_TIMEOUT_S = 5
 _TRY_TIMEOUT_S = 1
+_CONNECT_STEPS = 50
 # A server that hangs is left after two unanswered pings.
 _PING_S = 2
 _RECONNECT_FOR_EVER = -1
@@ -192,7 +193,10 @@ async def _within_the_timeout(connecting: Coroutine[Any, Any, None]) -> None:
     """Wait for nats-py to connect, or raise TimeoutError. Left alone, it would try for ever."""
     task = asyncio.create_task(connecting)
     try:
-        await asyncio.wait([task], timeout=_CONNECT_TIMEOUT_S)
+        # The time is counted in steps, so that a process whose start keeps its own event loop busy does not blame NATS.
+        for _ in range(_CONNECT_STEPS):
+            if not task.done():
+                await asyncio.wait([task], timeout=_CONNECT_TIMEOUT_S / _CONNECT_STEPS)
     finally:
         # nats-py goes on if a try fails just as it is cancelled, so one cancellation may not be enough.
         while task.cancel():

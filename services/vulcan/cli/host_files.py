@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from vulcan.server.settings import Settings
 
 # Anyone can read a unit, so these are left to its EnvironmentFile.
-_SECRET_VARIABLES = ("VULCAN_JWT_SECRET", "VULCAN_DATABASE_URL", "VULCAN_NATS_URL")
+_SECRET_VARIABLES = ("VULCAN_JWT_SECRET", "VULCAN_DATABASE_URL", "VULCAN_NATS_URL", "VULCAN_NATS_PASSWORD")
 # After its time of grace, a server records what was interrupted, answers its last requests and stops NATS.
 _WINDING_DOWN_S = 30
 

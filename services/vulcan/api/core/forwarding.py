@@ -49,15 +49,13 @@ def send_for_placement(context: NodeContext, node: Node, scope: Scope, query: st
         return redirects.same_request_at(node.url, scope, query)
 
     async def relay(scope: Scope, receive: Receive, send: Send) -> None:
-        next_node, next_query = node, query
+        url, hints = node.url, query
         for _ in range(_MAX_HOPS):
+            hop = _with_content(scope, hints, body)
             try:
-                again = _with_content(scope, next_query, body)
-                await proxy.relay(
-                    context, next_node.url, again, _replaying(body, receive), _following(context, again, send)
-                )
+                await proxy.relay(context, url, hop, _replaying(body, receive), _following(context, hop, send))
             except _SentOn as sent:
-                next_node, next_query = sent.node, sent.query
+                url, hints = sent.node.url, sent.query
             else:
                 return
         raise ApiError(503, "the workers keep sending the request on")
