@@ -59,6 +59,7 @@ services:
     healthcheck:
       test: [CMD, wget, -q, -O, /dev/null, "http://127.0.0.1:8222/healthz"]
       interval: 5s
+      start_period: 5m
 
   postgres:
     image: postgres:17-alpine
@@ -71,6 +72,8 @@ services:
     healthcheck:
       test: [CMD, pg_isready, -h, 127.0.0.1, -U, vulcan]
       interval: 5s
+      # The roles are not started at all if this fails, and the first start on a slow host can take minutes.
+      start_period: 5m
 
   api:
     <<: *role-with-views
@@ -98,11 +101,18 @@ services:
       <<: *environment
       VULCAN_SHUTDOWN_GRACE_S: "60"
     stop_grace_period: 70s
+    # This bounds each replica with all of its programs. 0 is no limit.
+    mem_limit: ${EXECUTOR_MEM_LIMIT:-0}
     # A volume without a name, so that each replica gets its own data directory.
     volumes: ["/var/lib/vulcan", "keys:/etc/vulcan:ro"]
     # No capability and no root. Docker's default filters forbid making user namespaces and mounting in
     # them, and its covered /proc keeps a machine from having its own.
-    security_opt: ["no-new-privileges:true", "seccomp=unconfined", "apparmor=unconfined", "systempaths=unconfined"]
+    security_opt:
+      - no-new-privileges:true
+      - seccomp=unconfined
+      - systempaths=unconfined
+      # Ubuntu denies user namespaces to what is unconfined, so there this must name a profile that allows them.
+      - apparmor=${EXECUTOR_APPARMOR_PROFILE:-unconfined}
 
 configs:
   nats:

@@ -21,8 +21,9 @@ COMPOSE = Path(__file__).parents[3] / "compose.yaml"
 INTERPOLATED = re.compile(r"\$\{(?P<name>\w+):-(?P<default>\w+)\}|\$\$")
 
 
-def test_the_compose_file_fits_the_compose_schema():
-    check = [sys.executable, "-m", "check_jsonschema", "--builtin-schema", "vendor.compose-spec", COMPOSE]
+def test_the_compose_files_fit_the_compose_schema():
+    files = [COMPOSE, COMPOSE.with_name("compose.cgroups.yaml")]
+    check = [sys.executable, "-m", "check_jsonschema", "--builtin-schema", "vendor.compose-spec", *files]
     subprocess.run(check, check=True)
 
 
