@@ -54,9 +54,9 @@ def eventually(condition, what):
     until(condition, PATIENCE_S, what, pause_s=5)
 
 
-def is_ready(client):
+def answers(client):
     try:
-        return client.get("/readyz").status_code == 200
+        return client.get("/v1/stats").status_code == 200
     except httpx.TransportError:
         return False
 
@@ -100,12 +100,14 @@ def client(docker):
     """Yield a client of the published port, with a key, once two executors take work."""
     compose = Compose(docker)
     try:
-        compose.up("--scale executor=2")
+        # Under emulation, five roles that start at once keep NATS from answering them in time.
+        compose.up("api projector")
         with docker.forwarded(8080) as url, httpx.Client(base_url=url, timeout=300, trust_env=False) as made:
-            eventually(lambda: is_ready(made), "the API's start")
+            eventually(lambda: answers(made), "the API's start")
             printed = compose.run("exec -T api vulcan keys create --tenant acme --scope admin")
             [key] = (line for line in printed.splitlines() if " " not in line)
             made.headers.update(bearer(key))
+            compose.up("--scale executor=2")
             eventually(lambda: len(ready_nodes(made)) == 2, "the executors' start")
             yield made
     finally:
