@@ -17,6 +17,7 @@ from vulcan_events.log.errors import RETRY_DELAY_S, LogUnavailable, translating_
 # The first of these bounds the whole of connecting, and the second each try on one server.
 _CONNECT_TIMEOUT_S = 5
 _TRY_TIMEOUT_S = 1
+_CONNECT_STEPS = 50
 # A server that hangs is left after two unanswered pings.
 _PING_S = 2
 _RECONNECT_FOR_EVER = -1
@@ -35,6 +36,15 @@ class Connection:
     ca: str = ""
     cert: str = ""
     key: str = ""
+    # These may have any characters, unlike those in `url`. They are used only if `url` holds no credential.
+    user: str = ""
+    password: str = ""
+
+    def login(self) -> tuple[str, str] | tuple[None, None]:
+        """Return the user and the password to give nats-py beside the URL, which it would prefer to the URL's own."""
+        if not self.user or "@" in self.url:
+            return None, None
+        return self.user, self.password
 
     def tls(self) -> ssl.SSLContext | None:
         """Return the TLS context to connect with, or None if these settings do not ask for TLS."""
@@ -138,10 +148,13 @@ async def connected(connection: Connection | str) -> AsyncIterator[Client]:
     errors = _ErrorLog()
     try:
         tls = connection.tls()
+        user, password = connection.login()
         connecting = client.connect(
             [server.strip() for server in connection.url.split(",")],
             name="vulcan",
             error_cb=errors.note,
+            user=user,
+            password=password,
             user_credentials=connection.creds or None,
             tls=tls,
             max_reconnect_attempts=_RECONNECT_FOR_EVER,
@@ -180,7 +193,10 @@ async def _within_the_timeout(connecting: Coroutine[Any, Any, None]) -> None:
     """Wait for nats-py to connect, or raise TimeoutError. Left alone, it would try for ever."""
     task = asyncio.create_task(connecting)
     try:
-        await asyncio.wait([task], timeout=_CONNECT_TIMEOUT_S)
+        # The time is counted in steps, so that a process whose start keeps its own event loop busy does not blame NATS.
+        for _ in range(_CONNECT_STEPS):
+            if not task.done():
+                await asyncio.wait([task], timeout=_CONNECT_TIMEOUT_S / _CONNECT_STEPS)
     finally:
         # nats-py goes on if a try fails just as it is cancelled, so one cancellation may not be enough.
         while task.cancel():

@@ -10,7 +10,7 @@ import msgspec
 from msgspec import Meta, Struct
 
 from vulcan import catalog
-from vulcan.server import process_cgroups
+from vulcan.server import process_cgroups, storage_urls
 from vulcan_events.envelope import TOKEN_PATTERN
 from vulcan_events.program import Limits
 from vulcan_events.quota import Quota
@@ -90,6 +90,8 @@ class Settings(Struct, frozen=True, kw_only=True):
     data_dir: str = ""
     cache_dir: str = ""
     nats_url: str = ""
+    nats_user: str = ""
+    nats_password: str = ""
     nats_creds: str = ""
     nats_ca: str = ""
     nats_cert: str = ""
@@ -145,6 +147,7 @@ class Settings(Struct, frozen=True, kw_only=True):
 
     # Sandboxes and services. `executor.capacity` fills in the numbers that are not set.
     advertise_url: str = ""
+    relay: bool = False
     broker_id: str = "vulcan"
     hardware_sku: str = ""
     long_lived_mem_percent: Percent = 85
@@ -186,9 +189,12 @@ class Settings(Struct, frozen=True, kw_only=True):
         if "default_timeout_s" in values:
             # An operator who has chosen a default time means it for the jobs of workflows too.
             values.setdefault("default_job_timeout_s", values["default_timeout_s"])
+        # Spaces around a password are part of it.
+        values["nats_password"] = environment.get("VULCAN_NATS_PASSWORD", "")
         settings = cls(**values)
         _check_defaults_within_maxima(settings)
         _check_authentication(settings)
+        _check_storage(settings)
         _check_formats(settings)
         return settings
 
@@ -325,6 +331,15 @@ def _check_authentication(settings: Settings) -> None:
         raise BadSetting("VULCAN_HTPASSWD_TENANT is not usable: expected 1 to 64 letters, digits, '_' or '-'")
     if settings.jwt_audience == INTERNAL_AUDIENCE:
         raise BadSetting(f"VULCAN_JWT_AUDIENCE={INTERNAL_AUDIENCE} is the audience of workers' own tokens")
+
+
+def _check_storage(settings: Settings) -> None:
+    if settings.nats_url and (problem := storage_urls.nats_problem(settings.nats_url)):
+        raise BadSetting(f"VULCAN_NATS_URL is not usable: {problem}")
+    if settings.database_url and (problem := storage_urls.postgres_problem(settings.database_url)):
+        raise BadSetting(f"VULCAN_DATABASE_URL is not usable: {problem}")
+    if bool(settings.nats_user) != bool(settings.nats_password):
+        raise BadSetting("VULCAN_NATS_USER and VULCAN_NATS_PASSWORD must be set together")
 
 
 def _check_formats(settings: Settings) -> None:
