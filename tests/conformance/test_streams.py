@@ -52,7 +52,7 @@ def test_input_is_stdin(bash, given, stdin):
 
 def test_live_input_follows_the_input_until_it_is_closed(bash):
     server = bash.server
-    workload_id = bash.queue("cat", input="first ", stdin="open")
+    workload_id = bash.queue("cat", input="first ", stdin="open", resources={"timeout_s": 100})
     server.until_printed(workload_id, "first")
     server.http.post(f"/v1/workloads/{workload_id}/input?close=true", content="second")
     workload = server.workload(workload_id, wait=100)

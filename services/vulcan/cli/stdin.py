@@ -79,12 +79,18 @@ class Stdin:
 
     @contextmanager
     def forwarding(
-        self, send: Send, stop_program: Callable[[], object], interval_s: Callable[[int], float] = lambda _: 0
+        self,
+        send: Send,
+        stop_program: Callable[[], object],
+        *,
+        interval_s: Callable[[int], float] = lambda _: 0,
+        stops_at_limit: bool = True,
     ) -> Iterator[threading.Thread]:
         """Send stdin on while the block runs, and give the thread that does so, which ends when stdin does.
 
         `interval_s` says how far apart the writes must be after so many of them. If stdin cannot be read or sent, the
         program is stopped, so that it does not take a part for the whole, and the error is raised after the block.
+        Without `stops_at_limit`, a program whose input reaches the server's limit goes on, with its stdin left open.
         """
         from vulcan import ApiError, VulcanError
 
@@ -99,7 +105,7 @@ class Stdin:
                 # Once the block is over, the client may be closed.
                 if is_over.is_set() or status in _NO_READER:
                     return
-                if status == HTTPStatus.REQUEST_ENTITY_TOO_LARGE:
+                if status == HTTPStatus.REQUEST_ENTITY_TOO_LARGE and not stops_at_limit:
                     # The program may need no more, as in `yes | vulcan run`. If it does, it waits and sees no end.
                     say(f"vulcan: the program gets neither the rest of its input nor its end: {error}", err=True)
                     return

@@ -64,7 +64,7 @@ def run(path: Path, out: Path | None, detach: bool, as_json: bool, **options: An
             if live_stdin:
                 _forward_while_wanted(client, workload.id, live_stdin)
             return
-        with _forwarding(client, workload.id, live_stdin) if live_stdin else nullcontext():
+        with _forwarding(client, workload.id, live_stdin, detached=False) if live_stdin else nullcontext():
             workload = _follow(client, workload.id, show_output=not as_json)
         if out:
             for artifact in client.artifacts(workload.id):
@@ -75,9 +75,13 @@ def run(path: Path, out: Path | None, detach: bool, as_json: bool, **options: An
     sys.exit(_exit_code(workload))
 
 
-def _forwarding(client: "Client", workload_id: str, stdin: Stdin) -> AbstractContextManager[threading.Thread]:
+def _forwarding(
+    client: "Client", workload_id: str, stdin: Stdin, *, detached: bool
+) -> AbstractContextManager[threading.Thread]:
     send = partial(client.send_input, workload_id)
-    return stdin.forwarding(send, stop_program=partial(client.kill, workload_id), interval_s=_input_interval_s)
+    kill = partial(client.kill, workload_id)
+    # A detached command never learns whether the program had enough input, so it must not exit as if all was sent.
+    return stdin.forwarding(send, stop_program=kill, interval_s=_input_interval_s, stops_at_limit=detached)
 
 
 def _input_interval_s(writes: int) -> float:
@@ -90,7 +94,7 @@ def _input_interval_s(writes: int) -> float:
 
 def _forward_while_wanted(client: "Client", workload_id: str, stdin: Stdin) -> None:
     """Forward stdin to a detached workload, until stdin or the workload ends."""
-    with _forwarding(client, workload_id, stdin) as thread:
+    with _forwarding(client, workload_id, stdin, detached=True) as thread:
         thread.join(_DETACHED_POLL_S)
         while thread.is_alive() and client.get(workload_id).stdin == "open":
             thread.join(_DETACHED_POLL_S)

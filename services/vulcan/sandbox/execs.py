@@ -88,8 +88,8 @@ class Execs:
         encoded = line.encode()
         read_line = "cat"
         if stdin or stdin_open:
-            # Unlike `head`, no version of this reads beyond the line.
-            read_line = f"dd iflag=fullblock bs={len(encoded)} count=1 2>/dev/null"
+            # Some versions of `head -c` read beyond the line, and so would swallow input.
+            read_line = f"dd iflag=fullblock bs={len(encoded)} count=1 status=none || echo exit {CANNOT_EXECUTE}"
         return Command(argv=(self.shell, "-c", f'eval "$({read_line})"'), stdin=encoded + stdin)
 
     def placed(self, command: Command, cwd: str | None, env: Mapping[str, str]) -> Command:
