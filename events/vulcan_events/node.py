@@ -86,6 +86,17 @@ class Vm(Struct, frozen=True):
     since: datetime | None = None
 
 
+class Shortage(Struct, frozen=True):
+    """What a node lacks for some work."""
+
+    words: str
+    # If one of the operator's shares is what stands in the way, this is its variable.
+    setting: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.words} ({self.setting})" if self.setting else self.words
+
+
 class Shares(Struct, frozen=True, kw_only=True):
     """How much of a node its sandboxes and services may take, so that they leave room for others."""
 
@@ -96,29 +107,27 @@ class Shares(Struct, frozen=True, kw_only=True):
     tenant_sandbox_cpus: int
     tenant_services: int
 
-    def exceeded(self, needs: Needs, load: Load, of_tenant: Load) -> str:
-        """Return the share that one more sandbox or service would exceed, in words, or "" if it exceeds none."""
+    def exceeded(self, needs: Needs, load: Load, of_tenant: Load) -> Shortage | None:
+        """Return the share that one more sandbox or service would exceed, if there is one."""
         if total(long_lived(load)).mem_mb + needs.mem_mb > self.long_lived_mem_mb:
-            return f"sandboxes and services may take {self.long_lived_mem_mb} MB (VULCAN_LONG_LIVED_MEM_PERCENT)"
+            words = f"sandboxes and services may take {self.long_lived_mem_mb} MB"
+            return Shortage(words, "VULCAN_LONG_LIVED_MEM_PERCENT")
 
         # A tenant's only sandbox or service may be larger than its share, or large ones could never run.
         own = total(long_lived(of_tenant))
         if own.running and own.mem_mb + needs.mem_mb > self.tenant_mem_mb:
-            return (
-                f"one tenant's sandboxes and services may take {self.tenant_mem_mb} MB "
-                "(VULCAN_TENANT_LONG_LIVED_MEM_PERCENT)"
-            )
+            words = f"one tenant's sandboxes and services may take {self.tenant_mem_mb} MB"
+            return Shortage(words, "VULCAN_TENANT_LONG_LIVED_MEM_PERCENT")
 
         own_of_kind = of_tenant.get(needs.kind, IDLE)
         if needs.kind == "service":
             if own_of_kind.running >= self.tenant_services:
-                return f"one tenant may run {self.tenant_services} services (VULCAN_TENANT_MAX_LIVE_SERVICES)"
+                words = f"one tenant may run {self.tenant_services} services"
+                return Shortage(words, "VULCAN_TENANT_MAX_LIVE_SERVICES")
         elif own_of_kind.running >= self.tenant_sandboxes or own_of_kind.cpus + needs.cpus > self.tenant_sandbox_cpus:
-            return (
-                f"one tenant may have {self.tenant_sandboxes} sandboxes with {self.tenant_sandbox_cpus} CPUs in all "
-                "(VULCAN_TENANT_MAX_LIVE_SANDBOXES)"
-            )
-        return ""
+            words = f"one tenant may have {self.tenant_sandboxes} sandboxes with {self.tenant_sandbox_cpus} CPUs in all"
+            return Shortage(words, "VULCAN_TENANT_MAX_LIVE_SANDBOXES")
+        return None
 
 
 class Node(Struct, frozen=True, kw_only=True):
@@ -188,28 +197,29 @@ class Node(Struct, frozen=True, kw_only=True):
         """Return whether this work fits beside `load`, of which `of_tenant` belongs to the work's tenant."""
         return not self.shortage(needs, load, of_tenant)
 
-    def shortage(self, needs: Needs, load: Load, of_tenant: Load) -> str:
-        """Return what the node lacks for this work, in words, or "" if it has room. See `has_room`."""
+    def shortage(self, needs: Needs, load: Load, of_tenant: Load) -> Shortage | None:
+        """Return what the node lacks for this work, or None if it has room. See `has_room`."""
         most = self.capacity(needs.kind)
         use = load.get(needs.kind, IDLE)
         if use.running >= most.running:
-            return f"all {most.running} of its {needs.kind} slots are taken"
+            return Shortage(f"all {most.running} of its {needs.kind} slots are taken")
 
         # Services mostly wait, so their CPUs are not added up.
         used_cpus = 0 if needs.kind == "service" else use.cpus
         if used_cpus + needs.cpus > most.cpus:
-            return f"{max(0, most.cpus - used_cpus)} of its {most.cpus} CPUs are free, and {needs.cpus} are needed"
+            free_cpus = max(0, most.cpus - used_cpus)
+            return Shortage(f"{free_cpus} of its {most.cpus} CPUs are free, and {needs.cpus} are needed")
 
         used_mb = total(load).mem_mb
         if used_mb + needs.mem_mb > most.mem_mb:
-            return (
+            return Shortage(
                 f"{max(0, most.mem_mb - used_mb)} of its {most.mem_mb} MB are free, and {needs.mem_mb} are needed; "
                 f"sandboxes and services hold {total(long_lived(load)).mem_mb}"
             )
 
         if self.shares and needs.kind != "workload":
             return self.shares.exceeded(needs, load, of_tenant)
-        return ""
+        return None
 
     def is_alive(self, now: datetime) -> bool:
         """Return whether the node has neither stopped nor let its lease run out."""

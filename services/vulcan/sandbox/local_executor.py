@@ -9,7 +9,7 @@ from vulcan.buffering.spool import Payload
 from vulcan.machine import Command, Machine
 from vulcan.sandbox.live import LiveSandbox
 from vulcan_events.envelope import Origin
-from vulcan_events.node import Needs
+from vulcan_events.node import Needs, Shortage
 from vulcan_events.sandbox import Sandbox
 
 
@@ -36,8 +36,8 @@ class LocalExecutor(Protocol):
     @property
     def node_id(self) -> str: ...
 
-    def shortage(self, tenant: str, needs: Needs) -> str:
-        """Return what this node lacks for one more sandbox of the tenant, or "" if it has room.
+    def shortage(self, tenant: str, needs: Needs) -> Shortage | None:
+        """Return what this node lacks for one more sandbox of the tenant, or None if it has room.
 
         The node works out the sandbox's memory itself.
         """

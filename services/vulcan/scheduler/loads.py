@@ -3,7 +3,7 @@
 from collections.abc import Hashable
 from typing import TypeVar
 
-from vulcan_events.node import IDLE, Load, Needs, Node, Use, WorkKind, long_lived, total
+from vulcan_events.node import IDLE, Load, Needs, Node, Shortage, Use, WorkKind, long_lived, total
 
 Owner = TypeVar("Owner", bound=Hashable)
 
@@ -30,8 +30,8 @@ class Loads:
         running = self._of_node.get(node.id, {}).get(kind, IDLE).running
         return node.capacity(kind).running - running
 
-    def shortage(self, node: Node, tenant: str, needs: Needs) -> str:
-        """Return what the node lacks for more of a tenant's work, in words, or "" if it has room."""
+    def shortage(self, node: Node, tenant: str, needs: Needs) -> Shortage | None:
+        """Return what the node lacks for more of a tenant's work, or None if it has room."""
         load = self._of_node.get(node.id, {})
         of_tenant = self._of_tenant_on_node.get((tenant, node.id), {})
         return node.shortage(needs, load, of_tenant)

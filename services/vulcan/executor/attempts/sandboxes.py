@@ -32,7 +32,7 @@ from vulcan_events.log import Log
 from vulcan_events.log.dispatch import SCHEDULER, Name, Reserve, Vacancy
 from vulcan_events.log.errors import LogUnavailable
 from vulcan_events.log.writer import Writer
-from vulcan_events.node import Needs, Node, Shape, Vm
+from vulcan_events.node import Needs, Node, Shape, Shortage, Vm
 from vulcan_events.sandbox import Sandbox
 
 _RESERVATION_TIMEOUT_S = 3
@@ -67,11 +67,11 @@ class NodeSandboxes:
         atom_count = sum(instance.atom_count or 0 for instance in self._service_instances())
         return Vacancy(self._assignments.load(), warm, mem_mb_per_cpu, atom_count, self._assignments.load(tenant))
 
-    def shortage(self, tenant: str, needs: Needs) -> str:
-        """Return what this node lacks for one more sandbox of the tenant, or "" if it has room."""
+    def shortage(self, tenant: str, needs: Needs) -> Shortage | None:
+        """Return what this node lacks for one more sandbox of the tenant, or None if it has room."""
         node = self.node()
         if node.state != "ready":
-            return "it is being drained"
+            return Shortage("it is being drained")
         return node.shortage(self._with_memory(needs), self._assignments.load(), self._assignments.load(tenant))
 
     async def create_sandbox(

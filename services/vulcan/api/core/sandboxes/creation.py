@@ -32,7 +32,7 @@ async def create(
     """
     needs = await context.placement.needs(order)
     executor = context.executor
-    shortage = ""
+    shortage = None
     if executor and needs and _suits_this_node(context, order, needs):
         shortage = executor.shortage(caller.tenant, needs)
         if not shortage:

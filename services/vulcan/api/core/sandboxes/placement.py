@@ -24,7 +24,7 @@ from vulcan_events import image as images
 from vulcan_events.log import Log
 from vulcan_events.log.dispatch import Survey, Vacancy
 from vulcan_events.log.stream import is_token
-from vulcan_events.node import IDLE, Needs, Node, Shape
+from vulcan_events.node import IDLE, Needs, Node, Shape, Shortage
 
 _ASKED_AT_ONCE = 8
 _MAX_TENANTS_WITH_DEMAND = 200
@@ -59,8 +59,8 @@ class Availability(Struct, frozen=True):
 class _Offer(Struct, frozen=True):
     place: Place
     free_slots: int
-    # This says what the node lacks for the sandbox, and is empty if it has room.
-    shortage: str
+    # This says what the node lacks for the sandbox, and is None if it has room.
+    shortage: Shortage | None
 
 
 class Placement:
@@ -101,7 +101,9 @@ class Placement:
                 return None
             raise
 
-    async def elsewhere(self, order: SandboxOrder, needs: Needs | None, here: str, shortage_here: str) -> Place:
+    async def elsewhere(
+        self, order: SandboxOrder, needs: Needs | None, here: str, shortage_here: Shortage | None
+    ) -> Place:
         """Choose a worker other than the node `here`. If none has room, raise a 503 that says what one lacks."""
         await self._log.nodes.refresh()
         others = [node for node in self.workers(order.tenant, order.hardware_sku) if node.id != here]
@@ -117,7 +119,7 @@ class Placement:
                 shortage = offers[0].shortage
         cause = f" On one, {shortage}." if shortage else ""
         # A shortage that names its own setting is not helped by a greater number of sandboxes.
-        setting = "that setting" if "(VULCAN_" in shortage else "VULCAN_MAX_LIVE_SANDBOXES"
+        setting = "that setting" if shortage and shortage.setting else "VULCAN_MAX_LIVE_SANDBOXES"
         raise ApiError(503, f"no worker has room for the sandbox.{cause} Delete one, or raise {setting}")
 
     async def availability(self) -> Availability:
