@@ -21,6 +21,7 @@ from vulcan.api.core.context import Context, NodeContext
 from vulcan.api.faces import dashboard, probes, remote, sandboxes, services, torc, v1
 from vulcan.api.faces.probes import Probes
 from vulcan.api.faces.sandboxes.finding import route_by_id
+from vulcan.api.faces.services.links import admit_signed
 from vulcan.api.http import deprecation, errors, litestar_internals
 from vulcan.api.http.identity import certificates
 from vulcan.api.http.identity.gate import unguarded
@@ -62,7 +63,13 @@ def build_app(context: NodeContext, roles: Set[str], probed: Probes) -> Litestar
     app = Litestar(
         routes_of(roles),
         state=State({"context": context, "probes": probed, "max_request_bytes": settings.max_request_bytes}),
-        middleware=[deprecation.announce, route_by_id, context.gate.middleware, context.buffers.middleware],
+        middleware=[
+            deprecation.announce,
+            route_by_id,
+            admit_signed,
+            context.gate.middleware,
+            context.buffers.middleware,
+        ],
         after_exception=[note_failure],
         exception_handlers={Exception: errors.render},
         cors_config=_cors_config(settings),

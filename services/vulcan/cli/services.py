@@ -1,7 +1,7 @@
 """`vulcan service`: the commands on programs that the server keeps running."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -9,6 +9,9 @@ from vulcan.cli import servers, sources, tables
 from vulcan.cli.groups import Group
 from vulcan.cli.options import AS_JSON, FOLLOW, LIMIT, program_options
 from vulcan.cli.printing import relay, say
+
+if TYPE_CHECKING:
+    from vulcan import Client
 
 _ID = click.argument("service_id", metavar="ID")
 
@@ -38,9 +41,32 @@ def deploy(service_id: str, path: Path, as_json: bool, **options: Any) -> None:
         if as_json:
             tables.show_json(deployed)
         elif deployed.port:
-            say(f"Deployed version {deployed.version}, at {client.url}/services/{service_id}/proxy/")
+            shown, note = _url_to_show(client, service_id)
+            say(f"Deployed version {deployed.version}, at {shown}")
+            say(note, err=True)
         else:
             say(f"Deployed version {deployed.version}")
+
+
+def _url_to_show(client: "Client", service_id: str) -> tuple[str, str]:
+    """Return the best URL that the server gives for a service, and a sentence on who can use it."""
+    from vulcan import ApiError
+
+    try:
+        signed = client.services.url(service_id)
+    except ApiError as error:
+        plain = f"{client.url}/services/{service_id}/proxy/"
+        return plain, f"That URL needs a credential or X-Tenant-ID. There is none for a browser: {error}"
+    return signed, f"Anyone can open that URL for an hour. `vulcan service url {service_id}` gives a new one."
+
+
+@service.command()
+@_ID
+@click.option("--expires-in", "expires_in_s", type=int, metavar="SECONDS", help="How long it works. Default: 3600.")
+def url(service_id: str, expires_in_s: int | None) -> None:
+    """Print a URL that opens its port in a browser."""
+    with servers.connect() as client:
+        say(client.services.url(service_id, expires_in_s=expires_in_s))
 
 
 @service.command("list")

@@ -31,7 +31,7 @@ class Services(Resource[Mode]):
             service_id: A name of your choice, which is unique within the tenant.
             code: The program's source, or the bytes of a WebAssembly module.
             runtime: What runs it, such as `python`, `node` or `bash`.
-            port: The port that it listens on, which `/services/{service_id}/proxy/` on the server then reaches.
+            port: The port that it listens on, which `url` and the server's `/services/{service_id}/proxy/` reach.
             replace: Whether it takes the place of the existing service with this id.
             **options: `entry`, `isolation`, `args`, `env`, `secrets`, `files`, `executables`, `environment`, `image`,
                 `command`, `cpus` and `mem_mb`, as `Client.run` describes them.
@@ -58,6 +58,21 @@ class Services(Resource[Mode]):
             NotFound: The tenant has no service with this id.
         """
         return await self._get(service_id)
+
+    @call
+    async def url(self, service_id: str, *, expires_in_s: int | None = None) -> str:
+        """Return a URL at which anyone can reach the service's port, without a credential.
+
+        Args:
+            service_id: The service's id.
+            expires_in_s: How long the URL works, for at most 30 days. The default is an hour.
+
+        Raises:
+            NotFound: The tenant has no service with this id, or it declares no port.
+        """
+        request = Request("GET", f"{_path(service_id)}/url", query={"expires_in": expires_in_s})
+        answer = await self._transport.json(dict[str, str], request)
+        return answer["url"]
 
     @call
     async def list(self, *, status: str | None = None, limit: int | None = None) -> builtins.list[Service]:

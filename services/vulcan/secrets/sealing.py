@@ -2,11 +2,14 @@
 
 The file has a key on each line, in base64. The first one seals, and any of them opens what it has sealed. So a rotation
 puts a new key first. The tenant's name is authenticated with the secrets, so that no other tenant can use them.
+
+The same file also signs what every node must be able to verify, with keys that are derived for that purpose.
 """
 
 import base64
 import fcntl
 import hashlib
+import hmac
 import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -26,6 +29,7 @@ if TYPE_CHECKING:
 _KEY_BYTES = 32
 _NONCE_BYTES = 12
 _KEY_ID_CHARACTERS = 12
+_SIGNATURE_BYTES = 16
 # Secrets are padded to a multiple of this size, so that the log does not tell how long they are.
 _PADDING_BYTES = 128
 
@@ -50,9 +54,7 @@ class SealingKeys:
 
     def seal(self, tenant: str, secrets: Mapping[str, str]) -> Sealed:
         """Encrypt a tenant's secrets. If there is no key yet, make one."""
-        if not self._keys():
-            self._change(_with_a_first_key)
-        key_id, key = next(iter(self._keys().items()))
+        key_id, key = self._first_key()
         nonce = os.urandom(_NONCE_BYTES)
         encrypted = _cipher(key).encrypt(nonce, _padded(msgspec.json.encode(secrets)), tenant.encode())
         return Sealed(key_id, tuple(sorted(secrets)), nonce + encrypted)
@@ -84,6 +86,17 @@ class SealingKeys:
         except CannotUnseal:
             return False
 
+    def sign(self, claim: str) -> tuple[str, str]:
+        """Return the id of the key that seals, and its signature of a claim. If there is no key yet, make one."""
+        key_id, key = self._first_key()
+        return key_id, _signature(key, claim)
+
+    def has_signed(self, claim: str, signature: str) -> bool:
+        """Return whether any of the keys has given this signature to the claim."""
+        return any(
+            hmac.compare_digest(_signature(key, claim).encode(), signature.encode()) for key in self._keys().values()
+        )
+
     def rotate(self) -> str:
         """Add a new key, which seals from now on, and return its id."""
         self._change(lambda keys: _new_key() | keys)
@@ -92,6 +105,11 @@ class SealingKeys:
     def retire(self, key_id: str) -> None:
         """Remove a key. What it has sealed can then no longer be opened."""
         self._change(lambda keys: {other_id: key for other_id, key in keys.items() if other_id != key_id})
+
+    def _first_key(self) -> tuple[str, bytes]:
+        if not self._keys():
+            self._change(_with_a_first_key)
+        return next(iter(self._keys().items()))
 
     def _keys(self) -> Keys:
         return self._file.read() if os.path.exists(self.path) else {}
@@ -155,6 +173,11 @@ def _cipher(key: bytes) -> "AESGCM":
     from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
     return AESGCM(key)
+
+
+def _signature(key: bytes, claim: str) -> str:
+    signing_key = hmac.digest(key, b"vulcan signing key", "sha256")
+    return hmac.digest(signing_key, claim.encode(), "sha256")[:_SIGNATURE_BYTES].hex()
 
 
 def _id_of(key: bytes) -> str:

@@ -13,7 +13,7 @@ from vulcan.api.core.sandboxes import finding
 from vulcan.api.http.identity import Access, identify
 from vulcan.api.http.identity.caller import CALLER, PRINCIPAL, Caller, Principal, Unauthenticated
 from vulcan.api.http.inputs import Connection
-from vulcan.api.http.signed_urls import SIGNED_PATH
+from vulcan.api.http.signed_urls import SIGNED_PATH, bearer
 from vulcan.sandbox.live import LiveSandbox
 from vulcan_events.envelope import Origin
 
@@ -63,7 +63,7 @@ async def _relayed_caller(context: NodeContext, scope: Scope, sandbox_id: str, *
     if not is_signed:
         principal = await context.gate.principal_of(scope)
     elif owner := await finding.owner_of(context, sandbox_id):
-        principal = _signed_principal(owner)
+        principal = bearer(owner)
     else:
         raise Unauthenticated(_BAD_SIGNATURE)
     return Caller(principal, Origin(principal.actor, None))
@@ -73,8 +73,4 @@ def _bearer_of(signed: re.Match[str], sandbox: LiveSandbox | None) -> Principal:
     """Return the principal that a signed URL stands for, or refuse the URL."""
     if sandbox is None or not sandbox.has_signed(int(signed["port"]), int(signed["expires"]), signed["signature"]):
         raise Unauthenticated(_BAD_SIGNATURE)
-    return _signed_principal(sandbox.state.tenant)
-
-
-def _signed_principal(tenant: str) -> Principal:
-    return Principal(tenant=tenant, user="", scopes=frozenset({"user"}), actor="signed-url")
+    return bearer(sandbox.state.tenant)

@@ -11,11 +11,12 @@ from msgspec import Struct
 
 from vulcan.api.core.context import node_context_of
 from vulcan.api.faces.sandboxes.finding import OWNED, Id, owned
-from vulcan.api.http import inputs, proxy, public_url
+from vulcan.api.http import proxy, public_url
 from vulcan.api.http.errors import BadRequest
 from vulcan.api.http.identity.caller import PRINCIPAL
 from vulcan.api.http.inputs import Connection, HttpRequest
 from vulcan.api.http.openapi import Contract, Parameter
+from vulcan.api.http.signed_urls import EXPIRES_IN, validity_s
 from vulcan.text.choices import one_of
 
 Protocol = Literal["http", "https", "ws", "wss"]
@@ -23,10 +24,9 @@ _PROXY = "/sandboxes/{sandbox_id:str}/proxy/{port:str}"
 # The proxy's own part of a path has this many segments, and one more for the grant of a signed URL.
 _PROXY_SEGMENTS = 4
 _MAX_PORT = 65535
-_DEFAULT_VALIDITY_S = 3600
 _PARAMETERS = [
     Parameter("protocol", Protocol, "The URL's scheme. By default this server's."),
-    Parameter("expires_in", int, f"Seconds; {_DEFAULT_VALIDITY_S} by default."),
+    EXPIRES_IN,
 ]
 
 
@@ -43,15 +43,6 @@ def _port(text: str) -> int:
     if not is_short_number or not 1 <= int(text) <= _MAX_PORT:
         raise BadRequest(f"port must be from 1 to {_MAX_PORT}")
     return int(text)
-
-
-def _validity_s(request: HttpRequest, most_s: int) -> int:
-    asked_s = inputs.whole_number("expires_in", request.query_params.get("expires_in"))
-    if asked_s is None:
-        return _DEFAULT_VALIDITY_S
-    if not 1 <= asked_s <= most_s:
-        raise BadRequest(f"expires_in must be from 1 to {most_s}")
-    return asked_s
 
 
 @asgi([_PROXY, _PROXY + "/{path:path}"], **OWNED, copy_scope=False)
@@ -80,7 +71,7 @@ async def get_port_url(request: HttpRequest, sandbox_id: Id, port: Annotated[str
     number = _port(port)
     scheme, _, host = public_url.of(request.scope, settings).partition("://")
     protocol = one_of("protocol", request.query_params.get("protocol") or scheme, get_args(Protocol))
-    expires = round(time.time() + _validity_s(request, settings.sandbox_max_ttl_s))
+    expires = round(time.time() + validity_s(request, settings.sandbox_max_ttl_s))
     grant = f"~{expires}.{sandbox.sign(number, expires)}"
     url = f"{protocol}://{host}/sandboxes/{sandbox_id}/proxy/{number}/{grant}/"
     return PortUrl(sandbox_id, number, protocol, url, datetime.fromtimestamp(expires, UTC))

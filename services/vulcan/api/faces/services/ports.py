@@ -9,6 +9,7 @@ from vulcan.api.faces.services.requests import OF_A_TENANT
 from vulcan.api.http import proxy
 from vulcan.api.http.errors import ApiError
 from vulcan.api.http.identity import identify
+from vulcan.api.http.identity.caller import PRINCIPAL
 from vulcan.api.http.inputs import Connection
 
 _PROXY = "/services/{service_id:str}/proxy"
@@ -25,7 +26,9 @@ async def proxy_to_service(scope: Scope, receive: Receive, send: Send) -> None:
     if here:
         machine, port = here
         await context.gate.use_token(scope)
-        await proxy.forward(context, machine, port, _PROXY_SEGMENTS, scope, receive, send)
+        # Only a signed URL gives a request its principal before the gate, and its grant is one more segment.
+        segments = _PROXY_SEGMENTS + 1 if PRINCIPAL in scope["state"] else _PROXY_SEGMENTS
+        await proxy.forward(context, machine, port, segments, scope, receive, send)
         return
     await context.gate.use_token(scope, "redirect")
     # Only an API node can look up where a service runs.

@@ -16,7 +16,7 @@ from uvicorn.protocols.utils import ClientDisconnected
 
 from vulcan.api.http import errors, litestar_internals
 from vulcan.api.http.protocol import RESPONSE_HEADERS
-from vulcan.api.http.signed_urls import SIGNED_PATH
+from vulcan.api.http.signed_urls import SIGNED_PATHS
 from vulcan.telemetry import metrics, tracing
 from vulcan_events.envelope import Trace
 
@@ -144,5 +144,7 @@ def _record(scope: Scope, span: tracing.Span, path: str, status: int, duration_s
 
 
 def _without_signature(path: str) -> str:
-    signed = SIGNED_PATH.search(path)
-    return path.replace(signed["grant"], "~signature") if signed else path
+    for shape in SIGNED_PATHS:
+        if signed := shape.search(path):
+            path = path.replace(signed["grant"], "~signature")
+    return path

@@ -12,7 +12,7 @@ from litestar.types import ASGIApp, Receive, Scope, Send
 from vulcan.api.http import errors
 from vulcan.api.http.listen import is_loopback
 from vulcan.api.http.protocol import ANY_ORIGIN, RESPONSE_HEADERS
-from vulcan.api.http.signed_urls import SIGNED_PATH
+from vulcan.api.http.signed_urls import SIGNED_PATHS
 
 _HOST = re.compile(r"(?:\[(?P<v6>[^]]*)\]|(?P<name>[^:]*))(?::\d*)?")
 
@@ -29,7 +29,7 @@ class OriginGuard:
         headers = dict(scope["headers"])
         host = headers.get(b"host", b"").decode("latin-1").lower()
         origin = headers.get(b"origin", b"").decode("latin-1").lower()
-        if origin and SIGNED_PATH.match(scope["raw_path"].decode("latin-1")):
+        if origin and any(shape.match(scope["raw_path"].decode("latin-1")) for shape in SIGNED_PATHS):
             # The URL is its own credential, and the pages behind it have no origin.
             _allow_any_origin(scope)
             origin = ""
