@@ -13,9 +13,9 @@ from pathlib import PurePosixPath
 from typing import TYPE_CHECKING, Any, Literal
 
 import msgspec
-from mcp.server.mcpserver import Image, MCPServer
+from mcp.server.mcpserver import Context, Image, MCPServer
 from mcp.server.mcpserver.exceptions import ToolError
-from mcp.types import ToolAnnotations
+from mcp.types import CallToolResult, InputRequiredResult, Tool, ToolAnnotations
 
 from vulcan import Artifact, AsyncClient, AsyncSandbox, Exec, VulcanError, Workload, catalog
 from vulcan.catalog.entries import Feature
@@ -204,9 +204,28 @@ class Tools:
         return images
 
 
+class _StrictServer(MCPServer):
+    """A server that refuses an argument which a tool does not take. The library would drop it without a word."""
+
+    async def list_tools(self) -> list[Tool]:
+        tools = await super().list_tools()
+        for tool in tools:
+            tool.input_schema = tool.input_schema | {"additionalProperties": False}
+        return tools
+
+    async def call_tool(
+        self, name: str, arguments: dict[str, Any], context: Context[Any, Any] | None = None
+    ) -> CallToolResult | InputRequiredResult:
+        for tool in await self.list_tools():
+            known = tool.input_schema["properties"]
+            if tool.name == name and (unknown := sorted(arguments.keys() - known.keys())):
+                raise ToolError(printable(f"{name} takes no {', '.join(unknown)}. It takes {', '.join(known)}."))
+        return await super().call_tool(name, arguments, context)
+
+
 async def serve(url: str) -> None:
     """Serve the tools on stdin and stdout until stdin ends. They call the Vulcan server at `url`."""
-    server = MCPServer(
+    server = _StrictServer(
         "vulcan", instructions=_INSTRUCTIONS, version=metadata.version("vulcan-engine"), log_level="WARNING"
     )
     async with AsyncClient(url) as client:

@@ -238,6 +238,8 @@ async def test_an_mcp_client_calls_every_tool_and_its_sandboxes_end_with_it(vulc
 
         box = await text_of("create_sandbox")
         assert json.loads(await text_of("exec", sandbox_id=box, command="cat", stdin="ab\n"))["stdout"] == "ab\n"
+        [refusal] = await call("run_code", fails=True, code="", sandbox_id=box)
+        assert "run_code takes no sandbox_id. It takes code, runtime, " in refusal.text
         await call("write_file", sandbox_id=box, path="a", content="text")
         assert json.loads(await text_of("exec", sandbox_id=box, command="tr a-z A-Z <a | tee b"))["stdout"] == "TEXT"
         assert await text_of("read_file", sandbox_id=box, path="b") == "TEXT"
@@ -249,5 +251,6 @@ async def test_an_mcp_client_calls_every_tool_and_its_sandboxes_end_with_it(vulc
         # This one is left for the end of the session to destroy.
         await call("create_sandbox")
         listed = await mcp_client.list_tools()
+        assert {tool.input_schema["additionalProperties"] for tool in listed.tools} == {False}
         assert called == {tool.name for tool in listed.tools if tool.description}
     assert vulcan.json("sandbox", "list") == []
