@@ -1,11 +1,15 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+INSTALL := $(BIN)/python -m pip install --disable-pip-version-check
+# Progress goes to stderr, since the stdout of `make run` is the server's log. On a terminal pip shows its own too.
+install_locked = echo "Installing the packages in $(1), which can take a minute ..." >&2; \
+	$(INSTALL) $$([ -t 2 ] || echo --quiet) --require-hashes -r $(1) >&2
 
 .PHONY: run test faults hosts lint format bench wheel lock clean
 
 run: $(VENV)/.run
+	@echo "Starting Vulcan ..." >&2
 	@exec $(BIN)/vulcan serve
 
 # The tests start hundreds of processes, which would each compile the source where Python may not cache it.
@@ -53,18 +57,20 @@ clean:
 $(VENV)/.made:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Vulcan needs Python 3.11 or later: make PYTHON=/path/to/python")'
 	@# Debian and Ubuntu ship venv without its copy of pip; the system's pip can stand in.
-	$(PYTHON) -m venv $(VENV) || { $(PYTHON) -m venv --without-pip $(VENV) && $(PYTHON) -m pip --python $(BIN)/python install --quiet pip; }
+	@echo "Making a virtual environment in $(VENV) ..." >&2
+	@$(PYTHON) -m venv $(VENV) || { $(PYTHON) -m venv --without-pip $(VENV) && $(PYTHON) -m pip --python $(BIN)/python install --quiet pip; }
 	@touch $@
 
 $(VENV)/.run: $(VENV)/.made locks/run.txt pyproject.toml
-	$(INSTALL) --require-hashes -r locks/run.txt
-	$(INSTALL) --no-deps --no-build-isolation --editable .
+	@$(call install_locked,locks/run.txt)
+	@echo "Installing Vulcan ..." >&2
+	@$(INSTALL) --quiet --no-deps --no-build-isolation --editable .
 	@touch $@
 
 $(VENV)/.dev: $(VENV)/.run locks/dev.txt
-	$(INSTALL) --require-hashes -r locks/dev.txt
+	@$(call install_locked,locks/dev.txt)
 	@touch $@
 
 $(VENV)/.bench: $(VENV)/.dev locks/bench.txt
-	$(INSTALL) --require-hashes -r locks/bench.txt
+	@$(call install_locked,locks/bench.txt)
 	@touch $@

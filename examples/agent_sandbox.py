@@ -1,4 +1,7 @@
-"""Shows what a coding agent does with a sandbox: write code, test it, mend it, and serve the result."""
+"""Shows what a coding agent does with a sandbox: write code, test it, mend it, and serve the result.
+
+It needs a server: start `vulcan serve`, or set VULCAN_URL.
+"""
 
 import asyncio
 

@@ -1,4 +1,7 @@
-"""Grades submissions against test cases, each run in a fresh machine with its own limits."""
+"""Grades submissions against test cases, each run in a fresh machine with its own limits.
+
+It needs a server: start `vulcan serve`, or set VULCAN_URL.
+"""
 
 from typing import NamedTuple
 

@@ -2,6 +2,8 @@
 
 The analysis needs only Python's library. For matplotlib, run `vulcan env add plots --pip matplotlib` and pass
 environment="plots".
+
+It needs a server: start `vulcan serve`, or set VULCAN_URL.
 """
 
 from pathlib import Path

@@ -1,12 +1,18 @@
 #!/usr/bin/env bash
 # Takes Bash jobs and runs them on this machine UNCONFINED: use it only for code that you trust.
 set -uo pipefail
+: "${VULCAN_URL:=http://localhost:8080}" "${VULCAN_API_KEY=}" # A server with authentication needs a worker's key.
+hash curl jq || exit
 name="shell-$$" place=$(mktemp -d)
 trap 'rm -rf "$place"' EXIT
 
 api() { # METHOD PATH [curl options]
   curl -sS --fail -X "$1" -H "Authorization: Bearer $VULCAN_API_KEY" "$VULCAN_URL/api/internal/jobs$2" "${@:3}"
 }
+
+curl -sS --fail "$VULCAN_URL/healthz" >/dev/null ||
+  { echo "This needs a server: start \`vulcan serve\`, or set VULCAN_URL." >&2; exit 1; }
+echo "Waiting for Bash workloads with \"queue\": \"remote\" at $VULCAN_URL" >&2
 
 while sleep 1; do
   job=$(api GET "/queue?orchestratorId=$name&types=script&wait=20" |

@@ -5,6 +5,8 @@ import sys
 from pathlib import Path
 from statistics import fmean
 
+if len(sys.argv) != 3:
+    sys.exit("This is one step of a pipeline. Run that with: vulcan workflow run examples/pipeline/pipeline.yaml")
 k = int(sys.argv[1])
 folds = int(sys.argv[2])
 readings = json.loads(Path("clean.json").read_text())

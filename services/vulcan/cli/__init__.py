@@ -76,7 +76,7 @@ def serve(roles: tuple[str, ...], htpasswd_file: str | None, no_auth: bool, enfo
         variables["VULCAN_ENFORCE_ACCESS_CONTROL"] = "true"
     try:
         settings = Settings.load(variables)
-        logs.configure(settings.log_level)
+        logs.configure(settings.log_level, settings.log_format)
         uvloop.run(process.serve(settings, set(roles) or process.ROLES))
     except process.CANNOT_SERVE as error:
         raise click.ClickException(str(error)) from error
@@ -101,7 +101,9 @@ def mcp() -> None:
     try:
         from vulcan.cli import mcp_tools
     except ModuleNotFoundError as error:
-        raise click.ClickException(f"{error}. Install Vulcan with its extra: pip install '.[mcp]'") from None
+        from vulcan.server import extras
+
+        raise click.ClickException(f"{error}; {extras.advice('mcp')}") from None
     with servers.connect(or_temporary=True) as client:
         asyncio.run(mcp_tools.serve(client.url))
 

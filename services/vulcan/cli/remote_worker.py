@@ -86,7 +86,7 @@ def agent(
             metrics=metrics,
             grace_s=grace,
         )
-        logs.configure(settings.log_level)
+        logs.configure(settings.log_level, settings.log_format)
         uvloop.run(worker.work(options, settings))
     except (BadSetting, OSError, Rejected, ValueError) as error:
         raise click.ClickException(str(error)) from error

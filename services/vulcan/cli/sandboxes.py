@@ -116,7 +116,7 @@ def _shell_line(words: tuple[str, ...]) -> str:
 @click.argument("local", type=click.Path(exists=True, dir_okay=False, path_type=Path))
 @click.argument("path", required=False)
 def put(sandbox_id: str, local: Path, path: str | None) -> None:
-    """Copy a file in, byte for byte."""
+    """Copy a file in, with its executable bit."""
     if path and path.endswith("/"):
         path += local.name
     with servers.connect() as client:
@@ -128,7 +128,7 @@ def put(sandbox_id: str, local: Path, path: str | None) -> None:
 @click.argument("path")
 @click.argument("local", type=click.Path(path_type=Path), default=".")
 def get(sandbox_id: str, path: str, local: Path) -> None:
-    """Copy a file out, byte for byte."""
+    """Copy a file out, with its executable bit."""
     with servers.connect() as client:
         box = client.sandbox(sandbox_id)
         if local.is_dir():

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, NoReturn
 from vulcan.catalog.exit_codes import by_signal
 from vulcan.cli.printing import discard_stdout, say
 from vulcan.cli.temporary import temporary_server
+from vulcan.text.addresses import reachable_host
 
 if TYPE_CHECKING:
     from vulcan import Client
 
-_ALL_INTERFACES = ("", "0.0.0.0", "::")
 _PROBE_TIMEOUT_S = 6
 
 
@@ -71,7 +71,7 @@ def _find_local_server() -> tuple[str, bool]:
         host, port = settings.address()
     except BadSetting as error:
         raise VulcanError(str(error)) from None
-    url = settings.url("127.0.0.1" if host in _ALL_INTERFACES else host, port)
+    url = settings.url(reachable_host(host), port)
     if not port:
         return url, False
     # A server with TLS is not probed: a certificate that is not trusted must be reported, not taken for no server.

@@ -71,6 +71,7 @@ def _environment(directory: str) -> dict[str, str]:
         "VULCAN_DB_PATH": f"{directory}/vulcan.db",
         # The line that gives the server's URL has this level.
         "VULCAN_LOG_LEVEL": "info",
+        "VULCAN_LOG_FORMAT": "json",
         "VULCAN_POOL_MB": "0",
         "VULCAN_SHUTDOWN_GRACE_S": "0",
     }

@@ -31,7 +31,8 @@ class _Client(Workloads[Mode]):
         """Make a client. It connects when the first method is called.
 
         Args:
-            url: The server. The default is VULCAN_URL, or else http://localhost:8080.
+            url: The server. The default is VULCAN_URL, or else the one at VULCAN_LISTEN_ADDR, or else
+                http://localhost:8080.
             api_key: An API key, or a function that makes a fresh JWT for each request. The default is VULCAN_API_KEY.
             tenant: The tenant to act for, where no credential decides that. The default is VULCAN_TENANT.
             ca: A file with the certificate authority to trust, in place of the system's. The default is VULCAN_CA.

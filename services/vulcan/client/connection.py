@@ -9,7 +9,8 @@ from urllib.parse import urlsplit
 
 import httpx
 
-DEFAULT_URL = "http://localhost:8080"
+from vulcan.text import addresses
+
 CONNECT_TIMEOUT_S = 5
 _TIMEOUT_S = 60
 _MAX_IDLE_CONNECTIONS = 64
@@ -33,7 +34,7 @@ class Address:
 
         Raises ValueError if the URL, the key or the tenant cannot be used.
         """
-        url = _checked_url(_given_or_variable(url, "VULCAN_URL"))
+        url = _checked_url(_given_or_variable(url, "VULCAN_URL") or _local_url())
         key = _given_or_variable(key, "VULCAN_API_KEY")
         tenant = _given_or_variable(tenant, "VULCAN_TENANT")
         if not (_fits_in_header(key) and _fits_in_header(tenant)):
@@ -81,11 +82,19 @@ def _given_or_variable(given: str | None, variable: str) -> str:
     return given
 
 
+def _local_url() -> str:
+    """Return the URL at which `vulcan serve` would listen with the present variables."""
+    listen_addr = os.environ.get("VULCAN_LISTEN_ADDR", "").strip()
+    has_tls = bool(os.environ.get("VULCAN_TLS_CERT", "").strip())
+    host, port = addresses.host_and_port(listen_addr)
+    if not port:
+        raise ValueError(f"VULCAN_LISTEN_ADDR={listen_addr} does not say which port the server has: set VULCAN_URL")
+    return addresses.url(addresses.reachable_host(host) if listen_addr else "localhost", port, has_tls=has_tls)
+
+
 def _checked_url(url: str) -> str:
     """Return the URL with a scheme, and without a final slash."""
-    if not url:
-        url = DEFAULT_URL
-    elif "://" not in url:
+    if "://" not in url:
         url = f"http://{url}"
     url = url.rstrip("/")
     try:

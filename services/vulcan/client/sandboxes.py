@@ -2,6 +2,9 @@
 
 import os
 import posixpath
+import shlex
+import stat
+import warnings
 from collections.abc import AsyncGenerator, Callable, Iterable, Iterator, Mapping
 from contextlib import aclosing, suppress
 from functools import partial
@@ -11,7 +14,7 @@ from typing import Any, Literal, Self, TypedDict, Unpack
 
 import httpx
 
-from vulcan.client.errors import ApiError, NotFound, Unreachable
+from vulcan.client.errors import ApiError, NotFound, Unreachable, VulcanError
 from vulcan.client.models import Exec, FileEntry, Output, SandboxInfo
 from vulcan.client.modes import Awaited, Blocking, Mode, call, stream
 from vulcan.client.transport import (
@@ -181,7 +184,7 @@ class _Sandbox(Resource[Mode]):
 
     @call
     async def upload(self, local: str | os.PathLike[str], path: str | None = None) -> None:
-        """Copy a file of any size into the sandbox, without holding it in memory.
+        """Copy a file of any size into the sandbox, without holding it in memory. An executable one stays so.
 
         Args:
             local: The file on this machine.
@@ -189,11 +192,18 @@ class _Sandbox(Resource[Mode]):
 
         Raises:
             OSError: The local file cannot be read.
+            VulcanError: The file has arrived, but the sandbox's `chmod` could not make it executable.
         """
         source = Path(local)
         # A file that cannot be read must fail here, before a request has begun.
         source.open("rb").close()
-        await self._put_file(path or source.name, partial(_read_in_pieces, source))
+        target = path or source.name
+        await self._put_file(target, partial(_read_in_pieces, source))
+        if source.stat().st_mode & stat.S_IXUSR:
+            changed = await self._exec_on_file("chmod +x", target)
+            if not changed.ok:
+                cause = changed.stderr.strip() or changed.message
+                raise VulcanError(f"{target} was copied, but could not be made executable: {cause}")
 
     @call
     async def read(self, path: str) -> bytes:
@@ -207,7 +217,7 @@ class _Sandbox(Resource[Mode]):
 
     @call
     async def download(self, path: str, local: str | os.PathLike[str]) -> None:
-        """Copy a file of any size out of the sandbox, without holding it in memory.
+        """Copy a file of any size out of the sandbox, without holding it in memory. An executable one stays so.
 
         Args:
             path: The file in the sandbox.
@@ -226,6 +236,8 @@ class _Sandbox(Resource[Mode]):
                 with incomplete.open("wb") as file:
                     async for piece in pieces:
                         file.write(piece)
+            if await self._is_executable(path):
+                _make_executable(incomplete)
             incomplete.replace(local)
         except httpx.HTTPError as error:
             raise Unreachable(f"the download of {path} broke off: {error}") from None
@@ -308,6 +320,19 @@ class _Sandbox(Resource[Mode]):
             else:
                 return
 
+    async def _exec_on_file(self, command: str, path: str) -> Exec:
+        """Run a command with a file as its last argument. The routes for files know nothing of permissions."""
+        return await self._exec("/exec", {"command": f"{command} {shlex.quote(_absolute(path))}", "wait": True}, {})
+
+    async def _is_executable(self, path: str) -> bool:
+        """Return whether a file is executable. A sandbox that cannot run a command must still give up its files."""
+        try:
+            tested = await self._exec_on_file("test -x", path)
+        except ApiError as error:
+            warnings.warn(f"cannot tell whether {path} is executable: {error}", stacklevel=1)
+            return False
+        return tested.ok
+
     async def _put_file(self, path: str, content: Callable[[], Iterable[bytes]]) -> None:
         request = Request(
             "PUT",
@@ -347,6 +372,14 @@ class AsyncSandbox(_Sandbox[Awaited]):
 
 def _absolute(path: str) -> str:
     return posixpath.join("/workspace", path)
+
+
+def _make_executable(path: Path) -> None:
+    """Let whoever may read a new file execute it too, which heeds the umask that it was made under."""
+    mode = stat.S_IMODE(path.stat().st_mode)
+    readable = mode & (stat.S_IRUSR | stat.S_IRGRP | stat.S_IROTH)
+    # Each bit for executing is two places below the one for reading.
+    path.chmod(mode | readable >> 2)
 
 
 def _read_in_pieces(path: Path) -> Iterator[bytes]:

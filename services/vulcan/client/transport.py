@@ -282,6 +282,8 @@ class Transport(Generic[Mode]):
         url_without_password = self.mode.http.base_url.copy_with(userinfo=b"")
         # Under asyncio, a timeout or a reset connection has no message.
         cause = str(error) or type(error).__name__
+        if isinstance(error, _NEVER_SENT) and not self._has_answered:
+            cause += ". Start a server with `vulcan serve`, or set VULCAN_URL"
         return Unreachable(f"cannot reach Vulcan at {url_without_password}: {cause}")
 
 

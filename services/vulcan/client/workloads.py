@@ -8,6 +8,9 @@ from http import HTTPStatus
 from typing import Any, TypeVar, Unpack
 from urllib.parse import quote
 
+import msgspec
+from msgspec import Raw
+
 from vulcan.client.errors import ApiError
 from vulcan.client.models import Artifact, Event, Output, Stats, Workload
 from vulcan.client.modes import Mode, call, stream
@@ -18,6 +21,8 @@ T = TypeVar("T")
 
 _WORKLOADS = "/v1/workloads"
 _BATCH_SIZE = 1000
+# This is half of what a server takes in one request, unless its operator has changed that.
+_BATCH_BYTES = 8 << 20
 
 
 class Workloads(Resource[Mode]):
@@ -99,24 +104,35 @@ class Workloads(Resource[Mode]):
     async def batch(self, programs: Iterable[Mapping[str, Any]], *, wait: bool = True) -> list[Workload]:
         """Run many programs, and return their workloads in the same order.
 
-        They are sent a thousand at a time. If the server refuses one such request, the earlier ones still run.
+        They are sent in requests of up to a thousand programs and 8 MiB, and in smaller ones if the server asks for
+        that. If the server refuses one such request, the earlier ones still run.
 
         Args:
             programs: For each program, a dictionary of its `code`, its `runtime` and the options of `run`.
             wait: Whether to wait until all have finished, or only until they are queued.
         """
-        bodies = [request_body({"runtime": "python", **program}) for program in programs]
+        bodies = [Raw(msgspec.json.encode(request_body({"runtime": "python", **program}))) for program in programs]
         workloads: list[Workload] = []
-        for start in range(0, len(bodies), _BATCH_SIZE):
+        max_bytes = _BATCH_BYTES
+        start = 0
+        while start < len(bodies):
+            group = _first_that_fit(bodies[start : start + _BATCH_SIZE], max_bytes)
             request = Request(
                 "POST",
                 f"{_WORKLOADS}/batch",
-                json={"workloads": bodies[start : start + _BATCH_SIZE]},
+                json={"workloads": group},
                 query={"wait": LONG_POLL_S if wait else 0},
                 headers=_idempotency_header(),
             )
-            answer = await self._transport.json(dict[str, Any], request)
+            try:
+                answer = await self._transport.json(dict[str, Any], request)
+            except ApiError as error:
+                if error.status != HTTPStatus.REQUEST_ENTITY_TOO_LARGE or len(group) == 1:
+                    raise
+                max_bytes = sum(map(len, group)) // 2
+                continue
             workloads.extend(_decode_workload(fields) for fields in answer["workloads"])
+            start += len(group)
         if not wait:
             return workloads
         return [await self._until_finished(workload) for workload in workloads]
@@ -287,6 +303,16 @@ class Workloads(Resource[Mode]):
 
 def _path(workload_id: str) -> str:
     return f"{_WORKLOADS}/{path_segment(workload_id)}"
+
+
+def _first_that_fit(bodies: list[Raw], max_bytes: int) -> list[Raw]:
+    """Return as many of the first bodies as have no more than `max_bytes` together, but at least one."""
+    size_bytes = 0
+    for count, body in enumerate(bodies):
+        size_bytes += len(body)
+        if count and size_bytes > max_bytes:
+            return bodies[:count]
+    return bodies
 
 
 def _idempotency_header(key: str | None = None) -> dict[str, str]:

@@ -8,6 +8,7 @@ from functools import partial
 from typing import get_args
 
 from vulcan.api.faces.probes import Probes
+from vulcan.server import extras
 from vulcan.telemetry import metrics
 from vulcan_events import passed_over
 from vulcan_events.log import Log
@@ -31,7 +32,7 @@ def exporting_spans(roles: Set[str]) -> AbstractContextManager[None]:
     try:
         from vulcan.telemetry import otel
     except ImportError:
-        logger.warning("spans are not exported: install Vulcan with the `otel` extra")
+        logger.warning(f"spans are not exported: {extras.advice('otel')}")
         return nullcontext()
     return otel.exporting(roles)
 

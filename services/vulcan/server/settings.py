@@ -11,6 +11,7 @@ from msgspec import Meta, Struct
 
 from vulcan import catalog
 from vulcan.server import process_cgroups, storage_urls
+from vulcan.text import addresses
 from vulcan_events.envelope import TOKEN_PATTERN
 from vulcan_events.program import Limits
 from vulcan_events.quota import Quota
@@ -23,13 +24,11 @@ Seconds = Annotated[float, Meta(gt=0, le=86400)]
 Percent = Annotated[int, Meta(ge=1, le=100)]
 
 MIN_MEM_MB = 16
-DEFAULT_ADDRESS = ":8080"
 # The audience of the tokens with which Vulcan's own nodes call each other.
 INTERNAL_AUDIENCE = "traforato-internal"
 BASE_URL = re.compile(r"https?://[\w.:\[\]-]{1,255}(/[\w./~%-]{0,255})?", re.ASCII)
 
 _REGISTRY = re.compile(r"(?P<scheme>https?://)?(?P<host>[a-z0-9.-]+(:[0-9]+)?)/?")
-_MAX_PORT = 65535
 _BUILD_MESSAGE_BYTES = 256 << 10
 _DEFAULT_MEM_MB = 256
 # Other ways in which people write a boolean or a log level.
@@ -54,6 +53,7 @@ class Settings(Struct, frozen=True, kw_only=True):
     # Listening and logging. Without an address the API takes :8080, and the other roles do not listen.
     listen_addr: str = ""
     log_level: Literal["debug", "info", "warn", "error"] = "info"
+    log_format: Literal["auto", "json", "text"] = "auto"
     allow_anonymous: bool = False
     cors_origins: str = ""
     tls_cert: str = ""
@@ -229,18 +229,14 @@ class Settings(Struct, frozen=True, kw_only=True):
 
     def address(self) -> tuple[str, int]:
         """Return the host, which may be empty, and the port to listen on."""
-        host, _, port = (self.listen_addr or DEFAULT_ADDRESS).rpartition(":")
-        if not (port.isascii() and port.isdigit() and int(port) <= _MAX_PORT):
-            raise BadSetting(f"VULCAN_LISTEN_ADDR={self.listen_addr} is not usable: expected :PORT or HOST:PORT")
-        return host.strip("[]"), int(port)
+        try:
+            return addresses.host_and_port(self.listen_addr)
+        except ValueError as error:
+            raise BadSetting(str(error)) from None
 
     def url(self, host: str, port: int) -> str:
         """Return the URL at which this server answers on a host and a port."""
-        scheme = "https" if self.tls_cert else "http"
-        is_ipv6 = ":" in host
-        if is_ipv6:
-            host = f"[{host}]"
-        return f"{scheme}://{host}:{port}"
+        return addresses.url(host, port, has_tls=bool(self.tls_cert))
 
     def wanted_backends(self) -> list[str]:
         """Return the isolations that this node should offer if it can. By default that is all of them."""

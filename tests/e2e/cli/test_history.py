@@ -222,7 +222,7 @@ async def test_a_subscription_is_typed_filtered_and_resumes(own):
 
 def test_the_example_consumer_reads_outcomes(own):
     example = Path(__file__).parents[3] / "examples/outcomes.py"
-    with subprocess.Popen([sys.executable, example, nats_url(own)], stdout=subprocess.PIPE, text=True) as consumer:
+    with subprocess.Popen([sys.executable, example], cwd=own.directory, stdout=subprocess.PIPE, text=True) as consumer:
         assert consumer.stdout.readline().split()[:3] == ["default", own.ran, "workload.completed"]
         failed = own.run("bash", "false")["id"]
         assert consumer.stdout.readline().split()[1:3] == [failed, "workload.failed"]

@@ -80,9 +80,13 @@ def test_the_definition_on_the_workflows_page_runs(typed, directory):
 
 def test_the_readmes_commands_work(typed, directory):
     lines = [line.partition("  #")[0].strip() for block in blocks("README.md", "sh") for line in block.splitlines()]
-    # The second is what is running now, and .ci/check-wheel does the third.
+    # The second is what is running now, and .ci/check-wheel installs into a new environment as the next two do.
     serve, *elsewhere, run, doctor = lines
-    assert elsewhere == ["make test", "pip install ."]
+    assert elsewhere == [
+        "make test",
+        "python3 -m venv ~/.venvs/vulcan && . ~/.venvs/vulcan/bin/activate",
+        "pip install .",
+    ]
     assert typed("bash", "-c", run) == "42\n"
     assert "jail: python" in typed("bash", "-c", f"VULCAN_GO=none {doctor}")
 

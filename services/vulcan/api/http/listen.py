@@ -5,7 +5,8 @@ import socket
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
-from vulcan.server.settings import DEFAULT_ADDRESS, BadSetting, Settings
+from vulcan.server.settings import BadSetting, Settings
+from vulcan.text.addresses import DEFAULT_ADDRESS
 
 BACKLOG = 2048
 _EVERY_ADDRESS = ("0.0.0.0", "::")
