@@ -1,10 +1,11 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-INSTALL := $(BIN)/python -m pip install --disable-pip-version-check
-# Progress goes to stderr, since the stdout of `make run` is the server's log. On a terminal pip shows its own too.
-install_locked = echo "Installing the packages in $(1), which can take a minute ..." >&2; \
-	$(INSTALL) $$([ -t 2 ] || echo --quiet) --require-hashes -r $(1) >&2
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+# Progress goes to stderr, since the stdout of `make run` is the server's log. The dots end with the recipe's shell.
+install_locked = printf "Installing the packages in $(1), which can take a minute " >&2; \
+	while sleep 2 && kill -0 $$$$ 2>/dev/null; do printf .; done >&2 & \
+	$(INSTALL) --require-hashes -r $(1) && echo " done" >&2
 
 .PHONY: run test faults hosts lint format bench wheel lock clean
 
@@ -64,7 +65,7 @@ $(VENV)/.made:
 $(VENV)/.run: $(VENV)/.made locks/run.txt pyproject.toml
 	@$(call install_locked,locks/run.txt)
 	@echo "Installing Vulcan ..." >&2
-	@$(INSTALL) --quiet --no-deps --no-build-isolation --editable .
+	@$(INSTALL) --no-deps --no-build-isolation --editable .
 	@touch $@
 
 $(VENV)/.dev: $(VENV)/.run locks/dev.txt
