@@ -4,12 +4,16 @@ A connection has two timers. The read timer runs while a request's headers are d
 write timer runs while the client is not reading its answer. A request that breaks a bound is answered here, straight on
 the transport, because it may never reach the application.
 
+A connection that is closed with input unread is reset, and a client that is still sending then loses the answer. So
+after an early last answer the connection *lingers*: it discards what comes, until the client closes or time is up.
+
 This overrides uvicorn's private methods, which is why uvicorn is pinned to one minor release.
 """
 
 import asyncio
+from collections.abc import Callable
 from http import HTTPStatus
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple, cast
 
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
@@ -39,6 +43,14 @@ _WRITE_BUFFER_BYTES = 16 << 10
 _Part = Literal["headers", "body"]
 
 
+class _AnswerTransport(NamedTuple):
+    """All that uvicorn uses of a transport to send one answer."""
+
+    write: Callable[[bytes], None]
+    is_closing: Callable[[], bool]
+    close: Callable[[], None]
+
+
 class BoundedProtocol(HttpToolsProtocol):
     """One HTTP connection. uvicorn makes the instances, so the server sets the timeouts in a subclass."""
 
@@ -54,6 +66,7 @@ class BoundedProtocol(HttpToolsProtocol):
     _bytes_since_timer_start = 0
     # Once too many requests wait on this connection, it ends after their answers.
     _is_overfull = False
+    _is_lingering = False
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
@@ -66,9 +79,15 @@ class BoundedProtocol(HttpToolsProtocol):
     def connection_lost(self, exc: Exception | None) -> None:
         self._stop_read_timer()
         self._stop_write_timer()
+        if self.cycle:
+            # This breaks a cycle of references, which would keep the request until the next garbage collection.
+            self.cycle.transport = self.transport
         super().connection_lost(exc)
 
     def data_received(self, data: bytes) -> None:
+        if self._is_lingering:
+            self._unset_keepalive_if_required()
+            return
         if self._is_overfull:
             return
         if not self._is_reading_body:
@@ -98,6 +117,10 @@ class BoundedProtocol(HttpToolsProtocol):
         self._header_bytes = 0
         self._start_read_timer("body", self.body_timeout_s)
         super().on_headers_complete()
+        # A WebSocket's handshake gets no cycle.
+        if self.cycle and self.cycle.scope is self.scope:
+            transport = _AnswerTransport(self.transport.write, self.transport.is_closing, self._end_answers)
+            self.cycle.transport = cast(asyncio.Transport, transport)
 
     def on_message_complete(self) -> None:
         self._is_reading_body = False
@@ -122,6 +145,23 @@ class BoundedProtocol(HttpToolsProtocol):
     def resume_writing(self) -> None:
         self._stop_write_timer()
         super().resume_writing()
+
+    def _end_answers(self) -> None:
+        """Close the connection, or let it linger if the answer is whole and the request is still coming."""
+        if self._is_reading_body and self.cycle.response_complete:
+            self._linger()
+        else:
+            self.transport.close()
+
+    def _linger(self) -> None:
+        if self.transport.is_closing():
+            return
+        self._is_lingering = True
+        self._stop_read_timer()
+        self._read_timer = self.loop.call_later(self.body_timeout_s, self.transport.close)
+        self.flow.resume_reading()
+        if self.transport.can_write_eof():
+            self.transport.write_eof()
 
     def _start_read_timer(self, part: _Part, timeout_s: float) -> None:
         self._stop_read_timer()

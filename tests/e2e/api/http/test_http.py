@@ -1,7 +1,10 @@
 """What surrounds every route: probes, metrics, logs, guards and timeouts."""
 
+import http.client
+import json
 import re
 import socket
+from contextlib import closing
 from pathlib import Path
 
 import pytest
@@ -126,6 +129,37 @@ def test_slow_or_broken_requests_are_cut_off(strict, request_bytes, status, caus
     assert answer.split()[1] == status
     assert cause in answer
     assert [entry for entry in strict.log() if entry["level"] == "ERROR"] == []
+
+
+@pytest.mark.parametrize(
+    ("path", "headers", "is_chunked", "status"),
+    [
+        ("/v1/workloads", {}, False, 413),
+        ("/v1/workloads", {}, True, 413),
+        ("/nothing", {"Connection": "close"}, False, 404),
+    ],
+)
+def test_a_client_that_reads_only_after_sending_its_whole_body_gets_an_early_answer(
+    server, path, headers, is_chunked, status
+):
+    body = b" " * (40 << 20)
+    with closing(http.client.HTTPConnection("127.0.0.1", server.port, timeout=60)) as connection:
+        connection.request("POST", path, iter([body]) if is_chunked else body, headers)
+        answer = connection.getresponse()
+        assert (answer.status, list(json.load(answer))) == (status, ["error"])
+
+
+def test_a_refused_body_is_not_read_for_ever(strict):
+    def is_cut_off():
+        try:
+            connection.sendall(b" " * 1000)
+        except ConnectionError:
+            return True
+        return False
+
+    with socket.create_connection(("127.0.0.1", strict.port), timeout=20) as connection:
+        connection.sendall(b"POST /v1/workloads HTTP/1.1\r\nContent-Length: 9000000000\r\n\r\n")
+        until(is_cut_off)
 
 
 def test_a_wait_may_outlast_the_timeouts(strict):
