@@ -16,6 +16,13 @@ _NAMED_ERROR = re.compile(r"^(?:Sorry: )?(\w+Error: .*)", re.MULTILINE)
 # py_compile gives the place of some errors only at the end of the message.
 _INLINE_PLACE = re.compile(r"\([^(\n]{1,255}, line ([0-9]{1,9})\)")
 
+# A warning from Python, with the line that it quotes, or from Bash.
+_WARNING = re.compile(
+    r'^[^\s:]+:[0-9]+: \w+Warning: .*\n(?:  (?!File ").*\n)?|^bash: (?:line [0-9]+: )?warning: .*\n', re.MULTILINE
+)
+# Elixir's warnings come first and may have several paragraphs, so they end only where an error begins.
+_ELIXIR_ERROR = re.compile(r"^(?: {0,16}error: |\*\* \()", re.MULTILINE)
+
 # A compiler names its first error early, and searching costs time for each character.
 _SEARCHED_CHARACTERS = 64 << 10
 _MAX_MESSAGE_CHARACTERS = 500
@@ -34,9 +41,17 @@ class Diagnosis(NamedTuple):
 
 def diagnose(printed: str) -> Diagnosis:
     """Return the first error in a compiler's output. If it is in no known form, the first line is the message."""
-    printed = printed[:_SEARCHED_CHARACTERS].removeprefix("compilation failed: ").strip()
+    printed = without_warnings(printed[:_SEARCHED_CHARACTERS].removeprefix("compilation failed: "))
     place = _PLACE.search(printed)
     return Diagnosis(_line(printed, place), _message(printed, place)[:_MAX_MESSAGE_CHARACTERS])
+
+
+def without_warnings(printed: str) -> str:
+    """Return a compiler's output without the warnings, whose places would be taken for the error's."""
+    printed = printed.strip()
+    if printed.startswith("warning: ") and (error := _ELIXIR_ERROR.search(printed)):
+        return printed[error.start() :].strip()
+    return _WARNING.sub("", printed)
 
 
 def furthest(errors: list[str]) -> str:
@@ -56,6 +71,8 @@ def _line(printed: str, place: re.Match[str] | None) -> int | None:
 
 
 def _message(printed: str, place: re.Match[str] | None) -> str:
+    if printed.startswith("error: "):
+        return printed.partition("\n")[0].removeprefix("error: ")
     if named := _NAMED_ERROR.search(printed):
         return named[1]
     if place and place["rest"].strip():

@@ -33,12 +33,24 @@ defmodule Vulcan.Guest do
     module = Enum.find(compiled, List.first(compiled), &(&1 == first_module(quoted)))
 
     cond do
-      module == nil -> fail("the code defines no module")
+      module == nil -> fail("error: the code defines no module")
       function_exported?(module, :start_link, 1) -> module
-      true -> fail("its first module, #{inspect(module)}, does not export start_link/1")
+      true -> fail("error: its first module, #{inspect(module)}, does not export start_link/1")
     end
   rescue
-    error -> fail(Exception.format_banner(:error, error))
+    error in [CompileError, SyntaxError, TokenMissingError] -> fail(Exception.format_banner(:error, error))
+  catch
+    kind, reason ->
+      banner = Exception.format_banner(kind, reason, __STACKTRACE__)
+      fail("error: #{String.trim_leading(banner, "** ")}#{place(__STACKTRACE__, source)}")
+  end
+
+  # What a module's body or a macro raises has its place only in the stack trace.
+  defp place(stacktrace, source) do
+    Enum.find_value(stacktrace, "", fn entry ->
+      location = elem(entry, tuple_size(entry) - 1)
+      if to_string(location[:file]) == source and location[:line], do: "\n  #{source}:#{location[:line]}"
+    end)
   end
 
   defp first_module({:__block__, _, parts}), do: Enum.find_value(parts, &first_module/1)

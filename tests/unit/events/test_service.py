@@ -84,6 +84,12 @@ def test_an_update_waits_for_the_old_instance_to_end():
             "Line 2: IndentationError: unexpected indent (main.py, line 2)",
         ),
         ("# program\n./lib/a.go:7:2: undefined: x\n./main.go:1:1: other", "Line 7: undefined: x"),
+        (
+            'main.py:1: SyntaxWarning: "is" with a literal\n  x = 1 is 1\n  File "main.py", line 4\nSyntaxError: no',
+            "Line 4: SyntaxError: no",
+        ),
+        ("bash: line 2: warning: here-document\nbash: line 4: syntax error", "Line 4: syntax error"),
+        ("warning: one\n\nmore\n  main.ex:2\n\n    error: undefined\n    └─ main.ex:4:5: A.f/1", "Line 4: undefined"),
         ("something else\nand more", "something else"),
     ],
 )

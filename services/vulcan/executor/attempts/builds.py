@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from vulcan import catalog
 from vulcan.buffering.spool import Payload, Spool
-from vulcan.catalog.diagnostics import furthest
+from vulcan.catalog.diagnostics import furthest, without_warnings
 from vulcan.catalog.isolations import JAIL
 from vulcan.catalog.plans import Step
 from vulcan.executor.attempts.libraries import CompiledLibrary
@@ -102,7 +102,7 @@ class Builds:
             on_output("stderr", bytes(messages[start : start + OUTPUT_PIECE_BYTES]))
         cause = result.error
         if result.reason == "exit":
-            cause = messages[:_QUOTED_BYTES].decode(errors="replace").strip()
+            cause = _quoted(messages)
         return Result(reason="compile", error=f"compilation failed: {cause}", exit_code=result.exit_code)
 
     def _compile_in_background(self, library: CompiledLibrary) -> None:
@@ -117,3 +117,11 @@ def _check_steps(planned: PlannedProgram) -> list[Step]:
     return [
         Step(files=run.files, argv=argv, env=run.env, stdin=run.files[planned.entry]) for argv in planned.plan.checks
     ]
+
+
+def _quoted(messages: bytearray) -> str:
+    """Return the start of a compiler's messages. If they do not all fit, the warnings make way for the error."""
+    text = messages.decode(errors="replace")
+    if len(messages) > _QUOTED_BYTES:
+        text = without_warnings(text)
+    return text.encode()[:_QUOTED_BYTES].decode(errors="replace").strip()

@@ -116,13 +116,14 @@ def test_of_concurrent_deploys_of_one_id_one_wins(services):
 
 
 # For each format: code with a fault on its third line, and some words that its refusal must have.
+MANY_WARNINGS = "; ".join(f"def f{number}(unused), do: 1" for number in range(100))
 BROKEN = {
-    "python_source": ("x = 1\n\nreturn x\n", "'return' outside function"),
+    "python_source": ("x = 1 is 1\n\nreturn x\n", "'return' outside function"),
     "node_source": ("import x from 'fs'\n\nlet x\n", "already been declared"),
     "bash_source": (":\n:\nfi\n", "syntax error"),
     "go_source": ("package main\n\nfunc main() { missing() }\n", "undefined: missing"),
     "wasm": ("(module\n\n(nonsense))", "expected"),
-    "elixir_source": ("defmodule A do\n  def start_link(_) do\n    missing()\n  end\nend", "missing"),
+    "elixir_source": (f"defmodule A do {MANY_WARNINGS}\n  def start_link(_) do\n    missing()\n  end\nend", "missing"),
 }
 
 
@@ -302,8 +303,14 @@ def test_an_elixir_service_gets_its_names_and_shows_its_message_queue(services):
 
 def test_an_elixir_service_needs_start_link(services):
     system.require("elixir")
-    refused = services.post("b", "defmodule B do\nend", "elixir_source")
-    assert "does not export start_link/1" in refused.json()["details"]
+    refused = services.post("b", "defmodule B do\ndef f(unused), do: 1\nend", "elixir_source")
+    assert refused.json()["details"] == "its first module, B, does not export start_link/1"
+
+
+def test_what_an_elixir_modules_body_raises_has_its_line(services):
+    system.require("elixir")
+    refused = services.post("b", 'defmodule B do\ndef f(unused), do: 1\nraise "boom"\nend', "elixir_source")
+    assert refused.json()["details"] == "Line 3: (RuntimeError) boom"
 
 
 def test_an_elixir_service_whose_process_exits_is_restarted(services):
