@@ -14,7 +14,7 @@ SPAWNS_ESCAPEES = "(setsid sleep {0} &) ; (trap '' TERM HUP; sleep {0}) & printf
 def test_a_timeout_keeps_unflushed_output(python):
     workload = python("print('so far', end='')\nwhile True: pass", resources={"timeout_s": 1})
     assert (workload["status"], workload["reason"], workload["stdout"]) == ("failed", "timeout", "so far")
-    assert "time limit of 1 s" in workload["error"]
+    assert "timed out, and was stopped at the time limit of 1 s" in workload["error"]
     assert "time" in workload["limits_reached"]
     assert workload["duration_ms"] >= 990
     assert workload["cpu_ms"] > 100

@@ -4,6 +4,7 @@ from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import httpx
 from msgspec import Struct
 
 from vulcan.buffering.spool import Payload
@@ -113,7 +114,9 @@ class Refusal(Exception):
 
 
 def cause_of(error: Exception) -> str:
-    """Return an exception's message. Timeouts and broken connections often have none, so give their class's name."""
+    """Return what went wrong. A broken connection often has no message, so its class's name stands in for one."""
+    if isinstance(error, TimeoutError | httpx.TimeoutException):
+        return "it timed out"
     return str(error) or type(error).__name__
 
 

@@ -50,7 +50,7 @@ class Runners:
             async with asyncio.timeout(execution.timeout):
                 outcome = await self._run_other_type(run)
         except TimeoutError:
-            message = f"timeout: it was stopped at the time limit of {execution.timeout} s"
+            message = f"timeout: it timed out, and was stopped at the time limit of {execution.timeout} s"
             outcome = Outcome(Result(reason="timeout", error=message))
         except MachineLost as error:
             outcome = setup_failure(f"its machine was lost: {error}")

@@ -221,7 +221,7 @@ class Execs:
         controls = self._controls[transcript.id]
         timer = None
         if timeout_s:
-            timed_out = Ending(TIMED_OUT, "timeout", f"stopped at its time limit of {timeout_s:g} s")
+            timed_out = Ending(TIMED_OUT, "timeout", f"timed out: stopped at its time limit of {timeout_s:g} s")
             timer = asyncio.get_running_loop().call_later(timeout_s, controls.stop_as, timed_out)
         # One byte more than the transcript holds shows that there was more.
         output_bytes = self._log.state.limits.output_bytes + 1

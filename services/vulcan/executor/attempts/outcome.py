@@ -29,7 +29,7 @@ def judge(ended: Exit, limits: Limits, duration_s: float) -> Result:
 def _reason_and_error(ended: Exit, signal_name: str | None, limits: Limits) -> tuple[str | None, str]:
     reached = ended.limits_reached
     if "time" in reached:
-        return "timeout", f"timeout: the program was stopped at the time limit of {limits.timeout_s} s"
+        return "timeout", f"timeout: the program timed out, and was stopped at the time limit of {limits.timeout_s} s"
     if ended.status == 0:
         return None, ""
     if "memory" in reached:

@@ -136,7 +136,7 @@ class Images:
                 async with asyncio.timeout(timeout_s):
                     image = await self._within_size_limit(bench, self._fetch(reference, source, bench, progress))
             except TimeoutError:
-                raise SetupFailed(f"{reference} took more than {timeout_s} s to fetch") from None
+                raise SetupFailed(f"{reference} took more than {timeout_s} s to fetch, and timed out") from None
             if (bench / "root").exists():
                 (bench / "root").rename(self._store.root / image.root)
             store.replace_file(self._record(reference), msgspec.json.encode(image))
