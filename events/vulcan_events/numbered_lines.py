@@ -31,6 +31,9 @@ _MAX_SPANS = 500
 # This is bounded because waiting lines are read back into memory when their gap is filled.
 MAX_WAITING_LINES = 100_000
 _ENTRY_OVERHEAD_BYTES = 16
+# A worker's numbers go up to this. What a completion adds to the lines is numbered above it, so that it takes no number
+# from a line that is yet to come.
+MAX_LINE_NUMBER = 2**53
 
 
 class Entry(Struct, frozen=True, array_like=True, gc=False):
@@ -66,6 +69,20 @@ class Ledger(Struct, frozen=True):
             return 1
         _, end = self.shown[-1]
         return end
+
+    @property
+    def numbered_count(self) -> int:
+        """How many of its worker's numbers have been shown."""
+        return sum(min(end, MAX_LINE_NUMBER + 1) - start for start, end in self.shown if start <= MAX_LINE_NUMBER)
+
+    @property
+    def has_unnumbered(self) -> bool:
+        return self.due > MAX_LINE_NUMBER + 1
+
+    @property
+    def next_unnumbered(self) -> int:
+        """The number for the next piece of output that has none of its worker's."""
+        return max(self.due, MAX_LINE_NUMBER + 1)
 
     @property
     def is_crowded(self) -> bool:

@@ -13,7 +13,7 @@ ARTIFACT_DIRECTORY = "out"
 Positive = Annotated[int, Meta(ge=1)]
 
 
-class Limits(Struct, frozen=True, kw_only=True):
+class Limits(Struct, frozen=True, kw_only=True, omit_defaults=True):
     """The most that a program may use of each resource."""
 
     cpus: Positive
@@ -22,6 +22,8 @@ class Limits(Struct, frozen=True, kw_only=True):
     processes: Positive
     disk_mb: Positive
     output_bytes: Positive
+    # A remote job may ask for a number of CPUs that is not whole. `cpus` is then this, rounded up.
+    fractional_cpus: Annotated[float, Meta(gt=0)] | None = None
 
 
 class Sealed(Struct, frozen=True):

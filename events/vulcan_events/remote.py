@@ -2,6 +2,9 @@
 
 A remote worker is not on NATS, so the scheduler cannot ask it what it is running. Its claim therefore carries a lease,
 which it renews through the API. The scheduler takes back an attempt whose lease has run out.
+
+A worker reports an attempt's end in up to three ways, in any order: a final status, its last lines, and a completion.
+The first status or completion decides how the attempt ended. What comes after that *supplements* the result.
 """
 
 import hashlib
@@ -29,8 +32,11 @@ JOB_TYPES: dict[str, JobType] = {
 # A job's SSH credentials are among its secrets under these names, which no environment variable can have.
 PRIVATE_KEY = "ssh.private_key"
 PASSPHRASE = "ssh.passphrase"
-# A worker may say that a job has ended just before it hands in the output. It then gets this long to do so.
+# A worker may say that a job has ended just before it hands in the output. The job goes on for this long, so that
+# a client who waits for it gets the output with the end.
 _COMPLETION_S = 1.5
+# Lines and a completion are still taken for this long after a job has finished.
+_LATE_MINUTES = 15
 
 
 class Worker(Struct, frozen=True):
@@ -57,9 +63,21 @@ class Worker(Struct, frozen=True):
     def require_lease(self, workload: Workload, now: datetime) -> Lease:
         """Return this worker's lease on the job, or raise Refused if it has none that is valid now."""
         lease = workload.lease
-        if lease and workload.claimed and self.had(workload) and now < lease.expires_at:
+        # An attempt with a provisional result cannot be lost, so its lease holds until the end is recorded.
+        if lease and workload.claimed and self.had(workload) and (lease.result or now < lease.expires_at):
             return lease
         raise Refused("this worker does not hold the job: it has ended, or the lease has expired")
+
+    def has_ended(self, workload: Workload) -> bool:
+        """Return whether the latest attempt was this worker's, and is over."""
+        return self.had(workload) and not workload.claimed
+
+    def require_right_to_report(self, workload: Workload, now: datetime) -> None:
+        """Raise Refused unless this worker may send lines or a completion: under its lease, or soon after the end."""
+        if not self.has_ended(workload):
+            self.require_lease(workload, now)
+        elif workload.finished_at and now > workload.finished_at + timedelta(minutes=_LATE_MINUTES):
+            raise Refused(f"the job ended more than {_LATE_MINUTES} minutes ago, so nothing more of it is kept")
 
 
 def digest(token: str) -> str:
@@ -107,6 +125,35 @@ def conclude(
     if retryable:
         return model.report(workload, workload.attempt, result, now, jitter)
     return model.finish(workload, workload.attempt, result)
+
+
+def hand_in(workload: Workload, result: Result, now: datetime, jitter: float, *, retryable: bool) -> Fact:
+    """Record a worker's completion. It ends the attempt, or supplements one that is over."""
+    if not workload.claimed:
+        return model.Supplemented(workload.attempt, _late_part(workload, result), handed_in=True)
+    if workload.lease and workload.lease.result:
+        status = workload.lease.result
+        result = replace(result, duration_ms=status.duration_ms, peak_mem_mb=status.peak_mem_mb).joined_by(result)
+    return replace(conclude(workload, result, now, jitter, retryable=retryable), handed_in=True)
+
+
+def add_late_output(workload: Workload, attempt: int, output: Result) -> model.Supplemented | None:
+    """Add output to the result of an attempt that is over. Return None unless it is the latest, and gains by this."""
+    if workload.lease is None or workload.claimed or workload.attempt != attempt:
+        return None
+    if output.output_sequence <= workload.result.output_sequence and not output.streams:
+        return None
+    return model.Supplemented(attempt, output)
+
+
+def _late_part(workload: Workload, result: Result) -> Result:
+    """Return what a late completion adds to a job's result. It cannot change how a finished job ended."""
+    if not workload.finished or result.reason == workload.result.reason:
+        return result
+    late = replace(result, reason=None, error="")
+    if workload.status == "completed":
+        return replace(late, exit_code=None, error=f"after its end, its worker reported a failure: {result.error}")
+    return late
 
 
 def record_provisional_result(workload: Workload, result: Result, now: datetime) -> model.Renewed | None:

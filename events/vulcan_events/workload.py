@@ -3,6 +3,7 @@
 A workload is `pending` until a node claims its first attempt. It then stays `running`, between attempts too, until it
 is `completed`, `failed` or `killed`. Another attempt follows one that was lost with its node, or that failed under a
 retry policy. A *held* workload is pending, but no node may claim it until a client starts it.
+A final status never changes, but a remote worker may still add to the result for a while.
 
 This module has the facts, then the state and `evolve`, and then the commands. A command is a function from the state to
 the fact that it adds, or to None if there is nothing to add. Nothing here does I/O.
@@ -75,6 +76,21 @@ class Result(Struct, frozen=True, kw_only=True):
     # that it sent.
     variables: dict[str, str] = {}
     streams: dict[StreamName, Blob] = {}
+
+    def joined_by(self, later: "Result") -> "Result":
+        """Return this result with all that a later report of the same attempt has set, except for its `reason`."""
+        return replace(
+            self,
+            error=later.error or self.error,
+            exit_code=self.exit_code if later.exit_code is None else later.exit_code,
+            duration_ms=self.duration_ms if later.duration_ms is None else later.duration_ms,
+            peak_mem_mb=self.peak_mem_mb if later.peak_mem_mb is None else later.peak_mem_mb,
+            limits_reached=tuple(sorted({*self.limits_reached, *later.limits_reached})),
+            artifacts=later.artifacts or self.artifacts,
+            output_sequence=max(self.output_sequence, later.output_sequence),
+            variables=later.variables or self.variables,
+            streams=self.streams | later.streams,
+        )
 
 
 class Lease(Struct, frozen=True, kw_only=True):
@@ -177,13 +193,15 @@ class Lost(Fact, frozen=True):
     output_sequence: Count = 0
 
 
-class Retrying(Fact, frozen=True):
+class Retrying(Fact, frozen=True, omit_defaults=True):
     """An attempt failed, and another will follow."""
 
     type: ClassVar[str] = "workload.retrying"
     attempt: int
     result: Result
     not_before: Instant
+    # Here and in the facts below, this is true if the result is from a remote worker's completion. An attempt has one.
+    handed_in: bool = False
 
 
 class KillRequested(Fact, frozen=True):
@@ -192,22 +210,35 @@ class KillRequested(Fact, frozen=True):
     type: ClassVar[str] = "workload.kill_requested"
 
 
-class Completed(Fact, frozen=True):
+class Completed(Fact, frozen=True, omit_defaults=True):
     type: ClassVar[str] = "workload.completed"
     attempt: int
     result: Result
+    handed_in: bool = False
 
 
-class Failed(Fact, frozen=True):
+class Failed(Fact, frozen=True, omit_defaults=True):
     type: ClassVar[str] = "workload.failed"
     attempt: int
     result: Result
+    handed_in: bool = False
 
 
-class Killed(Fact, frozen=True):
+class Killed(Fact, frozen=True, omit_defaults=True):
     type: ClassVar[str] = "workload.killed"
     attempt: int
     result: Result
+    handed_in: bool = False
+
+
+class Supplemented(Fact, frozen=True, omit_defaults=True):
+    """A remote worker has sent more of an attempt that had ended. What is set in `result` joins the earlier result."""
+
+    type: ClassVar[str] = "workload.supplemented"
+    since_format: ClassVar[int] = 2
+    attempt: int
+    result: Result
+    handed_in: bool = False
 
 
 Ending = Completed | Failed | Killed
@@ -237,6 +268,8 @@ class Workload(Work, frozen=True, kw_only=True):
     # A remote worker's lease on the latest attempt. It stays when the attempt ends, unless that was lost.
     lease: Lease | None = None
     progress: Progress | None = None
+    # Whether a remote worker's completion of the latest attempt has been recorded.
+    handed_in: bool = False
     # This is None unless it was submitted with its stdin open.
     live_input: LiveInput | None = None
 
@@ -285,6 +318,8 @@ def evolve(workload: Workload | None, event: Event, fact: Fact) -> Workload:
         if not isinstance(fact, Submitted):
             raise Refused("the workload does not exist")
         return _create(event, fact)
+    if isinstance(fact, Supplemented):
+        return _supplement(workload, fact)
     if workload.finished:
         raise Refused(f"the workload is already {workload.status}")
     match fact:
@@ -300,7 +335,7 @@ def evolve(workload: Workload | None, event: Event, fact: Fact) -> Workload:
             return replace(workload, claimed=False, losses=workload.losses + 1, result=result, lease=None)
         case Retrying() if workload.is_on(fact.attempt) and not workload.kill_requested:
             result = _with_earlier_output(workload, Result(output_sequence=fact.result.output_sequence))
-            return replace(workload, claimed=False, not_before=fact.not_before, result=result)
+            return replace(workload, claimed=False, not_before=fact.not_before, result=result, handed_in=fact.handed_in)
         case InputSent() if workload.live_input:
             return replace(workload, live_input=workload.live_input.after(fact))
         case KillRequested() if workload.claimed:
@@ -308,7 +343,7 @@ def evolve(workload: Workload | None, event: Event, fact: Fact) -> Workload:
         case Completed() | Failed() | Killed() if fact.attempt == workload.attempt:
             status = _ENDS_AS[type(fact)]
             if status in TRANSITIONS[workload.status]:
-                return _end(workload, event, status, fact.result)
+                return _end(workload, event, status, fact)
     raise Refused(f"{fact.type} cannot happen to a workload that is {_describe(workload)}")
 
 
@@ -398,18 +433,30 @@ def _begin_attempt(workload: Workload, event: Event, fact: Started) -> Workload:
         started_at=workload.started_at or event.time,
         lease=fact.lease,
         progress=None,
+        handed_in=False,
     )
 
 
-def _end(workload: Workload, event: Event, status: Status, result: Result) -> Workload:
+def _end(workload: Workload, event: Event, status: Status, ending: Ending) -> Workload:
     return replace(
         workload,
         status=status,
         claimed=False,
         finished_at=event.time,
-        result=_with_earlier_output(workload, result),
-        lease=None if result.reason == "lost" else workload.lease,
+        result=_with_earlier_output(workload, ending.result),
+        lease=None if ending.result.reason == "lost" else workload.lease,
+        handed_in=workload.handed_in or ending.handed_in,
     )
+
+
+def _supplement(workload: Workload, fact: Supplemented) -> Workload:
+    if workload.lease is None or workload.claimed or fact.attempt != workload.attempt:
+        raise Refused(f"{fact.type} can follow only the end of a remote worker's attempt")
+    if workload.finished:
+        result = workload.result.joined_by(fact.result)
+    else:
+        result = _with_earlier_output(workload, Result(output_sequence=fact.result.output_sequence))
+    return replace(workload, result=result, handed_in=workload.handed_in or fact.handed_in)
 
 
 def _with_earlier_output(workload: Workload, result: Result) -> Result:

@@ -1,28 +1,43 @@
 """Appends a remote worker's numbered lines to a workload's output. `numbered_lines` says how they are put in order."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from datetime import UTC, datetime
 
 import msgspec
 
+from vulcan_events import remote
 from vulcan_events.aggregate import Refused
+from vulcan_events.envelope import Fact
 from vulcan_events.log.errors import Conflict, LogUnavailable
 from vulcan_events.log.output import PREFIX, OutputLog
 from vulcan_events.log.stream import Stream, subject
 from vulcan_events.long_work import paced
 from vulcan_events.numbered_lines import Entry, Ledger, NumberedChunk, next_chunk
-from vulcan_events.output import CHUNK_BYTES
-from vulcan_events.workload import Workload
+from vulcan_events.output import CHUNK_BYTES, Part
+from vulcan_events.workload import Result, Workload
 
 _MAX_CONFLICTS = 50
 _decoder = msgspec.json.Decoder(NumberedChunk)
+# This runs a command on one job.
+Execute = Callable[[Callable[[Workload], Fact | None]], Awaitable[object]]
 
 
-async def append(output: OutputLog, workload: Workload, entries: list[Entry], *, final: bool) -> tuple[Ledger, int]:
+class Overtaken(Exception):
+    """Another writer has changed the output in a way that the lines to append did not allow for."""
+
+
+async def append(
+    output: OutputLog,
+    workload: Workload,
+    entries: list[Entry],
+    *,
+    final: bool,
+    only_while: Callable[[Ledger], bool] = lambda _: True,
+) -> tuple[Ledger, int]:
     """Add lines to the output of the workload's latest attempt, in as many chunks as that takes.
 
     With `final`, the lines that wait behind a gap are shown too. Return the attempt's ledger, and the sequence of the
-    workload's last chunk.
+    workload's last chunk. Raise Overtaken on meeting a ledger for which `only_while` does not hold.
     """
     to = subject(PREFIX, workload.tenant, workload.id)
     given_lines = _Lines()
@@ -36,6 +51,8 @@ async def append(output: OutputLog, workload: Workload, entries: list[Entry], *,
             if entries:
                 raise Refused("this worker does not hold the job: a later attempt has begun")
             return Ledger(), sequence
+        if not only_while(last.ledger):
+            raise Overtaken
 
         fresh = await given_lines.lowest(last.ledger.is_new)
         waiting = []
@@ -49,6 +66,37 @@ async def append(output: OutputLog, workload: Workload, entries: list[Entry], *,
         except Conflict:
             conflicts += 1
     raise LogUnavailable("the job's output is being written by too many requests at once")
+
+
+async def close(output: OutputLog, workload: Workload) -> Result:
+    """Show the lines that still wait behind a gap, and return a result that says only how far the output goes."""
+    ledger, sequence = await append(output, workload, [], final=True)
+    return Result(output_sequence=sequence, limits_reached=("output",) if ledger.truncated else ())
+
+
+async def include_late_lines(output: OutputLog, workload: Workload, execute: Execute) -> None:
+    """If a remote job's attempt is over, make its result cover all the lines that have been stored.
+
+    Lines and an attempt's end are written to different streams, and may cross. So the writer of either calls this
+    afterwards, and at least one of the two sees what the other wrote.
+    """
+    if workload.lease is None or workload.claimed:
+        return
+    closed = await close(output, workload)
+    if closed.output_sequence > workload.result.output_sequence:
+        await execute(lambda state: remote.add_late_output(state, workload.attempt, closed))
+
+
+async def read(output: OutputLog, workload: Workload) -> AsyncIterator[tuple[Part, bool]]:
+    """Yield each part of the latest attempt's output, and whether it is one that its worker did not number."""
+    next_unnumbered = Ledger().next_unnumbered
+    async for message in output.stream.read(subject(PREFIX, workload.tenant, workload.id)):
+        chunk = _decoder.decode(message.data)
+        if chunk.attempt == workload.attempt:
+            is_unnumbered = chunk.ledger.next_unnumbered > next_unnumbered
+            next_unnumbered = chunk.ledger.next_unnumbered
+            for part in chunk.parts:
+                yield part, is_unnumbered
 
 
 async def _last_chunk(stream: Stream, to: str, attempt: int) -> tuple[NumberedChunk, int]:

@@ -12,12 +12,13 @@ from contextlib import aclosing
 
 from vulcan_events import repairs
 from vulcan_events.aggregate import Refused
+from vulcan_events.envelope import Recorded
 from vulcan_events.kinds import KINDS
 from vulcan_events.log import Log
 from vulcan_events.log.event_messages import Batch
 from vulcan_events.repairs import Repairs
 from vulcan_events.work import Work
-from vulcan_events.workload import Workload
+from vulcan_events.workload import Supplemented, Workload
 from vulcan_projections.audit import other_rows
 from vulcan_projections.audit.histories import Histories, name_of
 from vulcan_projections.audit.output_rows import OutputRows
@@ -96,7 +97,7 @@ class Audit:
             self.events += 1
             event = recorded.event
             try:
-                workload = self._histories.evolve(event)
+                workload = self._histories.evolve(event, await self._recall(recorded))
             except Refused as error:
                 if recorded.sequence in self._after_a_loss:
                     self.orphaned += 1
@@ -109,6 +110,14 @@ class Audit:
         if is_in_views:
             found += await self._workload_rows.check_submissions(after, batch.last_sequence)
         return found
+
+    async def _recall(self, recorded: Recorded) -> Workload | None:
+        """Return the state that a supplement follows, read again from the log. Return None for any other event."""
+        event = recorded.event
+        if event.type != Supplemented.type:
+            return None
+        history = await self._log.workloads.history(event.tenant, event.aggregate)
+        return self._log.workloads.fold(None, [each for each in history if each.sequence < recorded.sequence])
 
     def _gaps(self, batch: Batch, after: int) -> list[str]:
         present = {recorded.sequence for recorded in batch.events}
@@ -136,7 +145,8 @@ async def unfinished(log: Log) -> list[Work]:
         async for batch in batches:
             for recorded in batch.events:
                 event = recorded.event
-                if event.kind not in KINDS:
+                # A supplement changes no status, and its workload may have been forgotten.
+                if event.kind not in KINDS or event.type == Supplemented.type:
                     continue
                 key = (event.kind, event.tenant, event.aggregate)
                 state = KINDS[event.kind].apply(states.pop(key, None), event)

@@ -30,8 +30,11 @@ class Histories:
         self.timed = 0
         self.duration_ms = 0
 
-    def evolve(self, event: Event) -> Workload | None:
-        """Fold the event in, or raise Refused. If it is a workload's, return the state that it leads to."""
+    def evolve(self, event: Event, recalled: Workload | None = None) -> Workload | None:
+        """Fold the event in, or raise Refused. If it is a workload's, return the state that it leads to.
+
+        `recalled` is the workload's state before an event that may follow its end, by when it has been forgotten here.
+        """
         fact = event.fact()
         if fact is None and event.is_known():
             raise Refused(f"the data of {event.type} is malformed")
@@ -40,13 +43,13 @@ class Histories:
             return None
         key = (event.tenant, event.aggregate)
         if event.kind == model.KIND.name:
-            return self._evolve_workload(key, event, fact)
+            return self._evolve_workload(key, event, fact, recalled)
         states = self.others[event.kind]
         states[key] = KINDS[event.kind].evolve(states.get(key), event, fact)
         return None
 
-    def _evolve_workload(self, key: Key, event: Event, fact: Fact) -> Workload:
-        before = self.unfinished_workloads.get(key)
+    def _evolve_workload(self, key: Key, event: Event, fact: Fact, recalled: Workload | None) -> Workload:
+        before = self.unfinished_workloads.get(key, recalled)
         is_submission = isinstance(fact, model.Submitted)
         if before is None and not is_submission:
             raise Refused(f"{event.type} comes before the workload's start or after its end")
@@ -57,6 +60,9 @@ class Histories:
             self.unfinished_workloads[key] = state
             return state
         self.unfinished_workloads.pop(key, None)
+        if before and before.result.duration_ms is not None:
+            self.timed -= 1
+            self.duration_ms -= before.result.duration_ms
         if state.result.duration_ms is not None:
             self.timed += 1
             self.duration_ms += state.result.duration_ms

@@ -62,7 +62,7 @@ class WorkloadRows:
                 if not await self._database.fetch(_LABEL, recorded.event.tenant, label, recorded.sequence):
                     found.append(f"{_name(*key)}: the view lacks its label {label}")
         if workload.finished:
-            found += _differences(key, await self._database.fetch(_ROW, *key), [workload])
+            found += await self._check_row(key, workload)
         return found
 
     async def check_submissions(self, after: int, through: int) -> list[str]:
@@ -80,10 +80,7 @@ class WorkloadRows:
     async def check_unfinished(self, histories: Histories) -> list[str]:
         found = []
         for key, state in histories.unfinished_workloads.items():
-            rows = await self._database.fetch(_ROW, *key)
-            if _differences(key, rows, [state]):
-                # It may have moved on since. Its row must then be one of its later states.
-                found += _differences(key, rows, await self._states_from(key, state))
+            found += await self._check_row(key, state)
         return found
 
     async def check_totals(self, histories: Histories, applied: int) -> list[str]:
@@ -99,6 +96,13 @@ class WorkloadRows:
         if checkpoint == applied and viewed != logged:
             found.append(f"counters: timed workloads and their milliseconds are {viewed}, not {logged}")
         return found
+
+    async def _check_row(self, key: Key, state: Workload) -> list[str]:
+        rows = await self._database.fetch(_ROW, *key)
+        if not _differences(key, rows, [state]):
+            return []
+        # It may have moved on since, as a remote job can even after its end. Its row must then be a later state.
+        return _differences(key, rows, await self._states_from(key, state))
 
     async def _states_from(self, key: Key, first: Workload) -> list[Workload]:
         """Return `first`, and each state that the workload has been in since."""

@@ -6,7 +6,7 @@ from datetime import datetime
 from typing import Any, Literal, TypedDict
 
 # The SDK takes these as options of their own, and the API takes them inside `resources`.
-_RESOURCES = ("cpus", "mem_mb", "timeout_s")
+_RESOURCES = ("cpus", "mem_mb", "timeout_s", "disk_mb")
 
 
 class ProgramOptions(TypedDict, total=False):
@@ -22,7 +22,7 @@ class ProgramOptions(TypedDict, total=False):
     environment: str | None
     image: str | None
     command: str | Sequence[str]
-    cpus: int | None
+    cpus: float | None
     mem_mb: int | None
 
 
@@ -42,6 +42,7 @@ class WorkloadOptions(ProgramOptions, total=False):
     target: Mapping[str, Any]
     workflow: int
     working_directory: str
+    disk_mb: int
 
 
 def request_body(arguments: Mapping[str, Any]) -> dict[str, Any]:

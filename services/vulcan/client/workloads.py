@@ -57,15 +57,15 @@ class Workloads(Resource[Mode]):
             image: The image for the runtime `oci`.
             command: What to run in that image, in place of its entrypoint.
             isolation: The isolation to use, such as `jail`. By default the server chooses.
-            cpus: The CPU limit.
+            cpus: The CPU limit. Only a remote job may have a fraction.
             mem_mb: The memory limit.
             timeout_s: The limit on the program's run time. It does not limit how long this call waits.
             labels: Keys and values to find the workload by, with `workloads`.
             priority: From 0 to 10, by default 5. Among the tenant's waiting workloads, a higher one goes first.
             not_before: The earliest time to start it, with a time zone.
             retry: When to run it again: `max_attempts`, `delay_s`, `backoff` and `on_lost`.
-            queue: `remote` leaves it to a remote worker, which may also be given `http`, `target`, `workflow` and
-                `working_directory`.
+            queue: `remote` leaves it to a remote worker, which may also be given `http`, `target`, `workflow`,
+                `working_directory` and `disk_mb`.
 
         Returns:
             The finished workload, however it ended. See its `ok`, `exit_code`, `stdout` and `error`.

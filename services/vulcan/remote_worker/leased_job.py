@@ -111,7 +111,7 @@ class LeasedJob:
         """Report the result, and note where the API wants the files that did not fit in the report."""
         files, large_contents = await completion.describe_files(outcome.files)
         answer = await self._call("POST", "/complete", completion.report(outcome, self._lines, files))
-        # They are matched by their order, since the API masks their paths. A remote job that was killed has none.
+        # They are matched by their order, since the API masks their paths. A failure that is retried has none.
         for upload, content in zip(answer["uploads"], large_contents, strict=False):
             # The host is left out: behind a proxy, the API may not know the address that reaches it.
             url = upload["uploadUrl"]

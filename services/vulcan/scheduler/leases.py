@@ -65,13 +65,10 @@ class Leases:
             with suppress(LogUnavailable, Refused):
                 # No more lines will come, so those that wait behind a gap are shown first.
                 _, output_sequence = await numbered_output.append(self._log.output, job, [], final=True)
-                await self._log.workloads.execute(
-                    job.tenant,
-                    job.id,
-                    Origin("scheduler", job.trace),
-                    partial(remote.expire, now=now, output_sequence=output_sequence),
-                    known=Versioned(job, entry.sequence),
-                )
+                execute = partial(self._log.workloads.execute, job.tenant, job.id, Origin("scheduler", job.trace))
+                expire = partial(remote.expire, now=now, output_sequence=output_sequence)
+                after = await execute(expire, known=Versioned(job, entry.sequence))
+                await numbered_output.include_late_lines(self._log.output, after.state, execute)
 
     async def _call_roll(self, node_id: str) -> None:
         # These are noted before asking. A node has an attempt from before its claim, so the answer must list them.

@@ -26,7 +26,7 @@ from vulcan_events import workload as model
 from vulcan_events.aggregate import Refused
 from vulcan_events.content import Binary, to_bytes, to_content
 from vulcan_events.envelope import Fact, Origin
-from vulcan_events.log import Log
+from vulcan_events.log import Log, numbered_output
 from vulcan_events.log.aggregates import Versioned
 from vulcan_events.log.blobs import sha256_of
 from vulcan_events.log.errors import Conflict, NotFound
@@ -126,10 +126,14 @@ class Workloads:
             program = await self._program_with_live_input(caller.tenant, workload_id, submitted)
         else:
             program = await self.program(submitted)
+        before = submitted.limits
+        limits = self._admission.limits(before.cpus, before.mem_mb, before.timeout_s)
+        if submitted.isolation == model.REMOTE:
+            limits = replace(limits, disk_mb=before.disk_mb, fractional_cpus=before.fractional_cpus)
         return Order(
             needs=Needs(submitted.requested_isolation, submitted.runtime, submitted.environment, submitted.image),
             program=program,
-            limits=self._admission.limits(submitted.limits.cpus, submitted.limits.mem_mb, submitted.limits.timeout_s),
+            limits=limits,
             labels=submitted.labels,
             sealed=submitted.secrets,
             priority=submitted.priority,
@@ -156,7 +160,9 @@ class Workloads:
         def abandon(state: Workload) -> Fact | None:
             return None if state.finished else model.abandon(state, output_sequence)
 
-        return await self.settle(await execute(abandon))
+        killed = await execute(abandon)
+        await numbered_output.include_late_lines(self._log.output, killed.state, execute)
+        return await self.settle(killed)
 
     async def fail(self, workload: Workload, why: str) -> None:
         """Fail a workload that waits and can never be run."""

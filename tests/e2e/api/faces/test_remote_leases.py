@@ -81,6 +81,18 @@ def test_a_script_is_offered_with_all_that_it_needs_to_run(queue):
     assert execution["timeout"] == 30
 
 
+@pytest.mark.parametrize(
+    "resources",
+    [{"cpus": 0.5, "mem_mb": 512, "disk_mb": 1024}, {"cpuLimit": 0.5, "memoryLimit": 536870912, "diskLimit": 1 << 30}],
+)
+def test_a_job_and_its_rerun_are_offered_with_a_fraction_of_a_cpu_and_a_disk_limit(queue, resources):
+    job = queue.submit(resources=resources)
+    queue.http.post(f"/v1/workloads/{job}/rerun")
+    offered = [each["execution"]["resources"] for each in queue.worker.poll()]
+    assert offered == [{"cpuLimit": 0.5, "memoryLimit": 536870912, "diskLimit": 1 << 30}] * 2
+    assert queue.get(job)["cpu_limit"] == 1
+
+
 SECRET = "a long secret"
 LARGE_BYTES = 3_000_000
 
@@ -186,7 +198,8 @@ def test_a_killed_job_answers_cancel_and_keeps_its_lines(queue):
     assert queue.http.delete(f"/v1/workloads/{job}").json()["stdout"] == "1\n"
     answers = [queue.worker.status(job, "running"), queue.worker.log(job, 2), queue.worker.complete(job, "late")]
     assert {each.json()["nextAction"] for each in answers} == {"cancel"}
-    assert queue.get(job)["stdout"] == "1\n"
+    killed = queue.get(job)
+    assert (killed["status"], killed["stdout"], queue.lines(job)) == ("killed", "late", ["1", "2"])
 
 
 @pytest.mark.alone

@@ -40,6 +40,20 @@ def test_the_socket_takes_pings_and_status_updates(queue, socket):
     assert tell(socket, "status", jobId=queue.taken(), status="running")["nextAction"] == "continue"
 
 
+@pytest.mark.parametrize(("details", "message"), [("warming up", "warming up"), ([1, 2], "[1, 2]"), (7, "7")])
+def test_the_details_of_a_status_on_the_socket_may_be_any_value(queue, socket, details, message):
+    job = queue.taken()
+    assert tell(socket, "status", jobId=job, status="running", details=details)["success"] is True
+    assert queue.get(job)["progress"]["message"] == message
+
+
+def test_the_socket_takes_lines_after_the_end(queue, socket):
+    job = queue.taken()
+    tell(socket, "status", jobId=job, status="timeout")
+    assert tell(socket, "logs", jobId=job, entries=entries(1, 3))["success"] is True
+    assert queue.lines(job) == ["1", "3"]
+
+
 def test_the_socket_refuses_a_message_with_the_contracts_code(queue, socket):
     assert tell(socket, "logs", jobId="none", entries=[])["code"] == "RESOURCE_NOT_FOUND"
     assert tell(socket, "logs", jobId=queue.taken())["code"] == "VALIDATION_MISSING_FIELD"

@@ -51,6 +51,15 @@ def test_each_worker_has_its_own_rate_limit_on_polls(queue):
     assert queue.worker.poll() == []
 
 
+def test_a_429_reports_only_the_limit_that_was_reached(queue, server):
+    server.operate("quotas", "set", queue.http.headers["x-tenant-id"], "--requests-per-minute", "5000")
+    report = {"orchestratorId": "eager", "status": "healthy"}
+    *_, refused = [queue.http.post("/api/internal/orchestrator/health", json=report) for _ in range(61)]
+    assert refused.status_code == 429
+    assert refused.headers.get_list("x-ratelimit-limit") == ["60"]
+    assert refused.headers.get_list("x-ratelimit-remaining") == ["0"]
+
+
 def test_status_updates_and_logs_have_rate_limits_of_their_own(queue):
     job = queue.taken()
     assert queue.worker.status(job, "running").headers["x-ratelimit-limit"] == "600"
@@ -65,6 +74,12 @@ def test_status_updates_and_logs_have_rate_limits_of_their_own(queue):
         ({"runtime": "http"}, "takes `http`"),
         ({"runtime": "http", "http": {"url": "file:///etc/passwd"}}, "http.url"),
         ({"runtime": "http", "http": {"url": "http://a.test", "headers": {"A": "b\r\nC: d"}}}, "http.headers"),
+        ({"resources": {"cpuLimit": 0}}, "above 0"),
+        ({"resources": {"cpus": 1e300}}, "resources.cpus must be from"),
+        ({"resources": {"disk_mb": 0}}, "disk_mb must be from 1"),
+        ({"resources": {"mem_mb": 64, "memoryLimit": 1 << 26}}, "give only one"),
+        ({"queue": "local", "resources": {"cpus": 0.5}}, '"queue": "remote"'),
+        ({"queue": "local", "resources": {"diskLimit": 1}}, '"queue": "remote"'),
         ({"target": {"type": "server"}}, "serverDetails"),
         ({"queue": "local", "runtime": "http"}, '"queue": "remote"'),
     ],

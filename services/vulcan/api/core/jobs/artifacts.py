@@ -6,8 +6,9 @@ file has a name from the start, and no hash.
 
 import hashlib
 import posixpath
+from typing import NamedTuple
 
-from vulcan.api.core.jobs import wire
+from vulcan.api.core.jobs import binary, wire
 from vulcan.api.http.errors import ApiError, BadRequest
 from vulcan.secrets.masking import Masker
 from vulcan_events.content import Blob
@@ -21,26 +22,32 @@ _MAX_GIVEN_PATH_CHARACTERS = 4096
 _SIGNATURE_CHARACTERS = 40
 
 
-async def checked(given: list[wire.FileArtifact], masker: Masker, max_bytes: int) -> dict[str, wire.FileArtifact]:
+class File(NamedTuple):
+    size_bytes: int
+    # This is None for a file that is only announced.
+    content: bytes | None
+
+
+async def checked(given: list[wire.FileArtifact], masker: Masker, max_bytes: int) -> dict[str, File]:
     """Return the files by the paths that they will have, or refuse them."""
     if len(given) > MAX_ARTIFACTS or sum(_size_bytes(file) for file in given) > max_bytes:
         raise ApiError(413, f"artifacts.files: at most {MAX_ARTIFACTS} files of {max_bytes} bytes in all are kept")
     if any(file.content is None and file.size is None for file in given):
         raise BadRequest("artifacts.files: a file needs `content`, or a `size` to be uploaded")
-    files = {await _checked_path(file, masker): file async for file in paced(given)}
+    files = {await _checked_path(file, masker): await _decoded(file) async for file in paced(given)}
     if len(files) < len(given):
         raise BadRequest("artifacts.files: two files have the same name")
     return files
 
 
 async def store(
-    log: Log, job: Workload, files: dict[str, wire.FileArtifact], masker: Masker, stored: list[Blob]
+    log: Log, job: Workload, files: dict[str, File], masker: Masker, stored: list[Blob]
 ) -> tuple[Artifact, ...]:
     """Store the files that have content, adding each blob to `stored`, and name a blob for each of the others."""
     artifacts = []
     for path, file in files.items():
-        if file.content is None and file.size:
-            blob = _announced_blob(job, path, file.size)
+        if file.content is None and file.size_bytes:
+            blob = _announced_blob(job, path, file.size_bytes)
         else:
             file_masker = await masker.for_files()
             blob = await log.blobs.put(job.tenant, await file_masker.whole(file.content or b""))
@@ -67,8 +74,16 @@ def _announced_blob(job: Workload, path: str, size_bytes: int) -> Blob:
 
 def _size_bytes(file: wire.FileArtifact) -> int:
     if file.content:
-        return len(file.content)
+        characters = len(file.content) - file.content[-2:].count("=")
+        return characters * 3 // 4
     return file.size or 0
+
+
+async def _decoded(file: wire.FileArtifact) -> File:
+    if file.content is None:
+        return File(file.size or 0, None)
+    content = await binary.decoded(file.content, "artifacts.files: `content`")
+    return File(len(content), content)
 
 
 def _given_path(file: wire.FileArtifact) -> str:

@@ -5,12 +5,13 @@ import random
 from collections.abc import Callable
 from contextlib import suppress
 from datetime import UTC, datetime
+from functools import partial
 from typing import Literal
 
 from msgspec.structs import replace
 
 from vulcan.api.core.admission import Admission
-from vulcan.api.core.jobs import artifacts, output, results, wire
+from vulcan.api.core.jobs import artifacts, late_lines, output, results, wire
 from vulcan.api.core.jobs.maskers import Maskers
 from vulcan.api.http.identity import Caller
 from vulcan.api.http.rate_limit import RateLimit
@@ -18,6 +19,7 @@ from vulcan.secrets.masking import Masker
 from vulcan.server.settings import Settings
 from vulcan_events import remote
 from vulcan_events import workload as model
+from vulcan_events.aggregate import Refused
 from vulcan_events.envelope import Fact
 from vulcan_events.log import Log, numbered_output
 from vulcan_events.log.aggregate_cache import AggregateCache
@@ -110,7 +112,7 @@ class Jobs:
 
     async def update(self, caller: Caller, job: Workload, worker: Worker, update: wire.StatusUpdate) -> Workload:
         """Record a job's new stage. A final stage ends the attempt, at once or after a moment."""
-        details = update.details or wire.StatusDetails()
+        details = wire.status_details(update.details)
         masker = await self.masker(job)
         if update.status not in _UNFINISHED_STAGES:
             return await self._end_by_status(caller, job, worker, update.status, details, masker)
@@ -123,11 +125,11 @@ class Jobs:
 
     async def complete(self, caller: Caller, job: Workload, worker: Worker, completion: wire.Completion) -> Workload:
         """Record a job's result with its output and artifacts. A repeat changes nothing, and leaves no blob."""
-        if _attempt_is_over(job, worker):
+        if worker.had(job) and job.handed_in:
             return job
+        worker.require_right_to_report(job, _now())
         masker = await self.masker(job)
-        provisional = worker.require_lease(job, _now()).result
-        error = results.error_of(completion, provisional)
+        error = results.error_of(completion, job)
         # All that can be refused is checked before anything is stored.
         result = await results.from_completion(completion, error, masker)
         given_files = completion.artifacts.files if completion.artifacts else None
@@ -137,19 +139,27 @@ class Jobs:
             result = replace(result, artifacts=await artifacts.store(self._log, job, files, masker, stored))
             result = await output.store_final_streams(self._log, job, result, streams, stored)
             result = await self._close_output(job, worker, result)
-            ended, is_recorded = await self._conclude(caller, job, worker, result, retryable=error.retryable)
+            ended, is_recorded = await self._hand_in(caller, job, worker, result, retryable=error.retryable)
         if not is_recorded:
             await self._log.blobs.discard(*stored)
+        await self._include_late_lines(caller, ended)
         return ended
 
-    async def add_lines(self, job: Workload, worker: Worker, entries: list[wire.LogEntry], *, final: bool) -> None:
+    async def add_lines(
+        self, caller: Caller, job: Workload, worker: Worker, entries: list[wire.LogEntry], *, final: bool
+    ) -> Workload:
         """Add lines to a job's output. With `final`, lines that wait for a gap before them wait no longer."""
-        # The worker of a killed job is not refused, so that it learns of the kill from the answer.
-        if worker.had(job) and job.status == "killed":
-            return
-        worker.require_lease(job, _now())
+        worker.require_right_to_report(job, _now())
         masked = await output.masked_entries(entries, await self.masker(job))
-        await numbered_output.append(self._log.output, job, masked, final=final)
+        try:
+            await numbered_output.append(
+                self._log.output, job, masked, final=final, only_while=lambda ledger: not ledger.has_unnumbered
+            )
+        except numbered_output.Overtaken:
+            await late_lines.append(self._log, job, masked, partial(self._execute, caller, job))
+        job = await self._cache.get(job.tenant, job.id)
+        await self._include_late_lines(caller, job)
+        return job
 
     async def _end_by_status(
         self,
@@ -160,9 +170,9 @@ class Jobs:
         details: wire.StatusDetails,
         masker: Masker,
     ) -> Workload:
-        if _attempt_is_over(job, worker):
+        if worker.has_ended(job):
             return job
-        error = details.error or wire.ErrorDetails(message=details.message)
+        error = wire.error_details(details.error or details.message)
         result = await results.from_status(stage, details.exit_code, error, details.metrics, masker)
         result = await self._close_output(job, worker, result)
 
@@ -175,35 +185,39 @@ class Jobs:
             # A completion with the output may still follow, so the job does not end quite yet.
             return remote.record_provisional_result(state, result, _now())
 
-        return await self._execute_under_lease(caller, job, worker, decide)
+        ended = await self._execute_under_lease(caller, job, worker, decide)
+        await self._include_late_lines(caller, ended)
+        return ended
 
-    async def _conclude(
+    async def _hand_in(
         self, caller: Caller, job: Workload, worker: Worker, result: Result, *, retryable: bool
     ) -> tuple[Workload, bool]:
-        """Return the job, and whether an event holds this result. None does if a repeat or a kill came first."""
+        """Return the job, and whether an event holds this result. None does if a repeat came first."""
         is_recorded = False
 
         def decide(state: Workload) -> Fact | None:
             nonlocal is_recorded
             # This runs again after a conflict, and must then forget its earlier decision.
             is_recorded = False
-            if _attempt_is_over(state, worker):
+            if worker.had(state) and state.handed_in:
                 return None
-            worker.require_lease(state, _now())
+            worker.require_right_to_report(state, _now())
             # Meanwhile the same worker may have taken the next attempt, which this result is not of.
-            state.require_attempt(job.attempt)
+            if state.attempt != job.attempt:
+                raise Refused("this worker does not hold the job: a later attempt has begun")
             is_recorded = True
-            return remote.conclude(state, result, _now(), random.random(), retryable=retryable)
+            return remote.hand_in(state, result, _now(), random.random(), retryable=retryable)
 
         ended = await self._execute(caller, job, decide)
         return ended, is_recorded
 
     async def _close_output(self, job: Workload, worker: Worker, result: Result) -> Result:
         """Append the lines that still wait for a gap before them, and return the result with the output's end."""
-        worker.require_lease(job, _now())
-        ledger, sequence = await numbered_output.append(self._log.output, job, [], final=True)
-        result = replace(result, output_sequence=sequence)
-        return results.with_truncated_output(result) if ledger.truncated else result
+        worker.require_right_to_report(job, _now())
+        return result.joined_by(await numbered_output.close(self._log.output, job))
+
+    async def _include_late_lines(self, caller: Caller, job: Workload) -> None:
+        await numbered_output.include_late_lines(self._log.output, job, partial(self._execute, caller, job))
 
     async def _execute_under_lease(self, caller: Caller, job: Workload, worker: Worker, decide: _Decide) -> Workload:
         """Run a command for the worker that has the job's lease, and refuse any other.
@@ -212,7 +226,7 @@ class Jobs:
         """
 
         def guarded(state: Workload) -> Fact | None:
-            if _attempt_is_over(state, worker):
+            if worker.has_ended(state):
                 return None
             worker.require_lease(state, _now())
             return decide(state)
@@ -221,11 +235,6 @@ class Jobs:
 
     async def _execute(self, caller: Caller, job: Workload, decide: _Decide) -> Workload:
         return await self._cache.execute(job.tenant, job.id, caller.origin, decide)
-
-
-def _attempt_is_over(job: Workload, worker: Worker) -> bool:
-    """Return whether the job's latest attempt was this worker's, and has ended."""
-    return worker.had(job) and not job.claimed
 
 
 def _now() -> datetime:

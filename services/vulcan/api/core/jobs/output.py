@@ -4,20 +4,22 @@ The two need not agree. Where a whole stream goes on from the lines already sent
 differs, it is stored as a blob beside them: the lines stay the job's log, and the blob is its `stdout` or `stderr`.
 """
 
+from contextlib import suppress
+
 from msgspec.structs import replace
 
-from vulcan.api.core.jobs import results, wire
+from vulcan.api.core.jobs import binary, results, wire
 from vulcan.api.http.errors import BadRequest
 from vulcan.secrets.masking import Masker
-from vulcan.text.slices import from_base64, slices_of
 from vulcan_events.content import Blob, to_bytes, to_content
 from vulcan_events.log import Log, numbered_output
+from vulcan_events.log.errors import LogUnavailable
 from vulcan_events.long_work import paced
 from vulcan_events.numbered_lines import Entry
 from vulcan_events.output import CHUNK_BYTES, StreamName
 from vulcan_events.workload import Result, Workload
 
-_SHORTEST_UNMARKED_BASE64 = 8
+_MAX_TRIES = 20
 
 
 async def masked_entries(given: list[wire.LogEntry], masker: Masker) -> list[Entry]:
@@ -38,7 +40,7 @@ async def final_streams(job: Workload, output: wire.JobOutput, masker: Masker) -
     """Return each whole stream decoded and masked. One that was too long has one byte more than the limit."""
     texts: dict[StreamName, str] = {"stdout": output.stdout, "stderr": output.stderr}
     return {
-        stream: await masker.whole(await _decoded(text, output.encoding), job.limits.output_bytes + 1)
+        stream: await masker.whole(await _decoded(text, output.encoding, masker), job.limits.output_bytes + 1)
         for stream, text in texts.items()
     }
 
@@ -47,69 +49,54 @@ async def store_final_streams(
     log: Log, job: Workload, result: Result, streams: dict[StreamName, bytes], stored: list[Blob]
 ) -> Result:
     """Store what the whole streams add to the lines, and return the result with that. New blobs join `stored`."""
-    ledger, _ = await numbered_output.append(log.output, job, [], final=True)
-    sent: dict[StreamName, bytearray] = {"stdout": bytearray(), "stderr": bytearray()}
-    if ledger.shown and any(streams.values()):
-        await _read_attempt(log, job, into=sent)
     max_bytes = job.limits.output_bytes
-    additions: list[Entry] = []
-    differing: dict[StreamName, Blob] = {}
-    for stream, before in sent.items():
-        whole = streams[stream][:max_bytes]
-        if whole.startswith(before):
-            async for start in paced(range(len(before), len(whole), CHUNK_BYTES)):
-                piece = to_content(whole[start : start + CHUNK_BYTES])
-                additions.append(Entry(ledger.due + len(additions), stream, piece))
-        elif whole:
-            differing[stream] = await log.blobs.put(job.tenant, whole)
-            stored.append(differing[stream])
-    await numbered_output.append(log.output, job, additions, final=True)
-    result = replace(result, streams=differing)
+    within_limit = {stream: whole[:max_bytes] for stream, whole in streams.items()}
+    blobs: dict[StreamName, Blob] = {}
+    for stream in await _extend_lines(log, job, within_limit):
+        blobs[stream] = await log.blobs.put(job.tenant, within_limit[stream])
+        stored.append(blobs[stream])
+    result = replace(result, streams=blobs)
     if any(len(whole) > max_bytes for whole in streams.values()):
         return results.with_truncated_output(result)
     return result
 
 
-async def _read_attempt(log: Log, job: Workload, into: dict[StreamName, bytearray]) -> None:
-    """Read the output that the log has of the job's current attempt."""
-    async for _, chunk in log.output.read(job.tenant, job.id, 0):
-        if chunk.attempt == job.attempt:
-            for part in chunk.parts:
-                into[part.stream] += to_bytes(part.data)
+async def _extend_lines(log: Log, job: Workload, streams: dict[StreamName, bytes]) -> list[StreamName]:
+    """Append the rest of each stream that goes on from its lines. Return the streams that differ from their lines."""
+    for _ in range(_MAX_TRIES):
+        # A worker's last lines may still be arriving over its WebSocket.
+        with suppress(numbered_output.Overtaken):
+            return await _extend_lines_once(log, job, streams)
+    raise LogUnavailable("the job's lines are still arriving")
 
 
-async def _decoded(text: str, encoding: str | None) -> bytes:
+async def _extend_lines_once(log: Log, job: Workload, streams: dict[StreamName, bytes]) -> list[StreamName]:
+    ledger, _ = await numbered_output.append(log.output, job, [], final=True)
+    sent: dict[StreamName, bytearray] = {"stdout": bytearray(), "stderr": bytearray()}
+    if ledger.shown and any(streams.values()):
+        async for part, _ in numbered_output.read(log.output, job):
+            sent[part.stream] += to_bytes(part.data)
+    additions: list[Entry] = []
+    differing = []
+    for stream, whole in streams.items():
+        if whole.startswith(sent[stream]):
+            async for start in paced(range(len(sent[stream]), len(whole), CHUNK_BYTES)):
+                piece = to_content(whole[start : start + CHUNK_BYTES])
+                additions.append(Entry(ledger.next_unnumbered + len(additions), stream, piece))
+        elif whole:
+            differing.append(stream)
+    if additions:
+        await numbered_output.append(
+            log.output, job, additions, final=True, only_while=lambda now: now.numbered_count == ledger.numbered_count
+        )
+    return differing
+
+
+async def _decoded(text: str, encoding: str | None, masker: Masker) -> bytes:
     if encoding == "base64":
-        try:
-            return await _from_base64(text)
-        except ValueError:
-            raise BadRequest("output is not base64") from None
-    if encoding is None and (binary := await _unmarked_binary(text)):
-        return binary
+        return await binary.decoded(text, "output")
+    data = await binary.unmarked(text) if encoding is None else None
+    # A secret may look like base64. Decoded, it would escape the mask, and show again when the bytes are encoded.
+    if data is not None and await masker.text(text) == text:
+        return data
     return text.encode()
-
-
-async def _unmarked_binary(text: str) -> bytes | None:
-    """Return the bytes of text that is evidently base64, and otherwise None.
-
-    The contract does not mark base64. So it is recognised only where it could hardly be a word: it is padded, and what
-    it stands for is not text.
-    """
-    if len(text) < _SHORTEST_UNMARKED_BASE64 or not text.endswith("="):
-        return None
-    try:
-        data = await _from_base64(text)
-    except ValueError:
-        return None
-    return None if _is_text(data) else data
-
-
-def _is_text(data: bytes) -> bool:
-    try:
-        return "\0" not in data.decode()
-    except UnicodeDecodeError:
-        return False
-
-
-async def _from_base64(text: str) -> bytes:
-    return b"".join([piece async for piece in paced(from_base64(slices_of(text)))])

@@ -9,7 +9,7 @@ from vulcan.api.core.jobs import wire
 from vulcan.api.http.errors import ApiError
 from vulcan.secrets.masking import Masker, unused_name
 from vulcan_events.long_work import paced
-from vulcan_events.workload import Result
+from vulcan_events.workload import Result, Workload
 
 _KNOWN_REASONS = ("exit", "signal", "timeout", "oom", "compile", "setup")
 _MAX_ERROR_CHARACTERS = 2000
@@ -28,10 +28,14 @@ async def from_status(
         return replace(measured, exit_code=0)
     reason = _reason(stage, error)
     message = await masker.text(error.message, _MAX_ERROR_CHARACTERS)
+    message = message or _default_message(stage, reason, exit_code)
+    if reason == "timeout" and "timed out" not in message:
+        # Clients look for these words.
+        message = f"timed out: {message}"
     return replace(
         measured,
         reason=reason,
-        error=message or _default_message(stage, reason, exit_code),
+        error=message,
         exit_code=exit_code,
         limits_reached=("time",) if reason == "timeout" else (),
     )
@@ -46,12 +50,15 @@ async def from_completion(completion: wire.Completion, error: wire.ErrorDetails,
     return replace(result, variables=await _variables(given or {}, masker))
 
 
-def error_of(completion: wire.Completion, provisional: Result | None) -> wire.ErrorDetails:
+def error_of(completion: wire.Completion, job: Workload) -> wire.ErrorDetails:
     """Return a completion's error. If it names none, what an earlier status update said of the end stands."""
     if completion.error:
-        return completion.error
-    if provisional:
-        return wire.ErrorDetails(message=provisional.error, retryable=False)
+        return wire.error_details(completion.error)
+    earlier = job.result if job.finished else None
+    if job.claimed and job.lease:
+        earlier = job.lease.result
+    if earlier:
+        return wire.ErrorDetails(type=earlier.reason or "", message=earlier.error, retryable=False)
     return wire.ErrorDetails()
 
 

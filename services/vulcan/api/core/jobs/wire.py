@@ -9,6 +9,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Raw, Struct, field
 
+from vulcan_events.numbered_lines import MAX_LINE_NUMBER
 from vulcan_events.output import StreamName
 
 Amount = Annotated[float, Meta(ge=0, le=2**44)]
@@ -45,13 +46,23 @@ class ErrorDetails(Camel):
 class StatusDetails(Camel):
     message: str = ""
     exit_code: ExitCode | None = None
-    error: ErrorDetails | None = None
+    error: ErrorDetails | str | None = None
     metrics: ExecutionMetrics | None = None
 
 
 class StatusUpdate(Camel):
     status: Stage
-    details: StatusDetails | None = None
+    details: StatusDetails | str | None = None
+
+
+def error_details(given: ErrorDetails | str) -> ErrorDetails:
+    """Return an error in full, for which a worker may have sent only its message."""
+    return ErrorDetails(message=given) if isinstance(given, str) else given
+
+
+def status_details(given: StatusDetails | str | None) -> StatusDetails:
+    """Return a status's details in full, for which a worker may have sent only a message, or nothing."""
+    return given if isinstance(given, StatusDetails) else StatusDetails(message=given or "")
 
 
 class JobOutput(Camel):
@@ -65,7 +76,8 @@ class FileArtifact(Camel):
     name: str = ""
     path: str = ""
     size: Annotated[int, Meta(ge=0, le=2**44)] | None = None
-    content: bytes | None = None
+    # This is base64, which need not be padded.
+    content: str | None = None
 
 
 class JobArtifacts(Camel):
@@ -79,12 +91,12 @@ class Completion(Camel):
     output: JobOutput = field(default_factory=JobOutput)
     artifacts: JobArtifacts | None = None
     metrics: ExecutionMetrics | None = None
-    error: ErrorDetails | None = None
+    error: ErrorDetails | str | None = None
 
 
 # A batch may have very many, which the garbage collector need not look at.
 class LogEntry(Camel, gc=False):
-    sequence: Annotated[int, Meta(ge=0, le=2**53)]
+    sequence: Annotated[int, Meta(ge=0, le=MAX_LINE_NUMBER)]
     line: str
     stream: StreamName = "stdout"
     # This is true if the line goes on in the next entry, or if the output ends without a line break.

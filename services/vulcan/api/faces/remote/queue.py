@@ -111,7 +111,11 @@ def _execution(job: Workload, program: Program, secrets: dict[str, str]) -> dict
         "environment": program.env | variables,
         "secretNames": sorted(variables),
         "timeout": limits.timeout_s,
-        "resources": {"cpuLimit": limits.cpus, "memoryLimit": limits.mem_mb << 20, "diskLimit": limits.disk_mb << 20},
+        "resources": {
+            "cpuLimit": limits.fractional_cpus or limits.cpus,
+            "memoryLimit": limits.mem_mb << 20,
+            "diskLimit": limits.disk_mb << 20,
+        },
         "retryPolicy": {"maxAttempts": retry.max_attempts, "backoffType": retry.backoff, "backoffDelay": retry.delay_s},
     }
     if program.http:

@@ -79,7 +79,8 @@ async def upload_logs(request: HttpRequest, job_id: JobId) -> Noted:
     body = inputs.parse(document, LogBatch)
     job, worker = await callers.job_and_worker(request, job_id, named=body.metadata.orchestrator_id)
     callers.count(request, job.node_id, "log uploads")
-    await context_of(request).jobs.add_lines(job, worker, body.entries, final=body.metadata.is_complete)
+    jobs = context_of(request).jobs
+    job = await jobs.add_lines(identify(request), job, worker, body.entries, final=body.metadata.is_complete)
     return Noted.of(job)
 
 

@@ -48,8 +48,11 @@ class _Logs(reports.LogBatch, kw_only=True):
     renewal_token: str = ""
 
 
-class _Status(wire.StatusUpdate, kw_only=True):
+class _Status(wire.Camel, kw_only=True):
     job_id: str
+    status: wire.Stage
+    # Over the WebSocket, the contract allows any value here.
+    details: Raw = field(default_factory=lambda: Raw(b"null"))
     renewal_token: str = ""
 
 
@@ -121,15 +124,19 @@ class _Session:
         await reports.require_small_batch(payload)
         batch = inputs.parse(payload, _Logs)
         job = await jobs.load(caller.tenant, batch.job_id)
-        await jobs.add_lines(job, self._worker(caller, batch.renewal_token), batch.entries, final=False)
-        return job
+        return await jobs.add_lines(caller, job, self._worker(caller, batch.renewal_token), batch.entries, final=False)
 
     async def _update_status(self, caller: Caller, payload: bytes) -> Workload:
         jobs = self._context.jobs
         jobs.count(caller, self._node_id, "status updates")
-        update = inputs.parse(payload, _Status)
-        job = await jobs.load(caller.tenant, update.job_id)
-        return await jobs.update(caller, job, self._worker(caller, update.renewal_token), update)
+        status = inputs.parse(payload, _Status)
+        details = bytes(status.details)
+        if details.startswith((b"{", b'"', b"null")):
+            update = inputs.parse(payload, wire.StatusUpdate)
+        else:
+            update = wire.StatusUpdate(status=status.status, details=details.decode(errors="replace"))
+        job = await jobs.load(caller.tenant, status.job_id)
+        return await jobs.update(caller, job, self._worker(caller, status.renewal_token), update)
 
     def _worker(self, caller: Caller, token: str) -> Worker:
         return Worker(caller.principal.actor, self._node_id, token)

@@ -12,6 +12,7 @@ from vulcan.api.core import programs
 from vulcan.api.core.admission import Admission
 from vulcan.api.core.workloads import Idempotency
 from vulcan.api.faces.v1 import remote_requests
+from vulcan.api.faces.v1.resources import Resources, local_limits, remote_limits
 from vulcan.api.http import buffers
 from vulcan.api.http.errors import BadRequest
 from vulcan.api.http.inputs import HttpRequest
@@ -20,7 +21,6 @@ from vulcan_events.envelope import Instant
 from vulcan_events.log.blobs import sha256_of
 from vulcan_events.node import Needs
 from vulcan_events.order import Order
-from vulcan_events.program import Limits, Program
 from vulcan_events.work import DEFAULT_PRIORITY
 from vulcan_events.workload import REMOTE, LabelKey, LabelValue, Priority, Retry
 
@@ -28,12 +28,6 @@ MAX_BATCH = 1000
 _MAX_LABELS = 32
 _IDEMPOTENCY_KEY = re.compile(r"[\x20-\x7e]{1,255}")
 _NO_INPUT = Raw(b"null")
-
-
-class Resources(Struct, forbid_unknown_fields=True):
-    cpus: int | None = None
-    mem_mb: int | None = None
-    timeout_s: int | None = None
 
 
 class RetryRequest(Retry, frozen=True, forbid_unknown_fields=True):
@@ -59,22 +53,25 @@ class BatchRequest(Struct, forbid_unknown_fields=True):
 def to_order(request: WorkloadRequest, tenant: str, admission: Admission, *, held: bool = False) -> Order:
     """Return the order that a request stands for, or refuse it."""
     stdin_open = request.stdin == "open"
+    resources = request.resources or Resources()
     if request.queue == "remote":
         if stdin_open:
             raise BadRequest("a remote job cannot have an open stdin")
         has_input = bool(_stdin(request.input))
         runtime, program, secrets = remote_requests.to_job(request, request.runtime, has_input=has_input)
         needs = Needs(REMOTE, runtime)
+        limits = remote_limits(resources, admission, is_workflow=bool(program.workflow))
     else:
         remote_requests.require_local(request, request.runtime)
         runtime = routing.runtime_name(request.runtime)
         needs = programs.needs(request, runtime, held=held)
         program = programs.program(request, runtime, _stdin(request.input))
         secrets = request.secrets or {}
+        limits = local_limits(resources, admission)
     return Order(
         needs=needs,
         program=program,
-        limits=_limits(request.resources or Resources(), program, admission),
+        limits=limits,
         labels=checked_labels(request.labels or {}),
         sealed=admission.seal(tenant, secrets),
         secrets=secrets,
@@ -151,14 +148,6 @@ def checked_labels(labels: dict[str, str]) -> dict[str, str]:
         if not _fits(value, LabelValue):
             raise BadRequest(f"label {key!r} must be at most 256 characters, none of them a control character")
     return labels
-
-
-def _limits(resources: Resources, program: Program, admission: Admission) -> Limits:
-    timeout_s = resources.timeout_s
-    if program.workflow and timeout_s is None:
-        # A whole graph would hardly fit the default time.
-        timeout_s = admission.max_timeout_s
-    return admission.limits(resources.cpus, resources.mem_mb, timeout_s)
 
 
 def _in_utc(instant: datetime) -> datetime:

@@ -86,8 +86,7 @@ class _Response:
             return
         if kind in ("http.response.start", "websocket.accept"):
             self.status = message.get("status", _SWITCHING_PROTOCOLS)
-            added = [(name.encode(), value.encode()) for name, value in state[RESPONSE_HEADERS].items()]
-            message["headers"] = [*message.get("headers", ()), *added]
+            message["headers"] = _joined(list(message.get("headers", ())), state[RESPONSE_HEADERS])
         if self._scope["type"] == ScopeType.WEBSOCKET and kind.startswith("http."):
             message["type"] = f"websocket.{kind}"
         await self._send(message)
@@ -114,6 +113,21 @@ class _Response:
             await self._send(close)
         else:
             await refusal.send(self.send)
+
+
+def _joined(own: list[tuple[bytes, bytes]], common: dict[str, str]) -> list[tuple[bytes, bytes]]:
+    """Return an answer's own headers with those that every answer gets.
+
+    An answer reports one rate limit. If it has its own, as a 429 does, the limits that the request passed are left out.
+    """
+    added = [(name.encode(), value.encode()) for name, value in common.items()]
+    if any(_is_of_rate_limit(name) for name, _ in own):
+        added = [(name, value) for name, value in added if not _is_of_rate_limit(name)]
+    return own + added
+
+
+def _is_of_rate_limit(name: bytes) -> bool:
+    return name.lower().startswith(b"x-ratelimit-")
 
 
 def _request_id(given: bytes) -> str:
