@@ -68,6 +68,21 @@ def test_a_page_cannot_act_as_the_apis_origin(box):
     assert box.call("GET", headers={"Origin": "null"}).status_code == 403
 
 
+@pytest.mark.parametrize(
+    ("given", "passed"),
+    [
+        ("{prefix}/login", "{prefix}/login"),
+        ("{prefix}?next=1", "{prefix}?next=1"),
+        ("http://localhost:8000{prefix}", "{prefix}"),
+        ("{prefix}1/login", "{prefix}{prefix}1/login"),
+    ],
+)
+def test_a_redirect_gets_the_prefix_only_if_it_lacks_it(box, given, passed):
+    prefix = f"{box.path}/proxy/8000"
+    asked = {"X-Answer-With": json.dumps({"Location": given.format(prefix=prefix)})}
+    assert box.call("GET", "/proxy/8000/", headers=asked).headers["location"] == passed.format(prefix=prefix)
+
+
 def test_both_bodies_stream_at_the_same_time(box, guarded):
     plain = socket.create_connection(("127.0.0.1", guarded.port), timeout=20)
     with guarded.tls().wrap_socket(plain, server_hostname="127.0.0.1") as raw:

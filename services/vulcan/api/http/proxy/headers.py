@@ -138,7 +138,9 @@ class InnerRoute(Route):
             path = value.removeprefix(b"http://" + self.host)
             # Two slashes would start the name of another host.
             if path.startswith(b"/") and not path.startswith(b"//"):
-                return self.prefix + path
+                # A server that heeds X-Forwarded-Prefix has put the prefix there itself.
+                is_below_prefix = re.match(re.escape(self.prefix) + rb"(?:[/?#]|$)", path)
+                return path if is_below_prefix else self.prefix + path
         return value
 
 
