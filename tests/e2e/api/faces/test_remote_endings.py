@@ -106,15 +106,6 @@ def test_no_line_is_doubled_by_a_completion_that_crosses_it(queue):
             assert queue.get(job)["stdout"] == "1\n2\n3\n"
 
 
-def test_the_audit_follows_a_job_past_its_end(queue, server):
-    job = queue.taken()
-    queue.worker.status(job, "timeout", metrics={"duration": 5})
-    queue.worker.complete(job, "out", 124, **EXTRAS)
-    queue.worker.log(job, 1)
-    assert queue.lines(job) == ["out", "1"]
-    assert server.operate("audit", "verify").startswith("no problems")
-
-
 @pytest.mark.parametrize("details", ["too slow", {"message": "too slow"}, {"error": "too slow"}])
 def test_a_timeout_says_that_it_timed_out_in_whatever_form_its_details_come(queue, details):
     job = queue.taken()

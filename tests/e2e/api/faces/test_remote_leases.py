@@ -261,6 +261,19 @@ def test_eight_workers_race_over_a_thousand_jobs_and_some_die(brisk):
     winner_of = dict(won)
     for job in lost:
         assert queue.get(job)["stdout"] == winner_of[job]
+
+
+def test_the_audit_follows_remote_jobs_even_past_their_end(brisk):
+    queue = Queue(brisk)
+
+    def ended_in_time():
+        job = queue.taken(retry={"on_lost": False})
+        return queue.worker.status(job, "timeout", metrics={"duration": 5}).is_success and job
+
+    job = until(ended_in_time)
+    queue.worker.complete(job, "out", 124, metrics={"duration": 9})
+    queue.worker.log(job, 1)
+    assert queue.lines(job) == ["out", "1"]
     assert brisk.operate("audit", "verify").startswith("no problems")
 
 
