@@ -85,7 +85,7 @@ def run(api, runtime="bash", code="", **fields):
 def artifact(api, ran, name):
     """Return an artifact's content, once it has been uploaded."""
     path = f"/v1/workloads/{ran['id']}/artifacts/{name}"
-    until(lambda: api.http.get(path).is_success)
+    until(lambda: api.http.get(path).is_success, 120)
     return api.http.get(path).content
 
 
