@@ -52,8 +52,7 @@ _CONTROL = PASSED
 _MEMORY = PASSED + 1
 _DEVICES = PASSED + 2
 
-# The host may itself be emulated, and then a boot takes minutes.
-_BOOT_TIMEOUT_S = {KVM: 15, EMULATION: 600}
+_BOOT_TIMEOUT_S = {KVM: 15, EMULATION: 120}
 _SAVE_TIMEOUT_S = 120
 _RESTORE_TIMEOUT_S = 30
 _MAX_STATUS_CHARACTERS = 40
