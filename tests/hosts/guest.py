@@ -3,7 +3,6 @@
 import os
 import shlex
 import subprocess
-import sys
 from contextlib import contextmanager
 
 from tests.hosts import disk
@@ -59,11 +58,7 @@ class Guest:
             finally:
                 tunnel.kill()
 
-    def install_vulcan(self, directory):
-        """Build the wheel of this checkout in a directory, and install it."""
-        build = [sys.executable, "-m", "hatchling", "build", "--target=wheel", f"--directory={directory}"]
-        subprocess.run(build, cwd=disk.PROJECT, check=True, capture_output=True)
-        [wheel] = directory.glob("*.whl")
+    def install(self, wheel):
         self.write(f"/tmp/{wheel.name}", wheel.read_bytes())
         self.run(f"{disk.VENV}/bin/pip install --quiet --no-index --no-deps --force-reinstall /tmp/{wheel.name}")
 
