@@ -18,6 +18,7 @@ from dataclasses import dataclass, field
 
 from msgspec.structs import replace
 
+from vulcan import catalog
 from vulcan.buffering.spool import Payload, Spool, SpoolFailed
 from vulcan.catalog.plans import Step
 from vulcan.executor.attempts.artifacts import Collector
@@ -137,7 +138,8 @@ class Runner:
     async def build(self, tenant: str, runtime: str, code: str, limits: Limits) -> Payload | Result:
         """Return the program that a compiled runtime makes of `code`, or else how compiling failed."""
         if runtime not in self._host.toolchains:
-            return Result(reason="setup", error=str(self._host.missing[runtime]))
+            # The host's own reason names its paths, which are not for a client to see.
+            return Result(reason="setup", error=f"this node has no {runtime}. {catalog.runtime(runtime).hint}")
         given = Circumstances(tenant=tenant, runtime=runtime, limits=limits, image=None, secrets={})
         spool = self._new_spool()
         try:
