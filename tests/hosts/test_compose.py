@@ -3,6 +3,7 @@
 import json
 import shlex
 import subprocess
+from contextlib import ExitStack
 from pathlib import Path
 
 import httpx
@@ -128,9 +129,11 @@ class TestAsItComes:
         assert "watchdog" in Compose(docker).log_of("executor")
 
     def test_sandboxes_on_both_executors_have_files_execs_and_terminals(self, client):
-        with Box.create(client) as first, Box.create(client) as second:
-            assert first.made["worker_id"] != second.made["worker_id"]
-            for box in (first, second):
+        # An executor with two cores gives one tenant two sandboxes, so three need both.
+        with ExitStack() as stack:
+            boxes = [stack.enter_context(Box.create(client)) for _ in range(3)]
+            assert len({box.made["worker_id"] for box in boxes}) == 2
+            for box in boxes:
                 box.put("/workspace/note", box.id)
                 assert box.prints("cat note") == box.id
                 with box.terminal("command=tty") as terminal:
@@ -155,7 +158,8 @@ class TestAsItComes:
 
 class TestWithCgroupsAndTheProfile:
     @pytest.fixture(scope="class")
-    def compose(self, docker, client):
+    @classmethod
+    def compose(cls, docker, client):
         """Replace the two executors with one that has a cgroup, a memory limit and the profile."""
         override = yaml.safe_load((PROJECT / "compose.cgroups.yaml").read_text())
         executor = override["services"]["executor"]
