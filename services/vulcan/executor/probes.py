@@ -9,7 +9,6 @@ installed. A failure is logged when it is new, and so is its end.
 """
 
 import asyncio
-import itertools
 import logging
 from contextlib import suppress
 
@@ -88,16 +87,20 @@ class Probes:
 
     async def keep_trying(self) -> None:
         """Try again whatever is missing or has failed, until this is cancelled."""
-        rounds = itertools.count()
+        rounds = 0
         while True:
-            try:
-                await asyncio.wait_for(self._has_failed.wait(), pause_s(next(rounds), _FIRST_RETRY_S, _LONGEST_RETRY_S))
-            except TimeoutError:
-                await self._try_again()
-            else:
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._has_failed.wait(), pause_s(rounds, _FIRST_RETRY_S, _LONGEST_RETRY_S))
+            if self._has_failed.is_set():
                 # A new failure should not wait for a pause that older ones have made long.
                 self._has_failed.clear()
-                rounds = itertools.count()
+                rounds = 0
+                continue
+            rounds += 1
+            try:
+                await self._try_again()
+            except OSError as error:
+                logger.warning("cannot try again what has failed", extra={"error": str(error)})
 
     def caveats(self) -> list[str]:
         """Return a warning for each backend that has one, if `auto` would choose that backend."""

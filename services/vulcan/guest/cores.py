@@ -23,8 +23,9 @@ _BUSY_INTERVAL_S = 0.1
 _IDLE_INTERVAL_S = 1
 # A program is moved if it has waited for a core for this part of the time.
 _MUCH_WAITING = 0.2
-# A program has reached its limit if it could have kept this many times its cores busy.
-_TOLERANCE = 1.5
+# A program has reached its limit if it both runs and waits for this part of its cores' time. One that hardly runs is
+# held back by a busy host, and not by its limit.
+_AT_THE_LIMIT = 0.75
 
 
 class _Times(NamedTuple):
@@ -87,7 +88,7 @@ class Cores:
         waited_ns = sum(self._times[thread].waited_ns - earlier[thread].waited_ns for thread in known)
         self._reviewed_at = now
         self.due = now + (_IDLE_INTERVAL_S if self._times == earlier else _BUSY_INTERVAL_S)
-        if ran_ns + waited_ns > elapsed_ns * self._count * _TOLERANCE:
+        if min(ran_ns, waited_ns) > elapsed_ns * self._count * _AT_THE_LIMIT:
             self.wanted_more = True
         if waited_ns > elapsed_ns * _MUCH_WAITING:
             self._move_here()
