@@ -4,9 +4,10 @@ import re
 from typing import NamedTuple
 
 # A place in the source, and the rest of the printed line. The first form covers `main.go:3:1:`, `File "app.py",
-# line 3` and `bash: line 3:`; the second is wasmtime's, for WAT.
+# line 3` and `bash: line 3:`; the second is wasmtime's, for WAT. A Python line that goes on with `, in` is a frame of
+# the checker's own.
 _PLACE = re.compile(
-    r"""(?: (?:<stdin>|\[stdin\]|\bmain\.\w+|\w\.(?:go|ex)|^\ *File\ "[^"\n]+|^bash)
+    r"""(?: (?:<stdin>|\[stdin\]|\bmain\.\w+|\w\.(?:go|ex)|^\ *File\ "[^"\n]+(?=",\ line\ [0-9]+$)|^bash)
             "? (?:,\ line\ |:\ line\ |:) (?P<line>[0-9]{1,9})
         | <anon>:(?P<wat>[0-9]{1,9}) ) (?::[0-9]+)? :? [ \t]* (?P<rest>.*)""",
     re.MULTILINE | re.VERBOSE,

@@ -45,7 +45,7 @@ async def claimed(log, jobs):
 
 
 def completion(**output):
-    files = wire.JobArtifacts(files=[wire.FileArtifact(name="a", content=b"a")])
+    files = wire.JobArtifacts(files=[wire.FileArtifact(name="a", content="YQ==")])
     return wire.Completion(status="completed", exit_code=0, output=wire.JobOutput(**output), artifacts=files)
 
 

@@ -38,7 +38,7 @@ COMMANDS = """
     tee test timeout touch tr true truncate tsort tty uname unexpand uniq unlink unzip wc which whoami xargs xz yes
     zcat
 """.split()  # noqa: SIM905
-_DATA = ("/usr/lib/locale/C.utf8", "/usr/share/zoneinfo")
+_DATA = ("/usr/lib/locale/C.utf8", "/usr/lib/os-release", "/usr/share/zoneinfo")
 _NOT_COPIED = shutil.ignore_patterns("site-packages", "dist-packages", "test", "config-*", "*.opt-[12].pyc")
 # A build leaves this many other images in place, because another installation may share the cache.
 _OTHER_IMAGES_RETAINED = 1
