@@ -162,6 +162,13 @@ def test_the_proxy_says_when_nothing_listens(box):
     assert refused.json() == {"error": "nothing listens on port 8000"}
 
 
+@pytest.mark.hosts_system
+def test_the_proxy_reaches_a_server_that_listens_only_on_ipv6(box):
+    box.prints("python3 -m http.server --bind ::1 8000 >/dev/null 2>&1 &")
+    until(lambda: box.call("GET", "/proxy/8000/").status_code == 200, 60, "the server's start")
+    assert {box.call("GET", "/proxy/8000/").status_code for _ in range(20)} == {200}
+
+
 def test_the_proxy_reaches_a_server_on_the_sandboxs_loopback(box):
     box.put("/workspace/server.py", INNER_SERVER)
     box.prints("python3 server.py &")

@@ -1,9 +1,11 @@
 """The agent's end of a channel: it writes the host's data to one descriptor, and sends the host what others yield."""
 
 import _socket
+import contextlib
 import errno
 import json
 import os
+import select
 from collections.abc import Callable
 
 from . import wire
@@ -11,6 +13,8 @@ from .wire import Result
 
 # This sends the host a frame on one channel, given the frame's kind and payload.
 Send = Callable[[int, bytes], None]
+
+_LOOPBACKS = ((_socket.AF_INET, "127.0.0.1"), (_socket.AF_INET6, "::1"))
 
 
 class Channel:
@@ -114,22 +118,68 @@ class Channel:
 
 
 class Connection(Channel):
-    """A TCP connection to the machine's own loopback. It is over when the server has no more to say."""
+    """A TCP connection to the machine's own loopback. It is over when the server has no more to say.
+
+    A server may listen on either of the loopback's addresses. Linux refuses the wrong one at once, but a recent gVisor
+    does so a moment later, so no data moves until the connection is known to stand.
+    """
 
     def __init__(self, send: Send, port: int) -> None:
-        try:
-            descriptor = _connect(_socket.AF_INET, "127.0.0.1", port)
-        except ConnectionRefusedError as refusal:
-            try:
-                descriptor = _connect(_socket.AF_INET6, "::1", port)
-            except OSError:
-                raise refusal from None
+        self._port = port
+        self._untried = list(_LOOPBACKS)
+        self._is_established = False
+        descriptor = self._dial()
         super().__init__(send, sink=descriptor, sources={os.dup(descriptor): wire.DATA})
 
+    def write(self) -> None:
+        if self._check_established():
+            super().write()
+
+    def read(self, source: int) -> bool:
+        return self._check_established() and super().read(source)
+
     def result(self) -> Result | None:
-        if self.sources:
+        was_refused = self._error is not None and not self._is_established
+        if self.sources and not was_refused:
             return None
         return self._outcome()
+
+    def _dial(self) -> int:
+        """Begin a connection to the next address that does not refuse it at once, and return its descriptor."""
+        while self._untried:
+            family, address = self._untried.pop(0)
+            try:
+                return _connect(family, address, self._port)
+            except OSError as error:
+                # A machine may have no IPv6 at all, so any failure of that address counts as a refusal.
+                if family == _socket.AF_INET and error.errno != errno.ECONNREFUSED:
+                    raise
+        raise OSError(errno.ECONNREFUSED, os.strerror(errno.ECONNREFUSED))
+
+    def _check_established(self) -> bool:
+        """Return whether the connection stands. If it has just failed, go on to the next address."""
+        if self._is_established or self._error or self.sink is None:
+            return self._is_established
+        poller = select.poll()
+        poller.register(self.sink, select.POLLOUT)
+        if not poller.poll(0):
+            return False
+        with contextlib.closing(_socket.socket(fileno=os.dup(self.sink))) as handle:
+            self._is_established = handle.getsockopt(_socket.SOL_SOCKET, _socket.SO_ERROR) == 0
+        if not self._is_established:
+            self._dial_again([self.sink, *self.sources])
+        return self._is_established
+
+    def _dial_again(self, descriptors: list[int]) -> None:
+        try:
+            fresh = self._dial()
+        except OSError as error:
+            self._error = error
+            return
+        # The agent knows this channel by its descriptors' numbers, so those stay the same.
+        for descriptor in descriptors:
+            os.dup2(fresh, descriptor, inheritable=False)
+        os.close(fresh)
 
     def close_sink(self) -> None:
         """Shut the sending side down. Closing alone would not tell the server, since the source is the same socket."""
@@ -148,8 +198,7 @@ class Connection(Channel):
 def _connect(family: int, address: str, port: int) -> int:
     """Begin a connection and return its descriptor.
 
-    This does not wait, because a server whose backlog is full would stall the agent. On the loopback a refusal comes at
-    once all the same.
+    This does not wait, because a server whose backlog is full would stall the agent.
     """
     handle = _socket.socket(family)
     try:
