@@ -19,6 +19,8 @@ SERVERS = {
 }
 SETTINGS = {
     "backends": "",
+    # Two emulated microVMs beside the other tests can take more than the usual 30 s. A test of time sets its own limit.
+    "default_timeout_s": 100,
     "disk_mb": 32,
     "max_processes": 48,
     "max_live_sandboxes": 8,
