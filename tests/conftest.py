@@ -1,3 +1,4 @@
+import fcntl
 import os
 import shutil
 import tempfile
@@ -24,8 +25,17 @@ _WITH_OWN_SERVERS = (
     "test_broker",
     "test_relay",
 )
+# It names the directory in which the test workers share what is slow to make.
+_SHARED_VARIABLE = "TESTS_SHARED_DIRECTORY"
 hypothesis.settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
 hypothesis.settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    is_worker = hasattr(config, "workerinput")
+    if not is_worker:
+        shared = os.environ[_SHARED_VARIABLE] = tempfile.mkdtemp(prefix="vt-")
+        config.add_cleanup(lambda: shutil.rmtree(shared))
 
 
 @pytest.hookimpl(wrapper=True)
@@ -74,14 +84,28 @@ def directory():
         yield path
 
 
+def _cache_after_setup(subject, **settings):
+    """Return a cache directory after `vulcan setup SUBJECT`. The first worker to ask makes it, and tests copy it."""
+    directory = Path(os.environ[_SHARED_VARIABLE], subject)
+    (directory / "cache").mkdir(parents=True, exist_ok=True)
+    with (directory / "lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not (directory / "done").exists() and not system.lacking(subject):
+            assert f"{subject} is ready" in Server(directory, **settings).operate("setup", subject)
+            (directory / "done").touch()
+    return directory / "cache"
+
+
 @pytest.fixture(scope="session")
 def prepared_cache():
     """A cache directory after `vulcan setup microvm`, where that can be done."""
-    with _scratch() as path:
-        (path / "cache").mkdir()
-        if not system.lacking("microvm"):
-            assert "microvm is ready" in Server(path, disk_mb=32, max_processes=48).operate("setup", "microvm")
-        yield path / "cache"
+    return _cache_after_setup("microvm", disk_mb=32, max_processes=48)
+
+
+@pytest.fixture(scope="session")
+def go_cache():
+    """A cache directory after `vulcan setup go`."""
+    return _cache_after_setup("go")
 
 
 @pytest.fixture(scope="session")

@@ -10,12 +10,14 @@ from tests.support.sandboxes import Box
 from tests.support.server import Server
 from vulcan import catalog
 
+# The pool then holds only jails. It would otherwise start a gVisor or a microVM for each test's limits, to no use.
+_ONLY_JAILS_ARE_WARM = {"pool_mb": 50}
 # One server runs as the tests' own user with whatever cgroups it has, and one as an ordinary user with none. The third
 # is like the first, but has a later runsc than Debian 12's.
 SERVERS = {
-    "own": {},
+    "own": _ONLY_JAILS_ARE_WARM,
     "ordinary": {"ordinary_user": True, "cgroups": False},
-    "debian13": {"runsc": system.DEBIAN_13_RUNSC, "backends": "jail,gvisor"},
+    "debian13": {"runsc": system.DEBIAN_13_RUNSC, "backends": "jail,gvisor", **_ONLY_JAILS_ARE_WARM},
 }
 SETTINGS = {
     "backends": "",

@@ -4,6 +4,7 @@ import json
 
 import pytest
 
+from tests.support.server import Server
 from tests.support.waiting import until
 
 
@@ -17,16 +18,17 @@ def warm_cache(server):
 
 
 @pytest.fixture(autouse=True)
-def warmed(servers, request):
-    """The first Go workload makes the server compile the standard library; the others wait for that."""
-    server = servers("own")
+def warmed(servers, go_cache, request):
+    """Give the test's server the compiled standard library."""
+    server = request.getfixturevalue("go").server if "go" in request.fixturenames else servers("own")
     if not warm_cache(server):
-        assert server.run("go", program("println()"), isolation="jail")["status"] == "completed"
-        until(lambda: warm_cache(server), 280, "Go's warm cache")
-    if "go" in request.fixturenames:
-        other = request.getfixturevalue("go").server
-        if not warm_cache(other):
-            other.adopt(warm_cache(server).parent, "cache/store/go")
+        server.adopt(go_cache / "store/go", "cache/store/go")
+
+
+def test_the_first_program_has_the_standard_library_compiled_for_the_others(directory):
+    with Server(directory, go_packages="errors") as server:
+        assert server.run("go", program("println()"))["status"] == "completed"
+        assert list(until(lambda: warm_cache(server), 280, "Go's warm cache").rglob("*-d"))
 
 
 def test_a_program_gets_its_arguments_input_and_files(go):
@@ -64,7 +66,7 @@ def test_a_panic_names_the_users_line(go):
 
 @pytest.mark.alone
 def test_compiling_does_not_count_against_the_programs_limits(go):
-    code = program("fmt.Print(http.StatusOK)", "fmt", "net/http")
+    code = program('fmt.Print(regexp.QuoteMeta("200"))', "fmt", "regexp")
     timeout_s = 4 if go.isolation == "microvm" else 1
     assert go.prints(code, resources={"mem_mb": 32, "timeout_s": timeout_s}) == "200"
 
@@ -83,7 +85,7 @@ def test_no_run_can_change_the_standard_librarys_cache(servers):
     before = times_of_change()
     body = 'a, _ := os.ReadDir("/opt/go-cache"); b, _ := os.ReadDir("/opt/store"); fmt.Print(len(a), len(b))'
     assert server.run("go", program(body, "fmt", "os"), isolation="jail")["stdout"] == "0 0"
-    assert len(before) > 300
+    assert len(before) > 100
     assert times_of_change() == before
 
 

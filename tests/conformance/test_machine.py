@@ -8,6 +8,7 @@ import signal
 import pytest
 
 from tests.support import system
+from tests.support.server import Server
 from vulcan.executor.backends.registry import open_registry
 from vulcan.executor.node.host import open_host
 from vulcan.guest import wire
@@ -30,7 +31,8 @@ time.sleep(60)
 @pytest.fixture(scope="module")
 async def registry(scratch, prepared_cache):
     with scratch() as path:
-        async with open_host(Settings(cache_dir=str(prepared_cache)), path) as host, open_registry(host) as opened:
+        Server(path).adopt(prepared_cache, "cache")
+        async with open_host(Settings(cache_dir=str(path / "cache")), path) as host, open_registry(host) as opened:
             yield opened
 
 

@@ -37,6 +37,8 @@ def environment(directory, **settings):
     defaults = {"listen_addr": "127.0.0.1:0", "db_path": f"{directory}/vulcan.db", "cache_dir": f"{directory}/cache"}
     # So that a test means the same whatever else is installed.
     defaults["backends"] = "isolate,jail"
+    # These are the packages that the tests' programs import. All of `std` takes minutes to compile.
+    defaults["go_packages"] = "bytes,fmt,io,os"
     chosen = {f"VULCAN_{name.upper()}": str(value) for name, value in (defaults | settings).items()}
     return inherited | chosen | {"HOST_SECRET": HOST_SECRET}
 

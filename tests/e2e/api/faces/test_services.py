@@ -128,8 +128,10 @@ BROKEN = {
 
 
 @pytest.mark.parametrize("language", BROKEN)
-def test_code_that_does_not_compile_is_refused_with_its_line(services, language):
+def test_code_that_does_not_compile_is_refused_with_its_line(server, services, language, request):
     system.require(language.removesuffix("_source"))
+    if language == "go_source":
+        server.adopt(request.getfixturevalue("go_cache") / "store/go", "cache/store/go")
     code, cause = BROKEN[language]
     refused = services.post("a", code, language)
     body = refused.json()

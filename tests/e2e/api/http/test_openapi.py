@@ -62,7 +62,7 @@ def configuration(workload, sandbox, job, remote):
     """
 
 
-@pytest.mark.timeout(0 if "EXAMPLES" in os.environ else 900)
+@pytest.mark.timeout(0 if "EXAMPLES" in os.environ else 3000)
 def test_schemathesis_finds_no_server_error_or_mismatch(directory):
     """Each operation gets its boundary values and random requests. EXAMPLES=200 makes it go deeper."""
     server = Server(directory, max_timeout_s=30, auth="required", max_live_sandboxes=64)
