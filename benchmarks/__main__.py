@@ -6,7 +6,20 @@ from pathlib import Path
 
 import psutil
 
-from benchmarks import chart, durable, jail, keys, large_inputs, rebuild, sandboxes, scale, sizing, strong, workflows
+from benchmarks import (
+    chart,
+    durable,
+    jail,
+    judge,
+    keys,
+    large_inputs,
+    rebuild,
+    sandboxes,
+    scale,
+    sizing,
+    strong,
+    workflows,
+)
 from benchmarks.measure import FIGURES
 
 CHARTED = {"jail": jail.latency, "sustained": jail.sustained, "durable": durable.throughput, "chain": durable.chain}
@@ -19,6 +32,8 @@ BENCHMARKS = CHARTED | {
     "gvisor": strong.gvisor,
     "microvm": strong.microvms,
     "go": strong.go,
+    "cpp": judge.cpp,
+    "cases": judge.cases,
     "keys": keys.throughput,
     "sandboxes": sandboxes.latency,
     "subscribers": sandboxes.subscribers,

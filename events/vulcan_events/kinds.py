@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from vulcan_events import groups, key, quota, repairs, sandbox, service, service_log, workflow, workload
+from vulcan_events import groups, key, quota, repairs, sandbox, service, service_log, upload, workflow, workload
 from vulcan_events.aggregate import Kind
 
 _ALL: tuple[Kind[Any], ...] = (
@@ -15,5 +15,6 @@ _ALL: tuple[Kind[Any], ...] = (
     key.KIND,
     quota.KIND,
     repairs.KIND,
+    upload.KIND,
 )
 KINDS = {kind.name: kind for kind in _ALL}

@@ -26,6 +26,13 @@ class Capabilities(Struct, frozen=True, kw_only=True):
     details: dict[str, str] = {}
 
 
+class Venue(Struct, frozen=True):
+    """A runtime on an isolation."""
+
+    isolation: Token
+    runtime: Token
+
+
 class Needs(Struct, frozen=True):
     """What a node must have to run some work."""
 
@@ -38,6 +45,10 @@ class Needs(Struct, frozen=True):
     # The id of the key that opens the work's sealed secrets.
     key_id: str | None = None
     kind: WorkKind = "workload"
+    # Whether it has cases or a limit on its CPU time.
+    is_judged: bool = False
+    # Where its checker runs, on the same node.
+    checker: Venue | None = None
 
 
 class Use(Struct, frozen=True):
@@ -147,6 +158,8 @@ class Node(Struct, frozen=True, kw_only=True):
     lease_s: float
     # An executor is on NATS. The others are known only by what they tell the API.
     role: Literal["executor", "sandbox_worker", "remote_worker"] = "executor"
+    # An executor of an earlier release would ignore a workload's cases and its limit on CPU time.
+    judges: bool = False
     environments: tuple[str, ...] = ()
     # The node has these images already, and may pull others from these registries.
     images: tuple[str, ...] = ()
@@ -175,6 +188,8 @@ class Node(Struct, frozen=True, kw_only=True):
         return (
             self.offers(needs.isolation, needs.runtime)
             and self.has_room(needs, load={}, of_tenant={})
+            and (self.judges or not needs.is_judged)
+            and (needs.checker is None or self.offers(needs.checker.isolation, needs.checker.runtime))
             and (needs.environment is None or needs.environment in self.environments)
             and (needs.key_id is None or needs.key_id in self.key_ids)
             and (needs.image is None or needs.image in self.images or registry(needs.image) in self.registries)

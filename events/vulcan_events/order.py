@@ -5,7 +5,7 @@ from datetime import datetime
 from msgspec import Struct
 
 from vulcan_events.content import Blob
-from vulcan_events.node import Needs
+from vulcan_events.node import Needs, Venue
 from vulcan_events.program import Limits, Program, Sealed
 from vulcan_events.work import DEFAULT_PRIORITY
 from vulcan_events.workload import Retry, Submitted
@@ -33,12 +33,13 @@ class Order(Struct, frozen=True, kw_only=True):
         self,
         isolation: str,
         *,
+        checker: Venue | None = None,
         program: Program | None = None,
         program_blob: Blob | None = None,
         input_hash: str = "",
         request_hash: str = "",
     ) -> Submitted:
-        """Return the fact that records this order, once routing has given it `isolation`.
+        """Return the fact that records this order, once routing has given it `isolation`, and placed any `checker`.
 
         Pass the program as `Log.store_program` returned it: a small one as `program`, a large one as `program_blob`.
         """
@@ -52,6 +53,8 @@ class Order(Struct, frozen=True, kw_only=True):
             held=self.held,
             input_hash=input_hash,
             stdin_open=self.stdin_open,
+            case_count=len(self.program.judging.cases) if self.program.judging else 0,
+            checker=checker,
             labels=self.labels,
             priority=self.priority,
             not_before=self.not_before,

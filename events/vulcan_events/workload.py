@@ -20,9 +20,10 @@ from vulcan_events.aggregate import Kind, Refused
 from vulcan_events.content import Blob, Count
 from vulcan_events.envelope import Event, Fact, Instant, Token
 from vulcan_events.live_input import InputSent, LiveInput
-from vulcan_events.node import WorkKind
+from vulcan_events.node import Needs, Venue, WorkKind
 from vulcan_events.output import StreamName
 from vulcan_events.program import Limits, Program, Sealed
+from vulcan_events.verdicts import Judgement
 from vulcan_events.work import DEFAULT_PRIORITY, Work
 
 MAX_RERUNS_AFTER_LOSS = 3
@@ -60,7 +61,8 @@ class Artifact(Struct, frozen=True):
 class Result(Struct, frozen=True, kw_only=True):
     """How an attempt ended."""
 
-    # A failure's reason is exit, signal, timeout, oom, compile, lost or setup. Any other ending has None.
+    # A failure's reason is exit, signal, timeout, oom, compile, lost or setup, and with cases it may be wrong_answer or
+    # output_limit. Any other ending has None.
     reason: str | None = None
     error: str = ""
     exit_code: int | None = None
@@ -76,6 +78,7 @@ class Result(Struct, frozen=True, kw_only=True):
     # that it sent.
     variables: dict[str, str] = {}
     streams: dict[StreamName, Blob] = {}
+    judgement: Judgement | None = None
 
     def joined_by(self, later: "Result") -> "Result":
         """Return this result with all that a later report of the same attempt has set, except for its `reason`."""
@@ -146,6 +149,9 @@ class Submitted(Fact, frozen=True, kw_only=True, omit_defaults=True):
     input_hash: str = ""
     # Its stdin stays open after the program's `input`, for live input.
     stdin_open: bool = False
+    # The cases themselves are in the program.
+    case_count: Count = 0
+    checker: Venue | None = None
     labels: Labels = {}
     priority: Priority = DEFAULT_PRIORITY
     not_before: Instant | None = None
@@ -272,6 +278,14 @@ class Workload(Work, frozen=True, kw_only=True):
     handed_in: bool = False
     # This is None unless it was submitted with its stdin open.
     live_input: LiveInput | None = None
+    case_count: int = 0
+    checker: Venue | None = None
+
+    @property
+    def needs(self) -> Needs:
+        if self.case_count or self.limits.cpu_time_ms:
+            return replace(super().needs, is_judged=True, checker=self.checker)
+        return super().needs
 
     @property
     def takes_input(self) -> bool:
@@ -420,6 +434,8 @@ def _create(event: Event, fact: Submitted) -> Workload:
         not_before=fact.not_before,
         retry=fact.retry or Retry(),
         live_input=LiveInput() if fact.stdin_open else None,
+        case_count=fact.case_count,
+        checker=fact.checker,
     )
 
 

@@ -77,9 +77,11 @@ async def _needed_by_workload(log: Log, workload: Workload) -> set[str]:
             writes = InputReader(log, workload.tenant, workload.id).writes()
             names.update([sent.blob.name async for sent in writes if sent.blob])
         # Only a workflow's job, or a rerun of one, has inputs.
-        if "workflow" in workload.labels:
+        if "workflow" in workload.labels or workload.case_count:
             program = await log.program(submitted)
             names.update(blob.name for blob in program.inputs.values())
+            if program.judging:
+                names.update(blob.name for blob in program.judging.uploads())
     return names
 
 

@@ -14,6 +14,7 @@ __all__ = [
     "Artifact",
     "AsyncClient",
     "AsyncSandbox",
+    "CaseResult",
     "Client",
     "Event",
     "Exec",
@@ -27,6 +28,7 @@ __all__ = [
     "ServiceEvent",
     "Stats",
     "Unreachable",
+    "Upload",
     "VulcanError",
     "Workflow",
     "Workload",
@@ -37,6 +39,7 @@ if TYPE_CHECKING:
     from vulcan.client.errors import ApiError, NotFound, Unreachable, VulcanError
     from vulcan.client.models import (
         Artifact,
+        CaseResult,
         Event,
         Exec,
         FileEntry,
@@ -46,6 +49,7 @@ if TYPE_CHECKING:
         Service,
         ServiceEvent,
         Stats,
+        Upload,
         Workflow,
         Workload,
     )

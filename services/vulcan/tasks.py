@@ -2,7 +2,8 @@
 
 import asyncio
 import logging
-from collections.abc import Coroutine
+from collections.abc import AsyncIterator, Coroutine
+from contextlib import asynccontextmanager
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -56,6 +57,22 @@ async def unless_stopped(stop: asyncio.Event, work: Coroutine[Any, Any, T]) -> T
     if task.cancelled():
         raise Stopped
     return task.result()
+
+
+@asynccontextmanager
+async def following(stop: asyncio.Event) -> AsyncIterator[asyncio.Event]:
+    """Yield an event that is set when `stop` is, and that can be set by itself to stop only a part of the work."""
+    own = asyncio.Event()
+
+    async def follow() -> None:
+        await stop.wait()
+        own.set()
+
+    task = asyncio.create_task(follow())
+    try:
+        yield own
+    finally:
+        task.cancel()
 
 
 async def all_of(*work: Coroutine[Any, Any, None]) -> None:

@@ -83,7 +83,7 @@ def test_no_run_can_change_the_standard_librarys_cache(servers):
         return {path: path.stat().st_ctime_ns for path in warm_cache(server).rglob("*-?")}
 
     before = times_of_change()
-    body = 'a, _ := os.ReadDir("/opt/go-cache"); b, _ := os.ReadDir("/opt/store"); fmt.Print(len(a), len(b))'
+    body = 'a, _ := os.ReadDir("/opt/library-cache"); b, _ := os.ReadDir("/opt/store"); fmt.Print(len(a), len(b))'
     assert server.run("go", program(body, "fmt", "os"), isolation="jail")["stdout"] == "0 0"
     assert len(before) > 100
     assert times_of_change() == before

@@ -20,7 +20,7 @@ Any call may raise `errors.LogUnavailable`, after which a write may or may not h
 """
 
 import asyncio
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -28,7 +28,7 @@ from typing import Any, TypedDict
 
 import msgspec
 
-from vulcan_events import groups, key, quota, repairs, sandbox, service, service_log, workload
+from vulcan_events import groups, key, quota, repairs, sandbox, service, service_log, upload, workload
 from vulcan_events.content import Blob
 from vulcan_events.log.aggregates import Aggregates
 from vulcan_events.log.blobs import Blobs
@@ -46,6 +46,7 @@ from vulcan_events.log.used_tokens import UsedTokens
 from vulcan_events.log.workflows import Workflows
 from vulcan_events.node import Node, WorkKind
 from vulcan_events.program import Program
+from vulcan_events.verdicts import CaseResult, Judgement
 
 __all__ = ["EVENTS", "NODES", "Log", "StoredProgram", "open_log"]
 
@@ -74,6 +75,7 @@ class Log:
     keys: Aggregates[key.Key]
     quotas: Aggregates[quota.Quota]
     repairs: Aggregates[repairs.Repairs]
+    uploads: Aggregates[upload.Upload]
     output: OutputLog
     blobs: Blobs
     nodes: Nodes
@@ -119,6 +121,14 @@ class Log:
             raise BlobMissing("there is no program")
         return submitted.program
 
+    async def store_case_results(self, tenant: str, cases: Sequence[CaseResult]) -> Blob:
+        """Store how a workload's cases went, and return the blob for its `Judgement`."""
+        return await self.blobs.put(tenant, msgspec.json.encode(cases))
+
+    async def case_results(self, judgement: Judgement) -> list[CaseResult]:
+        """Return what `store_case_results` was given, or raise BlobMissing."""
+        return msgspec.json.decode(await self.blobs.get(judgement.results), type=list[CaseResult])
+
     async def submission(self, tenant: str, workload_id: str) -> workload.Submitted:
         """Return the fact with which a workload was submitted, or raise NotFound."""
         fact = (await self.workloads.first(tenant, workload_id)).fact()
@@ -149,6 +159,7 @@ def _log_on(client: Client, streams: Streams) -> Log:
         keys=Aggregates(streams.events, key.KIND),
         quotas=Aggregates(streams.events, quota.KIND),
         repairs=Aggregates(streams.events, repairs.KIND),
+        uploads=Aggregates(streams.events, upload.KIND),
         output=OutputLog(streams.output),
         blobs=streams.blobs,
         nodes=Nodes(streams.nodes),

@@ -6,6 +6,7 @@ writes through nats-py's object store, but reads and deletes those messages itse
 
 import base64
 import hashlib
+import io
 import logging
 from collections.abc import AsyncGenerator, AsyncIterator
 from contextlib import asynccontextmanager, suppress
@@ -56,11 +57,17 @@ class Blobs:
 
     async def put(self, tenant: str, data: bytes) -> Blob:
         """Store data under a new name, and return the reference to put in an event."""
-        # No name is given out twice, because overwriting an object purges it under its readers.
-        name = subject("tenant", tenant, str(ULID()))
+        name = _new_name(tenant)
         with translating_errors():
             await self._store.put(name, data)
         return Blob(name, len(data), await sha256_of(data))
+
+    async def put_file(self, tenant: str, file: io.BufferedIOBase, sha256: str) -> Blob:
+        """Do as `put` does for the rest of an open file, whose hash the caller knows. It is read piece by piece."""
+        name = _new_name(tenant)
+        with translating_errors():
+            stored = await self._store.put(name, file)
+        return Blob(name, stored.size or 0, sha256)
 
     async def discard(self, *unused: Blob) -> None:
         """Delete blobs that no event refers to. A failure only wastes their room, so it is logged and not raised."""
@@ -111,6 +118,14 @@ class Blobs:
                 state = "no longer stored" if blob.sha256 else "not stored"
                 raise BlobMissing(f"the blob {blob.name} is {state}") from None
 
+    async def has(self, blob: Blob) -> bool:
+        """Return whether a blob is stored now."""
+        try:
+            await self.describe(blob)
+        except BlobMissing:
+            return False
+        return True
+
     async def read(self, blob: Blob) -> AsyncGenerator[bytes, None]:
         """Yield a blob piece by piece. Raise BlobMissing if it is gone, or after the last piece if it is damaged.
 
@@ -127,6 +142,11 @@ class Blobs:
     async def get(self, blob: Blob) -> bytes:
         """Return the whole of a blob, or raise BlobMissing."""
         return b"".join([piece async for piece in self.read(blob)])
+
+
+def _new_name(tenant: str) -> str:
+    # No name is given out twice, because overwriting an object purges it under its readers.
+    return subject("tenant", tenant, str(ULID()))
 
 
 def _pieces_subject(nuid: str) -> str:

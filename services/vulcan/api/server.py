@@ -18,7 +18,7 @@ from litestar.datastructures import State
 from litestar.types import ASGIApp, ControllerRouterHandler
 
 from vulcan.api.core.context import Context, NodeContext
-from vulcan.api.faces import dashboard, probes, remote, sandboxes, services, torc, v1
+from vulcan.api.faces import dashboard, judge0, probes, remote, sandbox_fusion, sandboxes, services, torc, v1
 from vulcan.api.faces.probes import Probes
 from vulcan.api.faces.sandboxes.finding import route_by_id
 from vulcan.api.faces.services.links import admit_signed
@@ -53,7 +53,7 @@ def routes_of(roles: Set[str]) -> list[ControllerRouterHandler]:
         routes += [*sandboxes.WORKER_ROUTES, *services.WORKER_ROUTES]
     if "api" in roles:
         routes += [*v1.ROUTES, *sandboxes.BROKER_ROUTES, *services.ROUTES, *remote.ROUTES, *torc.ROUTES]
-        routes += dashboard.ROUTES
+        routes += [*judge0.ROUTES, *sandbox_fusion.ROUTES, *dashboard.ROUTES]
     return routes
 
 

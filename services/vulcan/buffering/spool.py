@@ -123,13 +123,16 @@ async def pieces_of(payload: Payload) -> AsyncIterator[bytes]:
             yield payload[start : start + PIECE_BYTES]
 
 
-def blocking_pieces_of(payload: Payload) -> Iterator[bytes]:
-    """Yield a payload's bytes, for a caller that is in a thread. Bytes that are in memory come as one piece."""
-    if isinstance(payload, Stored):
-        for start in range(0, len(payload), PIECE_BYTES):
-            yield payload.read(start, PIECE_BYTES)
-    else:
-        yield payload
+def blocking_pieces_of(payload: Payload, start: int = 0, end: int | None = None) -> Iterator[bytes]:
+    """Do as `pieces_of` does, for a caller that is in a thread. It may ask for only a part of the payload."""
+    if end is None:
+        end = len(payload)
+    for offset in range(start, end, PIECE_BYTES):
+        size_bytes = min(PIECE_BYTES, end - offset)
+        if isinstance(payload, Stored):
+            yield payload.read(offset, size_bytes)
+        else:
+            yield payload[offset : offset + size_bytes]
 
 
 async def start_of(payload: Payload, max_bytes: int) -> bytes:

@@ -1,13 +1,14 @@
 """One description of each runtime and each isolation, and the questions that the rest of Vulcan asks about them.
 
-    entries.py      what an entry says: `Runtime` and `Isolation`
-    runtimes/       one module for each runtime
-    isolations.py   one entry for each isolation
-    plans.py        the form in which a runtime says how to build and run a program
-    routing.py      which isolation a workload gets, and the parsing of users' names
-    tables.py       the catalog as the tables in the docs
-    diagnostics.py  the first error in what a runtime's compiler printed
-    exit_codes.py   the exit codes that stand for a timeout or a signal
+    entries.py        what an entry says: `Runtime` and `Isolation`
+    runtimes/         one module for each runtime
+    runtimes_file.py  the operator's own runtimes
+    isolations.py     one entry for each isolation
+    plans.py          the form in which a runtime says how to build and run a program
+    routing.py        which isolation a workload gets, and the parsing of users' names
+    tables.py         the catalog as the tables in the docs
+    diagnostics.py    the first error in what a runtime's compiler printed
+    exit_codes.py     the exit codes that stand for a timeout or a signal
 
 Each query reads the catalog when it is called, so call it where the answer is needed and do not store the answer in a
 module's constant. Where a query says "catalog order", that is the order in `runtimes/__init__.py` or `isolations.py`.
@@ -41,6 +42,7 @@ __all__ = [
     "sandbox_isolations",
     "service_formats",
     "snippet_runtimes",
+    "title",
     "workload_runtimes",
 ]
 
@@ -51,7 +53,7 @@ def runtime(name: str) -> Runtime:
 
 
 def all_runtimes() -> list[Runtime]:
-    """Return every runtime's entry, in catalog order: python, node, bash, go, wasm, oci, elixir."""
+    """Return every runtime's entry, in catalog order."""
     return list(RUNTIMES.values())
 
 
@@ -107,6 +109,12 @@ def entry_file(runtime_name: str) -> str | None:
     """
     entry = RUNTIMES.get(runtime_name)
     return entry.entry_file if entry else None
+
+
+def title(runtime_name: str) -> str:
+    """Return a runtime's name in a sentence. A stored workload may name one that the catalog no longer has."""
+    entry = RUNTIMES.get(runtime_name)
+    return entry.title if entry else runtime_name
 
 
 def isolation(name: str) -> Isolation:

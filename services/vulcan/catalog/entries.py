@@ -6,7 +6,8 @@ it can run on, and a pair works if the two have one in common. So either can be 
 The entries are named tuples because those cost next to nothing to import.
 """
 
-from collections.abc import AsyncGenerator, Callable, Mapping
+import re
+from collections.abc import AsyncGenerator, Callable, Mapping, Sequence
 from enum import Enum, auto
 from pathlib import Path
 from typing import NamedTuple
@@ -60,14 +61,41 @@ class SnippetCommands(NamedTuple):
 class LibraryCache(NamedTuple):
     """How a compiler's standard library is compiled once, for every later build to read."""
 
-    # The field of `Settings` that lists the packages to compile.
-    packages_setting: str
-    # The command that compiles them. The packages are added as its arguments.
+    # The command that compiles it.
     fill_command: tuple[str, ...]
     # Where that command leaves the cache, inside its machine.
     directory: str
     # Says, of a path relative to that directory, whether the file belongs in the cache.
     is_entry: Callable[[str], bool]
+    # A field of `Settings` may list the packages to compile. They are added to the command as its arguments.
+    packages_setting: str = ""
+
+
+class CompilerFlags(NamedTuple):
+    """The flags that a request may give a compiler.
+
+    A build runs in the jail, whatever isolation its program has. So no flag may make the compiler run a user's code.
+    """
+
+    # A verbose regular expression for one flag. Where a flag's value may be the next word, a newline stands between.
+    pattern: str
+    # The same, for people.
+    summary: str
+
+    def first_refused(self, flags: Sequence[str]) -> str | None:
+        """Return the first of the words that is neither an allowed flag nor the value of one."""
+        one_flag = re.compile(f"(?:{self.pattern})\\n", re.VERBOSE | re.ASCII)
+        for flag in flags:
+            if "\n" in flag:
+                return flag
+        text = "".join(f"{flag}\n" for flag in flags)
+        position = 0
+        while position < len(text):
+            allowed = one_flag.match(text, position)
+            if allowed is None:
+                return text[position : text.index("\n", position)]
+            position = allowed.end()
+        return None
 
 
 class Runtime(NamedTuple):
@@ -94,8 +122,10 @@ class Runtime(NamedTuple):
     normalize: Callable[[str], str] = str
     # Whether its program is an OCI image and a command, in place of code.
     takes_image: bool = False
-    # Whether its plans have a build, so that the program's own machine needs no toolchain.
+    # Whether its plans have a build. Its toolchain is then not copied into a microVM.
     is_compiled: bool = False
+    # Without these, a request cannot have `compiler_args`.
+    compiler_flags: CompilerFlags | None = None
 
     for_workloads: bool = True
     # The `format` by which a service asks for it. Without one, services cannot.

@@ -14,6 +14,8 @@ if TYPE_CHECKING:
 WORKSPACE = "/workspace"
 # Where the files of `vulcan.guest` are inside a machine.
 GUEST_CODE = "/opt/guest/guest"
+# Where a build finds its runtime's compiled standard library. It is empty until that has been compiled.
+LIBRARY_CACHE = "/opt/library-cache"
 
 # The dynamic loader or the C library reads variables with these prefixes when a process starts.
 _READ_BY_LIBC = ("LD_", "LC_", "LANG", "TZ", "GLIBC_", "MALLOC_")
@@ -21,6 +23,11 @@ _READ_BY_LIBC = ("LD_", "LC_", "LANG", "TZ", "GLIBC_", "MALLOC_")
 
 class CannotPlan(Exception):
     """The program lacks something that its runtime needs. The message says what."""
+
+
+def as_operand(path: str) -> str:
+    """Return a relative path in a form that no command takes for an option, or for a file of options."""
+    return f"./{path}" if path.startswith(("-", "+", "@")) else path
 
 
 class ImageCommand(NamedTuple):
@@ -50,6 +57,9 @@ class Inputs(NamedTuple):
     # The working directory, if the program asks for another than /workspace.
     cwd: str = ""
     image: ImageCommand | None = None
+    compiler_args: tuple[str, ...] = ()
+    # Whether the program's machine has the host's shared libraries. A microVM has only a few of them.
+    has_host_system: bool = False
 
     def as_entry(self, code: str) -> dict[str, bytes]:
         """Return `code` as the entry file, or no file if the program brings that one among its own."""
@@ -57,15 +67,21 @@ class Inputs(NamedTuple):
             return {}
         return {self.entry: code.encode()}
 
+    def all_files(self) -> dict[str, bytes]:
+        """Return the program's files, with its `code` as the entry file."""
+        return {**self.as_entry(self.code), **self.files}
+
     @property
     def entry_argument(self) -> str:
         """The argument by which the program's process can open its entry file."""
         if self.cwd:
             return posixpath.join(WORKSPACE, self.entry)
-        # An interpreter would take such a name for an option.
-        if self.entry.startswith(("-", "+")):
-            return f"./{self.entry}"
-        return self.entry
+        return as_operand(self.entry)
+
+    def require_extension(self, title: str, extensions: tuple[str, ...]) -> None:
+        """Refuse an entry that the compiler of the language `title` would not take for source code."""
+        if not self.entry.endswith(extensions):
+            raise CannotPlan(f"the entry {self.entry!r} of a {title} program must end in {' or '.join(extensions)}")
 
     def needs_cold_start(self, *prefixes: str) -> bool:
         """Return whether the program's directory or a variable would come too late for a standby.
@@ -93,6 +109,8 @@ class Step(NamedTuple):
     reusable: bool = False
     # Those of `files` that are executable even though they are no script with `#!` and no binary.
     executables: tuple[str, ...] = ()
+    # Whether its stack may grow as large as its memory, and not only to the usual 8 MB.
+    has_deep_stack: bool = False
 
 
 class Build(NamedTuple):
@@ -103,6 +121,8 @@ class Build(NamedTuple):
     product: str
     # The compiler's name and version, which are part of the cache's key.
     toolchain: str
+    # A build that may run the user's code, as a macro does, gets the program's own isolation and not the jail.
+    may_run_code: bool = False
 
 
 class Plan(NamedTuple):

@@ -12,6 +12,7 @@ from msgspec.structs import replace
 
 from vulcan import catalog
 from vulcan.catalog.isolations import JAIL
+from vulcan.catalog.runtimes import RUNTIMES
 from vulcan.server.settings import BadSetting, Settings, listed
 from vulcan.text.choices import BadChoice, one_of
 from vulcan_events.node import IDLE, Capabilities, Needs, Node
@@ -84,6 +85,8 @@ class Router:
 
     def _allowed(self, asked: str, runtime: str) -> list[str]:
         """Return the isolations that the work may get, the best first."""
+        if runtime not in RUNTIMES:
+            raise Unroutable(f"the runtime {runtime} is no longer in this server's VULCAN_RUNTIMES_FILE")
         if asked == AUTO:
             candidates = self._automatic(runtime)
         else:
@@ -134,6 +137,10 @@ def _what_is_lacking(asked: Needs, isolations: list[str], nodes: list[Node]) -> 
         return _no_backend(asked.runtime, isolations, nodes)
     if not any(_would_fit_if_idle(asked, node) for node in able):
         return _no_room(asked, able)
+    if asked.is_judged and not any(node.judges for node in able):
+        return "cases and cpu_time_ms need an executor of a later release"
+    if asked.checker and not any(node.offers(asked.checker.isolation, asked.checker.runtime) for node in able):
+        return f"no one node offers both {asked.runtime} and the checker's {asked.checker.runtime}"
     if asked.key_id and not any(asked.key_id in node.key_ids for node in able):
         return (
             f"no node has the key {asked.key_id} that the secrets are sealed with: it was retired, "

@@ -15,6 +15,7 @@ import click
 
 from vulcan.cli import (
     event_log,
+    judging,
     keys,
     nodes,
     provisioning,
@@ -123,7 +124,9 @@ def completion(shell: str) -> None:
     sys.exit(exit_code)
 
 
-main.add_section("Running code", *workloads.COMMANDS, sandboxes.sandbox, services.service, workflows.workflow, mcp)
+main.add_section(
+    "Running code", *workloads.COMMANDS, judging.judge, sandboxes.sandbox, services.service, workflows.workflow, mcp
+)
 main.add_section(
     "Serving", serve, remote_worker.agent, doctor, provisioning.setup, provisioning.env, provisioning.images
 )

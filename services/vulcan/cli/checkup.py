@@ -45,6 +45,7 @@ class _Trial(NamedTuple):
 
 _TRIALS = {
     "time": _Trial("import time; time.sleep(9)", {"timeout_s": 1}),
+    "cpu_time": _Trial("while True: pass", {"cpu_time_ms": 200}),
     "memory": _Trial("import time; data = b'x' * (200 << 20); time.sleep(1)", {"mem_mb": 48}),
     "cpu": _Trial("import os; os.fork(); os.fork()\nwhile True: pass", {"cpus": 1, "timeout_s": 2}),
     "processes": _Trial("import os, time\nfor _ in range(20): os.fork() or time.sleep(9)", {"processes": 8}),

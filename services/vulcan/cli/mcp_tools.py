@@ -16,6 +16,7 @@ import msgspec
 from mcp.server.mcpserver import Context, Image, MCPServer
 from mcp.server.mcpserver.exceptions import ToolError
 from mcp.types import CallToolResult, InputRequiredResult, Tool, ToolAnnotations
+from pydantic import BaseModel
 
 from vulcan import Artifact, AsyncClient, AsyncSandbox, Exec, VulcanError, Workload, catalog
 from vulcan.catalog.entries import Feature
@@ -26,6 +27,7 @@ _MAX_CHARACTERS = 20_000
 _MAX_FILE_BYTES = 4 << 20
 _MAX_IMAGES = 4
 _MAX_ENTRIES = 500
+_MAX_FAILED_CASES = 3
 # A program whose stdin is open gets this long to answer.
 _ANSWER_WAIT_S = 2
 
@@ -47,6 +49,13 @@ if TYPE_CHECKING:
     _Language = str
 else:
     _Language = Literal[language_names()]
+
+
+class Case(BaseModel, extra="forbid"):
+    """A program's stdin, and the stdout that is expected of it."""
+
+    input: str = ""
+    expected: str | None = None
 
 
 @asynccontextmanager
@@ -92,6 +101,34 @@ class Tools:
             return await self._describe_workload(workload)
         self._interactive.add(workload.id)
         return await self._describe_after_waiting(workload.id, _ANSWER_WAIT_S)
+
+    @_reporting_errors()
+    async def judge(
+        self,
+        code: str,
+        cases: list[Case],
+        runtime: _Language = "python",
+        cpu_time_ms: int = 2000,
+        tolerance: float | None = None,
+    ) -> str:
+        """Compile a program once, and run it against test cases. Only the first few that fail are described.
+
+        Trailing white space in the output does not count. With `tolerance`, numbers may differ by that much.
+        """
+        compare = None if tolerance is None else {"tolerance": tolerance}
+        given = [(case.input, case.expected) for case in cases]
+        workload = await self._client.judge(code, given, runtime, cpu_time_ms=cpu_time_ms, compare=compare)
+        failed = [case for case in workload.cases or [] if case.verdict != "accepted" and case.cpu_ms is not None]
+        outcome = {
+            "verdict": workload.verdict,
+            "cases_passed": workload.cases_passed,
+            "error": _shorten(workload.stderr or workload.error),
+            "failed": [
+                {"case": case.name, "verdict": case.verdict, "message": case.message, "stderr": _shorten(case.stderr)}
+                for case in failed[:_MAX_FAILED_CASES]
+            ],
+        }
+        return printable_json(msgspec.json.encode(outcome)).decode()
 
     @_reporting_errors()
     async def send_input(
@@ -243,6 +280,7 @@ def _add_tools(server: MCPServer, tools: Tools) -> None:
     only_reads = ToolAnnotations(read_only_hint=True, open_world_hint=False)
     add = partial(server.add_tool, structured_output=False)
     add(tools.run_code, annotations=destroys_nothing)
+    add(tools.judge, annotations=destroys_nothing)
     add(tools.send_input, annotations=destroys_nothing)
     add(tools.create_sandbox, annotations=destroys_nothing)
     add(tools.port_url, annotations=destroys_nothing)

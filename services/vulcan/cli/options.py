@@ -13,6 +13,13 @@ from vulcan import catalog
 F = TypeVar("F", bound=Callable[..., Any])
 
 AS_JSON = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+COMPILER_ARGS = click.option(
+    "--compiler-arg",
+    "compiler_args",
+    multiple=True,
+    metavar="FLAG",
+    help="A flag for the compiler; repeat it for more.",
+)
 DETACH = click.option("--detach", is_flag=True, help="Print its id, and do not wait.")
 FOLLOW = click.option("--follow", "-f", is_flag=True, help="Go on until it ends.")
 LIMIT = click.option("--limit", "-n", type=click.IntRange(1), default=20, show_default=True, help="At most so many.")

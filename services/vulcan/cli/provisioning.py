@@ -136,7 +136,7 @@ def _add_library_command(runtime: catalog.Runtime) -> None:
 
         _require(host, JAIL, runtime.name)
         version = host.toolchains[runtime.name].version
-        progress(f"Compiling the standard library of {title} {version}; this takes a minute or two")
+        progress(f"Compiling the standard library of {title} {version}; this can take a minute or two")
         async with open_jails(host) as (_, jail):
             await CompiledLibrary(host, runtime).ensure(jail)
         click.echo(f"{runtime.name} is ready")

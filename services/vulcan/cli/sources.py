@@ -1,25 +1,30 @@
 """Reads a user's programs and files, however their editor saved them.
 
 Text is sent as UTF-8 with plain line ends, whatever Unicode encoding and line ends it had. Text in a code page is
-refused rather than guessed at. Anything else is sent as it is, and so is every attached file with --raw.
+refused rather than guessed at, unless the user has named its encoding. Anything else is sent as it is, and so is every
+attached file with --raw.
 """
 
 import codecs
 import io
 import json
 import os
+import re
 import stat
 import sys
 import tokenize
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from vulcan import catalog
 from vulcan.cli.printing import say
 from vulcan.text.escaping import printable
+
+if TYPE_CHECKING:
+    from vulcan import Client
 
 # As the path of a program, this means that its code is piped.
 STDIN = Path("-")
@@ -35,16 +40,37 @@ _TEXT_EXTENSIONS = (".csv", ".tsv", ".txt", ".json")
 # This repeats `vulcan_events.program`, which is too slow to import here.
 _ARTIFACT_DIRECTORY = "out"
 _ENTRY_STEMS = ("main", "__main__", "index")
+_MAIN_FUNCTION = re.compile(rb"\b(int|void|fn|func)\s+main\s*\(")
+# Tools leave these in a folder.
+_NOT_THE_USERS = ("__pycache__", "__MACOSX")
 _MAX_FOLDER_BYTES = 256 << 20
 _MAX_FOLDER_FILES = 10_000
 
 
+class NotUnicode(click.ClickException):
+    """A file's bytes are not valid in the encoding that it seemed to have."""
+
+
+def extensions_on(client: "Client") -> dict[str, str]:
+    """Return the runtime's name for each extension, with those of the runtimes that the server's operator has added."""
+    added = {extension: runtime["name"] for runtime in client.runtimes() for extension in runtime["extensions"]}
+    return catalog.extensions() | added
+
+
 def read_program(
-    path: Path, runtime: str | None, entry: str | None, attach: Sequence[str], raw: bool, **options: Any
+    path: Path,
+    runtime: str | None,
+    entry: str | None,
+    attach: Sequence[str],
+    raw: bool,
+    encoding: str | None = None,
+    extensions: Callable[[], Mapping[str, str]] = catalog.extensions,
+    **options: Any,
 ) -> dict[str, Any]:
     """Return the SDK's arguments for a file, a folder or STDIN, given the values of `options.program_options`.
 
-    The other `options` are passed on, unless they are empty.
+    `extensions` is asked only about a file that no built-in runtime has. A command that has the option `--encoding`
+    passes its value on. The other `options` become arguments too, unless they are empty.
     """
     paths: dict[str, Path] = {}
     entry_path = path
@@ -54,12 +80,12 @@ def read_program(
         entry_path = paths.pop(entry)
     elif entry is None and path != STDIN and path.is_file():
         entry = path.name
-    runtime = runtime or _runtime_of(Path(entry) if entry and entry_path == STDIN else entry_path)
-    code = _read_code(entry_path, runtime)
+    runtime = runtime or _runtime_of(Path(entry) if entry and entry_path == STDIN else entry_path, extensions)
+    code = _read_code(entry_path, runtime, encoding)
     for argument in attach:
         local, name = _parse_attachment(argument)
         paths[name] = local
-    files = {name: read_attachment(local, raw=raw) for name, local in paths.items()}
+    files = {name: read_attachment(local, raw=raw, encoding=encoding) for name, local in paths.items()}
     if entry and _can_keep_name(entry, runtime, files):
         options["entry"] = entry
         if entry_path != STDIN:
@@ -73,15 +99,20 @@ def read_program(
     return program | {name: value for name, value in options.items() if value not in (None, {}, ())}
 
 
-def read_attachment(path: Path, *, raw: bool = False) -> str | bytes:
-    """Return a file that goes with a program: as text if that is what it holds, and otherwise as its bytes."""
+def read_attachment(
+    path: Path, *, raw: bool = False, encoding: str | None = None, is_text: bool = False
+) -> str | bytes:
+    """Return a file that goes with a program: as text if that is what it holds, and otherwise as its bytes.
+
+    `is_text` says that it is meant as text whatever its extension, unless it has a NUL.
+    """
     data = path.read_bytes()
     if raw:
         return data
     try:
-        text = decode(data, str(path))
-    except click.ClickException as error:
-        is_meant_as_text = b"\0" not in data and path.suffix.lower() in _TEXT_EXTENSIONS
+        text = decode(data, str(path), encoding=encoding)
+    except NotUnicode as error:
+        is_meant_as_text = b"\0" not in data and (is_text or path.suffix.lower() in _TEXT_EXTENSIONS)
         if is_meant_as_text:
             raise click.ClickException(f"{error.message}, or send it unchanged with --raw") from None
         return data
@@ -89,12 +120,23 @@ def read_attachment(path: Path, *, raw: bool = False) -> str | bytes:
     return data if is_binary else text
 
 
-def decode(data: bytes, name: str, *, python: bool = False) -> str:
+def decode(data: bytes, name: str, *, python: bool = False, encoding: str | None = None) -> str:
     """Return bytes as text with plain line ends. `name` stands for them in an error.
 
-    The encoding is that of the byte-order mark, or else the one that `python` source declares, or else UTF-8.
+    The encoding is that of the byte-order mark, or else the one that `python` source declares, or else UTF-8. If that
+    fails, it is `encoding`. Where that is "", the user could have named one, and is told so.
     """
-    return TextDecoder(name, python=python).feed(data, final=True)
+    try:
+        return TextDecoder(name, python=python).feed(data, final=True)
+    except NotUnicode as error:
+        if encoding is None or b"\0" in data:
+            raise
+        if not encoding:
+            raise NotUnicode(f"{error.message}, or name its code page with --encoding") from None
+    try:
+        return data.decode(encoding).replace("\r\n", "\n")
+    except UnicodeError:
+        raise NotUnicode(f"{name} is neither UTF-8 nor {encoding}. Save it as UTF-8") from None
 
 
 class TextDecoder:
@@ -124,7 +166,7 @@ class TextDecoder:
         except UnicodeDecodeError as error:
             line = self._lines + error.object.count(b"\n", 0, error.start) + 1
             byte = error.object[error.start]
-            raise click.ClickException(
+            raise NotUnicode(
                 f"{self._name} is not {self._encoding.upper()}: line {line} has the byte {byte:#04x}. Save it as UTF-8"
             ) from None
         self._lines += text.count("\n")
@@ -168,10 +210,12 @@ def _looks_like_utf16(data: bytes) -> bool:
     return min(nul_counts) == 0 and max(nul_counts) > len(sample) * _UTF16_MIN_NUL_SHARE
 
 
-def _runtime_of(path: Path) -> str:
+def _runtime_of(path: Path, all_extensions: Callable[[], Mapping[str, str]]) -> str:
     if path == STDIN:
         return "python"
-    extensions = catalog.extensions()
+    extensions: Mapping[str, str] = catalog.extensions()
+    if path.suffix.lower() not in extensions:
+        extensions = all_extensions()
     runtime = extensions.get(path.suffix.lower())
     if runtime is None:
         raise click.UsageError(
@@ -191,11 +235,11 @@ def _can_keep_name(entry: str, runtime: str, files: Iterable[str]) -> bool:
     return all(entry.endswith(each.extensions) for each in compiled)
 
 
-def _read_code(path: Path, runtime: str) -> str | bytes:
+def _read_code(path: Path, runtime: str, encoding: str | None) -> str | bytes:
     data = sys.stdin.buffer.read() if path == STDIN else path.read_bytes()
     if data.startswith(_WASM_MAGIC):
         return data
-    return decode(data, str(path), python=runtime.lower().startswith("python"))
+    return decode(data, str(path), python=runtime.lower().startswith("python"), encoding=encoding)
 
 
 def _parse_attachment(argument: str) -> tuple[Path, str]:
@@ -210,7 +254,10 @@ def _parse_attachment(argument: str) -> tuple[Path, str]:
 def _entry_of_folder(root: Path, paths: dict[str, Path], given: str | None) -> str:
     """Return the relative name of a folder's entry file. The given one may also be spelled as a shell completes it."""
     if not given:
-        return _choose_entry(root, paths)
+        # Python and Node packages often have parts in C or TypeScript, which are not the program to run.
+        takes_flags = [each.name for each in catalog.all_runtimes() if each.compiler_flags]
+        others = [extension for extension, name in catalog.extensions().items() if name not in takes_flags]
+        return _choose_entry(root, _programs(paths, others) or _programs(paths, catalog.extensions()))
     for name in (os.path.normpath(given), os.path.relpath(given, root)):
         if name in paths:
             return name
@@ -221,7 +268,7 @@ def _list_folder(root: Path) -> dict[str, Path]:
     """Return a folder's regular files by their relative names. Links are left out, since they may lead anywhere."""
     paths = {}
     size_bytes = 0
-    for path in _visible_files(root):
+    for path in visible_files(root):
         status = path.lstat()
         if not stat.S_ISREG(status.st_mode):
             say(f"vulcan: leaving out {printable(str(path))}, which is not a regular file", err=True)
@@ -233,24 +280,39 @@ def _list_folder(root: Path) -> dict[str, Path]:
     return paths
 
 
-def _visible_files(root: Path) -> Iterator[Path]:
-    """Yield the files below a folder, without Python's caches and without what is hidden, such as .git and .env."""
+def is_hidden(name: str) -> bool:
+    """Return whether a file or a folder is none of the user's own making, as .git, .env and Python's caches are."""
+    return name.startswith(".") or name in _NOT_THE_USERS
+
+
+def visible_files(root: Path) -> Iterator[Path]:
+    """Yield the files below a folder, without what is hidden."""
     for directory, subdirectories, names in os.walk(root):
-        subdirectories[:] = sorted(
-            name for name in subdirectories if not name.startswith(".") and name != "__pycache__"
-        )
+        subdirectories[:] = sorted(name for name in subdirectories if not is_hidden(name))
         for name in sorted(names):
-            if not name.startswith("."):
+            if not is_hidden(name):
                 yield Path(directory, name)
 
 
-def _choose_entry(root: Path, names: Iterable[str]) -> str:
-    """Return the file of a folder to run: the program at its top that is named as entry files are, or the only one."""
-    extensions = catalog.extensions()
+def entry_of_solution(root: Path, extensions: Mapping[str, str]) -> str:
+    """Return the file to run of a student's folder, whose sources may all lie deeper, as in src/."""
+    names = [str(path.relative_to(root)) for path in visible_files(root) if path.is_file() and not path.is_symlink()]
+    programs = [name for name in names if Path(name).suffix.lower() in extensions]
+    without_scripts = [name for name in programs if extensions[Path(name).suffix.lower()] != "bash"]
+    return _choose_entry(root, without_scripts or programs)
+
+
+def _programs(names: Iterable[str], extensions: Container[str]) -> list[str]:
+    """Return the files at the top of a folder that have one of these extensions."""
+    return [name for name in names if "/" not in name and Path(name).suffix.lower() in extensions]
+
+
+def _choose_entry(root: Path, programs: list[str]) -> str:
+    """Return the one program that is named as entry files are, or has a main function, or else is the only one."""
     entry_files = {runtime.entry_file for runtime in catalog.all_runtimes()}
-    programs = [name for name in names if "/" not in name and Path(name).suffix.lower() in extensions]
-    named_as_entries = [name for name in programs if name in entry_files or Path(name).stem in _ENTRY_STEMS]
-    candidates = named_as_entries or programs
+    candidates = [name for name in programs if Path(name).name in entry_files or Path(name).stem in _ENTRY_STEMS]
+    if not candidates:
+        candidates = [name for name in programs if _MAIN_FUNCTION.search((root / name).read_bytes())] or programs
     if len(candidates) == 1:
         return candidates[0]
     message = f"cannot tell which file of {root} to run: use --entry"

@@ -13,7 +13,7 @@ import click
 
 from vulcan.catalog.exit_codes import NOT_RUN, TIMED_OUT, by_signal
 from vulcan.cli import servers, sources, tables
-from vulcan.cli.options import AS_JSON, DETACH, FOLLOW, LIMIT, OUT, pairs_option, program_options
+from vulcan.cli.options import AS_JSON, COMPILER_ARGS, DETACH, FOLLOW, LIMIT, OUT, pairs_option, program_options
 from vulcan.cli.printing import relay, say
 from vulcan.cli.saving import save
 from vulcan.cli.stdin import Stdin
@@ -39,11 +39,15 @@ _ID = click.argument("workload_id", metavar="ID")
 @click.argument("args", nargs=-1, type=click.UNPROCESSED)
 @program_options
 @click.option("--timeout", "timeout_s", type=int, metavar="SECONDS", help="The time limit.")
+@click.option(
+    "--cpu-time", "cpu_s", type=click.FloatRange(0.001, 1e6), metavar="SECONDS", help="A limit on its CPU time."
+)
+@COMPILER_ARGS
 @pairs_option("--label", "labels", "To find it by.")
 @OUT
 @DETACH
 @AS_JSON
-def run(path: Path, out: Path | None, detach: bool, as_json: bool, **options: Any) -> None:
+def run(path: Path, cpu_s: float | None, out: Path | None, detach: bool, as_json: bool, **options: Any) -> None:
     """Run a file or a folder, and exit with its exit code.
 
     Its output shows as it comes, what is piped or typed goes to it, and Ctrl-C kills it. With - as PATH, the code is
@@ -51,7 +55,8 @@ def run(path: Path, out: Path | None, detach: bool, as_json: bool, **options: An
     on a temporary one.
     """
     with servers.connect(or_temporary=not detach, failure_exit_code=NOT_RUN) as client:
-        program = sources.read_program(path, **options)
+        options["cpu_time_ms"] = round(cpu_s * 1000) if cpu_s else None
+        program = sources.read_program(path, extensions=partial(sources.extensions_on, client), **options)
         stdin = None if path == sources.STDIN else Stdin.open(raw=options["raw"], from_terminal=not detach)
         whole_input = stdin.whole_text() if stdin else None
         live_stdin = stdin if whole_input is None else None
@@ -169,7 +174,10 @@ def show(workload_id: str, as_json: bool) -> None:
         if as_json:
             tables.show_json(workload)
             return
-        tables.show_one(workload, without=("stdout", "stderr", "output", "retry"))
+        tables.show_one(workload, without=("stdout", "stderr", "output", "retry", "cases"))
+        if workload.cases:
+            say("")
+            tables.show_list(workload.cases, "case=name verdict cpu_ms mem_mb=peak_mem_mb message")
         artifacts = client.artifacts(workload_id)
         if artifacts:
             say("")
@@ -231,7 +239,11 @@ def _comparable_lines(client: "Client", workload: "Workload") -> list[str]:
     """Return a workload's result as lines for a diff. Output is escaped only when printed, to hide no difference."""
     stdout = workload.output.decode(errors="surrogateescape")
     lines = [f"{name}: {getattr(workload, name)}" for name in _COMPARED_FIELDS]
-    lines += [f"stdout: {line}" for line in stdout.split("\n")]
+    if workload.cases:
+        # Its own stdout has only the progress, whose figures always differ.
+        lines += [f"case {case.name}: {case.verdict} {case.stdout!r} {case.stderr!r}" for case in workload.cases]
+    else:
+        lines += [f"stdout: {line}" for line in stdout.split("\n")]
     lines += [f"stderr: {line}" for line in workload.stderr.split("\n")]
     lines += [f"artifact: {printable(each.path)} {each.sha256}" for each in client.artifacts(workload.id)]
     return lines

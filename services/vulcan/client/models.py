@@ -6,6 +6,37 @@ from typing import Any, Literal, NamedTuple
 from msgspec import Struct
 
 
+class CaseResult(Struct, frozen=True, kw_only=True):
+    """How one of a workload's cases went. A case that did not run has None for its figures.
+
+    Attributes:
+        verdict: `accepted`, `wrong_answer`, `time_limit`, `memory_limit`, `output_limit`, `runtime_error`,
+            `compile_error` or `skipped`.
+        message: Why, for people: the first difference, the checker's words or the limit that was passed.
+        stdout: The start of its output, with invalid UTF-8 replaced. So is `stderr`. All of stdout was compared.
+        truncated: Whether either stream had more than was kept.
+    """
+
+    name: str
+    verdict: str
+    message: str
+    exit_code: int | None
+    signal: str | None
+    cpu_ms: int | None
+    duration_ms: int | None
+    peak_mem_mb: int | None
+    stdout: str
+    stderr: str
+    truncated: bool
+
+
+class Upload(Struct, frozen=True):
+    """A file on the server, for the cases of any number of workloads. Its id is the hex SHA-256 of its content."""
+
+    upload_id: str
+    size: int
+
+
 class Workload(Struct, frozen=True, kw_only=True):
     """One run of a program, as it stood when the server answered. A field is None until its value is known.
 
@@ -28,6 +59,11 @@ class Workload(Struct, frozen=True, kw_only=True):
         live_input_bytes: How much `Client.send_input` has added.
         mem_limit: Its memory limit, in MB.
         waiting_for: Why it is not running now, while it has not finished.
+        cpu_time_ms: Its limit on CPU time, if it has one.
+        case_count: How many cases it has. With any, `stdout` has a line of progress for each, and `stderr` the
+            compiler's errors.
+        verdict: That of its first case which was not accepted, or else `accepted`.
+        cases: How each case went, once it has finished. In a list, this is None.
     """
 
     id: str
@@ -70,10 +106,15 @@ class Workload(Struct, frozen=True, kw_only=True):
     waiting_for: str | None = None
     stdin: str = "closed"
     live_input_bytes: int = 0
+    cpu_time_ms: int | None = None
+    case_count: int = 0
+    verdict: str | None = None
+    cases_passed: int | None = None
+    cases: list[CaseResult] | None = None
 
     @property
     def ok(self) -> bool:
-        """Whether the program has ended with exit code 0."""
+        """Whether the program has ended with exit code 0, or with cases whether all were accepted."""
         return self.status == "completed"
 
     @property

@@ -1,12 +1,16 @@
 """The options of a workload and of a service, and the body of the request that they make."""
 
 import base64
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
 from typing import Any, Literal, TypedDict
 
 # The SDK takes these as options of their own, and the API takes them inside `resources`.
-_RESOURCES = ("cpus", "mem_mb", "timeout_s", "disk_mb")
+_RESOURCES = ("cpus", "mem_mb", "timeout_s", "cpu_time_ms", "disk_mb")
+
+
+# A case is a dictionary, or a pair of its input and its expected output. `Client.judge` describes it.
+Case = Mapping[str, Any] | tuple[Any, Any]
 
 
 class ProgramOptions(TypedDict, total=False):
@@ -26,16 +30,26 @@ class ProgramOptions(TypedDict, total=False):
     mem_mb: int | None
 
 
-class WorkloadOptions(ProgramOptions, total=False):
-    """The options of a workload. `Client.run` describes each one."""
+class JudgeOptions(ProgramOptions, total=False):
+    """The options of a workload that has cases. `Client.run` and `Client.judge` describe each one."""
 
-    input: Any
-    stdin: Literal["open", "closed"] | None
     timeout_s: int | None
+    cpu_time_ms: int | None
+    compiler_args: Sequence[str]
+    compare: Literal["lines", "tokens", "exact"] | Mapping[str, Any] | None
+    stop_at_failure: bool
     labels: Mapping[str, str]
     priority: int
     not_before: datetime
     retry: Mapping[str, Any]
+
+
+class WorkloadOptions(JudgeOptions, total=False):
+    """The options of any workload. `Client.run` describes each one."""
+
+    input: Any
+    stdin: Literal["open", "closed"] | None
+    cases: Iterable[Case] | None
     # These are for remote workers.
     queue: str
     http: Mapping[str, Any]
@@ -56,6 +70,8 @@ def request_body(arguments: Mapping[str, Any]) -> dict[str, Any]:
         body["resources"] = {**body.get("resources", {}), **resources}
     if "files" in body:
         body["files"] = {path: encode_content(content) for path, content in body["files"].items()}
+    if isinstance(body.get("compare"), Mapping) and "checker" in body["compare"]:
+        body["compare"] = {**body["compare"], "checker": request_body(body["compare"]["checker"])}
     if isinstance(body.get("input"), bytes):
         raise TypeError("input must be text or a JSON value; send bytes in `files`")
     return body

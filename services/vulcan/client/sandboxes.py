@@ -5,7 +5,7 @@ import posixpath
 import shlex
 import stat
 import warnings
-from collections.abc import AsyncGenerator, Callable, Iterable, Iterator, Mapping
+from collections.abc import AsyncGenerator, Callable, Iterable, Mapping
 from contextlib import aclosing, suppress
 from functools import partial
 from http import HTTPStatus
@@ -23,13 +23,13 @@ from vulcan.client.transport import (
     Resource,
     Transport,
     decode,
+    file_pieces,
     input_requests,
     long_polls,
     path_segment,
 )
 
 _OCTET_STREAM = "application/octet-stream"
-_UPLOAD_PIECE_BYTES = 256 * 1024
 _FULL_STDIN_PAUSE_S = 1
 # The sandboxes' routes have their own names for these options.
 _FIELD_OF_OPTION = {"isolation": "virtualization", "cpus": "cpu", "ttl_s": "ttl_seconds"}
@@ -198,7 +198,7 @@ class _Sandbox(Resource[Mode]):
         # A file that cannot be read must fail here, before a request has begun.
         source.open("rb").close()
         target = path or source.name
-        await self._put_file(target, partial(_read_in_pieces, source))
+        await self._put_file(target, partial(file_pieces, source))
         if source.stat().st_mode & stat.S_IXUSR:
             changed = await self._exec_on_file("chmod +x", target)
             if not changed.ok:
@@ -380,9 +380,3 @@ def _make_executable(path: Path) -> None:
     readable = mode & (stat.S_IRUSR | stat.S_IRGRP | stat.S_IROTH)
     # Each bit for executing is two places below the one for reading.
     path.chmod(mode | readable >> 2)
-
-
-def _read_in_pieces(path: Path) -> Iterator[bytes]:
-    with path.open("rb") as file:
-        while piece := file.read(_UPLOAD_PIECE_BYTES):
-            yield piece

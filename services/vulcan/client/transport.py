@@ -16,6 +16,7 @@ from contextlib import aclosing, asynccontextmanager
 from dataclasses import KW_ONLY, dataclass, field
 from functools import partial
 from http import HTTPStatus
+from pathlib import Path
 from typing import Any, Generic, NamedTuple, TypeVar
 from urllib.parse import quote
 
@@ -36,6 +37,7 @@ _MAX_REDIRECTS = 8
 _PAGE_SIZE = 100
 # This is the most that an exec takes in one request.
 _INPUT_PIECE_BYTES = 1 << 20
+_UPLOAD_PIECE_BYTES = 256 * 1024
 _BASE_PAUSE_S = 0.05
 _LONGEST_PAUSE_S = 2
 # A server that has never answered is more likely misnamed than restarting, so no longer pause is made for it.
@@ -60,7 +62,7 @@ class Request:
     content: Callable[[], Iterable[bytes]] | None = None
     # The answer to a slow request may take any time, so it has no timeout.
     is_slow: bool = False
-    # A caller sets this on a DELETE if it can handle the answer that a repeat gets.
+    # A caller sets this on a DELETE or a POST if it can handle the answer that a repeat gets.
     may_repeat: bool = False
 
     @property
@@ -101,6 +103,13 @@ def input_requests(url: str, data: str | bytes, *, close: bool) -> Iterator[Requ
         is_last = start + len(piece) == len(encoded)
         headers = {"Content-Type": "application/octet-stream", "Content-Length": str(len(piece))}
         yield Request("POST", url, query={"close": close and is_last}, headers=headers, content=partial(list, [piece]))
+
+
+def file_pieces(path: Path) -> Iterator[bytes]:
+    """Yield a file's content in pieces, as the body of a request."""
+    with path.open("rb") as file:
+        while piece := file.read(_UPLOAD_PIECE_BYTES):
+            yield piece
 
 
 def long_polls(timeout_s: float | None) -> Iterator[float]:

@@ -1,6 +1,7 @@
 """The client's methods that run programs, and read what has happened."""
 
 import base64
+import os
 import uuid
 from collections.abc import AsyncGenerator, Iterable, Mapping, Sequence
 from contextlib import aclosing
@@ -11,10 +12,11 @@ from urllib.parse import quote
 import msgspec
 from msgspec import Raw
 
+from vulcan.client import cases as sent_cases
 from vulcan.client.errors import ApiError
-from vulcan.client.models import Artifact, Event, Output, Stats, Workload
+from vulcan.client.models import Artifact, Event, Output, Stats, Upload, Workload
 from vulcan.client.modes import Mode, call, stream
-from vulcan.client.programs import WorkloadOptions, request_body
+from vulcan.client.programs import Case, JudgeOptions, WorkloadOptions, request_body
 from vulcan.client.transport import LONG_POLL_S, Request, Resource, decode, input_requests, long_polls, path_segment
 
 T = TypeVar("T")
@@ -41,7 +43,7 @@ class Workloads(Resource[Mode]):
 
         Args:
             code: The program's source, or the bytes of a WebAssembly module.
-            runtime: What runs it, such as `python`, `node` or `bash`.
+            runtime: What runs it, such as `python`, `node`, `bash` or `cpp`.
             idempotency_key: The same key and request always give the same workload. Without one, each call makes its
                 own, so that the SDK's retries never run a program twice.
             entry: The path in /workspace of the file to run, such as `src/app.py`. `code` is written there, and without
@@ -60,6 +62,10 @@ class Workloads(Resource[Mode]):
             cpus: The CPU limit. Only a remote job may have a fraction.
             mem_mb: The memory limit.
             timeout_s: The limit on the program's run time. It does not limit how long this call waits.
+            cpu_time_ms: A limit on the CPU time of all its processes. With it, waiting for a core does not count
+                towards `timeout_s`.
+            compiler_args: More flags for the compiler, each as an item of its own.
+            cases: Cases to run it against. See `judge`, also for `compare` and `stop_at_failure`.
             labels: Keys and values to find the workload by, with `workloads`.
             priority: From 0 to 10, by default 5. Among the tenant's waiting workloads, a higher one goes first.
             not_before: The earliest time to start it, with a time zone.
@@ -74,14 +80,55 @@ class Workloads(Resource[Mode]):
             ApiError: The server refused the request, so nothing ran.
             TypeError: `input` is bytes. Send those in `files`.
         """
-        request = Request(
-            "POST",
-            f"{_WORKLOADS}/run",
-            json=request_body({"code": code, "runtime": runtime, **options}),
-            query={"wait": LONG_POLL_S},
-            headers=_idempotency_header(idempotency_key),
-        )
-        return await self._until_finished(await self._fetch_workload(request))
+        return await self._run({"code": code, "runtime": runtime, **options}, idempotency_key)
+
+    @call
+    async def judge(
+        self,
+        code: str | bytes,
+        cases: Iterable[Case],
+        runtime: str = "python",
+        *,
+        idempotency_key: str | None = None,
+        **options: Unpack[JudgeOptions],
+    ) -> Workload:
+        """Compile a program once, run it against each case in a fresh machine, and wait for the verdicts.
+
+            client.judge("print(int(input()) * 2)", [("21", "42"), ("0", "0")], cpu_time_ms=1000).verdict
+
+        It takes the options of `run` as well, whose limits then hold for each case. To judge without waiting, give
+        `cases` to `submit` or `batch`.
+
+        Args:
+            code: The program's source.
+            cases: Up to 1,000 cases. Each is a pair of an input and an expected output, or a dictionary with any of
+                `name`, `input`, `args` and `expected`. A content is text, bytes, the `Path` of a file, an `Upload`, or
+                another value that goes as JSON. Large and binary ones are uploaded, unless the server has them.
+            runtime: What runs it, such as `python`, `cpp` or `java`.
+            compare: `lines`, the default, overlooks line ends, trailing blanks and trailing empty lines. The others are
+                `tokens`, `exact`, `{"tolerance": 1e-6}` and `{"checker": {"runtime": ..., "code": ...}}`.
+            stop_at_failure: Whether to skip the cases after the first that is not accepted.
+
+        Returns:
+            The finished workload. See its `verdict`, `cases_passed` and `cases`.
+
+        Raises:
+            ApiError: The server refused the request, so nothing ran.
+        """
+        return await self._run({"code": code, "runtime": runtime, "cases": cases, **options}, idempotency_key)
+
+    @call
+    async def upload(self, content: str | bytes | os.PathLike[str]) -> Upload:
+        """Store text, bytes or the file at a `Path`, to be the input or the expected output of many cases.
+
+        Nothing is sent if the tenant has that content already. An upload expires as output does.
+        """
+        return await sent_cases.upload(self._transport, content)
+
+    @call
+    async def delete_upload(self, upload_id: str) -> None:
+        """Remove an upload from the server."""
+        await self._transport.fetch(Request("DELETE", f"/v1/uploads/{path_segment(upload_id)}", may_repeat=True))
 
     @call
     async def submit(
@@ -96,7 +143,7 @@ class Workloads(Resource[Mode]):
 
         Pass the workload's `id` to `wait`, `logs`, `output`, `send_input` or `kill`.
         """
-        body = request_body({"code": code, "runtime": runtime, **options})
+        body = await self._body({"code": code, "runtime": runtime, **options})
         request = Request("POST", f"{_WORKLOADS}/async", json=body, headers=_idempotency_header(idempotency_key))
         return await self._fetch_workload(request)
 
@@ -111,7 +158,7 @@ class Workloads(Resource[Mode]):
             programs: For each program, a dictionary of its `code`, its `runtime` and the options of `run`.
             wait: Whether to wait until all have finished, or only until they are queued.
         """
-        bodies = [Raw(msgspec.json.encode(request_body({"runtime": "python", **program}))) for program in programs]
+        bodies = [Raw(msgspec.json.encode(await self._body({"runtime": "python", **program}))) for program in programs]
         workloads: list[Workload] = []
         max_bytes = _BATCH_BYTES
         start = 0
@@ -279,6 +326,28 @@ class Workloads(Resource[Mode]):
     async def nodes(self) -> list[dict[str, Any]]:
         """List the executors and remote workers, each as a dictionary with its `id`, `status` and `backends`."""
         return await self._fetch_list("/v1/nodes", "nodes", dict[str, Any])
+
+    @call
+    async def runtimes(self) -> list[dict[str, Any]]:
+        """List the runtimes on offer, each as a dictionary with its `name`, `versions`, `extensions` and more."""
+        return await self._fetch_list("/v1/runtimes", "runtimes", dict[str, Any])
+
+    async def _body(self, arguments: Mapping[str, Any]) -> dict[str, Any]:
+        """Return the API's request for a workload, after uploading what its cases need."""
+        body = request_body(arguments)
+        if "cases" in body:
+            body["cases"] = await sent_cases.request_cases(self._transport, body["cases"])
+        return body
+
+    async def _run(self, arguments: Mapping[str, Any], idempotency_key: str | None) -> Workload:
+        request = Request(
+            "POST",
+            f"{_WORKLOADS}/run",
+            json=await self._body(arguments),
+            query={"wait": LONG_POLL_S},
+            headers=_idempotency_header(idempotency_key),
+        )
+        return await self._until_finished(await self._fetch_workload(request))
 
     async def _fetch_workload(self, request: Request) -> Workload:
         return _decode_workload(await self._transport.json(dict[str, Any], request))

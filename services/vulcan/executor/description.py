@@ -29,6 +29,7 @@ def new_node(settings: Settings, node_id: str, url: str) -> Node:
         cpus=capacity.workload_cpus(settings),
         mem_mb=settings.node_mem_mb,
         backends=(),
+        judges=True,
         registries=tuple(settings.allowed_registries()),
         started_at=now,
         expires_at=now,

@@ -45,6 +45,7 @@ class Group(ABC):
 
     version: int
     _join_file: str
+    _threads_file: str
 
     def __init__(self, directories: dict[str, str]) -> None:
         self._directories = directories
@@ -98,6 +99,23 @@ class Group(ABC):
         cpu_ms = max(0, self._cpu_us() - self._cpu_us_before) // 1000
         return cpu_ms, peak_bytes, reached
 
+    @property
+    def counts_cpu(self) -> bool:
+        """Whether the next two methods can answer."""
+        return ACCOUNTING in self._directories
+
+    def total_cpu_ms(self) -> int:
+        """Return the CPU time of all the processes that have ever been in the cgroup."""
+        return self._cpu_us() // 1000
+
+    def threads(self) -> list[int]:
+        """Return the ids of the threads in the cgroup, or none if it has been removed."""
+        try:
+            with open(f"{self._directories[ACCOUNTING]}/{self._threads_file}", "rb") as file:
+                return [int(thread) for thread in file]
+        except OSError:
+            return []
+
     def oom_kills(self) -> int:
         """Return how many of the cgroup's processes have been killed for want of memory."""
         _, kills = self._memory()
@@ -139,6 +157,7 @@ class Group(ABC):
 class V2Group(Group):
     version = 2
     _join_file = "cgroup.procs"
+    _threads_file = "cgroup.threads"
 
     def open_for_fork(self, closing: ExitStack, user_id: int) -> list[int]:
         directory = self._directories[ACCOUNTING]
@@ -170,6 +189,7 @@ class V1Group(Group):
     version = 1
     # Moving one thread skips a global lock that takes milliseconds.
     _join_file = "tasks"
+    _threads_file = "tasks"
 
     def _limit_memory(self, directory: str, mem_bytes: int) -> None:
         write(f"{directory}/memory.limit_in_bytes", mem_bytes)

@@ -5,7 +5,7 @@ export CGO_ENABLED=0 GOTOOLCHAIN=local GOPROXY=off GOFLAGS='-trimpath -buildvcs=
 export GOCACHE=/tmp/cache GOPATH=/tmp/go
 
 # Go needs a cache that it can write to. Links to the read-only warm one give it that, and end with the machine.
-cp -rs --no-preserve=mode /opt/go-cache "$GOCACHE"
+cp -rs --no-preserve=mode /opt/library-cache "$GOCACHE"
 
 # If packages are named as arguments, it only fills the cache with them.
 if [ $# -gt 0 ]; then

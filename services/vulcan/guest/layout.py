@@ -15,7 +15,7 @@ HOME = "/opt/guest"
 STORE = "/opt/store"
 ENVIRONMENT = "/opt/environment"
 IMAGE = "/opt/image"
-LIBRARY_CACHE = "/opt/go-cache"
+LIBRARY_CACHE = "/opt/library-cache"
 # These serve a gVisor so old that it refuses a flag of GNU's ls and stat. The library takes that flag out. It is empty
 # if the host has no compiler, and then BusyBox's two commands stand in.
 NO_AUTOMOUNT_LIBRARY = f"{HOME}/no_automount.so"

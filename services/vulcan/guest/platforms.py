@@ -19,6 +19,8 @@ from .wire import Request
 # Python ignores these signals, and an ignored signal stays ignored across exec.
 IGNORED_BY_PYTHON = (_signal.SIGPIPE, _signal.SIGXFSZ)
 _MAX_OPEN_FILES = 4096
+# The C library gives each new thread this much address space too.
+_MAX_STACK_MB = 1024
 _MAX_GVISOR_STACK_MB = 128
 # A program has this score, so that when memory runs out the kernel takes the program and not the agent.
 _OOM_SCORE_FILE = "/proc/self/oom_score_adj"
@@ -54,6 +56,8 @@ class Platform:
         self._limits: dict[str, int] = request["limits"]
         # The agent must enforce these limits, since no cgroup of the host's does.
         self._watched: list[str] = request["watched"]
+        if request["has_deep_stack"]:
+            _deepen_stacks(min(self._limits["mem_mb"], _MAX_STACK_MB) << 20)
 
     def enter(self) -> None:
         """Confine the calling process, which is the program's and still has the agent's privileges."""
@@ -261,6 +265,14 @@ def limit_resources() -> None:
     _, hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)
     open_files = min(_MAX_OPEN_FILES, hard_limit)
     resource.setrlimit(resource.RLIMIT_NOFILE, (open_files, open_files))
+
+
+def _deepen_stacks(stack_bytes: int) -> None:
+    """Let the stacks of the programs that this process starts grow so large, or as large as the host allows."""
+    _, hard_limit = resource.getrlimit(resource.RLIMIT_STACK)
+    if hard_limit != resource.RLIM_INFINITY:
+        stack_bytes = min(stack_bytes, hard_limit)
+    resource.setrlimit(resource.RLIMIT_STACK, (stack_bytes, hard_limit))
 
 
 def _work_around_no_automount() -> None:

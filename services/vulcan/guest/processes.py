@@ -11,10 +11,12 @@ from . import linux
 EVERY_PROCESS = -1
 
 # These are places among the fields that `read_stat` returns.
-_STAT_STATE = 0
-_STAT_PARENT = 1
+STAT_STATE = 0
+STAT_PARENT = 1
 _STAT_SESSION = 3
 STAT_CPU_TICKS = slice(11, 13)  # in user mode, and in the kernel
+STAT_TICKS_WITH_CHILDREN = slice(11, 15)  # the same, and then both for the children that it has reaped
+STAT_STARTED = 19
 _STAT_RESIDENT_PAGES = 21
 
 _ENDED_STATES = (b"Z", b"X")
@@ -57,11 +59,11 @@ def living() -> list[Living]:
     for pid in list_pids():
         with contextlib.suppress(OSError, IndexError):
             fields = read_stat(pid)
-            if fields[_STAT_STATE] in _ENDED_STATES:
+            if fields[STAT_STATE] in _ENDED_STATES:
                 continue
             process = Living(
                 pid=int(pid),
-                parent=int(fields[_STAT_PARENT]),
+                parent=int(fields[STAT_PARENT]),
                 session=int(fields[_STAT_SESSION]),
                 resident_bytes=int(fields[_STAT_RESIDENT_PAGES]) * _PAGE_BYTES,
             )

@@ -4,7 +4,7 @@ A backend starts a `Machine` from a `MachineSpec`. The host then runs a `Command
 connects to ports, and at last destroys it. All of that travels over the link (`link.py`) to the agent in the machine.
 """
 
-from vulcan.machine.commands import Command, Exit, Limit, LiveStdin, Usage
+from vulcan.machine.commands import Activity, Command, Exit, Limit, LiveStdin, Usage
 from vulcan.machine.handle import OUTPUT_PIECE_BYTES, UNLIMITED, Confinement, Machine
 from vulcan.machine.link import GuestError, MachineLost
 from vulcan.machine.spec import MachineSpec
@@ -12,6 +12,7 @@ from vulcan.machine.spec import MachineSpec
 __all__ = [
     "OUTPUT_PIECE_BYTES",
     "UNLIMITED",
+    "Activity",
     "Command",
     "Confinement",
     "Exit",

@@ -9,7 +9,7 @@ from vulcan.buffering.spool import Payload
 from vulcan.guest import layout
 from vulcan_events.content import Count
 
-Limit = Literal["time", "memory", "cpu", "processes", "disk", "output", "artifacts"]
+Limit = Literal["time", "cpu_time", "memory", "cpu", "processes", "disk", "output", "artifacts"]
 # This yields more input for a command while it runs. Its end is the end of the command's stdin.
 LiveStdin = AsyncGenerator[bytes, None]
 
@@ -42,6 +42,15 @@ class Usage(Struct, frozen=True, kw_only=True):
     cpu_ms: Count = 0
     peak_bytes: Count = 0
     limits_reached: frozenset[Limit] = frozenset()
+
+
+class Activity(Struct, frozen=True, kw_only=True):
+    """What the host sees of a machine at one moment."""
+
+    # This counts from the machine's start.
+    cpu_ms: int
+    # Whether any of its threads is running or would be, if the host had a core or its disk free.
+    is_busy: bool
 
 
 class Exit(Usage, frozen=True, kw_only=True):

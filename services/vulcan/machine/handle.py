@@ -13,7 +13,7 @@ from msgspec.structs import replace
 
 from vulcan.buffering.spool import Payload
 from vulcan.guest import layout, wire
-from vulcan.machine.commands import Command, Exit, LiveStdin, Usage
+from vulcan.machine.commands import Activity, Command, Exit, LiveStdin, Usage
 from vulcan.machine.files import Files
 from vulcan.machine.link import Channel, Done, GuestError, Hex, Link, MachineLost
 from vulcan.machine.spec import MachineSpec
@@ -46,6 +46,12 @@ class Confinement(Protocol):
 
     def usage(self) -> Usage | None:
         """Return what has been used since `begin`, or None if only the agent can measure that."""
+
+    async def activity(self) -> Activity:
+        """Return what the machine is doing now."""
+
+    async def total_cpu_ms(self) -> int:
+        """Return only the CPU time of `activity`, which may cost less."""
 
     def oom_kills(self) -> int:
         """Return how many of the machine's processes the host has killed for want of memory."""
@@ -111,6 +117,7 @@ class Machine:
             disk_mb=spec.disk_mb,
             limits={"mem_mb": spec.mem_mb, "cpus": spec.cpus, "processes": spec.processes},
             watched=watched,
+            has_deep_stack=spec.has_deep_stack,
             **for_platform,
         )
 
@@ -163,6 +170,14 @@ class Machine:
     def usage(self) -> Usage | None:
         """Return what the host has measured of the latest command, or None if only the agent can measure."""
         return self._confinement.usage()
+
+    async def activity(self) -> Activity:
+        """Return what the machine is doing now, as the host sees it."""
+        return await self._confinement.activity()
+
+    async def total_cpu_ms(self) -> int:
+        """Return the CPU time that the machine has had since its start, as the host has counted it."""
+        return await self._confinement.total_cpu_ms()
 
     async def write_file(self, path: str, data: Payload, mode: int = 0o644) -> None:
         async with self._link.request("write", path=path, mode=mode) as channel:

@@ -15,6 +15,7 @@ class MachineSpec(Struct, frozen=True, kw_only=True):
     disk_mb: int
     # The command of the standby: a process that is started with the machine, and waits there for its program.
     standby: tuple[str, ...] = ()
+    has_deep_stack: bool = False
     # These three name directories of the store that the machine gets, read-only. An image becomes its root.
     environment: str = ""
     library_cache: str = ""

@@ -122,9 +122,12 @@ def recent(
     return suitable(candidates(name, configured, packaged), examine, otherwise)
 
 
-async def version_of(path: Path) -> tuple[int, ...]:
-    """Return the version that a program prints for `--version`, or () if it prints none. Raise Broken if it fails."""
-    found = _VERSION.search(await ask(str(path), "--version"))
+async def version_of(path: Path, *arguments: str) -> tuple[int, ...]:
+    """Return the version that a program prints for these arguments, or else for `--version`.
+
+    Return () if it prints none, and raise Broken if it fails.
+    """
+    found = _VERSION.search(await ask(str(path), *(arguments or ["--version"])))
     if not found:
         return ()
     return tuple(int(number) for number in found[0].split("."))

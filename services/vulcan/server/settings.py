@@ -103,6 +103,7 @@ class Settings(Struct, frozen=True, kw_only=True):
     routes: str = ""
     min_isolation: str = ""
     backends: str = ""
+    runtimes_file: str = ""
 
     # OCI images.
     registries: str = ""
@@ -125,6 +126,8 @@ class Settings(Struct, frozen=True, kw_only=True):
     build_timeout_s: Positive = 120
     build_mem_mb: Positive = 1024
     build_cache_mb: Size = 512
+    max_upload_mb: Positive = 256
+    upload_cache_mb: Size = 2048
 
     # The bounds and timeouts of HTTP.
     max_request_bytes: Positive = 16 << 20
@@ -175,12 +178,17 @@ class Settings(Struct, frozen=True, kw_only=True):
     python: str = ""
     go: str = ""
     go_packages: str = "std"
+    javac: str = ""
+    rustc: str = ""
     runsc: str = ""
     kernel: str = ""
 
     @classmethod
     def load(cls, environment: Mapping[str, str] = os.environ) -> "Settings":
-        """Read the settings from environment variables, or raise BadSetting. An empty variable counts as unset."""
+        """Read the settings from environment variables, or raise BadSetting. An empty variable counts as unset.
+
+        This also adds the runtimes of VULCAN_RUNTIMES_FILE to the catalog, since other settings may name them.
+        """
         values = {}
         for field in msgspec.structs.fields(cls):
             variable = f"VULCAN_{field.name.upper()}"
@@ -196,6 +204,8 @@ class Settings(Struct, frozen=True, kw_only=True):
         _check_authentication(settings)
         _check_storage(settings)
         _check_formats(settings)
+        if settings.runtimes_file:
+            _load_runtimes(settings.runtimes_file)
         return settings
 
     @property
@@ -310,6 +320,15 @@ def _expectation(field_type: object, error: msgspec.ValidationError) -> str:
     if isinstance(described, msgspec.inspect.LiteralType):
         return "expected one of " + ", ".join(map(str, described.values))
     return str(error).replace(", got `str`", "").replace("Expected", "expected")
+
+
+def _load_runtimes(path: str) -> None:
+    from vulcan.catalog import runtimes_file
+
+    try:
+        runtimes_file.load(Path(path))
+    except runtimes_file.BadRuntimesFile as error:
+        raise BadSetting(f"VULCAN_RUNTIMES_FILE={path} is not usable: {error}") from None
 
 
 def _check_defaults_within_maxima(settings: Settings) -> None:

@@ -1,5 +1,6 @@
 """The checks that all work passes before it is recorded: the operator's limits, the tenant's quota, and routing."""
 
+import math
 from collections.abc import Mapping
 
 from msgspec.structs import replace
@@ -14,6 +15,8 @@ from vulcan_events.node import Needs
 from vulcan_events.program import Limits, Sealed
 from vulcan_events.quota import Quota
 
+_WALL_PER_CPU = 2
+
 
 class Admission:
     """The step that gives new work its limits and its isolation, and seals its secrets."""
@@ -26,18 +29,26 @@ class Admission:
         self.quotas = quotas
         self.sealing = SealingKeys(settings.secret_keys_path)
 
-    def limits(self, cpus: int | None, mem_mb: int | None, timeout_s: int | None) -> Limits:
+    def limits(
+        self, cpus: int | None, mem_mb: int | None, timeout_s: int | None, cpu_time_ms: int | None = None
+    ) -> Limits:
         """Return the operator's default limits, changed to what the caller asked for. Refuse what is out of range."""
         settings = self._settings
         _require_in_range("cpus", cpus, 1, settings.max_cpus)
         _require_in_range("mem_mb", mem_mb, MIN_MEM_MB, settings.max_mem_mb)
         _require_in_range("timeout_s", timeout_s, 1, settings.max_timeout_s)
+        _require_in_range("cpu_time_ms", cpu_time_ms, 1, settings.max_timeout_s * 1000)
         defaults = settings.default_limits()
+        if cpu_time_ms and not timeout_s:
+            # The default must not end a program that is still within its CPU time.
+            ample_s = math.ceil(_WALL_PER_CPU * cpu_time_ms / 1000)
+            timeout_s = min(max(defaults.timeout_s, ample_s), settings.max_timeout_s)
         return replace(
             defaults,
             cpus=cpus or defaults.cpus,
             mem_mb=mem_mb or defaults.mem_mb,
             timeout_s=timeout_s or defaults.timeout_s,
+            cpu_time_ms=cpu_time_ms,
         )
 
     def seal(self, tenant: str, secrets: Mapping[str, str]) -> Sealed | None:

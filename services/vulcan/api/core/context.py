@@ -13,6 +13,7 @@ from vulcan.api.core.jobs import Jobs
 from vulcan.api.core.live_input import LiveInputs
 from vulcan.api.core.sandboxes.placement import Placement
 from vulcan.api.core.services.deployments import Services
+from vulcan.api.core.uploads import Uploads
 from vulcan.api.core.workflows import Workflows
 from vulcan.api.core.workloads import Workloads
 from vulcan.api.http.buffers import Buffers
@@ -55,6 +56,7 @@ class Context(NodeContext):
         self.jobs = Jobs(settings, log, self.admission)
         self.live_inputs = LiveInputs(log, settings.max_request_bytes)
         self.services = Services(settings, log, views, self.admission, self.streams)
+        self.uploads = Uploads(settings, log)
         self.workflows = Workflows(settings, log, views)
         self.workloads = Workloads(log, views, self.admission, self.streams, self.workflows)
 

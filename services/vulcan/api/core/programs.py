@@ -2,6 +2,7 @@
 
 import re
 from bisect import bisect_left
+from collections.abc import Iterable, Sequence
 from typing import Annotated
 
 from msgspec import Meta, Struct
@@ -9,18 +10,21 @@ from msgspec import Meta, Struct
 from vulcan import catalog
 from vulcan.api.http.errors import BadRequest
 from vulcan.catalog import routing
+from vulcan.text.slices import from_base64, slices_of
 from vulcan_events import image
 from vulcan_events.content import Binary, Content
 from vulcan_events.log.stream import is_token
+from vulcan_events.long_work import paced
 from vulcan_events.node import Needs
-from vulcan_events.program import ARTIFACT_DIRECTORY, Program, is_variable
+from vulcan_events.program import ARTIFACT_DIRECTORY, Judging, Program, is_variable
 
-_MAX_FILES = 1000
+MAX_FILES = 1000
 _MAX_PATH_BYTES = 1024
 _MAX_NAME_BYTES = 255
 _LONG_PART = re.compile(rb"/[^/]{%d}" % (_MAX_NAME_BYTES + 1))
 # This is the kernel's limit on one argument, and far below its limit on all of them.
 _MAX_ARGUMENT_BYTES = 128 << 10
+_MAX_COMPILER_ARGUMENT_BYTES = 8 << 10
 # Each argument also costs a pointer and a terminator.
 _BYTES_AROUND_ARGUMENT = 9
 
@@ -36,14 +40,21 @@ class ProgramRequest(Struct, forbid_unknown_fields=True, kw_only=True):
     args: list[str] | None = None
     env: dict[str, str] | None = None
     secrets: dict[str, str] | None = None
-    files: Annotated[dict[str, str | BinaryFile], Meta(max_length=_MAX_FILES)] | None = None
-    executables: Annotated[list[str], Meta(max_length=_MAX_FILES + 1)] | None = None
+    files: Annotated[dict[str, str | BinaryFile], Meta(max_length=MAX_FILES)] | None = None
+    executables: Annotated[list[str], Meta(max_length=MAX_FILES + 1)] | None = None
     environment: str | None = None
     image: str | None = None
     command: list[str] | str | None = None
 
 
-def program(request: ProgramRequest, runtime: str, stdin: str = "") -> Program:
+def program(
+    request: ProgramRequest,
+    runtime: str,
+    stdin: str = "",
+    *,
+    compiler_args: Sequence[str] | None = None,
+    judging: Judging | None = None,
+) -> Program:
     """Return the program that a request describes, or refuse it."""
     args = request.args or []
     env = request.env or {}
@@ -66,6 +77,8 @@ def program(request: ProgramRequest, runtime: str, stdin: str = "") -> Program:
         env=env,
         files=files,
         executables=_executables(request.executables or [], files, entry),
+        compiler_args=_compiler_args(compiler_args or (), runtime),
+        judging=judging,
     )
 
 
@@ -81,8 +94,7 @@ def needs(request: ProgramRequest, runtime: str, *, held: bool = False) -> Needs
 
 def check_arguments(args: list[str], env: dict[str, str]) -> None:
     """Refuse arguments and environment variables that the kernel would not pass to a process."""
-    size_bytes = sum(len(text.encode()) + _BYTES_AROUND_ARGUMENT for text in (*args, *env, *env.values()))
-    if size_bytes > _MAX_ARGUMENT_BYTES:
+    if _argument_bytes((*args, *env, *env.values())) > _MAX_ARGUMENT_BYTES:
         raise BadRequest(f"args, env and secrets together exceed {_MAX_ARGUMENT_BYTES} bytes; use input or files")
     if any("\0" in argument for argument in args):
         raise BadRequest("args and command cannot hold NUL")
@@ -91,6 +103,46 @@ def check_arguments(args: list[str], env: dict[str, str]) -> None:
             raise BadRequest(f"env name {name[:80]!r} must be letters, digits and _, not starting with a digit")
         if "\0" in value:
             raise BadRequest(f"env {name} cannot hold NUL")
+
+
+def check_case_arguments(program: Program, secrets: dict[str, str], of_each_case: Sequence[Sequence[str]]) -> None:
+    """Refuse the arguments of cases that the kernel would not pass to a process, after the program's own."""
+    for position, args in enumerate(of_each_case):
+        if any("\0" in argument for argument in args):
+            raise BadRequest(f"cases[{position}]: args cannot hold NUL")
+    longest = max(of_each_case, key=_argument_bytes)
+    check_arguments([*program.command, *program.args, *longest], program.env | secrets)
+
+
+async def decode_base64(text: str, field: str) -> bytes:
+    """Return the bytes that a request's field holds as base64, which may be cut into lines, or refuse it."""
+    without_spaces = ("".join(piece.split()) for piece in slices_of(text))
+    try:
+        return b"".join([data async for data in paced(from_base64(without_spaces))])
+    except ValueError:
+        raise BadRequest(f"{field} is not valid base64") from None
+
+
+def _argument_bytes(texts: Iterable[str]) -> int:
+    return sum(len(text.encode()) + _BYTES_AROUND_ARGUMENT for text in texts)
+
+
+def _compiler_args(given: Sequence[str], runtime: str) -> tuple[str, ...]:
+    if not given:
+        return ()
+    allowed = catalog.runtime(runtime).compiler_flags
+    if allowed is None:
+        able = [each.name for each in catalog.all_runtimes() if each.compiler_flags]
+        raise BadRequest(f"compiler_args are for {', '.join(able)}")
+    if _argument_bytes(given) > _MAX_COMPILER_ARGUMENT_BYTES or any("\0" in flag for flag in given):
+        raise BadRequest(f"compiler_args may have {_MAX_COMPILER_ARGUMENT_BYTES} bytes, and no NUL")
+    refused = allowed.first_refused(given)
+    if refused is not None:
+        raise BadRequest(
+            f"compiler_args: {refused[:80]!r} is not allowed for {runtime}. "
+            f"Each flag is an item of its own, and may be {allowed.summary}"
+        )
+    return tuple(given)
 
 
 def _command(given: list[str] | str | None) -> list[str]:

@@ -7,9 +7,10 @@ waits until they have applied that sequence: the one just written (`settle`), or
 import asyncio
 import hashlib
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import AsyncIterator, Callable, Iterable, Sequence
 from functools import partial
 from itertools import islice
+from typing import NamedTuple
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -22,6 +23,7 @@ from vulcan.api.http import buffers
 from vulcan.api.http.errors import ApiError, BadRequest
 from vulcan.api.http.identity import Caller
 from vulcan.api.http.streaming import Streams
+from vulcan.catalog.routing import Unroutable
 from vulcan_events import workload as model
 from vulcan_events.aggregate import Refused
 from vulcan_events.content import Binary, to_bytes, to_content
@@ -29,13 +31,15 @@ from vulcan_events.envelope import Fact, Origin
 from vulcan_events.log import Log, numbered_output
 from vulcan_events.log.aggregates import Versioned
 from vulcan_events.log.blobs import sha256_of
-from vulcan_events.log.errors import Conflict, NotFound
+from vulcan_events.log.errors import BlobMissing, Conflict, NotFound
 from vulcan_events.log.input_reader import InputReader
 from vulcan_events.log.stream import is_token
 from vulcan_events.long_work import paced
-from vulcan_events.node import Needs
+from vulcan_events.node import Needs, Venue
 from vulcan_events.order import Order
+from vulcan_events.output import StreamName
 from vulcan_events.program import Program
+from vulcan_events.verdicts import CaseResult
 from vulcan_events.workload import Submitted, Workload
 from vulcan_projections.views import Views
 
@@ -63,6 +67,17 @@ class Idempotency(Struct, frozen=True):
         return str(ULID(digest[:_ULID_BYTES]))
 
 
+class Route(NamedTuple):
+    """The isolation that a workload gets, and where its checker runs if it has one."""
+
+    isolation: str
+    checker: Venue | None = None
+
+
+def _new_id() -> str:
+    return str(ULID())
+
+
 class Workloads:
     def __init__(self, log: Log, views: Views, admission: Admission, streams: Streams, workflows: Workflows) -> None:
         self._log = log
@@ -72,8 +87,8 @@ class Workloads:
         self._workflows = workflows
         self._queue = QueueBound(views)
 
-    async def route(self, caller: Caller, order: Order) -> str:
-        """Return the isolation that an order gets. Refuse one that could never run."""
+    async def route(self, caller: Caller, order: Order) -> Route:
+        """Return the isolations that an order gets. Refuse one that could never run."""
         workflow_id = order.program.workflow
         if workflow_id is not None:
             try:
@@ -81,27 +96,34 @@ class Workloads:
             except (Foreign, NotFound):
                 raise BadRequest(f"workflow: there is no workflow {workflow_id}") from None
         if order.needs.isolation == model.REMOTE:
-            return model.REMOTE
-        return await self._admission.route(caller.tenant, order.needs, order.limits, order.sealed)
+            return Route(model.REMOTE)
+        judging = order.program.judging
+        checker = await self._route_checker(caller.tenant, order)
+        needs = replace(order.needs, is_judged=bool(judging or order.limits.cpu_time_ms), checker=checker)
+        return Route(await self._admission.route(caller.tenant, needs, order.limits, order.sealed), checker)
 
     async def submit(
-        self, caller: Caller, orders: Iterable[Order], idempotency: Idempotency | None
+        self,
+        caller: Caller,
+        orders: Iterable[Order],
+        idempotency: Idempotency | None,
+        new_id: Callable[[], str] = _new_id,
     ) -> list[Versioned[Workload]]:
         """Record the workloads, or none unless all can be routed. This goes through `orders` more than once."""
         tenant = caller.tenant
-        isolations = [await self.route(caller, order) async for order in paced(orders)]
-        if not isolations:
+        routes = [await self.route(caller, order) async for order in paced(orders)]
+        if not routes:
             return []
 
         async def is_repeat() -> bool:
             return await self._find_earlier(tenant, next(iter(orders)), idempotency, position=0) is not None
 
         creations = (
-            self._create(caller, order, isolations[position], idempotency, position)
+            self._create(caller, order, routes[position], idempotency, position, new_id)
             for position, order in enumerate(orders)
         )
         quota = await self._admission.quotas.get(tenant)
-        async with self._queue.admitting(tenant, len(isolations), quota.queued, is_repeat):
+        async with self._queue.admitting(tenant, len(routes), quota.queued, is_repeat):
             # The first goes alone: it finds out whether the key was used for another request.
             created = [await next(creations)]
             while several := list(islice(creations, _APPENDS_AT_ONCE)):
@@ -128,6 +150,15 @@ class Workloads:
             program = await self.program(submitted)
         before = submitted.limits
         limits = self._admission.limits(before.cpus, before.mem_mb, before.timeout_s)
+        limits = replace(
+            limits,
+            cpu_time_ms=before.cpu_time_ms,
+            fractional_timeout_s=before.fractional_timeout_s,
+            build_timeout_s=before.build_timeout_s,
+        )
+        for upload in program.judging.uploads() if program.judging else ():
+            if not await self._log.blobs.has(upload):
+                raise BlobMissing(f"its upload {upload.sha256} has expired or been deleted")
         if submitted.isolation == model.REMOTE:
             limits = replace(limits, disk_mb=before.disk_mb, fractional_cpus=before.fractional_cpus)
         return Order(
@@ -211,6 +242,33 @@ class Workloads:
             return workload
         raise NotFound("workload not found")
 
+    async def cases(self, workload: Workload) -> list[CaseResult] | None:
+        """Return how a finished workload's cases went, or None if none were judged or their results have expired."""
+        judgement = workload.result.judgement
+        if judgement is None:
+            return None
+        await buffers.reserve_for_document(judgement.results.size_bytes)
+        try:
+            return await self._log.case_results(judgement)
+        except BlobMissing:
+            return None
+
+    async def stream(self, workload: Workload, name: StreamName) -> AsyncIterator[bytes]:
+        """Yield one of a finished workload's streams, in pieces."""
+        view = self._views.output
+        async for piece in view.stream(workload, name, await view.last_sequence(workload), buffers.before_large_piece):
+            yield piece
+
+    async def _route_checker(self, tenant: str, order: Order) -> Venue | None:
+        checker = order.program.judging.checker if order.program.judging else None
+        if checker is None:
+            return None
+        try:
+            isolation = await self._admission.route(tenant, Needs(checker.isolation, checker.runtime), order.limits)
+        except Unroutable as error:
+            raise Unroutable(f"the checker: {error}") from None
+        return Venue(isolation, checker.runtime)
+
     async def _program_with_live_input(self, tenant: str, workload_id: str, submitted: Submitted) -> Program:
         live_input = (await self._log.workloads.load(tenant, workload_id)).state.live_input
         live_bytes = live_input.size_bytes if live_input else 0
@@ -241,15 +299,23 @@ class Workloads:
             return await self._streams.wait_for(changed, look, lambda seen: seen.finished, deadline - time.monotonic())
 
     async def _create(
-        self, caller: Caller, order: Order, isolation: str, idempotency: Idempotency | None, position: int
+        self,
+        caller: Caller,
+        order: Order,
+        route: Route,
+        idempotency: Idempotency | None,
+        position: int,
+        new_id: Callable[[], str],
     ) -> Versioned[Workload]:
         """Record one workload, or return the one that an earlier request with the same key recorded."""
-        workload_id = idempotency.workload_id(caller.tenant, position) if idempotency else str(ULID())
+        workload_id = idempotency.workload_id(caller.tenant, position) if idempotency else new_id()
         request_hash = idempotency.request_hash if idempotency else ""
         await buffers.give_way()
         input_hash = await sha256_of(to_bytes(order.program.input)) if order.program.input else ""
         stored = await self._log.store_program(caller.tenant, order.program)
-        fact = order.submitted(isolation, input_hash=input_hash, request_hash=request_hash, **stored)
+        fact = order.submitted(
+            route.isolation, checker=route.checker, input_hash=input_hash, request_hash=request_hash, **stored
+        )
         try:
             async with self._log.blobs.discarding_if_refused() as blobs:
                 if fact.program_blob:

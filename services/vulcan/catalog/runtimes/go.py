@@ -6,7 +6,7 @@ from collections.abc import AsyncGenerator
 from pathlib import Path
 
 from vulcan.catalog.entries import Feature, LibraryCache, Runtime, SnippetCommands, Toolchain
-from vulcan.catalog.plans import GUEST_CODE, Build, CannotPlan, Inputs, Plan, Step
+from vulcan.catalog.plans import GUEST_CODE, Build, Inputs, Plan, Step
 
 _ENTRY_FILE = "main.go"
 _BUILD_SCRIPT = ("bash", f"{GUEST_CODE}/go-build.sh")
@@ -48,8 +48,7 @@ def _target(program: Inputs) -> str:
 
     As with `go run FILE`, a file that is named is built whatever its name or a build constraint says.
     """
-    if not program.entry.endswith(".go"):
-        raise CannotPlan(f"the entry {program.entry!r} of a Go program must end in .go")
+    program.require_extension("Go", (".go",))
     directory = posixpath.dirname(program.entry)
     others = [path for path in program.files if path.endswith(".go") and path != program.entry]
     if any(posixpath.dirname(path) == directory for path in others):

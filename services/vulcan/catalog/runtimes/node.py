@@ -26,23 +26,27 @@ _PACKAGE = re.compile(r"/.*?/(nodejs|node_modules[^/]*)/[^/]+")
 
 
 def _plan(program: Inputs) -> Plan:
+    run = step(program, program.entry_argument)._replace(files=program.as_entry(program.code))
+    return Plan(run=run, checks=_checks_of(program.entry))
+
+
+def step(program: Inputs, script: str, flags: tuple[str, ...] = ()) -> Step:
+    """Return the step, still without files, in which Node runs a script under the program's limits."""
     command = (
         "node",
         # V8 would size its heap by the host's memory, and be killed before it saw a need to collect.
         f"--max-old-space-size={max(16, program.mem_mb * 3 // 4)}",
         f"--max-semi-space-size={max(1, program.mem_mb // 32)}",
+        *flags,
         "--require",
         f"{GUEST_CODE}/standby.cjs",
     )
-    files = program.as_entry(program.code)
-    arguments = (program.entry_argument, *program.args)
+    arguments = (script, *program.args)
     # A standby may have looked for a package.json before the program's files arrive.
     if program.needs_cold_start("NODE_", "UV_", "OPENSSL_") or "package.json" in program.files:
-        run = Step(files=files, argv=(*command, *arguments), out_of_memory=_OUT_OF_MEMORY)
-    else:
-        # Every standby starts with the same name, so that any program can take any of them.
-        run = Step(files=files, argv=arguments, standby=(*command, _ENTRY_FILE), out_of_memory=_OUT_OF_MEMORY)
-    return Plan(run=run, checks=_checks_of(program.entry))
+        return Step(files={}, argv=(*command, *arguments), out_of_memory=_OUT_OF_MEMORY)
+    # Every standby starts with the same name, so that any program can take any of them.
+    return Step(files={}, argv=arguments, standby=(*command, _ENTRY_FILE), out_of_memory=_OUT_OF_MEMORY)
 
 
 def _checks_of(entry: str) -> tuple[tuple[str, ...], ...]:

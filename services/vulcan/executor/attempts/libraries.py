@@ -21,7 +21,7 @@ from vulcan.machine import Machine, MachineSpec
 from vulcan.server.settings import listed
 
 _MAX_FILES = 10_000
-_MAX_FILE_BYTES = 256 << 20
+_MAX_FILE_BYTES = 512 << 20
 _TIMEOUT_S = 1800
 _MEM_MB = 2048
 _QUOTED_BYTES = 500
@@ -37,9 +37,10 @@ class CompiledLibrary:
         self._recipe = runtime.library_cache
         self._store = host.store
         self._limits = replace(host.settings.build_limits(), timeout_s=_TIMEOUT_S, mem_mb=_MEM_MB, disk_mb=_MEM_MB)
-        self._packages: str = getattr(host.settings, self._recipe.packages_setting)
+        packages = getattr(host.settings, self._recipe.packages_setting) if self._recipe.packages_setting else ""
+        self._command = (*self._recipe.fill_command, *listed(packages))
         toolchain = host.toolchains[runtime.name]
-        identity = f"{toolchain.version} {toolchain.found_at} {toolchain.found_at.stat().st_mtime} {self._packages}"
+        identity = f"{toolchain.version} {toolchain.found_at} {toolchain.found_at.stat().st_mtime} {self._command}"
         self.directory = host.store.root / runtime.name / hashlib.sha256(identity.encode()).hexdigest()[:16]
 
     def place_in_store(self) -> str:
@@ -65,7 +66,7 @@ class CompiledLibrary:
 
     async def _compile(self, machine: Machine) -> None:
         messages = bytearray()
-        step = Step(files={}, argv=(*self._recipe.fill_command, *listed(self._packages)))
+        step = Step(files={}, argv=self._command)
         finished = await run_step(machine, step, self._limits, lambda _, data: messages.extend(data), asyncio.Event())
         if finished.result.reason:
             cause = messages[-_QUOTED_BYTES:].decode(errors="replace")
@@ -78,4 +79,6 @@ class CompiledLibrary:
         for path, _ in await machine.list_files(source, _MAX_FILES):
             if self._recipe.is_entry(path):
                 (target / path).parent.mkdir(parents=True, exist_ok=True)
-                (target / path).write_bytes(await machine.read_file(f"{source}/{path}", _MAX_FILE_BYTES))
+                with (target / path).open("wb") as file:
+                    async for piece in machine.file_pieces(f"{source}/{path}", _MAX_FILE_BYTES):
+                        file.write(piece)

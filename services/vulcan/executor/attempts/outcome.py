@@ -10,7 +10,7 @@ from vulcan_events.workload import Result
 _BYTES_PER_MB = 1 << 20
 
 
-def judge(ended: Exit, limits: Limits, duration_s: float) -> Result:
+def result_of(ended: Exit, limits: Limits, duration_s: float) -> Result:
     """Return the result of a command that has ended."""
     signal_name = _signal_name(-ended.status) if ended.status < 0 else None
     reason, error = _reason_and_error(ended, signal_name, limits)
@@ -28,8 +28,11 @@ def judge(ended: Exit, limits: Limits, duration_s: float) -> Result:
 
 def _reason_and_error(ended: Exit, signal_name: str | None, limits: Limits) -> tuple[str | None, str]:
     reached = ended.limits_reached
+    if "cpu_time" in reached:
+        return "timeout", f"timeout: the program used more than the CPU time limit of {limits.cpu_time_ms} ms"
     if "time" in reached:
-        return "timeout", f"timeout: the program timed out, and was stopped at the time limit of {limits.timeout_s} s"
+        clock = "wall time" if limits.cpu_time_ms else "time"
+        return "timeout", f"timeout: the program timed out, and was stopped at the {clock} limit of {limits.wall_s} s"
     if ended.status == 0:
         return None, ""
     if "memory" in reached:

@@ -7,21 +7,23 @@ which also moves its files and input to a spool, so that the program itself can 
 import asyncio
 import dataclasses
 from collections.abc import Awaitable, Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple, TypeVar
 
 from msgspec.structs import replace
 
 from vulcan import catalog
 from vulcan.buffering.spool import PIECE_BYTES, Payload, Spool
-from vulcan.catalog.entries import Toolchain
+from vulcan.catalog.entries import Feature, Toolchain
 from vulcan.catalog.plans import CannotPlan, Inputs, Plan, Step
-from vulcan.executor.node.build_cache import build_key
+from vulcan.executor.node.disk_cache import build_key
 from vulcan.executor.node.images import Image
 from vulcan.executor.node.tools import SetupFailed
-from vulcan_events.content import Blob, Content, to_bytes
+from vulcan_events.content import Blob, to_bytes
 from vulcan_events.long_work import in_thread
-from vulcan_events.program import Limits, Program
+from vulcan_events.program import Case, Checker, Judging, Limits, Program
 
+T = TypeVar("T")
 LoadProgram = Callable[[], Awaitable[Program]]
 
 # All tenants' large programs share one turn at the threads, under this name. Others wait for each such program, so it
@@ -29,11 +31,47 @@ LoadProgram = Callable[[], Awaitable[Program]]
 _SHARED_TURN = "(planning)"
 
 
+@dataclass(frozen=True, kw_only=True)
+class Circumstances:
+    """What a program's plan depends on, beside the program itself."""
+
+    tenant: str
+    runtime: str
+    isolation: str
+    limits: Limits
+    image: Image | None = None
+    # The program's secret variables, in clear.
+    secrets: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def has_host_system(self) -> bool:
+        return self.image is None and Feature.HOST_SYSTEM in catalog.isolation(self.isolation).features
+
+
+class PlannedCase(NamedTuple):
+    """One case of a program. A Blob is an upload, which is fetched only when the case's turn has come."""
+
+    name: str
+    args: tuple[str, ...]
+    input: Payload | Blob
+    expected: Payload | Blob | None
+
+
+class PlannedJudging(NamedTuple):
+    """A program's `Judging`, with contents that need not be in memory."""
+
+    cases: tuple[PlannedCase, ...]
+    compare: str
+    tolerance: float
+    checker: Checker | None
+    stop_at_failure: bool
+
+
 @dataclass(frozen=True)
 class PlannedProgram:
     """All that is needed of a program once it has been planned."""
 
-    runtime: str
+    given: Circumstances
     # The path of its entry file, or "" if its runtime takes no code.
     entry: str
     # Its `run` step has all of the program's files, and its input.
@@ -46,6 +84,8 @@ class PlannedProgram:
     inputs: dict[str, Blob]
     # The paths of the files that a workflow's job is to leave.
     outputs: tuple[str, ...]
+    keeps_outputs_of_failure: bool
+    judging: PlannedJudging | None
 
     def with_files(self, contents: Mapping[str, Payload]) -> "PlannedProgram":
         """Return a copy in which some of the steps' files have other contents."""
@@ -58,32 +98,24 @@ class PlannedProgram:
     def spooled(self, spool: Spool) -> "PlannedProgram":
         """Return a copy whose files and input are in a spool. This blocks."""
 
-        def moved(content: Payload) -> Payload:
+        def moved(content: T) -> T | Payload:
             return spool.add_blocking(content) if isinstance(content, bytes) else content
 
         def with_contents_moved(step: Step) -> Step:
             files = {path: moved(content) for path, content in step.files.items()}
             return step._replace(files=files, stdin=moved(step.stdin))
 
-        return self._with_each_step(with_contents_moved)
+        planned = self._with_each_step(with_contents_moved)
+        if self.judging is None:
+            return planned
+        cases = [case._replace(input=moved(case.input), expected=moved(case.expected)) for case in self.judging.cases]
+        return dataclasses.replace(planned, judging=self.judging._replace(cases=tuple(cases)))
 
     def _with_each_step(self, change: Callable[[Step], Step]) -> "PlannedProgram":
         plan = self.plan._replace(run=change(self.plan.run))
         if plan.build:
             plan = plan._replace(build=plan.build._replace(step=change(plan.build.step)))
         return dataclasses.replace(self, plan=plan)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Circumstances:
-    """What a program's plan depends on, beside the program itself."""
-
-    tenant: str
-    runtime: str
-    limits: Limits
-    image: Image | None
-    # The program's secret variables, in clear.
-    secrets: dict[str, str]
 
 
 class Planner:
@@ -113,8 +145,8 @@ class Planner:
 
     async def _plan_loaded(self, program: Program, given: Circumstances, spool: Spool) -> PlannedProgram:
         if given.secrets:
-            program = replace(program, env=program.env | given.secrets)
-        if _size(program) <= PIECE_BYTES:
+            program = replace(program, env={**program.env, **given.secrets})
+        if program.size_bytes <= PIECE_BYTES:
             return self._plan_now(program, given)
         return await in_thread(_SHARED_TURN, lambda: self._plan_now(program, given).spooled(spool))
 
@@ -132,6 +164,8 @@ class Planner:
             env=program.env,
             cwd=program.cwd,
             image=given.image.command() if given.image else None,
+            compiler_args=program.compiler_args,
+            has_host_system=given.has_host_system,
         )
         try:
             plan = catalog.runtime(given.runtime).plan(inputs)
@@ -144,14 +178,28 @@ class Planner:
             stdin=to_bytes(program.input),
         )
         return PlannedProgram(
-            runtime=given.runtime,
+            given=given,
             entry=inputs.entry,
             plan=plan._replace(run=run),
             build_key=build_key(given.tenant, plan.build) if plan.build else "",
             env=program.env,
             inputs=program.inputs,
             outputs=program.outputs,
+            keeps_outputs_of_failure=program.keeps_outputs_of_failure,
+            judging=_planned_judging(program.judging) if program.judging else None,
         )
+
+
+def _planned_judging(judging: Judging) -> PlannedJudging:
+    cases = tuple(map(_planned_case, judging.cases))
+    return PlannedJudging(cases, judging.compare, judging.tolerance, judging.checker, judging.stop_at_failure)
+
+
+def _planned_case(case: Case) -> PlannedCase:
+    expected = None if case.expected is None else to_bytes(case.expected)
+    return PlannedCase(
+        case.name, case.args, case.input_upload or to_bytes(case.input), case.expected_upload or expected
+    )
 
 
 def _files_of(program: Program) -> dict[str, bytes]:
@@ -161,12 +209,3 @@ def _files_of(program: Program) -> dict[str, bytes]:
         # A placeholder identifies the content, since a build is cached by its files.
         files[path] = f"\0{blob.sha256 or blob.name}".encode()
     return files
-
-
-def _size(program: Program) -> int:
-    """Return about how many bytes a program's contents have, without converting any of them."""
-    return sum(_length(content) for content in (program.code, program.input, *program.files.values()))
-
-
-def _length(content: Content) -> int:
-    return len(content) if isinstance(content, str) else len(content.base64)

@@ -7,26 +7,32 @@ A run passes through these stages in order, and each gets only what the ones bef
 3. Its runtime plans it, and its input files are fetched.
 4. It is made ready to launch: its build's product comes from the cache or from a compiler. A WebAssembly module needs
    neither if a machine that has just run it can be reused.
-5. It runs in a machine from the pool, from which its artifacts are then collected.
+5. It runs in a machine from the pool, from which its artifacts are then collected. A program that has cases is handed
+   to `judging` instead, which runs it many times.
 """
 
 import asyncio
 import dataclasses
+import hashlib
 import posixpath
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 from msgspec.structs import replace
 
 from vulcan import catalog
 from vulcan.buffering.spool import Payload, Spool, SpoolFailed
-from vulcan.catalog.plans import Step
 from vulcan.executor.attempts.artifacts import Collector
 from vulcan.executor.attempts.builds import Builds
-from vulcan.executor.attempts.planning import Circumstances, LoadProgram, PlannedProgram, Planner
+from vulcan.executor.attempts.judging import cases
+from vulcan.executor.attempts.judging.checker import ReadyChecker, checker_limits
+from vulcan.executor.attempts.launch import Launch
+from vulcan.executor.attempts.planning import Circumstances, LoadProgram, PlannedJudging, PlannedProgram, Planner
 from vulcan.executor.attempts.step import Finished, OnOutput, discard_output, run_step
 from vulcan.executor.backends.base import Backend
 from vulcan.executor.backends.pool import Pool
+from vulcan.executor.node.disk_cache import DiskCache
 from vulcan.executor.node.host import Host
 from vulcan.executor.node.images import Image
 from vulcan.executor.node.tools import SetupFailed
@@ -40,6 +46,7 @@ from vulcan.tasks import Stopped, unless_stopped
 from vulcan_events.content import Blob
 from vulcan_events.node import Needs
 from vulcan_events.program import Limits, Program, Sealed
+from vulcan_events.verdicts import CaseResult
 from vulcan_events.workload import Result
 
 FetchInput = Callable[[Blob, Spool], Awaitable[Payload]]
@@ -67,7 +74,7 @@ class RunRequest:
     secrets: Sealed | None = None
     # A service gives this, to get its machine just before the program starts. Such a run leaves no artifacts.
     on_machine: Callable[[Machine], None] | None = None
-    # It fetches each of the program's `inputs`.
+    # It fetches each of the program's `inputs`, and each upload that its cases name.
     fetch_input: FetchInput | None = None
     # With this, the program's stdin stays open after its `input`.
     live_stdin: LiveStdin | None = None
@@ -79,6 +86,7 @@ class Ran:
 
     result: Result
     artifacts: Mapping[str, Payload] = field(default_factory=dict)
+    cases: Sequence[CaseResult] = ()
 
 
 @dataclass(frozen=True)
@@ -97,18 +105,6 @@ class MachineSetup:
         return layout.WORKSPACE
 
 
-@dataclass(frozen=True)
-class _Launch:
-    """A program that needs nothing more but its machine."""
-
-    spec: MachineSpec
-    step: Step
-    outputs: tuple[str, ...]
-    build_key: str
-    # A machine that has just run the same build's product. Without one, the program gets a fresh machine.
-    reused: Machine | None
-
-
 class Runner:
     """Runs, builds and checks programs on the backends of one node."""
 
@@ -123,6 +119,7 @@ class Runner:
         self.pool = pool
         self._planner = Planner(host.toolchains)
         self._builds = Builds(host, backends, self.pool)
+        self._uploads = DiskCache(self._settings.cache_path / "uploads", self._settings.upload_cache_mb << 20)
 
     async def run(self, request: RunRequest) -> Ran:
         """Run a program to its end. Raise MachineLost if its machine fails through no known fault of the program."""
@@ -135,16 +132,16 @@ class Runner:
         except Stopped:
             return Ran(Result(reason="signal", error="it was stopped before it started"))
 
-    async def build(self, tenant: str, runtime: str, code: str, limits: Limits) -> Payload | Result:
+    async def build(self, tenant: str, runtime: str, isolation: str, code: str, limits: Limits) -> Payload | Result:
         """Return the program that a compiled runtime makes of `code`, or else how compiling failed."""
         if runtime not in self._host.toolchains:
             # The host's own reason names its paths, which are not for a client to see.
             return Result(reason="setup", error=f"this node has no {runtime}. {catalog.runtime(runtime).hint}")
-        given = Circumstances(tenant=tenant, runtime=runtime, limits=limits, image=None, secrets={})
+        given = Circumstances(tenant=tenant, runtime=runtime, isolation=isolation, limits=limits)
         spool = self._new_spool()
         try:
             planned = await self._planner.plan(Program(code=code), given, spool)
-            return await self._builds.product(tenant, planned, spool, discard_output, asyncio.Event())
+            return await self._builds.product(planned, spool, discard_output, asyncio.Event())
         except SpoolFailed as error:
             return Result(reason="setup", error=str(error))
 
@@ -154,13 +151,15 @@ class Runner:
         never_set = asyncio.Event()
         try:
             setup = await self.machine_setup(needs, limits, never_set)
-            given = Circumstances(tenant=tenant, runtime=needs.runtime, limits=limits, image=setup.image, secrets={})
+            given = Circumstances(
+                tenant=tenant, runtime=needs.runtime, isolation=needs.isolation, limits=limits, image=setup.image
+            )
             planned = await self._planner.plan(program, given, spool)
             if planned.plan.build:
-                built = await self._builds.product(tenant, planned, spool, discard_output, never_set)
+                built = await self._builds.product(planned, spool, discard_output, never_set)
                 if isinstance(built, Result):
                     return built
-            return await self._builds.check_syntax(needs.isolation, planned)
+            return await self._builds.check_syntax(planned)
         except _SETUP_ERRORS as error:
             return Result(reason="setup", error=str(error))
 
@@ -204,16 +203,19 @@ class Runner:
             cut_short = bool(ran.result.signal) or "output" in ran.result.limits_reached
         finally:
             output.close(cut_short=cut_short)
-        return Ran(replace(ran.result, error=await masker.text(ran.result.error)), ran.artifacts)
+        return dataclasses.replace(ran, result=replace(ran.result, error=await masker.text(ran.result.error)))
 
     async def _run(self, request: RunRequest, secrets: dict[str, str], masker: Masker | None) -> Ran:
         spool = self._new_spool()
         setup = await self.machine_setup(request.needs, request.limits, request.stop)
         planned = await self._plan(request, setup, secrets, spool)
-        launch = await self._make_ready(request, setup, planned, spool)
+        launch = await self._make_ready(request, setup, planned, spool, may_reuse=not planned.judging)
+        if planned.judging:
+            judged = await self._judge(request, planned.judging, launch, masker)
+            return Ran(judged.result, cases=judged.cases)
         if isinstance(launch, Result):
             return Ran(launch)
-        return await self._launch(request, launch, Collector(spool, masker, self._settings.artifacts_mb << 20))
+        return await self._launch(request, planned, launch, Collector(spool, masker, self._settings.artifacts_mb << 20))
 
     async def _plan(
         self, request: RunRequest, setup: MachineSetup, secrets: dict[str, str], spool: Spool
@@ -222,6 +224,7 @@ class Runner:
         given = Circumstances(
             tenant=request.tenant,
             runtime=request.needs.runtime,
+            isolation=request.needs.isolation,
             limits=request.limits,
             image=setup.image,
             secrets=secrets,
@@ -233,23 +236,23 @@ class Runner:
         return planned.with_files(contents)
 
     async def _make_ready(
-        self, request: RunRequest, setup: MachineSetup, planned: PlannedProgram, spool: Spool
-    ) -> _Launch | Result:
+        self, request: RunRequest, setup: MachineSetup, planned: PlannedProgram, spool: Spool, *, may_reuse: bool
+    ) -> Launch | Result:
         """Return a planned program with its build's product or a machine to reuse, or else how its build failed."""
         run, build = planned.plan.run, planned.plan.build
-        spec = replace(setup.spec, standby=run.standby)
-        reusable = self._may_reuse_machine(request, planned)
+        spec = replace(setup.spec, standby=run.standby, has_deep_stack=run.has_deep_stack)
+        reusable = may_reuse and self._may_reuse_machine(request, planned)
         reused = None
         if reusable:
             reused = self.pool.take_reusable((request.needs.isolation, spec), planned.build_key)
         files = dict(run.files)
         if build and reused is None:
-            built = await self._builds.product(request.tenant, planned, spool, request.on_output, request.stop)
+            built = await self._builds.product(planned, spool, request.on_output, request.stop)
             if isinstance(built, Result):
                 return built
             files[build.product] = built
         step = run._replace(files=files, env={**setup.env, **run.env, **planned.env}, reusable=reusable)
-        return _Launch(spec=spec, step=step, outputs=planned.outputs, build_key=planned.build_key, reused=reused)
+        return Launch(request.needs.isolation, spec, step, request.limits, reused)
 
     def _may_reuse_machine(self, request: RunRequest, planned: PlannedProgram) -> bool:
         """Return whether this run may share a machine with other runs of the same build's product."""
@@ -260,22 +263,77 @@ class Runner:
         is_service = request.on_machine is not None
         return not (uses_files or is_service or request.secrets)
 
-    async def _launch(self, request: RunRequest, launch: _Launch, collector: Collector) -> Ran:
+    async def _launch(self, request: RunRequest, planned: PlannedProgram, launch: Launch, collector: Collector) -> Ran:
         """Run a program that is ready, collect its artifacts, and offer its machine for reuse if that is safe."""
         isolation = request.needs.isolation
         async with self.pool.machine(isolation, launch.spec, request.stop, launch.reused) as machine:
             if request.on_machine:
                 request.on_machine(machine)
-            await _make_directories_for(launch.outputs, machine)
+            await _make_directories_for(planned.outputs, machine)
             finished = await run_step(
                 machine, launch.step, request.limits, request.on_output, request.stop, request.live_stdin
             )
             result = finished.result
             if not request.on_machine:
-                result = await _collect(collector, machine, finished, launch.outputs)
+                result = await _collect(collector, machine, finished, planned)
         if finished.reusable:
-            self.pool.offer_for_reuse((isolation, launch.spec), launch.build_key, machine)
+            self.pool.offer_for_reuse((isolation, launch.spec), planned.build_key, machine)
         return Ran(result, await collector.artifacts())
+
+    async def _judge(
+        self, request: RunRequest, judging: PlannedJudging, launch: Launch | Result, masker: Masker | None
+    ) -> cases.Judged:
+        """Run a program against its cases, unless `launch` says how its build has failed."""
+        if isinstance(launch, Result):
+            return cases.none_ran(judging, launch)
+        checker = await self._make_checker_ready(request, judging)
+        if isinstance(checker, Result):
+            return cases.none_ran(judging, Result(reason="setup", error=f"the checker is not usable: {checker.error}"))
+        judge = cases.Judge(
+            tenant=request.tenant,
+            settings=self._settings,
+            pool=self.pool,
+            judging=judging,
+            launch=launch,
+            checker=ReadyChecker(checker, self.pool, masker) if checker else None,
+            masker=masker,
+            fetch_upload=partial(self._fetch_upload, request),
+            on_progress=request.on_output,
+            stop=request.stop,
+        )
+        return await judge.run()
+
+    async def _make_checker_ready(self, judged: RunRequest, judging: PlannedJudging) -> Launch | Result | None:
+        """Return a program's checker if it has one, or else how that failed to compile."""
+        venue = judged.needs.checker
+        if venue is None or judging.checker is None:
+            return None
+        request = RunRequest(
+            tenant=judged.tenant,
+            needs=Needs(venue.isolation, venue.runtime),
+            program=judging.checker.program,
+            limits=checker_limits(self._settings, cases.most_bytes_to_check(judging, judged.limits)),
+            on_output=discard_output,
+            stop=judged.stop,
+        )
+        spool = self._new_spool()
+        setup = await self.machine_setup(request.needs, request.limits, request.stop)
+        planned = await self._plan(request, setup, {}, spool)
+        # An interpreter exits with 1 after a syntax error, which would pass for the rejection of every output.
+        checked = await self._builds.check_syntax(planned)
+        if checked.reason:
+            return checked
+        return await self._make_ready(request, setup, planned, spool, may_reuse=False)
+
+    async def _fetch_upload(self, request: RunRequest, blob: Blob) -> Payload:
+        """Return an upload's content. The node caches it, since a whole class's programs are likely to name it."""
+        assert request.fetch_input
+        key = hashlib.sha256(blob.name.encode()).hexdigest()
+        content = await self._uploads.get(request.tenant, key)
+        if content is None:
+            content = await request.fetch_input(blob, self._new_spool())
+            await self._uploads.put(request.tenant, key, content)
+        return content
 
     def _new_spool(self) -> Spool:
         return Spool(self._settings.cache_path)
@@ -287,13 +345,13 @@ async def _make_directories_for(outputs: tuple[str, ...], machine: Machine) -> N
         await machine.files.make_directory(posixpath.join(layout.WORKSPACE, directory).encode(), parents=True)
 
 
-async def _collect(collector: Collector, machine: Machine, finished: Finished, outputs: tuple[str, ...]) -> Result:
+async def _collect(collector: Collector, machine: Machine, finished: Finished, planned: PlannedProgram) -> Result:
     """Take the files that a program has left. Return its result, which then says if some were over the limits."""
     result = finished.result
     if finished.left_files:
         took_all = await collector.take_directory(machine)
         if not took_all:
             result = replace(result, limits_reached=(*result.limits_reached, "artifacts"))
-    if not result.reason:
-        await collector.take_outputs(machine, outputs)
+    if not result.reason or (result.reason == "exit" and planned.keeps_outputs_of_failure):
+        await collector.take_outputs(machine, planned.outputs)
     return result

@@ -61,7 +61,7 @@ async def _source(runtime: catalog.Runtime, tenant: str, code: str) -> bytes:
 
 
 async def _compiled(runner: Runner, sandbox: Sandbox, language: str, code: str) -> Payload:
-    built = await runner.build(sandbox.tenant, language, code, sandbox.limits)
+    built = await runner.build(sandbox.tenant, language, sandbox.isolation, code, sandbox.limits)
     if not isinstance(built, Result):
         return built
     if built.reason == "compile":

@@ -4,7 +4,6 @@ import asyncio
 import errno
 import posixpath
 import signal
-import time
 from collections.abc import Callable, Mapping, Set
 from dataclasses import dataclass
 
@@ -12,7 +11,8 @@ from msgspec.structs import asdict, replace
 
 from vulcan.buffering.spool import Payload, start_of
 from vulcan.catalog.plans import Step
-from vulcan.executor.attempts.outcome import judge
+from vulcan.executor.attempts.clocks import FairClock, WallClock
+from vulcan.executor.attempts.outcome import result_of
 from vulcan.guest import layout
 from vulcan.machine import Command, Exit, Limit, LiveStdin, Machine, Usage
 from vulcan.machine.link import GuestError, MachineLost
@@ -22,7 +22,6 @@ from vulcan_events.workload import Result
 
 OnOutput = Callable[[StreamName, bytes], None]
 
-_STDERR_TAIL_BYTES = 8192
 _FILES_AT_ONCE = 32
 # Files that are this small together travel with the command, which saves a round trip.
 _MAX_INLINE_BYTES = 32 << 10
@@ -48,48 +47,29 @@ def discard_output(_stream: StreamName, _data: bytes) -> None:
 
 
 class _Capture:
-    """An `OnOutput` that passes each stream on up to the limit, and remembers how stderr ended."""
+    """An `OnOutput` that passes each stream on up to the limit, and watches stderr for some words."""
 
-    def __init__(self, on_output: OnOutput, max_bytes: int) -> None:
+    def __init__(self, on_output: OnOutput, max_bytes: int, watched_for: bytes) -> None:
         self._on_output = on_output
         self._room_bytes = {"stdout": max_bytes, "stderr": max_bytes}
+        self._watched_for = watched_for
+        # The words may begin in one piece and end in the next.
+        self._stderr_tail = b""
         self.truncated = False
-        self.stderr_tail = b""
+        self.has_seen_words = False
 
     def __call__(self, stream: StreamName, data: bytes) -> None:
         within_limit = data[: self._room_bytes[stream]]
         self._room_bytes[stream] -= len(within_limit)
         if len(within_limit) < len(data):
             self.truncated = True
-        if stream == "stderr":
-            self.stderr_tail = (self.stderr_tail + data)[-_STDERR_TAIL_BYTES:]
+        if stream == "stderr" and self._watched_for:
+            recent = self._stderr_tail + data
+            self._stderr_tail = recent[-len(self._watched_for) :]
+            if self._watched_for in recent:
+                self.has_seen_words = True
         if within_limit:
             self._on_output(stream, within_limit)
-
-
-class _Stopwatch:
-    """Times a command, and sets `stop` when the command reaches its time limit."""
-
-    def __init__(self, stop: asyncio.Event) -> None:
-        self._stop = stop
-        self._started_at = time.monotonic()
-        self._timer: asyncio.TimerHandle | None = None
-        self.timed_out = False
-
-    def start(self, timeout_s: float) -> None:
-        self._started_at = time.monotonic()
-        self._timer = asyncio.get_running_loop().call_later(timeout_s, self._time_out)
-
-    def cancel_timeout(self) -> None:
-        if self._timer:
-            self._timer.cancel()
-
-    def elapsed_s(self) -> float:
-        return time.monotonic() - self._started_at
-
-    def _time_out(self) -> None:
-        self.timed_out = True
-        self._stop.set()
 
 
 async def run_step(
@@ -99,19 +79,24 @@ async def run_step(
     on_output: OnOutput,
     stop: asyncio.Event,
     live_stdin: LiveStdin | None = None,
+    *,
+    is_judged: bool = False,
 ) -> Finished:
-    """Run a step to its end. Raise MachineLost if the machine fails through no known fault of the program."""
+    """Run a step to its end. Raise MachineLost if the machine fails through no known fault of the program.
+
+    A step that is judged, or whose CPU time is limited, is not charged for the time that it waits for a core.
+    """
     files = {posixpath.join(layout.WORKSPACE, path): content for path, content in step.files.items()}
     if live_stdin is None and _input_fits_a_file(step, limits):
         files[_STDIN_FILE] = step.stdin
     executables = {posixpath.join(layout.WORKSPACE, path) for path in step.executables}
     command = _command(step, files, executables, live_stdin)
-    capture = _Capture(on_output, limits.output_bytes)
-    stopwatch = _Stopwatch(stop)
+    capture = _Capture(on_output, limits.output_bytes, step.out_of_memory)
+    clock = FairClock(limits, stop, machine) if is_judged or limits.cpu_time_ms else WallClock(limits, stop)
     try:
         if not command.files:
             await _write_files(machine, files, executables)
-        stopwatch.start(limits.timeout_s)
+        await clock.start()
         # One byte more than the limit shows that there was more.
         ended = await machine.exec(command, capture, limits.output_bytes + 1, stop)
     except GuestError as error:
@@ -123,10 +108,12 @@ async def run_step(
             raise
         ended = Exit(status=-signal.SIGKILL, **asdict(usage))
     finally:
-        stopwatch.cancel_timeout()
-    ended = replace(ended, limits_reached=_limits_reached(ended, step, capture, stopwatch))
+        clock.cancel()
+    duration_s = clock.elapsed_s()
+    cpu_ms = await clock.settle_cpu_ms(ended.cpu_ms)
+    ended = replace(ended, cpu_ms=cpu_ms, limits_reached=_limits_reached(ended, capture, clock))
     reusable = step.reusable and not stop.is_set() and _left_no_mark(ended)
-    return Finished(judge(ended, limits, stopwatch.elapsed_s()), ended.left_files, reusable)
+    return Finished(result_of(ended, limits, duration_s), ended.left_files, reusable)
 
 
 def _input_fits_a_file(step: Step, limits: Limits) -> bool:
@@ -184,14 +171,14 @@ def _not_started(error: GuestError, limits: Limits) -> Result:
     return Result(reason="setup", error=f"cannot start the program: {cause}", limits_reached=("disk",))
 
 
-def _limits_reached(ended: Exit, step: Step, capture: _Capture, stopwatch: _Stopwatch) -> frozenset[Limit]:
+def _limits_reached(ended: Exit, capture: _Capture, clock: WallClock) -> frozenset[Limit]:
     """Return the limits that the machine has reported, with those that only the executor can tell."""
     reached = set(ended.limits_reached)
-    if stopwatch.timed_out:
-        reached.add("time")
+    if clock.ran_out:
+        reached.add(clock.ran_out)
     if capture.truncated:
         reached.add("output")
-    if ended.status != 0 and step.out_of_memory and step.out_of_memory in capture.stderr_tail:
+    if ended.status != 0 and capture.has_seen_words:
         reached.add("memory")
     return frozenset(reached)
 

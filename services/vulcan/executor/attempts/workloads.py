@@ -25,10 +25,8 @@ from vulcan_events.log.aggregates import Versioned
 from vulcan_events.log.errors import persistently
 from vulcan_events.log.input_reader import InputReader
 from vulcan_events.program import Program
+from vulcan_events.verdicts import Judgement
 from vulcan_events.workload import Artifact, Result, Submitted, Workload
-
-# A program ends for one of these reasons when it is stopped while it runs, or while it is being built.
-_REASONS_OF_A_STOP = ("signal", "compile")
 
 _attempts = metrics.counter("vulcan_attempts", "Attempts that ended on this node.", "runtime", "isolation", "outcome")
 _run_time = metrics.histogram("vulcan_run_duration_seconds", "How long programs ran.", "runtime", "isolation")
@@ -54,7 +52,7 @@ class WorkloadAttempt(Attempt[Workload]):
         if isinstance(ran, MachineLost):
             return await self._record_loss(self._interruption or str(ran))
         # A program that ended by itself has its result, even if the node has given it up meanwhile.
-        if self._interruption and ran.result.reason in _REASONS_OF_A_STOP:
+        if self._interruption and ran.result.reason == "signal":
             return await self._record_loss(self._interruption)
         # systemd may send its SIGTERM to every process of a unit. That is no failure of the program's.
         if self.shutdown_reason and ran.result.signal == "SIGTERM":
@@ -93,6 +91,9 @@ class WorkloadAttempt(Attempt[Workload]):
     async def _record_result(self, ran: Ran) -> str:
         artifacts = [await self._store_artifact(path, content) for path, content in ran.artifacts.items()]
         result = replace(ran.result, artifacts=tuple(artifacts), output_sequence=self._output.last_sequence)
+        if ran.cases:
+            results = await persistently(partial(self._log.store_case_results, self.name.tenant, ran.cases))
+            result = replace(result, judgement=Judgement.of(ran.cases, results))
         report = partial(
             model.report, attempt=self.attempt, result=result, now=datetime.now(UTC), jitter=random.random()
         )
@@ -108,8 +109,10 @@ class WorkloadAttempt(Attempt[Workload]):
         try:
             workload = await self._writer.insist(self._origin, decide)
         except Refused:
-            # The attempt was taken from this node, so no event will refer to its artifacts.
+            # The attempt was taken from this node, so no event will refer to its blobs.
             await self._log.blobs.discard(*(artifact.blob for artifact in result.artifacts))
+            if result.judgement:
+                await self._log.blobs.discard(result.judgement.results)
             raise
         outcome = _outcome(workload, result)
         _attempts.labels(workload.runtime, workload.isolation, outcome).inc()

@@ -13,8 +13,9 @@ from contextlib import suppress
 
 from msgspec import Struct
 
+from vulcan.executor.backends.activity import ProcessTree, any_is_busy
 from vulcan.guest.cgroup import Group
-from vulcan.machine import Limit, Usage
+from vulcan.machine import Activity, Limit, Usage
 
 # A monitor's descriptors are chosen from these: the link to the host, a socket for the monitor's own messages, and from
 # PASSED upwards those that the backend passes to `WarmParent.starting`.
@@ -67,6 +68,7 @@ class Cell:
         self.pidfd: int | None = None
         # The monitor's messages are read only after a failure. A monitor that floods this socket stalls itself.
         self.messages: socket.socket | None = None
+        self._tree: ProcessTree | None = None
 
     def begin(self) -> None:
         if self.group:
@@ -81,6 +83,22 @@ class Cell:
             peak_bytes = 0
         limits = frozenset(limit for limit in self.spec.reported_limits if limit in reached)
         return Usage(cpu_ms=cpu_ms, peak_bytes=peak_bytes, limits_reached=limits)
+
+    async def activity(self) -> Activity:
+        group = self.group
+        if group and group.counts_cpu:
+            return await asyncio.to_thread(
+                lambda: Activity(is_busy=any_is_busy(group.threads()), cpu_ms=group.total_cpu_ms())
+            )
+        if self._tree is None:
+            assert self.pidfd is not None
+            self._tree = ProcessTree(self.pidfd)
+        return await asyncio.to_thread(self._tree.activity)
+
+    async def total_cpu_ms(self) -> int:
+        if self.group and self.group.counts_cpu:
+            return self.group.total_cpu_ms()
+        return (await self.activity()).cpu_ms
 
     def oom_kills(self) -> int:
         return self.group.oom_kills() if self.group else 0

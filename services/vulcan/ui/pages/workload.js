@@ -3,6 +3,7 @@
 import { fill, h } from "../dom.js";
 import { duration, pairs, time } from "../format.js";
 import { card, facts, heading, idLink, meter, notice, table } from "../widgets.js";
+import { casesCard, verdictBadge } from "./cases.js";
 import { inputBox } from "./input-box.js";
 import { artifactsCard, followOutput, killButton, warnings } from "./results.js";
 
@@ -14,6 +15,7 @@ export async function workloadPage(page, id) {
   const output = followOutput(page, id);
   const input = inputBox(page, id, output);
   const artifacts = h("div");
+  const cases = h("div");
   const code = h("div");
   const about = h("div");
   const resources = h("div");
@@ -36,6 +38,7 @@ export async function workloadPage(page, id) {
     input.hidden = workload.stdin !== "open";
     if (isFinished) {
       output.whenEmpty = "It printed nothing.";
+      fill(cases, casesCard(page, workload));
       fill(artifacts, await artifactsCard(page, id));
     }
     return !isFinished;
@@ -46,7 +49,7 @@ export async function workloadPage(page, id) {
     (error) => fill(code, notice(error.message)),
   );
 
-  const left = h("div.stack", card("Output", h("div.stack", output.element, input)), artifacts, code);
+  const left = h("div.stack", cases, card("Output", h("div.stack", output.element, input)), artifacts, code);
   const right = h("div.stack", about, resources, timeline);
   return [top, h("div.columns.wide", left, right)];
 }
@@ -57,6 +60,7 @@ function aboutCard(workload) {
   const values = {
     Runtime: `${workload.runtime} on ${workload.isolation}`,
     Environment: workload.environment ?? workload.image,
+    Verdict: workload.verdict && verdictBadge(workload.verdict),
     Exit: workload.signal ?? workload.exit_code,
     Reason: workload.reason,
     Attempt: workload.attempt > 1 && workload.attempt,
@@ -73,14 +77,25 @@ function aboutCard(workload) {
 }
 
 function resourcesCard(workload) {
+  if (workload.case_count) return card("Limits for each case", facts(caseLimits(workload)));
   const ms = runTimeMs(workload);
   const values = {
     Time: meter(ms, workload.timeout_s * 1000, `${duration(ms)} of ${workload.timeout_s} s`),
     Memory: memoryUse(workload),
     CPU: cpuUse(workload),
+    "CPU time limit": workload.cpu_time_ms && duration(workload.cpu_time_ms),
     "Limits reached": workload.limits_reached.join(", "),
   };
   return card("Resources", facts(values));
+}
+
+function caseLimits(workload) {
+  return {
+    "CPU time": workload.cpu_time_ms && duration(workload.cpu_time_ms),
+    "Wall time": `${workload.timeout_s} s`,
+    Memory: `${workload.mem_limit} MB`,
+    Reached: workload.limits_reached.join(", "),
+  };
 }
 
 /** Return how long a workload ran, or has run so far. */
@@ -129,6 +144,7 @@ function codeCard(program) {
   const values = {
     Entry: program.entry,
     Command: program.command.join(" "),
+    "Compiler flags": program.compiler_args.join(" "),
     Arguments: program.args.join(" "),
     Variables: pairs(program.env),
     Files: program.files.join(", "),

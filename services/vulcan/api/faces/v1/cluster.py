@@ -7,6 +7,7 @@ from litestar import get
 from msgspec import Struct
 
 from vulcan import catalog
+from vulcan.api.core import runtimes
 from vulcan.api.core.context import context_of
 from vulcan.api.http import inputs
 from vulcan.api.http.errors import BadRequest
@@ -71,6 +72,36 @@ class Node(Struct, kw_only=True):
 
 class Nodes(Struct):
     nodes: list[Node]
+
+
+class Runtime(Struct, kw_only=True):
+    name: str
+    title: str
+    # Nodes may have different toolchains.
+    versions: list[str]
+    aliases: tuple[str, ...]
+    extensions: tuple[str, ...]
+    entry_file: str | None
+    compiled: bool
+    isolations: list[str]
+
+
+class Runtimes(Struct):
+    runtimes: list[Runtime]
+
+
+def _shown_runtime(offered: runtimes.Offered) -> Runtime:
+    entry = offered.runtime
+    return Runtime(
+        name=entry.name,
+        title=entry.title,
+        versions=offered.versions,
+        aliases=entry.aliases,
+        extensions=entry.extensions,
+        entry_file=entry.entry_file,
+        compiled=entry.is_compiled,
+        isolations=offered.isolations,
+    )
 
 
 def _backends(nodes: list[model.Node]) -> list[Backend]:
@@ -140,6 +171,12 @@ async def list_backends(request: HttpRequest) -> list[Backend]:
     return _backends([node for node in await _nodes(request) if node.is_alive(now)])
 
 
+@get("/v1/runtimes", access=Access.USER, contract=Contract({200: Runtimes}))
+async def list_runtimes(request: HttpRequest) -> Runtimes:
+    """List the runtimes that live nodes offer, with their versions."""
+    return Runtimes([_shown_runtime(each) for each in await runtimes.on_offer(context_of(request).log)])
+
+
 @get("/v1/nodes", access=Access.USER, contract=Contract({200: Nodes}))
 async def list_nodes(request: HttpRequest) -> Nodes:
     """List the cluster's nodes, and the tenant's own workers. Only the operator sees which images they hold."""
@@ -174,4 +211,4 @@ async def get_caller(request: HttpRequest) -> Identity:
     return Identity(principal.tenant, principal.user, sorted(principal.scopes), authenticated=not principal.is_claimed)
 
 
-ROUTES = [list_backends, list_nodes, get_stats, get_stats_history, get_caller]
+ROUTES = [list_backends, list_runtimes, list_nodes, get_stats, get_stats_history, get_caller]

@@ -9,9 +9,9 @@ import msgspec
 from msgspec import Meta, Raw, Struct
 
 from vulcan.api.core import programs
-from vulcan.api.core.admission import Admission
+from vulcan.api.core.context import Context
 from vulcan.api.core.workloads import Idempotency
-from vulcan.api.faces.v1 import remote_requests
+from vulcan.api.faces.v1 import cases, remote_requests
 from vulcan.api.faces.v1.resources import Resources, local_limits, remote_limits
 from vulcan.api.http import buffers
 from vulcan.api.http.errors import BadRequest
@@ -27,6 +27,7 @@ from vulcan_events.workload import REMOTE, LabelKey, LabelValue, Priority, Retry
 MAX_BATCH = 1000
 _MAX_LABELS = 32
 _IDEMPOTENCY_KEY = re.compile(r"[\x20-\x7e]{1,255}")
+_HASHED_NEEDS = ("isolation", "runtime", "environment", "image", "cpus", "mem_mb", "key_id", "kind")
 _NO_INPUT = Raw(b"null")
 
 
@@ -34,7 +35,7 @@ class RetryRequest(Retry, frozen=True, forbid_unknown_fields=True):
     pass
 
 
-class WorkloadRequest(remote_requests.RemoteRequest, kw_only=True):
+class WorkloadRequest(cases.JudgedRequest, kw_only=True):
     runtime: str
     # This stays as it was written, so that no number loses digits on its way to stdin.
     input: Raw = msgspec.field(default_factory=lambda: _NO_INPUT)
@@ -50,22 +51,29 @@ class BatchRequest(Struct, forbid_unknown_fields=True):
     workloads: Annotated[list[WorkloadRequest], Meta(max_length=MAX_BATCH)]
 
 
-def to_order(request: WorkloadRequest, tenant: str, admission: Admission, *, held: bool = False) -> Order:
+async def to_order(request: WorkloadRequest, tenant: str, context: Context, *, held: bool = False) -> Order:
     """Return the order that a request stands for, or refuse it."""
+    admission = context.admission
+    stdin = cases.text_of(request.input) or ""
     stdin_open = request.stdin == "open"
     resources = request.resources or Resources()
     if request.queue == "remote":
         if stdin_open:
             raise BadRequest("a remote job cannot have an open stdin")
-        has_input = bool(_stdin(request.input))
-        runtime, program, secrets = remote_requests.to_job(request, request.runtime, has_input=has_input)
+        cases.refuse_for_remote(request)
+        runtime, program, secrets = remote_requests.to_job(request, request.runtime, has_input=bool(stdin))
         needs = Needs(REMOTE, runtime)
         limits = remote_limits(resources, admission, is_workflow=bool(program.workflow))
     else:
         remote_requests.require_local(request, request.runtime)
         runtime = routing.runtime_name(request.runtime)
         needs = programs.needs(request, runtime, held=held)
-        program = programs.program(request, runtime, _stdin(request.input))
+        program = programs.program(request, runtime, stdin, compiler_args=request.compiler_args)
+        if stdin_open and request.cases:
+            raise BadRequest("a workload with cases cannot have an open stdin")
+        uploads = await context.uploads.blobs(tenant, request.upload_ids())
+        if judging := cases.to_judging(request, program, uploads):
+            program = msgspec.structs.replace(program, judging=judging)
         secrets = request.secrets or {}
         limits = local_limits(resources, admission)
     return Order(
@@ -112,7 +120,8 @@ def meaning(request: WorkloadRequest, order: Order) -> object:
     log, so the order and the nesting of these parts must never change.
     """
     schedule = order.priority, order.not_before, order.retry
-    parts = (order.needs, order.program, order.labels, order.held, schedule, request.resources or Resources())
+    needs = {name: getattr(order.needs, name) for name in _HASHED_NEEDS}
+    parts = (needs, order.program, order.labels, order.held, schedule, request.resources or Resources())
     if order.stdin_open:
         return (*parts, {"stdin": "open"})
     return parts
@@ -163,12 +172,3 @@ def _fits(value: object, shape: object) -> bool:
     except msgspec.ValidationError:
         return False
     return True
-
-
-def _stdin(given: Raw) -> str:
-    """Return what a program reads for an `input`: a string's text, nothing for null, and otherwise compact JSON."""
-    is_string = bytes(memoryview(given)[:1]) == b'"'
-    if is_string:
-        return msgspec.json.decode(given, type=str)
-    compact = msgspec.json.format(given, indent=-1)
-    return "" if compact == b"null" else compact.decode()

@@ -20,7 +20,9 @@ class Resources(Struct, forbid_unknown_fields=True):
     cpus: int | float | None = None
     mem_mb: int | None = None
     timeout_s: int | None = None
-    # The rest are for remote jobs. They are UNSET by default, which leaves them out of an idempotent request's hash.
+    # The rest are UNSET by default, which leaves them out of an idempotent request's hash.
+    cpu_time_ms: int | UnsetType | None = UNSET
+    # This and the next are for remote jobs.
     disk_mb: int | UnsetType | None = UNSET
     # These are the names and units in which a remote worker is given the same limits.
     cpu_limit: int | float | UnsetType | None = field(default=UNSET, name="cpuLimit")
@@ -41,11 +43,13 @@ def local_limits(asked: Resources, admission: Admission) -> Limits:
             raise BadRequest(f'resources.{name} needs "queue": "remote"')
     if isinstance(asked.cpus, float):
         raise BadRequest('resources.cpus must be an integer; a fraction needs "queue": "remote"')
-    return admission.limits(asked.cpus, asked.mem_mb, asked.timeout_s)
+    return admission.limits(asked.cpus, asked.mem_mb, asked.timeout_s, _given(asked.cpu_time_ms))
 
 
 def remote_limits(asked: Resources, admission: Admission, *, is_workflow: bool) -> Limits:
     """Return the limits of a remote job, or refuse them."""
+    if _given(asked.cpu_time_ms) is not None:
+        raise BadRequest("a remote job cannot have resources.cpu_time_ms")
     cpus = _either(asked.cpus, _given(asked.cpu_limit), "cpus and cpuLimit")
     mem_mb = _either(asked.mem_mb, _in_mb(asked.memory_limit), "mem_mb and memoryLimit")
     disk_mb = _either(_given(asked.disk_mb), _in_mb(asked.disk_limit), "disk_mb and diskLimit")

@@ -5,16 +5,31 @@ from datetime import datetime
 from typing import Literal
 
 from msgspec import Raw, Struct
-from msgspec.structs import replace
+from msgspec.structs import asdict, replace
 
 from vulcan.api.core import waiting
 from vulcan.api.core.context import Context
 from vulcan.api.http import buffers
-from vulcan.api.http.long_json import decoded, long_base64, long_text
+from vulcan.api.http.long_json import decoded, long_base64, long_list, long_text, text
 from vulcan_events import workload as model
 from vulcan_events.content import Blob
 from vulcan_events.log.errors import BlobMissing
 from vulcan_events.output import StreamName
+from vulcan_events.verdicts import CaseResult, Verdict
+
+
+class Case(Struct, kw_only=True):
+    name: str
+    verdict: Verdict
+    message: str
+    exit_code: int | None
+    signal: str | None
+    cpu_ms: int | None
+    duration_ms: int | None
+    peak_mem_mb: int | None
+    stdout: str
+    stderr: str
+    truncated: bool
 
 
 class Workload(Struct, kw_only=True):
@@ -59,6 +74,12 @@ class Workload(Struct, kw_only=True):
     variables: dict[str, Raw]
     # This tells people why it is not running now. It is null while it runs, and once it has finished.
     waiting_for: str | None
+    cpu_time_ms: int | None
+    case_count: int
+    # These three are null until a workload that has cases has finished. In a list, `cases` is always null.
+    verdict: Verdict | None
+    cases_passed: int | None
+    cases: list[Case] | None
 
 
 class Program(Struct):
@@ -70,6 +91,7 @@ class Program(Struct):
     files: list[str]
     # This is null unless the request named another file than its runtime's usual one.
     entry: str | None
+    compiler_args: tuple[str, ...]
 
 
 class WorkloadPage(Struct):
@@ -127,11 +149,32 @@ def summary(workload: model.Workload) -> Workload:
         progress=workload.progress,
         variables={name: Raw(value) for name, value in result.variables.items()},
         waiting_for=waiting.evident_reason(workload),
+        cpu_time_ms=workload.limits.cpu_time_ms,
+        case_count=workload.case_count,
+        verdict=result.judgement.verdict if result.judgement else None,
+        cases_passed=result.judgement.cases_passed if result.judgement else None,
+        cases=None,
     )
 
 
 async def whole(workload: model.Workload, context: Context) -> Workload:
-    """Return a workload with its output, for `as_json`. Large output is read only while the answer is sent."""
+    """Return a workload with its output and its cases, for `as_json`."""
+    shown = await _with_output(workload, context)
+    if workload.result.judgement is None:
+        return shown
+    cases = await context.workloads.cases(workload)
+    if cases is None:
+        return replace(shown, output_expired=True)
+    return replace(shown, cases=long_list(map(_shown_case, cases)))
+
+
+def _shown_case(case: CaseResult) -> Case:
+    streams = {name: text(getattr(case, name).decode(errors="replace")) for name in ("stdout", "stderr")}
+    return Case(**asdict(case) | streams)
+
+
+async def _with_output(workload: model.Workload, context: Context) -> Workload:
+    """Return a workload with its output. Large output is read only while the answer is sent."""
     view = context.views.output
     # The view returns None if the output is too large to be read at once.
     small = await view.streams(workload) if workload.attempt else (b"", b"")

@@ -53,7 +53,7 @@ async def _submit(request: HttpRequest, *, held: bool) -> Versioned[model.Worklo
     context = context_of(request)
     caller = identify(request)
     body = await bodies.workload(request)
-    order = requests.to_order(body, caller.tenant, context.admission, held=held)
+    order = await requests.to_order(body, caller.tenant, context, held=held)
     idempotency = await requests.idempotency(request, requests.meaning(body, order))
     # Its `input` refers to the whole of the body's bytes.
     del body
@@ -71,7 +71,7 @@ async def _submit_batch(request: HttpRequest) -> list[Versioned[model.Workload]]
     batch_hash = requests.BatchHash()
     async for body in bodies.batch(request):
         try:
-            order = requests.to_order(body, caller.tenant, context.admission)
+            order = await requests.to_order(body, caller.tenant, context)
             await context.workloads.route(caller, order)
         except (ApiError, BadChoice, routing.Unroutable) as error:
             raise BadRequest(f"workloads[{len(orders)}]: {error}") from None
@@ -203,7 +203,9 @@ async def get_program(request: HttpRequest, workload_id: Id) -> ASGIApp:
     submitted = await context.log.submission(identify(request).tenant, workload_id)
     program = await context.workloads.program(submitted)
     paths = [*program.files, *program.inputs]
-    shown = Program(program.code, program.command, program.args, program.env, paths, program.entry or None)
+    shown = Program(
+        program.code, program.command, program.args, program.env, paths, program.entry or None, program.compiler_args
+    )
     return as_json(200, replace(shown, code=long_json.text(program.code)))
 
 

@@ -43,7 +43,7 @@ _USER = re.compile(r"[\x20-\x7e]{1,128}")
 _EVERY_SCOPE = frozenset({"user", "worker", "admin", "node"})
 # One subscriber commonly has a whole /64 of IPv6.
 _IPV6_SUBSCRIBER_BITS = 64
-_HEADER_NAMES = (b"authorization", b"x-tenant-id", b"x-remote-user")
+_HEADER_NAMES = (b"authorization", b"x-tenant-id", b"x-remote-user", b"x-auth-token")
 
 
 class _Headers(NamedTuple):
@@ -52,6 +52,8 @@ class _Headers(NamedTuple):
     authorization: str
     tenant: str
     user: str
+    # Judge0's clients send their key in this.
+    auth_token: str
 
 
 def unguarded(routes: Iterable[BaseRoute]) -> list[str]:
@@ -134,6 +136,8 @@ class Gate:
             if not headers.tenant and scope["route_handler"].opt.get("demands_tenant"):
                 raise BadRequest("X-Tenant-ID header required", code="missing_tenant_id")
             return _unverified_principal(headers)
+        if not headers.authorization and scope["path"].startswith("/judge0/"):
+            token = token or headers.auth_token
         authorization = f"Bearer {token}" if token else headers.authorization
         given = Credentials(authorization, scope["state"].get(CERTIFICATE), _address(scope))
         try:

@@ -2,7 +2,7 @@ import pytest
 
 from vulcan.buffering.spool import PIECE_BYTES, Spool, in_memory, pieces_of
 from vulcan.catalog.plans import Build, Step
-from vulcan.executor.node.build_cache import BuildCache, build_key
+from vulcan.executor.node.disk_cache import DiskCache, build_key
 
 
 def build(source):
@@ -10,7 +10,7 @@ def build(source):
 
 
 async def test_builds_are_cached_by_tenant_and_source(directory):
-    cache = BuildCache(directory, 1 << 20)
+    cache = DiskCache(directory, 1 << 20)
     await cache.put("acme", build_key("acme", build(b"a")), b"compiled")
     assert await cache.get("acme", build_key("acme", build(b"a"))) == b"compiled"
     assert await cache.get("other", build_key("other", build(b"a"))) is None
@@ -19,14 +19,14 @@ async def test_builds_are_cached_by_tenant_and_source(directory):
 
 @pytest.mark.parametrize("size", [8, 3 * PIECE_BYTES])
 async def test_a_damaged_build_is_a_miss(directory, size):
-    cache = BuildCache(directory, 1 << 20)
+    cache = DiskCache(directory, 1 << 20)
     await cache.put("acme", "key", bytes(size))
     (directory / "key").write_bytes((directory / "key").read_bytes()[:-1])
     assert await cache.get("acme", "key") is None
 
 
 async def test_a_large_build_that_is_in_use_outlives_its_entry(directory):
-    cache = BuildCache(directory, 1 << 30)
+    cache = DiskCache(directory, 1 << 30)
     product = b"abc" * PIECE_BYTES
     await cache.put("acme", "key", await Spool(directory).add(pieces_of(product)))
     found = await cache.get("acme", "key")
@@ -35,7 +35,7 @@ async def test_a_large_build_that_is_in_use_outlives_its_entry(directory):
 
 
 async def test_the_build_cache_stays_within_its_size(directory):
-    cache = BuildCache(directory, 10_000)
+    cache = DiskCache(directory, 10_000)
     for number in range(50):
         await cache.put("acme", str(number), bytes(900))
     assert 0 < sum(path.stat().st_size for path in directory.iterdir()) <= 10_000

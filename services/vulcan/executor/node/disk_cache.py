@@ -1,4 +1,4 @@
-"""Caches compiled programs on disk, by tenant and source. The least recently used are removed first."""
+"""Caches compiled programs and tenants' uploads on a node's disk. The least recently used are removed first."""
 
 import asyncio
 import hashlib
@@ -23,8 +23,8 @@ def build_key(tenant: str, build: Build) -> str:
     return hashlib.sha256(identity).hexdigest()
 
 
-class BuildCache:
-    """A directory with a file for each product, which holds the product's SHA-256 digest and then the product.
+class DiskCache:
+    """A directory with a file for each entry, which holds the SHA-256 digest of the content and then the content.
 
     An entry that is damaged, or that cannot be read or written, is only a miss. Each time that a tenth of the allowed
     size has been added, the cache is trimmed to nine tenths.
@@ -38,41 +38,41 @@ class BuildCache:
         self._added_bytes = max_bytes
 
     async def get(self, tenant: str, key: str) -> Payload | None:
-        """Return a cached product. A large one stays on disk, where it can be read even once its entry has gone."""
+        """Return a cached content. A large one stays on disk, where it can be read even once its entry has gone."""
         with suppress(OSError), (self._directory / key).open("rb") as entry:
             # The time of modification says when the entry was last used.
             os.utime(entry.fileno())
             expected_digest = entry.read(_DIGEST_BYTES)
             size_bytes = os.fstat(entry.fileno()).st_size - _DIGEST_BYTES
-            product: Payload
+            content: Payload
             if size_bytes <= PIECE_BYTES:
-                product = entry.read()
-                digest = hashlib.sha256(product).digest()
+                content = entry.read()
+                digest = hashlib.sha256(content).digest()
             else:
-                product = Stored(OpenFile(os.dup(entry.fileno())), _DIGEST_BYTES, size_bytes)
-                digest = await in_thread(tenant, lambda: _digest(product))
+                content = Stored(OpenFile(os.dup(entry.fileno())), _DIGEST_BYTES, size_bytes)
+                digest = await in_thread(tenant, lambda: _digest(content))
             if digest == expected_digest:
-                return product
+                return content
         return None
 
-    async def put(self, tenant: str, key: str, product: Payload) -> None:
+    async def put(self, tenant: str, key: str, content: Payload) -> None:
         with suppress(OSError):
-            if isinstance(product, Stored):
-                await in_thread(tenant, lambda: self._write(key, product))
+            if isinstance(content, Stored):
+                await in_thread(tenant, lambda: self._write(key, content))
             else:
-                self._write(key, product)
-            self._added_bytes += len(product)
+                self._write(key, content)
+            self._added_bytes += len(content)
             if self._added_bytes > self._trim_after_bytes:
                 self._added_bytes = 0
                 await asyncio.to_thread(self._trim)
 
-    def _write(self, key: str, product: Payload) -> None:
+    def _write(self, key: str, content: Payload) -> None:
         self._directory.mkdir(mode=0o700, parents=True, exist_ok=True)
         # Someone may be reading the entry, so it is replaced and not written over. Trimming removes a leftover.
         descriptor, unfinished = tempfile.mkstemp(dir=self._directory)
         with open(descriptor, "wb") as entry:
-            entry.write(_digest(product))
-            entry.writelines(blocking_pieces_of(product))
+            entry.write(_digest(content))
+            entry.writelines(blocking_pieces_of(content))
         os.replace(unfinished, self._directory / key)
 
     def _trim(self) -> None:
@@ -89,8 +89,8 @@ class BuildCache:
                 Path(path).unlink(missing_ok=True)
 
 
-def _digest(product: Payload) -> bytes:
+def _digest(content: Payload) -> bytes:
     digest = hashlib.sha256()
-    for piece in blocking_pieces_of(product):
+    for piece in blocking_pieces_of(content):
         digest.update(piece)
     return digest.digest()
