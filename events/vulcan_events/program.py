@@ -84,13 +84,20 @@ class Case(Struct, frozen=True, kw_only=True, omit_defaults=True):
     expected_upload: Blob | None = None
 
 
-class Checker(Struct, frozen=True, kw_only=True):
+class Checker(Struct, frozen=True, kw_only=True, omit_defaults=True):
     """A program that says whether another program's output is right."""
 
     runtime: Token
     # This is the one that was asked for, so it may be `auto`.
     isolation: Token
-    program: "Program"
+    code: str = ""
+    entry: str = ""
+    files: dict[str, Content] = {}
+    compiler_args: tuple[str, ...] = ()
+
+    @property
+    def program(self) -> "Program":
+        return Program(code=self.code, entry=self.entry, files=self.files, compiler_args=self.compiler_args)
 
 
 class Judging(Struct, frozen=True, kw_only=True, omit_defaults=True):

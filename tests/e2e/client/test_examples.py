@@ -35,7 +35,7 @@ def typed(server, directory):
 
 
 PRINTS = {
-    "grading.py": "wrong answer, accepted\nendless.sh: accepted, time limit, accepted\ngreedy.py: memory limit",
+    "grading.py": "endless.py: time_limit, 2 of 3 passed\ngreedy.py: memory_limit, 0 of 3 passed",
     "plot.py": "best month: Apr 145\n",
     "agent_sandbox.py": "tests: FAILED (failures=1)\ntests: OK\npage: it-works\n",
 }

@@ -18,6 +18,7 @@ from vulcan_events.node import Needs
 from vulcan_events.remote import JOB_TYPES
 
 DOCS = Path(__file__).parents[3] / "docs"
+CONTEST_LANGUAGES = ["c", "cpp", "java", "rust", "typescript"]
 EACH_RUNTIME = pytest.mark.parametrize("runtime", catalog.all_runtimes(), ids=lambda runtime: runtime.name)
 
 
@@ -42,10 +43,10 @@ def test_its_paths_are_those_of_a_machine():
 
 def test_each_backend_lists_its_runtimes_in_the_order_that_clients_know():
     assert {name: catalog.runtimes_on(name) for name in catalog.isolation_names()} == {
-        "microvm": ["python", "go", "bash", "node"],
-        "gvisor": ["oci", "python", "bash", "go", "node", "elixir"],
-        "jail": ["python", "bash", "go", "node", "elixir"],
-        "isolate": ["node", "wasm"],
+        "microvm": ["python", "go", "bash", "node", "c", "cpp", "rust", "typescript"],
+        "gvisor": ["oci", "python", "bash", "go", "node", "elixir", *CONTEST_LANGUAGES],
+        "jail": ["python", "bash", "go", "node", "elixir", *CONTEST_LANGUAGES],
+        "isolate": ["node", "wasm", "typescript"],
     }
 
 
@@ -72,7 +73,7 @@ def test_a_runtimes_default_isolation_can_run_it(runtime):
 def test_a_runtime_names_only_settings_that_exist(runtime):
     if runtime.setting:
         assert hasattr(Settings(), runtime.setting)
-    if runtime.library_cache:
+    if runtime.library_cache and runtime.library_cache.packages_setting:
         assert hasattr(Settings(), runtime.library_cache.packages_setting)
 
 
@@ -98,7 +99,7 @@ def new_isolation(monkeypatch):
 @pytest.mark.usefixtures("new_isolation")
 class TestAnIsolationThatIsOnlyAnEntry:
     def test_runs_the_runtimes_that_its_features_allow(self):
-        assert catalog.runtimes_on("vault") == ["python", "node", "bash", "go", "elixir"]
+        assert catalog.runtimes_on("vault") == ["python", "node", "bash", "go", "elixir", *CONTEST_LANGUAGES]
 
     def test_may_be_named_by_clients_and_operators(self):
         assert isolation_name("Vault") == "vault"
@@ -111,4 +112,5 @@ class TestAnIsolationThatIsOnlyAnEntry:
         assert router.resolve(Needs("auto", "python"), [jail, vault]) == "vault"
 
     def test_is_in_the_table_for_the_docs(self):
-        assert "| `vault` | python, node, bash, go, elixir | New | nothing |\n" in tables.isolations_table()
+        runtimes = ", ".join(catalog.runtimes_on("vault"))
+        assert f"| `vault` | {runtimes} | New | nothing |\n" in tables.isolations_table()

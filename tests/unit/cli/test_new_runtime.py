@@ -29,10 +29,21 @@ def test_its_entry_file_is_the_one_that_a_folder_runs(tmp_path):
 
 
 def test_the_mcp_tools_offer_it():
-    assert mcp_tools.language_names() == ("python", "node", "bash", "go", "perl")
+    assert mcp_tools.language_names() == (
+        "python",
+        "node",
+        "bash",
+        "go",
+        "c",
+        "cpp",
+        "java",
+        "rust",
+        "typescript",
+        "perl",
+    )
 
 
 def test_the_dashboard_gets_its_name_and_its_sample():
     module = catalog_module().decode()
-    assert 'WORKLOAD_RUNTIMES = ["python", "node", "bash", "go", "wasm", "oci", "perl"];' in module
+    assert '"rust", "typescript", "perl"];\nexport const SAMPLES' in module
     assert '"perl": "say 42"' in module

@@ -133,4 +133,11 @@ def _checker(request: CheckerRequest, programs_isolation: str | None) -> Checker
         raise BadRequest("compare.checker needs code or files")
     if program.size_bytes > _MAX_CHECKER_BYTES:
         raise BadRequest(f"compare.checker may have {_MAX_CHECKER_BYTES} bytes of code and files")
-    return Checker(runtime=runtime, isolation=needs.isolation, program=program)
+    return Checker(
+        runtime=runtime,
+        isolation=needs.isolation,
+        code=program.code,
+        entry=program.entry,
+        files=program.files,
+        compiler_args=program.compiler_args,
+    )
