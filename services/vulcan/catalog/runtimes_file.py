@@ -44,7 +44,7 @@ class _Description(Struct, forbid_unknown_fields=True, kw_only=True):
     aliases: list[Annotated[str, Meta(pattern=r"^[a-z0-9_+#-]+$")]] = []
     entry_file: Annotated[str, Meta(pattern=r"^\w[\w.-]*$")] | None = None
     env: dict[str, str] = {}
-    mounts: list[Annotated[str, Meta(pattern=r"^/(opt|srv|usr/local)/[^/.]")]] = []
+    mounts: list[Annotated[str, Meta(pattern=r"^/(opt|srv|usr/local|var/lib)(/[^/.][^/]*)+$")]] = []
     out_of_memory: str = ""
 
     def plan(self, program: Inputs) -> Plan:

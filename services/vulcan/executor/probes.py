@@ -178,6 +178,9 @@ class Probes:
             raise Broken(f"{subject}: {error}") from error
         if ran.result.exit_code != _TEST_EXIT_CODE:
             failure = _ToolchainFailed if ran.result.reason in _TOOLCHAINS_FAULTS else Broken
+            if ran.result.reason == "compile":
+                # The error quotes the compiler already.
+                printed.clear()
             raise failure(quoting(f"{subject}: {ran.result.error or 'its test program ended too early'}", printed))
 
     def _limits(self) -> Limits:

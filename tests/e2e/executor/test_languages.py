@@ -68,7 +68,7 @@ def test_typescript_is_written_in_many_ways(server):
         const box = await Promise.resolve(new Box(Maths.answer));
         console.log(box.content, path.basename(import.meta.url), require.main === module);
         box.fail();"""
-    box = "export class Box {\n  constructor(readonly content: number) {}\n\n\n  fail(): never { throw new Error('no') }\n}"
+    box = "export class Box {\n  constructor(readonly content: number) {}\n\n\n  fail() { throw Error('no') }\n}"
     workload = server.run("ts", code, files={"box.ts": box})
     assert (workload["stdout"], workload["exit_code"]) == ("42 main.ts true\n", 1), workload["stderr"]
     assert "/workspace/box.ts:5" in workload["stderr"]
