@@ -70,7 +70,7 @@ def test_c_takes_files_flags_and_input_and_has_a_deep_stack(c):
 
 
 def test_cpp_has_its_library_and_a_deep_stack(cpp):
-    assert cpp.prints(CPP) == "thrown threaded 400000"
+    assert cpp.prints(CPP, compiler_args=["-std=c++20"]) == "thrown threaded 400000"
 
 
 def test_javas_public_class_may_have_any_name_and_has_a_deep_stack(java):

@@ -39,6 +39,7 @@ def environment(directory, **settings):
     defaults["backends"] = "isolate,jail"
     # These are the packages that the tests' programs import. All of `std` takes minutes to compile.
     defaults["go_packages"] = "bytes,fmt,io,os"
+    defaults["cpp_standards"] = "gnu++17"
     chosen = {f"VULCAN_{name.upper()}": str(value) for name, value in (defaults | settings).items()}
     return inherited | chosen | {"HOST_SECRET": HOST_SECRET}
 

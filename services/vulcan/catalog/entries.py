@@ -61,14 +61,14 @@ class SnippetCommands(NamedTuple):
 class LibraryCache(NamedTuple):
     """How a compiler's standard library is compiled once, for every later build to read."""
 
-    # The command that compiles it.
+    # The field of `Settings` that lists which parts or variants of it to compile.
+    packages_setting: str
+    # The command that compiles them. They are added as its arguments.
     fill_command: tuple[str, ...]
     # Where that command leaves the cache, inside its machine.
     directory: str
     # Says, of a path relative to that directory, whether the file belongs in the cache.
     is_entry: Callable[[str], bool]
-    # A field of `Settings` may list the packages to compile. They are added to the command as its arguments.
-    packages_setting: str = ""
 
 
 class CompilerFlags(NamedTuple):

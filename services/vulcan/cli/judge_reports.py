@@ -4,6 +4,7 @@ import csv
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple, TextIO
 
+from vulcan import catalog
 from vulcan.cli import tables
 from vulcan.cli.printing import say
 from vulcan.text.escaping import printable
@@ -93,6 +94,16 @@ def show_solutions(everyone: Sequence[Graded], case_count: int) -> None:
         row["message"] = _shortened(str(row["message"]))
         rows.append(row)
     tables.show(rows, as_json=False)
+
+
+def note_slow_isolations(everyone: Sequence[Graded]) -> None:
+    """Warn where a time limit was reached under an isolation whose own work counts as the program's."""
+    isolations = {
+        graded.workload.isolation for graded in everyone if graded.workload and graded.verdict == "time_limit"
+    }
+    slow = [each.name for each in catalog.all_isolations() if each.name in isolations and each.strength > 0]
+    if slow:
+        say(f"vulcan: programs take more CPU time on {' and '.join(slow)} than with --isolation jail", err=True)
 
 
 def show_json(everyone: Sequence[Graded]) -> None:

@@ -92,6 +92,7 @@ def judge(solution: Path, tests: Path, csv_path: Path | None, as_json: bool, **o
             judge_reports.show_solutions(everyone, len(found))
         else:
             judge_reports.show_cases(everyone[0], len(found))
+    judge_reports.note_slow_isolations(everyone)
     verdicts = {graded.verdict for graded in everyone}
     if NOT_JUDGED in verdicts:
         sys.exit(_TROUBLE)
@@ -170,6 +171,9 @@ class _Grader:
 
     def _read_content(self, path: Path) -> "str | bytes | Upload":
         content = sources.read_attachment(path, raw=self._options["raw"], encoding=self._encoding, is_text=True)
+        if isinstance(content, str) and "\n" not in content:
+            # Some programs for the Mac still end lines with CR alone.
+            content = content.replace("\r", "\n")
         return content if len(content) <= _INLINE_BYTES else self._client.upload(content)
 
     def _read_program(self, path: Path, **options: Any) -> dict[str, Any]:

@@ -23,6 +23,8 @@ Fields = dict[bytes, int]
 
 NEVER = math.inf
 _SAMPLE_INTERVAL_S = 0.02
+_GVISOR_PAUSE_FACTOR = 20
+_LONGEST_GVISOR_PAUSE_S = 0.25
 # After a kill, the next sample waits this much longer, so that the memory can be freed.
 _SETTLING_S = 0.1
 _MAX_EXACT_COUNTS = 3
@@ -182,6 +184,18 @@ class Watchdog(Meter):
 
 class GVisorWatchdog(Watchdog):
     """A watchdog for gVisor, whose /proc/meminfo covers just this machine, files included. The host limits its CPU."""
+
+    def sample(self, just_ended: int = 0) -> bool:
+        """Take a sample, and put off the next one if this has taken long.
+
+        A sample is costly here, and the host counts it as the program's CPU time. On a busy host the program gets
+        less done between samples, and would pay for many more of them.
+        """
+        began_at = time.monotonic()
+        is_over_memory = super().sample(just_ended)
+        took_s = time.monotonic() - began_at
+        self.due += min(took_s * _GVISOR_PAUSE_FACTOR, _LONGEST_GVISOR_PAUSE_S)
+        return is_over_memory
 
     def usage(self) -> tuple[int, int, set[str]]:
         cpu_ms, peak_bytes, reached = super().usage()

@@ -11,5 +11,5 @@ printf '#pragma GCC system_header\n#include_next <bits/stdc++.h>\n' >"$header"
 
 echo '#include <bits/stdc++.h>' >all.h
 for standard in "$@"; do
-  nice g++ "$optimisation" "$standard" -x c++-header all.h -o "$header.gch/${standard#-std=}"
+  nice g++ "$optimisation" "-std=$standard" -x c++-header all.h -o "$header.gch/$standard"
 done

@@ -178,6 +178,7 @@ class Settings(Struct, frozen=True, kw_only=True):
     python: str = ""
     go: str = ""
     go_packages: str = "std"
+    cpp_standards: str = "gnu++17,c++17,c++2a"
     javac: str = ""
     rustc: str = ""
     runsc: str = ""

@@ -56,7 +56,7 @@ def test_a_class_is_graded_into_a_csv_whose_text_stays_text(judge, directory):
     files = {
         "class/ann.py": ADDS,
         "class/=HYPERLINK(1).py": "raise ValueError('\\x1b[2J\",=1')",
-        "class/bob/src/sum.c": '#include <stdio.h>\nint add(int, int);\nint main(void) { int a, b;'
+        "class/bob/src/sum.c": "#include <stdio.h>\nint add(int, int);\nint main(void) { int a, b;"
         'scanf("%d %d", &a, &b); printf("součet %d", add(a, b)); }',
         "class/bob/src/add.c": "int add(int a, int b) { return a + b; }",
         "class/bob/build.sh": "exit 1",

@@ -74,6 +74,13 @@ def test_typescript_is_written_in_many_ways(server):
     assert "/workspace/box.ts:5" in workload["stderr"]
 
 
+def test_the_address_sanitizer_fails_only_a_program_that_is_at_fault(server):
+    code = "#include <stdlib.h>\nint main(int count, char **_) { volatile char *p = malloc(2); return p[count] = 0; }"
+    workload = run(server, "c", code, compiler_args=["-fsanitize=address"], cases=[{}, {"args": ["overflow"]}])
+    assert [case["verdict"] for case in workload["cases"]] == ["accepted", "runtime_error"]
+    assert "heap-buffer-overflow" in workload["cases"][1]["stderr"]
+
+
 def test_a_build_is_cached_for_its_flags_and_does_not_count_against_the_limits(server):
     code = "int main(void) { return CODE; }"
     limits = {"mem_mb": 16, "cpu_time_ms": 1000}
@@ -98,7 +105,7 @@ def test_the_precompiled_header_is_used_and_changes_nothing(server):
     until(lambda: list(server.directory.glob("cache/store/cpp/[!.]*")), 600, "the precompiled header")
     # Without the header's own file beside the precompiled one, GCC would fail at the second of these.
     twice = '#include <bits/stdc++.h>\n#include "bits/stdc++.h"\nint main() { std::cout << __cplusplus; }'
-    assert server.run("cpp", twice, compiler_args=["-std=gnu++17"])["stdout"] == "201703"
+    assert server.run("cpp", twice)["stdout"] == "201703"
     # With this flag GCC names each precompiled header that it finds and cannot use.
     unfit = server.run("cpp", twice, compiler_args=["-fno-exceptions", "-Werror=invalid-pch", "-Wfatal-errors"])
     assert "stdc++.h.gch/" in unfit["stderr"]

@@ -73,7 +73,7 @@ def test_a_runtimes_default_isolation_can_run_it(runtime):
 def test_a_runtime_names_only_settings_that_exist(runtime):
     if runtime.setting:
         assert hasattr(Settings(), runtime.setting)
-    if runtime.library_cache and runtime.library_cache.packages_setting:
+    if runtime.library_cache:
         assert hasattr(Settings(), runtime.library_cache.packages_setting)
 
 

@@ -12,10 +12,7 @@ _C_EXTENSIONS = (".c",)
 _CPP_EXTENSIONS = (".cpp", ".cc", ".cxx")
 _OPTIMISATION = "-O2"
 _C_STANDARD = "-std=gnu17"
-# GCC knows C++20 under this name from release 8 on.
-_CPP_STANDARD = "-std=gnu++2a"
-# Programs often ask for this one, so the header is precompiled for it too.
-_OLDER_CPP_STANDARD = "-std=gnu++17"
+_CPP_STANDARD = "-std=gnu++17"
 # None of these can name a program, a plugin or a file of further flags.
 _FLAGS = CompilerFlags(
     pattern=r"""
@@ -93,7 +90,8 @@ CPP = Runtime(
     hint="cpp needs g++.",
     test_program="int main() { try { throw 42; } catch (int code) { return code; } }\n",
     library_cache=LibraryCache(
-        fill_command=("bash", f"{GUEST_CODE}/precompile-header.sh", _OPTIMISATION, _CPP_STANDARD, _OLDER_CPP_STANDARD),
+        fill_command=("bash", f"{GUEST_CODE}/precompile-header.sh", _OPTIMISATION),
+        packages_setting="cpp_standards",
         directory="/tmp/cache",
         is_entry=lambda path: path.startswith("bits/stdc++.h"),
     ),

@@ -14,5 +14,9 @@ def plan(program: Inputs, compile_command: Sequence[str], *, out_of_memory: byte
         product=EXECUTABLE,
         toolchain=program.version,
     )
-    run = Step(files={}, argv=(EXECUTABLE, *program.args), out_of_memory=out_of_memory, has_deep_stack=True)
+    env = {}
+    if any(flag.startswith("-fsanitize=") for flag in program.compiler_args):
+        # The search for leaks needs ptrace, which no machine allows. It would make every such program fail at its end.
+        env["LSAN_OPTIONS"] = "detect_leaks=0"
+    run = Step(files={}, argv=(EXECUTABLE, *program.args), env=env, out_of_memory=out_of_memory, has_deep_stack=True)
     return Plan(build=build, run=run)

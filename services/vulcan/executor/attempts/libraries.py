@@ -37,7 +37,7 @@ class CompiledLibrary:
         self._recipe = runtime.library_cache
         self._store = host.store
         self._limits = replace(host.settings.build_limits(), timeout_s=_TIMEOUT_S, mem_mb=_MEM_MB, disk_mb=_MEM_MB)
-        packages = getattr(host.settings, self._recipe.packages_setting) if self._recipe.packages_setting else ""
+        packages = getattr(host.settings, self._recipe.packages_setting)
         self._command = (*self._recipe.fill_command, *listed(packages))
         toolchain = host.toolchains[runtime.name]
         identity = f"{toolchain.version} {toolchain.found_at} {toolchain.found_at.stat().st_mtime} {self._command}"

@@ -1,10 +1,11 @@
 """Looks at a cell's processes from the host, to see how much CPU time they have had and whether they want more.
 
-That works alike for a jail, for runsc and for QEMU, and nothing inside the machine can falsify it. The functions here
-read many files in /proc, so call them in a thread.
+That works alike for a jail, for runsc and for QEMU, and nothing inside the machine can falsify it. Looking at threads
+reads many files in /proc, so do that in a thread.
 """
 
 import os
+import time
 from collections.abc import Iterable
 from contextlib import suppress
 
@@ -25,12 +26,24 @@ def any_is_busy(threads: Iterable[int]) -> bool:
     return False
 
 
+def pid_of(pidfd: int) -> int:
+    """Return the host's number for a process, or -1 if it has ended."""
+    details = linux.read_file(f"/proc/self/fdinfo/{pidfd}").split()
+    return int(details[details.index(b"Pid:") + 1])
+
+
+def own_cpu_ms(pid: int) -> int:
+    """Return the CPU time of one process, without its children's. Raise OSError if it has ended."""
+    # This is the id that clock_getcpuclockid(3) gives, which Python does not offer.
+    clock = (~pid << 3) | 2
+    return time.clock_gettime_ns(clock) // 1_000_000
+
+
 class ProcessTree:
     """A process with all its descendants. This stands in for a cgroup, on a host that gives Vulcan none."""
 
-    def __init__(self, pidfd: int) -> None:
-        details = linux.read_file(f"/proc/self/fdinfo/{pidfd}").split()
-        self._root = details[details.index(b"Pid:") + 1].decode()
+    def __init__(self, root_pid: int) -> None:
+        self._root = str(root_pid)
         # These were seen not to descend from the root, which cannot change while they live.
         self._strangers: set[str] = set()
         self._cpu_ms = 0

@@ -10,10 +10,11 @@ import signal
 import socket
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from functools import cached_property
 
 from msgspec import Struct
 
-from vulcan.executor.backends.activity import ProcessTree, any_is_busy
+from vulcan.executor.backends.activity import ProcessTree, any_is_busy, own_cpu_ms, pid_of
 from vulcan.guest.cgroup import Group
 from vulcan.machine import Activity, Limit, Usage
 
@@ -68,7 +69,7 @@ class Cell:
         self.pidfd: int | None = None
         # The monitor's messages are read only after a failure. A monitor that floods this socket stalls itself.
         self.messages: socket.socket | None = None
-        self._tree: ProcessTree | None = None
+        self._agents_last_cpu_ms = 0
 
     def begin(self) -> None:
         if self.group:
@@ -87,18 +88,34 @@ class Cell:
     async def activity(self) -> Activity:
         group = self.group
         if group and group.counts_cpu:
-            return await asyncio.to_thread(
-                lambda: Activity(is_busy=any_is_busy(group.threads()), cpu_ms=group.total_cpu_ms())
-            )
-        if self._tree is None:
-            assert self.pidfd is not None
-            self._tree = ProcessTree(self.pidfd)
-        return await asyncio.to_thread(self._tree.activity)
+            is_busy = await asyncio.to_thread(lambda: any_is_busy(group.threads()))
+            return Activity(is_busy=is_busy, cpu_ms=await self.total_cpu_ms())
+        seen = await asyncio.to_thread(self._tree.activity)
+        return Activity(is_busy=seen.is_busy, cpu_ms=seen.cpu_ms - self._agents_cpu_ms())
 
     async def total_cpu_ms(self) -> int:
         if self.group and self.group.counts_cpu:
-            return self.group.total_cpu_ms()
+            return self.group.total_cpu_ms() - self._agents_cpu_ms()
         return (await self.activity()).cpu_ms
+
+    @cached_property
+    def _first_pid(self) -> int:
+        assert self.pidfd is not None
+        return pid_of(self.pidfd)
+
+    @cached_property
+    def _tree(self) -> ProcessTree:
+        return ProcessTree(self._first_pid)
+
+    def _agents_cpu_ms(self) -> int:
+        """Return the CPU time of a jail's agent, which carries the program's input and output and is not part of it.
+
+        Inside a monitor, the host cannot tell the two apart.
+        """
+        if self.spec.monitor is None and self._first_pid > 0:
+            with suppress(OSError):
+                self._agents_last_cpu_ms = own_cpu_ms(self._first_pid)
+        return self._agents_last_cpu_ms
 
     def oom_kills(self) -> int:
         return self.group.oom_kills() if self.group else 0

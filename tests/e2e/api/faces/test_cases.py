@@ -90,7 +90,7 @@ def test_the_workload_ends_as_its_first_failed_case(server, mixed):
 def test_a_thousand_cases_take_three_events_and_stream_their_progress(server):
     cases = [{"input": n, "expected": n} for n in range(1000)]
     workload_id = server.queue("bash", "read n; echo $n", cases=cases)
-    server.until_printed(workload_id, "1/1000 accepted")
+    server.until_printed(workload_id, "1/1000 case 1: accepted")
     assert server.workload(workload_id)["status"] == "running"
     workload = until(lambda: (seen := server.workload(workload_id, wait=60))["finished_at"] and seen, 600)
     assert (workload["status"], workload["verdict"], workload["cases_passed"]) == ("completed", "accepted", 1000)

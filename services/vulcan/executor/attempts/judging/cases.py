@@ -206,9 +206,8 @@ class Judge:
         return await unless_stopped(self.stop, fetch())
 
     def _report(self, case: CaseResult, position: int) -> None:
-        line = (
-            f"{position}/{len(self.judging.cases)} {case.verdict} {case.cpu_ms} ms {case.peak_mem_mb} MB {case.name}\n"
-        )
+        figures = f"{case.cpu_ms} ms, {case.peak_mem_mb} MB"
+        line = f"{position}/{len(self.judging.cases)} case {case.name}: {case.verdict}, {figures}\n"
         self.on_progress("stdout", line.encode())
 
 
