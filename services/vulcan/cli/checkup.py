@@ -15,7 +15,7 @@ from msgspec.structs import replace
 from vulcan import catalog
 from vulcan.catalog.isolations import JAIL
 from vulcan.catalog.routing import Router
-from vulcan.executor.attempts.runner import RunRequest
+from vulcan.executor.attempts.runs import RunRequest
 from vulcan.executor.attempts.step import discard_output
 from vulcan.executor.backends.base import CAVEAT, Backend
 from vulcan.executor.node import systemd, unit_checks

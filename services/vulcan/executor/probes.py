@@ -16,7 +16,8 @@ from msgspec.structs import replace
 
 from vulcan import catalog
 from vulcan.catalog.routing import AUTO, Router, Unroutable
-from vulcan.executor.attempts.runner import Runner, RunRequest
+from vulcan.executor.attempts.runner import Runner
+from vulcan.executor.attempts.runs import RunRequest
 from vulcan.executor.backends import base
 from vulcan.executor.backends.pool import Pool
 from vulcan.executor.backends.registry import Registry

@@ -9,7 +9,8 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from vulcan.catalog.routing import AUTO, Router, Unroutable
-from vulcan.executor.attempts.runner import Ran, Runner, RunRequest
+from vulcan.executor.attempts.runner import Runner
+from vulcan.executor.attempts.runs import Ran, RunRequest
 from vulcan.executor.backends.registry import Registry
 from vulcan.machine.link import MachineLost
 from vulcan.network.guard import AllowedHosts

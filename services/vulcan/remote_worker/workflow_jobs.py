@@ -14,7 +14,7 @@ from msgspec import Struct
 
 from vulcan.buffering.spool import in_memory
 from vulcan.catalog.routing import Unroutable
-from vulcan.executor.attempts.runner import Ran
+from vulcan.executor.attempts.runs import Ran
 from vulcan.machine.link import MachineLost
 from vulcan.remote_worker.api import Rejected
 from vulcan.remote_worker.contract import OnOutput, Outcome, Refusal, Run

@@ -7,7 +7,7 @@ import pytest
 from msgspec.structs import replace
 
 from vulcan.catalog.entries import Toolchain
-from vulcan.executor.attempts.runner import RunRequest
+from vulcan.executor.attempts.runs import RunRequest
 from vulcan.executor.startup import open_engine
 from vulcan.machine import Command, MachineSpec
 from vulcan.server import process_cgroups

@@ -4,7 +4,7 @@ from contextlib import asynccontextmanager
 
 from vulcan.catalog.entries import Feature, Isolation
 from vulcan.catalog.isolations import ISOLATIONS
-from vulcan.executor.attempts.runner import RunRequest
+from vulcan.executor.attempts.runs import RunRequest
 from vulcan.executor.attempts.step import discard_output
 from vulcan.executor.backends import base
 from vulcan.executor.backends.jail import open_jails

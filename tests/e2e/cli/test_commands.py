@@ -236,6 +236,10 @@ async def test_an_mcp_client_calls_every_tool_and_its_sandboxes_end_with_it(vulc
         ended = json.loads(await text_of("send_input", workload_id=waiting["workload_id"], text="41\n\n", wait_s=100))
         assert (ended["stdout"], ended["exit_code"]) == ("42\n", 0)
 
+        cases = [{"input": "1", "expected": "1"}, {"input": "2", "expected": "4"}]
+        judged = json.loads(await text_of("judge", code="print(input())", cases=cases))
+        assert (judged["cases_passed"], judged["failed"][0]["message"]) == (1, "line 1: expected '4', got '2'")
+
         box = await text_of("create_sandbox")
         assert json.loads(await text_of("exec", sandbox_id=box, command="cat", stdin="ab\n"))["stdout"] == "ab\n"
         [refusal] = await call("run_code", fails=True, code="", sandbox_id=box)

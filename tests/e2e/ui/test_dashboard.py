@@ -120,6 +120,15 @@ async def test_hostile_text_stays_text_and_images_are_shown(page, client):
     await expect(page.locator("main script, main b, main img")).to_have_count(0)
 
 
+async def test_a_workloads_cases_are_shown_and_their_text_stays_text(page, client):
+    cases = [("a", "a"), {"name": HOSTILE, "input": HOSTILE, "expected": "b"}]
+    await visit(page, client, f"workloads/{client.judge('cat', cases, 'bash').id}")
+    await expect(page.get_by_role("heading", name="Cases: 1 of 2 passed")).to_be_visible()
+    await expect(page.get_by_role("row").filter(has_text="wrong answer")).to_contain_text("line 1: expected 'b', got")
+    await button(page, HOSTILE).click()
+    await expect(page.locator("pre").filter(has_text=re.compile("^<img"))).to_have_text(HOSTILE)
+
+
 def test_the_policy_lets_no_text_become_a_script(server):
     policy = server.http.get("/ui/").headers["content-security-policy"]
     assert "default-src 'none'" in policy

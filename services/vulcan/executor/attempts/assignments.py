@@ -10,7 +10,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import Generic, TypeVar
 
-from vulcan.executor.attempts.runner import Ran, Runner, RunRequest
+from vulcan.executor.attempts.runner import Runner
+from vulcan.executor.attempts.runs import Ran, RunRequest
 from vulcan.machine.link import MachineLost
 from vulcan.tasks import Tasks
 from vulcan.telemetry import tracing

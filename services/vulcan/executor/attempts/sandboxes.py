@@ -161,7 +161,7 @@ class _SandboxAssignment(Assignment):
     async def _start_and_supervise(self) -> None:
         runner = self._sandboxes.runner
         isolation = self.needs.isolation
-        setup = await runner.machine_setup(self.needs, self._limits, self._stop)
+        setup = await runner.preparer.machine_setup(self.needs, self._limits, self._stop)
         self._sandboxes.note_shape((isolation, setup.spec), self.needs)
         async with runner.pool.machine(isolation, setup.spec, self._stop) as machine:
             writer = await self._record()

@@ -12,7 +12,8 @@ from msgspec.structs import replace
 
 from vulcan import catalog
 from vulcan.executor.attempts.assignments import Attempt
-from vulcan.executor.attempts.runner import Ran, Runner, RunRequest
+from vulcan.executor.attempts.runner import Runner
+from vulcan.executor.attempts.runs import Ran, RunRequest
 from vulcan.executor.attempts.service_output import ServiceOutput
 from vulcan.machine import UNLIMITED, Machine
 from vulcan.machine.link import GuestError, MachineLost

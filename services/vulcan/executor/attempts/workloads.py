@@ -12,7 +12,8 @@ from vulcan.buffering.spool import Payload, Spool, loaded
 from vulcan.executor.attempts.assignments import Attempt
 from vulcan.executor.attempts.live_input import follow_input
 from vulcan.executor.attempts.output import OutputWriter
-from vulcan.executor.attempts.runner import Ran, Runner, RunRequest
+from vulcan.executor.attempts.runner import Runner
+from vulcan.executor.attempts.runs import Ran, RunRequest
 from vulcan.machine import LiveStdin
 from vulcan.machine.link import MachineLost
 from vulcan.telemetry import metrics

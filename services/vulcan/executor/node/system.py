@@ -95,7 +95,8 @@ class System:
             self.add_file(path, text.encode())
         etc.build(self.root / "etc")
         self._add_guest_code()
-        self._open_directories()
+        for top in (self.root, self._empty):
+            _open_directories(top)
 
     def mounts(self, extra: Mapping[str, Path]) -> list[tuple[str, Path]]:
         """Return each path in the machine with the host's path that goes there, in the order to mount them."""
@@ -132,7 +133,7 @@ class System:
             for name in ("online", "possible", "present"):
                 self.add_file(f"{directory}/{name}", f"0-{count - 1}\n".encode())
             self.add_file(f"{directory}/cpuinfo", "".join(f"{stanza}\n\n" for stanza in stanzas[:count]).encode())
-        self._open_directories()
+        _open_directories(self._place(layout.PROCESSORS))
 
     def _cover(self, path: str) -> tuple[str, Path]:
         """Return the mount that hides a directory. It has only what toolchains have put at that path."""
@@ -165,17 +166,17 @@ class System:
             elif source.is_file():
                 self.add_file(f"{layout.HOME}/guest/{source.name}", source.read_bytes())
 
-    def _open_directories(self) -> None:
-        """Let the machine's user enter every directory, whatever the server's umask is."""
-        for directory in (self.root, self._empty, *self.root.rglob("*")):
-            if not directory.is_symlink() and directory.is_dir():
-                directory.chmod(0o755)
-
     def _place(self, path: str) -> Path:
         """Return where a machine's path is on the host, and make the directories above it."""
         place = self.root / path.lstrip("/")
         place.parent.mkdir(parents=True, exist_ok=True)
         return place
+
+
+def _open_directories(top: Path) -> None:
+    """Let the machine's user enter a directory and all below it, whatever the server's umask is."""
+    for directory, _, _ in os.walk(top):
+        os.chmod(directory, 0o755)
 
 
 def _host_mounts_and_links() -> tuple[dict[str, Path], dict[str, str]]:

@@ -85,7 +85,11 @@ def furnish(owner):
     until(lambda: owner.get(f"/services/{service['service_id']}/proxy/file").is_success)
     made = define(owner, {"name": MARK, "command": "true"}, files=[{"name": "f", "content": MARK}], name=MARK)
     owner.get(f"/v1/workflows/{made['id']}?wait=60")
+    upload = owner.post("/v1/uploads", content=MARK).json()
+    submission = owner.post("/judge0/submissions?wait=true", json={"language_id": 46, "source_code": f"echo {MARK}"})
     return {
+        "/v1/uploads/": [{"upload_id": upload["upload_id"]}],
+        "/judge0/submissions/": [{"token": submission.json()["token"]}],
         "/v1/workflows/": [{"id": made["id"]}],
         "/v1/workloads/": [{"id": each["id"], "path": "file"} for each in (finished, held)],
         "/sandboxes/": [{"sandbox_id": box.id, "exec_id": ran["exec_id"], "port": "8000", "path": "file"}],
@@ -133,8 +137,9 @@ def test_two_tenants_see_nothing_of_each_other(guarded, kind):
     assert stranger.get("/v1/stats").json()["total"] == 0
     assert stranger.get("/v1/workloads").json()["total"] == 0
     for method, pattern, access in ROUTES:
-        if "{" not in pattern:
-            check_that_a_general_route_shows_nothing(stranger, method, pattern, telltales)
+        path = pattern.replace("{language_id}", "71")
+        if "{" not in path:
+            check_that_a_general_route_shows_nothing(stranger, method, path, telltales)
         elif access is Access.USER and not pattern.startswith(TORC):
             check_that_only_the_owner_reaches_its_things(owner, stranger, method, pattern, owned)
     same_key = stranger.post("/v1/workloads/run", json={"runtime": "bash"}, headers={"Idempotency-Key": "shared"})
