@@ -325,7 +325,7 @@ async def use(blocking: vulcan.Client, awaited: vulcan.AsyncClient) -> None:
 def test_its_public_names_load_no_server_code():
     probe = "import sys; from vulcan import *; print([*{'litestar', 'nats', 'vulcan_events'} & {*sys.modules}])"
     assert subprocess.check_output([sys.executable, "-c", probe]) == b"[]\n"
-    assert len(vulcan.__all__) == 20
+    assert len(vulcan.__all__) == 22
 
 
 def test_a_type_checker_knows_the_methods_of_both_clients(directory):

@@ -67,7 +67,7 @@ class RunCodeResponse(Struct, kw_only=True):
 
 
 @post("/run_code", access=Access.USER, contract=Contract({200: RunCodeResponse}, RunCodeRequest, [_ENVIRONMENT]))
-async def run_code(request: HttpRequest) -> ASGIApp:
+async def sandbox_fusion_run_code(request: HttpRequest) -> ASGIApp:
     """Run a program as SandboxFusion does. On a busy server the request waits for its turn."""
     context = context_of(request)
     caller = identify(request)
@@ -170,4 +170,4 @@ def _command_result(result: Result) -> CommandResult:
     return replace(CommandResult(status="Finished", return_code=return_code), **seconds)
 
 
-ROUTES = [run_code]
+ROUTES = [sandbox_fusion_run_code]

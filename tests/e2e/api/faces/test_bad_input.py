@@ -17,7 +17,7 @@ REFUSED = {
     "not an object": ("[]", "object"),
     "not UTF-8": (b'{"runtime": "python", "code": "\xe9"}', "not valid UTF-8"),
     "no runtime": ("{}", "runtime"),
-    "unknown runtime": (body(runtime="cobol"), "valid: bash, go, node"),
+    "unknown runtime": (body(runtime="cobol"), "valid: bash, c, cpp, go"),
     "unknown isolation": (body(isolation="chroot"), "valid: auto, microvm"),
     "impossible pair": (body(isolation="isolate"), "cannot run python"),
     "unknown field": (body(timeout=3), "valid: isolation, code"),

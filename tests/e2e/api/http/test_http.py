@@ -37,7 +37,7 @@ def test_probes_answer(server):
 def test_backends_and_nodes_are_listed(server):
     backends = {each["name"]: each["capabilities"] for each in server.get("/v1/backends")}
     isolate = backends["isolate"]
-    assert (isolate["name"], isolate["supported_runtimes"]) == ("v8-isolate", ["node", "wasm"])
+    assert (isolate["name"], isolate["supported_runtimes"]) == ("v8-isolate", ["node", "wasm", "typescript"])
     assert isolate["supported_isolations"] == ["isolate"]
     assert isolate["max_concurrency"] >= 10
     assert {"python", "bash", "node"} <= set(backends["jail"]["supported_runtimes"])

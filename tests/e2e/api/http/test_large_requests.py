@@ -267,5 +267,5 @@ def test_a_batchs_hash_is_that_of_its_workloads_meanings_as_one_list(tight):
     [submitted] = tight.get(f"/v1/workloads/{answer.json()['workloads'][0]['id']}/events")["events"]
     admission = Admission(Settings(), log=None, quotas=None)
     bodies = msgspec.json.decode(json.dumps(batch), type=requests.BatchRequest).workloads
-    meanings = [requests.meaning(body, requests.to_order(body, "default", admission)) for body in bodies]
+    meanings = [requests.meaning(body, requests.to_order(body, "default", admission, uploads={})) for body in bodies]
     assert submitted["data"]["request_hash"] == hashlib.sha256(requests.canonical(meanings)).hexdigest()

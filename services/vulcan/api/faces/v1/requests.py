@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+from collections.abc import Mapping
 from datetime import UTC, datetime
 from typing import Annotated, Literal
 
@@ -9,7 +10,7 @@ import msgspec
 from msgspec import Meta, Raw, Struct
 
 from vulcan.api.core import programs
-from vulcan.api.core.context import Context
+from vulcan.api.core.admission import Admission
 from vulcan.api.core.workloads import Idempotency
 from vulcan.api.faces.v1 import cases, remote_requests
 from vulcan.api.faces.v1.resources import Resources, local_limits, remote_limits
@@ -17,6 +18,7 @@ from vulcan.api.http import buffers
 from vulcan.api.http.errors import BadRequest
 from vulcan.api.http.inputs import HttpRequest
 from vulcan.catalog import routing
+from vulcan_events.content import Blob
 from vulcan_events.envelope import Instant
 from vulcan_events.log.blobs import sha256_of
 from vulcan_events.node import Needs
@@ -51,9 +53,10 @@ class BatchRequest(Struct, forbid_unknown_fields=True):
     workloads: Annotated[list[WorkloadRequest], Meta(max_length=MAX_BATCH)]
 
 
-async def to_order(request: WorkloadRequest, tenant: str, context: Context, *, held: bool = False) -> Order:
-    """Return the order that a request stands for, or refuse it."""
-    admission = context.admission
+def to_order(
+    request: WorkloadRequest, tenant: str, admission: Admission, uploads: Mapping[str, Blob], *, held: bool = False
+) -> Order:
+    """Return the order that a request stands for, or refuse it. `uploads` has all that its cases name."""
     stdin = cases.text_of(request.input) or ""
     stdin_open = request.stdin == "open"
     resources = request.resources or Resources()
@@ -71,7 +74,6 @@ async def to_order(request: WorkloadRequest, tenant: str, context: Context, *, h
         program = programs.program(request, runtime, stdin, compiler_args=request.compiler_args)
         if stdin_open and request.cases:
             raise BadRequest("a workload with cases cannot have an open stdin")
-        uploads = await context.uploads.blobs(tenant, request.upload_ids())
         if judging := cases.to_judging(request, program, uploads):
             program = msgspec.structs.replace(program, judging=judging)
         secrets = request.secrets or {}

@@ -18,7 +18,7 @@ from vulcan_events.output import StreamName
 from vulcan_events.verdicts import CaseResult, Verdict
 
 
-class Case(Struct, kw_only=True):
+class JudgedCase(Struct, kw_only=True):
     name: str
     verdict: Verdict
     message: str
@@ -79,7 +79,7 @@ class Workload(Struct, kw_only=True):
     # These three are null until a workload that has cases has finished. In a list, `cases` is always null.
     verdict: Verdict | None
     cases_passed: int | None
-    cases: list[Case] | None
+    cases: list[JudgedCase] | None
 
 
 class Program(Struct):
@@ -168,9 +168,9 @@ async def whole(workload: model.Workload, context: Context) -> Workload:
     return replace(shown, cases=long_list(map(_shown_case, cases)))
 
 
-def _shown_case(case: CaseResult) -> Case:
+def _shown_case(case: CaseResult) -> JudgedCase:
     streams = {name: text(getattr(case, name).decode(errors="replace")) for name in ("stdout", "stderr")}
-    return Case(**asdict(case) | streams)
+    return JudgedCase(**asdict(case) | streams)
 
 
 async def _with_output(workload: model.Workload, context: Context) -> Workload:

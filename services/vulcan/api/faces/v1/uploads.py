@@ -19,27 +19,27 @@ from vulcan_events.log.errors import NotFound
 UploadId = Annotated[str, PathParameter(name="upload_id")]
 
 
-class Upload(Struct):
+class UploadedFile(Struct):
     # This is the hex SHA-256 of the content.
     upload_id: str
     size: int
     created_at: datetime
 
 
-def _shown(upload: model.Upload) -> Upload:
-    return Upload(upload.blob.sha256, upload.blob.size_bytes, upload.stored_at)
+def _shown(upload: model.Upload) -> UploadedFile:
+    return UploadedFile(upload.blob.sha256, upload.blob.size_bytes, upload.stored_at)
 
 
-@post("/v1/uploads", access=Access.USER, contract=Contract({201: Upload}, BYTES))
-async def create_upload(request: HttpRequest) -> Upload:
+@post("/v1/uploads", access=Access.USER, contract=Contract({201: UploadedFile}, BYTES))
+async def create_upload(request: HttpRequest) -> UploadedFile:
     """Store the body as a file that cases can name. The same bytes always get the same id."""
     declared_bytes = int(request.headers.get("content-length") or 0)
     open_body = partial(inputs.streamed_body, request)
     return _shown(await context_of(request).uploads.store(identify(request), declared_bytes, open_body))
 
 
-@get("/v1/uploads/{upload_id:str}", access=Access.USER, contract=Contract({200: Upload}))
-async def get_upload(request: HttpRequest, upload_id: UploadId) -> Upload:
+@get("/v1/uploads/{upload_id:str}", access=Access.USER, contract=Contract({200: UploadedFile}))
+async def get_upload(request: HttpRequest, upload_id: UploadId) -> UploadedFile:
     """Say whether the tenant has a file with this SHA-256."""
     upload = await context_of(request).uploads.find(identify(request).tenant, upload_id)
     if upload is None:

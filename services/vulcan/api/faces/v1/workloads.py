@@ -53,7 +53,8 @@ async def _submit(request: HttpRequest, *, held: bool) -> Versioned[model.Worklo
     context = context_of(request)
     caller = identify(request)
     body = await bodies.workload(request)
-    order = await requests.to_order(body, caller.tenant, context, held=held)
+    uploads = await context.uploads.blobs(caller.tenant, body.upload_ids())
+    order = requests.to_order(body, caller.tenant, context.admission, uploads, held=held)
     idempotency = await requests.idempotency(request, requests.meaning(body, order))
     # Its `input` refers to the whole of the body's bytes.
     del body
@@ -71,7 +72,8 @@ async def _submit_batch(request: HttpRequest) -> list[Versioned[model.Workload]]
     batch_hash = requests.BatchHash()
     async for body in bodies.batch(request):
         try:
-            order = await requests.to_order(body, caller.tenant, context)
+            uploads = await context.uploads.blobs(caller.tenant, body.upload_ids())
+            order = requests.to_order(body, caller.tenant, context.admission, uploads)
             await context.workloads.route(caller, order)
         except (ApiError, BadChoice, routing.Unroutable) as error:
             raise BadRequest(f"workloads[{len(orders)}]: {error}") from None
