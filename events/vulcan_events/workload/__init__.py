@@ -8,6 +8,7 @@ A final status never changes, but a remote worker may still add to the result fo
 `facts` has what can happen, `state` what that adds up to, and `commands` the decisions. Nothing here does I/O.
 """
 
+from vulcan_events.aggregate import Refused
 from vulcan_events.workload.commands import abandon, fail_waiting, kill, report, start
 from vulcan_events.workload.facts import (
     MAX_ARTIFACT_PATH_BYTES,
@@ -66,6 +67,7 @@ __all__ = [
     "Priority",
     "Progress",
     "Queued",
+    "Refused",
     "Renewed",
     "Result",
     "Retry",
