@@ -8,7 +8,7 @@ import asyncio
 import time
 from typing import Literal
 
-from vulcan.machine import Machine
+from vulcan.machine import Activity, Machine
 from vulcan_events.program import Limits
 
 # A fair clock looks at its machine about this many times within the wall limit, but within the bounds that follow.
@@ -86,7 +86,11 @@ class FairClock(WallClock):
         looked_at = self._started_at
         while counted_s < wall_s and self.elapsed_s() < wall_s * _DEADLINE_FACTOR + _DEADLINE_MARGIN_S:
             await asyncio.sleep(self._pause_s(counted_s, cpu_ms))
-            activity = await self._machine.activity()
+            try:
+                activity = await self._machine.activity()
+            except OSError:
+                # The host may be out of descriptors. The clock must go on, or nothing would ever stop the program.
+                activity = Activity(cpu_ms=self._cpu_ms_at_start + cpu_ms, is_busy=False)
             now = time.monotonic()
             cpu_ms_before = cpu_ms
             cpu_ms = activity.cpu_ms - self._cpu_ms_at_start
