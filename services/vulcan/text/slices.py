@@ -27,3 +27,8 @@ def from_base64(slices: Iterable[str]) -> Iterator[bytes]:
         yield base64.b64decode(undecoded[:ready], validate=True)
         undecoded = undecoded[ready:]
     yield base64.b64decode(undecoded, validate=True)
+
+
+def from_spaced_base64(text: str) -> Iterator[bytes]:
+    """Do as `from_base64` does for a whole text, in which line breaks and other white space do not count."""
+    return from_base64("".join(piece.split()) for piece in slices_of(text))

@@ -10,13 +10,13 @@ from msgspec import Meta, Struct
 from vulcan import catalog
 from vulcan.api.http.errors import BadRequest
 from vulcan.catalog import routing
-from vulcan.text.slices import from_base64, slices_of
+from vulcan.text.slices import from_spaced_base64
 from vulcan_events import image
 from vulcan_events.content import Binary, Content
 from vulcan_events.log.stream import is_token
 from vulcan_events.long_work import paced
 from vulcan_events.node import Needs
-from vulcan_events.program import ARTIFACT_DIRECTORY, Judging, Program, is_variable
+from vulcan_events.program import ARTIFACT_DIRECTORY, Program, is_variable
 
 MAX_FILES = 1000
 _MAX_PATH_BYTES = 1024
@@ -48,12 +48,7 @@ class ProgramRequest(Struct, forbid_unknown_fields=True, kw_only=True):
 
 
 def program(
-    request: ProgramRequest,
-    runtime: str,
-    stdin: str = "",
-    *,
-    compiler_args: Sequence[str] | None = None,
-    judging: Judging | None = None,
+    request: ProgramRequest, runtime: str, stdin: str = "", *, compiler_args: Sequence[str] | None = None
 ) -> Program:
     """Return the program that a request describes, or refuse it."""
     args = request.args or []
@@ -78,7 +73,6 @@ def program(
         files=files,
         executables=_executables(request.executables or [], files, entry),
         compiler_args=_compiler_args(compiler_args or (), runtime),
-        judging=judging,
     )
 
 
@@ -116,9 +110,8 @@ def check_case_arguments(program: Program, secrets: dict[str, str], of_each_case
 
 async def decode_base64(text: str, field: str) -> bytes:
     """Return the bytes that a request's field holds as base64, which may be cut into lines, or refuse it."""
-    without_spaces = ("".join(piece.split()) for piece in slices_of(text))
     try:
-        return b"".join([data async for data in paced(from_base64(without_spaces))])
+        return b"".join([data async for data in paced(from_spaced_base64(text))])
     except ValueError:
         raise BadRequest(f"{field} is not valid base64") from None
 

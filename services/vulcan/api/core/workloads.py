@@ -38,7 +38,7 @@ from vulcan_events.long_work import paced
 from vulcan_events.node import Needs, Venue
 from vulcan_events.order import Order
 from vulcan_events.output import StreamName
-from vulcan_events.program import Program
+from vulcan_events.program import Judging, Program
 from vulcan_events.verdicts import CaseResult
 from vulcan_events.workload import Submitted, Workload
 from vulcan_projections.views import Views
@@ -156,9 +156,8 @@ class Workloads:
             fractional_timeout_s=before.fractional_timeout_s,
             build_timeout_s=before.build_timeout_s,
         )
-        for upload in program.judging.uploads() if program.judging else ():
-            if not await self._log.blobs.has(upload):
-                raise BlobMissing(f"its upload {upload.sha256} has expired or been deleted")
+        if program.judging:
+            await self._require_uploads(program.judging)
         if submitted.isolation == model.REMOTE:
             limits = replace(limits, disk_mb=before.disk_mb, fractional_cpus=before.fractional_cpus)
         return Order(
@@ -258,6 +257,11 @@ class Workloads:
         view = self._views.output
         async for piece in view.stream(workload, name, await view.last_sequence(workload), buffers.before_large_piece):
             yield piece
+
+    async def _require_uploads(self, judging: Judging) -> None:
+        for upload in judging.uploads():
+            if not await self._log.blobs.has(upload):
+                raise BlobMissing(f"its upload {upload.sha256} has expired or been deleted")
 
     async def _route_checker(self, tenant: str, order: Order) -> Venue | None:
         checker = order.program.judging.checker if order.program.judging else None

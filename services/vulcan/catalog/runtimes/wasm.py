@@ -4,7 +4,7 @@ from collections.abc import AsyncGenerator
 
 from vulcan.catalog.entries import Feature, Runtime, Toolchain
 from vulcan.catalog.plans import Build, Inputs, Plan, Step
-from vulcan.text.slices import from_base64, slices_of
+from vulcan.text.slices import from_spaced_base64
 
 _STANDBY = ("@wasm",)
 _ENTRY_FILE = "main.wasm"
@@ -23,9 +23,8 @@ def _plan(program: Inputs) -> Plan:
 def _module_from(code: str) -> bytes:
     """Return the module that `code` holds as base64, or else as WAT, whose brackets never pass for base64."""
     text = code.removeprefix("\ufeff")
-    without_spaces = ("".join(piece.split()) for piece in slices_of(text))
     try:
-        return b"".join(from_base64(without_spaces))
+        return b"".join(from_spaced_base64(text))
     except ValueError:
         return text.encode()
 

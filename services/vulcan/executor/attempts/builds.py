@@ -124,7 +124,7 @@ async def _compile(
     messages = bytearray()
     async with following(stop) as own_stop:
         finished = await run_step(
-            machine, step, limits, lambda _, data: messages.extend(data), own_stop, is_judged=True
+            machine, step, limits, lambda _, data: messages.extend(data), own_stop, fair_clock=True
         )
     result = finished.result
     if not result.reason:

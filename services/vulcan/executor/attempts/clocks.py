@@ -1,7 +1,7 @@
 """The two ways to hold a command to its limits on time. Either sets an event when the time is up.
 
-`WallClock` simply waits, so on a busy host a program gets less done within its limit. `FairClock` is for programs that
-are judged. It limits their CPU time, and does not count the time in which they wait for a core.
+`WallClock` simply waits, so on a busy host a program gets less done within its limit. `FairClock` is for builds and for
+judged programs. It can limit their CPU time, and does not count the time in which they wait for a core.
 """
 
 import asyncio

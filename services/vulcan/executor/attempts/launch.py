@@ -23,4 +23,4 @@ class Launch:
     async def run_judged(self, pool: Pool, on_output: OnOutput, stop: asyncio.Event) -> Finished:
         """Run it once under a fair clock, in a machine that nothing else uses. A timeout does not set `stop`."""
         async with following(stop) as own_stop, pool.machine(self.isolation, self.spec, stop) as machine:
-            return await run_step(machine, self.step, self.limits, on_output, own_stop, is_judged=True)
+            return await run_step(machine, self.step, self.limits, on_output, own_stop, fair_clock=True)

@@ -80,11 +80,11 @@ async def run_step(
     stop: asyncio.Event,
     live_stdin: LiveStdin | None = None,
     *,
-    is_judged: bool = False,
+    fair_clock: bool = False,
 ) -> Finished:
     """Run a step to its end. Raise MachineLost if the machine fails through no known fault of the program.
 
-    A step that is judged, or whose CPU time is limited, is not charged for the time that it waits for a core.
+    With `fair_clock`, or with a limit on its CPU time, a step is not charged for the time that it waits for a core.
     """
     files = {posixpath.join(layout.WORKSPACE, path): content for path, content in step.files.items()}
     if live_stdin is None and _input_fits_a_file(step, limits):
@@ -92,7 +92,7 @@ async def run_step(
     executables = {posixpath.join(layout.WORKSPACE, path) for path in step.executables}
     command = _command(step, files, executables, live_stdin)
     capture = _Capture(on_output, limits.output_bytes, step.out_of_memory)
-    clock = FairClock(limits, stop, machine) if is_judged or limits.cpu_time_ms else WallClock(limits, stop)
+    clock = FairClock(limits, stop, machine) if fair_clock or limits.cpu_time_ms else WallClock(limits, stop)
     try:
         if not command.files:
             await _write_files(machine, files, executables)

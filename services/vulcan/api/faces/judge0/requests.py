@@ -7,6 +7,7 @@ import zlib
 from typing import Annotated
 
 from msgspec import Meta, Struct
+from msgspec.structs import replace
 
 from vulcan import catalog
 from vulcan.api.core import programs
@@ -77,12 +78,8 @@ async def to_order(request: SubmissionRequest, tenant: str, context: Context, *,
         # Source in a code page is passed on as it is, for the compiler to make what it can of it.
         source.files = {**(source.files or {}), catalog.entry_file(runtime) or "": programs.BinaryFile(code.base64)}
     case = Case(name="1", input=await content("stdin") or "", expected=await content("expected_output"))
-    program = programs.program(
-        source,
-        runtime,
-        compiler_args=_split(request.compiler_options, "compiler_options"),
-        judging=Judging(cases=(case,)),
-    )
+    program = programs.program(source, runtime, compiler_args=_split(request.compiler_options, "compiler_options"))
+    program = replace(program, judging=Judging(cases=(case,)))
     labels = {LANGUAGE_LABEL: str(language_id)}
     return Order(needs=programs.needs(source, runtime), program=program, limits=limits, labels=labels)
 

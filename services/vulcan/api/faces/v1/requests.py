@@ -29,6 +29,7 @@ from vulcan_events.workload import REMOTE, LabelKey, LabelValue, Priority, Retry
 MAX_BATCH = 1000
 _MAX_LABELS = 32
 _IDEMPOTENCY_KEY = re.compile(r"[\x20-\x7e]{1,255}")
+# A hash in the log covers these fields of `Needs`. Any that is added later must stay out of it.
 _HASHED_NEEDS = ("isolation", "runtime", "environment", "image", "cpus", "mem_mb", "key_id", "kind")
 _NO_INPUT = Raw(b"null")
 

@@ -22,7 +22,7 @@ class Resources(Struct, forbid_unknown_fields=True):
     timeout_s: int | None = None
     # The rest are UNSET by default, which leaves them out of an idempotent request's hash.
     cpu_time_ms: int | UnsetType | None = UNSET
-    # This and the next are for remote jobs.
+    # From here on they are for remote jobs.
     disk_mb: int | UnsetType | None = UNSET
     # These are the names and units in which a remote worker is given the same limits.
     cpu_limit: int | float | UnsetType | None = field(default=UNSET, name="cpuLimit")

@@ -3,9 +3,9 @@
 import asyncio
 import dataclasses
 import time
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Callable, Coroutine, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from msgspec.structs import replace
 
@@ -81,7 +81,7 @@ class Judge:
     launch: Launch
     checker: ReadyChecker | None
     masker: Masker | None
-    fetch_upload: Callable[[Blob], Awaitable[Payload]]
+    fetch_upload: Callable[[Blob], Coroutine[Any, Any, Payload]]
     # It gets a line of text as each case ends.
     on_progress: OnOutput
     stop: asyncio.Event
@@ -199,11 +199,7 @@ class Judge:
     async def _content(self, content: Payload | Blob) -> Payload:
         if not isinstance(content, Blob):
             return content
-
-        async def fetch() -> Payload:
-            return await self.fetch_upload(content)
-
-        return await unless_stopped(self.stop, fetch())
+        return await unless_stopped(self.stop, self.fetch_upload(content))
 
     def _report(self, case: CaseResult, position: int) -> None:
         figures = f"{case.cpu_ms} ms, {case.peak_mem_mb} MB"
